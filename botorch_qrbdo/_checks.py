@@ -1,0 +1,73 @@
+"""Checks and conversions of what users pass in."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Put `subject` in front of the message of a ValueError or TypeError raised inside."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{subject}: {error}") from None
+
+
+def finite(name: str, value: Any) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, str | bytes | bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a float above zero."""
+    if finite(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    """`value` as a float in the open unit interval."""
+    if not 0 < finite(name, value) < 1:
+        raise ValueError(f"{name} must lie in (0, 1), got {value}")
+    return float(value)
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def ordered(lower: Any, upper: Any) -> tuple[float, float]:
+    """The ends of an interval, of which `None` is open."""
+    low = -math.inf if lower is None or lower == -math.inf else finite("lower", lower)
+    high = math.inf if upper is None or upper == math.inf else finite("upper", upper)
+    if low >= high:
+        raise ValueError(f"the lower bound {lower} must be below the upper bound {upper}")
+    return low, high
+
+
+def as_double(values: Any) -> Tensor:
+    """A float64 tensor from a tensor (on its device), an array or nested lists."""
+    if isinstance(values, Tensor):
+        return values.to(torch.float64)
+    if isinstance(values, list | tuple) and any(isinstance(item, Tensor) for item in values):
+        return torch.stack([as_double(item) for item in values])
+    if np.ma.isMaskedArray(values):
+        values = values.astype(np.float64).filled(np.nan)
+    return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))

@@ -1,0 +1,1 @@
+"""Variables, laws, constraints, sampling and the augmented space."""

@@ -1,0 +1,157 @@
+"""The pieces a problem is stated with. `Problem` checks them, so that errors can name them."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from botorch_qrbdo._checks import finite, ordered, probability
+from botorch_qrbdo._problem.distributions import Distribution, as_distribution
+
+SMALLEST_PF = 1e-9
+
+
+@dataclass(frozen=True)
+class DesignVariable:
+    """A quantity to choose, between two bounds or from a catalogue.
+
+    Args:
+        lower: The smallest design value.
+        upper: The largest design value.
+        scatter: The law of the realised value, such as `Normal(cov=0.02)`. Its mean is the design value.
+        values: The catalogue of allowed values, in place of `lower` and `upper`.
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+    _: KW_ONLY
+    scatter: Distribution | None = None
+    values: Sequence[float] | None = None
+
+    def _catalogue(self) -> list[float]:
+        """The allowed values in ascending order; empty for a continuous variable."""
+        return [] if self.values is None else sorted({finite("a value", value) for value in self.values})
+
+    def _range(self) -> tuple[float, float]:
+        if self.values is None:
+            return ordered(finite("lower", self.lower), finite("upper", self.upper))
+        if self.lower is not None or self.upper is not None:
+            raise ValueError("give either lower and upper, or values=")
+        catalogue = self._catalogue()
+        if len(catalogue) < 2:
+            raise ValueError(f"values= needs at least two different sizes, got {catalogue}")
+        return catalogue[0], catalogue[-1]
+
+    def _check(self) -> None:
+        means = self._range()
+        if self.scatter is not None:
+            as_distribution(self.scatter)._check(means)
+
+
+def target_index(pf: float | None, beta: float | None) -> float | None:
+    """The reliability index that `pf` or `beta` asks for, if either is given."""
+    if pf is None and beta is None:
+        return None
+    if pf is not None and beta is not None:
+        raise ValueError("give either pf= or beta=, not both")
+    index = finite("beta", beta) if pf is None else -float(ndtri(probability("pf", pf)))
+    if ndtr(-abs(index)) < 0.98 * SMALLEST_PF:
+        raise ValueError(f"the target must lie between pf={SMALLEST_PF:g} (beta=6) and 1 - {SMALLEST_PF:g}")
+    return index
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constraint:
+    """A limit on one simulator output, and how often it may be crossed.
+
+    Args:
+        upper: The output fails above this value.
+        lower: The output fails below this value. Give one of `upper` and `lower`.
+        pf: The largest allowed probability of failure.
+        beta: The smallest allowed reliability index, in place of `pf`. A member of a `System` needs neither.
+    """
+
+    upper: float | None = None
+    lower: float | None = None
+    pf: float | None = None
+    beta: float | None = None
+
+    def _sign_and_limit(self) -> tuple[float, float]:
+        """The sign that makes the output upper-bounded, and the limit as given."""
+        if (self.upper is None) == (self.lower is None):
+            raise ValueError("give exactly one of upper= and lower=")
+        return (1.0, finite("upper", self.upper)) if self.lower is None else (-1.0, finite("lower", self.lower))
+
+
+@dataclass(frozen=True)
+class System:
+    """One target for several constraints: the system fails when all members of any one group fail.
+
+    Args:
+        groups: Groups in series, each a constraint's name or a list of names in parallel.
+            `["a", "b"]` is a series system, `[["a", "b"]]` a parallel one.
+        pf: The largest allowed probability that the system fails.
+        beta: The smallest allowed reliability index, in place of `pf`.
+    """
+
+    groups: Sequence[str | Sequence[str]]
+    _: KW_ONLY
+    pf: float | None = None
+    beta: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.groups, str):  # a generator of groups can be read only once
+            groups = tuple((group,) if isinstance(group, str) else tuple(group) for group in self.groups)
+            object.__setattr__(self, "groups", groups)
+
+    def _check(self, constraints: Collection[str]) -> None:
+        if isinstance(self.groups, str) or not self.groups or not all(self.groups):
+            raise ValueError(f"groups must be a list of names or of lists of names, got {self.groups!r}")
+        for name in (name for group in self.groups for name in group):
+            if name not in constraints:
+                raise ValueError(f"{name!r} is not one of the constraints {list(constraints)}")
+
+
+@dataclass(frozen=True)
+class RandomCost:
+    """A cost that varies with the random inputs, of which the mean or a quantile is minimized.
+
+    Args:
+        function: A cheap function from inputs `... x s` to costs `...`. Without it, the cost is the
+            simulator's last output, after those of the constraints, and is named `"cost"`.
+        quantile: The level of the quantile to minimize, such as 0.9. Without it, the mean is minimized.
+    """
+
+    function: Callable[[Tensor], Any] | None = None
+    _: KW_ONLY
+    quantile: float | None = None
+
+    def _check(self) -> None:
+        if self.function is not None and not callable(self.function):
+            raise TypeError(f"function must be callable, got {self.function!r}")
+        if self.quantile is not None and not 0.005 <= probability("quantile", self.quantile) <= 0.995:
+            raise ValueError(f"quantile must lie between 0.005 and 0.995, got {self.quantile}")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A reliability index required of a series of parallel groups of output columns.
+
+    A single constraint is the one group that holds its own column.
+    """
+
+    name: str
+    groups: tuple[tuple[int, ...], ...]
+    beta: float
+
+    @property
+    def pf(self) -> float:
+        """The allowed probability of failure."""
+        return float(ndtr(-self.beta))
+
+    @property
+    def outputs(self) -> list[int]:
+        """The columns that take part, in ascending order."""
+        return sorted({column for group in self.groups for column in group})

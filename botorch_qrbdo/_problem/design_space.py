@@ -1,0 +1,102 @@
+"""The designs that may be chosen, and the user's cheap functions of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.definitions import DesignVariable
+from botorch_qrbdo._problem.sampling import sobol
+
+CheapFunction = Callable[[Tensor], Any]
+
+
+def call_cheap(name: str, function: CheapFunction, points: Tensor) -> Tensor:
+    """A user's function at `points` (`... x d`), checked to give one number for each: `...`."""
+    rows = points.detach().reshape(-1, points.shape[-1]).clone()
+    returned = function(rows)
+    try:
+        values = as_double(returned).detach().to(rows.device)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must return numbers, got {type(returned).__name__}") from None
+    if values.shape != rows.shape[:1]:
+        raise ValueError(
+            f"{name} must return one value for each row, shape ({len(rows)},), "
+            f"but returned shape {tuple(values.shape)}; index its argument as d[..., 0]"
+        )
+    if returned is None or values.isnan().any():
+        raise ValueError(f"{name} is NaN at {points.reshape(rows.shape)[values.isnan()][0].tolist()}")
+    return values.reshape(points.shape[:-1])
+
+
+class DesignSpace:
+    """Bounds, catalogues and soft constraints."""
+
+    def __init__(self, variables: Mapping[str, DesignVariable], soft: Sequence[CheapFunction]) -> None:
+        self.bounds = as_double([variable._range() for variable in variables.values()]).T.contiguous()
+        self.catalogues = {
+            column: as_double(variable._catalogue())
+            for column, variable in enumerate(variables.values())
+            if variable.values is not None
+        }
+        self._soft = soft
+        # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
+        self.probes = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
+        self._soft_scale = typical_spread(self._raw_soft(self.probes))
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """Designs at `unit` (`... x n_d`), kept within the bounds."""
+        return torch.lerp(self.bounds[0], self.bounds[1], unit.clamp(0, 1))
+
+    def to_unit(self, designs: Tensor) -> Tensor:
+        """The inverse of `from_unit`."""
+        return (designs - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
+
+    def snap(self, designs: Tensor) -> Tensor:
+        """`designs` (`... x n_d`) with each catalogue variable at its nearest size."""
+        snapped = designs.clone()
+        for column, sizes in self.catalogues.items():
+            snapped[..., column] = sizes[(designs[..., column, None] - sizes).abs().argmin(-1)]
+        return snapped
+
+    def between_sizes(self, function: Callable[[Tensor], Tensor], designs: Tensor) -> Tensor:
+        """`function` (`D x n_d` to `D x k`) at `designs`, called at catalogue sizes only.
+
+        A price list has no entry between two sizes, so values there are interpolated over the
+        simplex of neighbouring sizes.
+        """
+        if not self.catalogues:
+            return function(designs)
+        corner, above, share = designs.clone(), designs.clone(), torch.full_like(designs, -1.0)
+        for column, sizes in self.catalogues.items():
+            cell = torch.searchsorted(sizes, designs[:, column].contiguous(), right=True).clamp(1, len(sizes) - 1)
+            corner[:, column], above[:, column] = sizes[cell - 1], sizes[cell]
+            share[:, column] = (designs[:, column] - sizes[cell - 1]) / (sizes[cell] - sizes[cell - 1])
+        shares, order = share.sort(descending=True)
+        total = previous = function(corner)
+        for step in range(len(self.catalogues)):
+            moved = order[:, step, None]
+            corner = corner.scatter(1, moved, above.gather(1, moved))
+            current = function(corner)
+            total, previous = total + shares[:, step, None] * (current - previous), current
+        return total
+
+    def _raw_soft(self, designs: Tensor) -> Tensor:
+        values = [call_cheap(f"soft_constraints[{i}]", soft, designs) for i, soft in enumerate(self._soft)]
+        return torch.stack(values, dim=-1) if values else designs.new_zeros(len(designs), 0)
+
+    def soft(self, designs: Tensor) -> Tensor:
+        """Soft constraints `D x n_s` at `designs` (`D x n_d`), scaled to order one and met when <= 0."""
+        if not self._soft:
+            return self._raw_soft(designs)
+        return self.between_sizes(self._raw_soft, designs) / self._soft_scale
+
+
+def typical_spread(values: Tensor) -> Tensor:
+    """A positive scale for each column of `values` that outliers, poles and shifts do not move."""
+    deviation = (values - values.median(dim=0).values).abs().nan_to_num(0.0, 0.0, 0.0)
+    spread = deviation.median(dim=0).values
+    spread = torch.where(spread > 0, spread, deviation.mean(dim=0))
+    return torch.where(spread > 0, spread, 1.0)

@@ -1,0 +1,302 @@
+"""Probability laws, stated by their moments and evaluated at standard normal scores.
+
+A law is checked when a `Problem` receives it, so that the error can name the variable.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import log_ndtr, ndtri
+
+from botorch_qrbdo._checks import as_double, finite, ordered, positive
+
+_SMALLEST_TAIL = 1e-300
+
+
+def normal_cdf(scores: Tensor) -> Tensor:
+    """The standard normal CDF, accurate in the far lower tail, where `torch.special.ndtr` is not."""
+    return 0.5 * torch.erfc(-scores / math.sqrt(2))
+
+
+def _scores_from_tails(below: Tensor, above: Tensor) -> Tensor:
+    """Normal scores from whichever tail probability is smaller, and so the more accurate."""
+    score = ndtri(torch.minimum(below, above).clamp(_SMALLEST_TAIL, 0.5))
+    return torch.where(below < above, score, -score)
+
+
+class Distribution(ABC):
+    """A marginal law. As a design variable's scatter, it takes its mean from the design."""
+
+    @abstractmethod
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        """Values at standard normal `scores`; a scatter's `mean` broadcasts against them."""
+
+    @abstractmethod
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        """The inverse of `_values`."""
+
+    @abstractmethod
+    def _check(self, means: tuple[float, float] | None) -> None:
+        """Refuse bad parameters. `means` is the design's range for a scatter, else `None`."""
+
+    def _is_affine(self, means: tuple[float, float]) -> bool:
+        """Whether, at a fixed score, the value is an affine function of the mean."""
+        return False
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _ByMoments(Distribution):
+    mean: float | None = None
+    std: float | None = None
+    cov: float | None = None
+
+    _positive: ClassVar[bool] = False
+
+    def __repr__(self) -> str:
+        given = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in given if v is not None)})"
+
+    def _moments(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
+        if mean is None:
+            mean = like.new_tensor(float(self.mean or 0))
+        std = mean.abs() * float(self.cov) if self.cov else mean.new_tensor(float(self.std or 0))
+        return mean, std
+
+    def _check(self, means: tuple[float, float] | None) -> None:
+        if (self.std is None) == (self.cov is None):
+            raise ValueError(f"{self!r} needs exactly one of std= and cov=")
+        positive(*(("std", self.std) if self.cov is None else ("cov", self.cov)))
+        if means is not None and self.mean is not None:
+            raise ValueError(f"the design value is the mean of its scatter; leave mean= out of {self!r}")
+        if means is None and self.mean is None:
+            raise ValueError(f"{self!r} needs {'a positive ' if self._positive else ''}mean=")
+        lowest = finite("mean", self.mean) if means is None else means[0]
+        if self._positive and lowest <= 0:
+            raise ValueError(f"a {type(self).__name__} law needs a positive mean, got {lowest:g}")
+        if means is None and self.cov is not None and lowest == 0:
+            raise ValueError("cov= gives no scatter around a mean of zero; use std=")
+
+    def _is_affine(self, means: tuple[float, float]) -> bool:
+        return not self._positive if self.cov is None else means[0] * means[1] >= 0
+
+
+class Normal(_ByMoments):
+    """The normal law, from `mean=` with `std=` or `cov=` (std over the absolute mean)."""
+
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        mean, std = self._moments(scores, mean)
+        return mean + std * scores
+
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        mean, std = self._moments(values, mean)
+        return (values - mean) / std.clamp_min(_SMALLEST_TAIL)
+
+
+class LogNormal(_ByMoments):
+    """The lognormal law, from the variable's own positive `mean=` with `std=` or `cov=`."""
+
+    _positive = True
+
+    def _parameters(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
+        mean, std = self._moments(like, mean)
+        log_variance = torch.log1p((std / mean) ** 2)
+        return mean.log() - log_variance / 2, log_variance.sqrt()
+
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        location, scale = self._parameters(scores, mean)
+        return torch.exp(location + scale * scores)
+
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        location, scale = self._parameters(values, mean)
+        return (values.clamp_min(_SMALLEST_TAIL).log() - location) / scale
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Gumbel(_ByMoments):
+    """The Gumbel law of maxima, or with `minima=True` of minima, from `mean=` with `std=` or `cov=`."""
+
+    minima: bool | None = None
+
+    def _parameters(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, int]:
+        mean, std = self._moments(like, mean)
+        side = -1 if self.minima else 1
+        scale = side * std * math.sqrt(6) / math.pi
+        return mean - np.euler_gamma * scale, scale, side
+
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        mode, scale, side = self._parameters(scores, mean)
+        return mode - scale * torch.log(-log_ndtr(side * scores))
+
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        mode, scale, side = self._parameters(values, mean)
+        log_cdf = -torch.exp(((mode - values) / scale).clamp_max(50))
+        return side * _scores_from_tails(log_cdf.exp(), -log_cdf.expm1())
+
+
+class Weibull(_ByMoments):
+    """The two-parameter Weibull law, from a positive `mean=` with `std=` or `cov=`."""
+
+    _positive = True
+
+    def _parameters(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
+        mean, std = self._moments(like, mean)
+        target = torch.log1p((std / mean) ** 2)
+        inverse_shape = target.sqrt()
+        for _ in range(8):  # Newton's method in torch keeps the law differentiable in its mean
+            gap = torch.lgamma(1 + 2 * inverse_shape) - 2 * torch.lgamma(1 + inverse_shape) - target
+            slope = 2 * (torch.digamma(1 + 2 * inverse_shape) - torch.digamma(1 + inverse_shape))
+            inverse_shape = inverse_shape - gap / slope
+        return mean / torch.lgamma(1 + inverse_shape).exp(), inverse_shape
+
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        scale, inverse_shape = self._parameters(scores, mean)
+        return scale * (-log_ndtr(-scores)) ** inverse_shape
+
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        scale, inverse_shape = self._parameters(values, mean)
+        log_survival = -((values.clamp_min(_SMALLEST_TAIL) / scale) ** (1 / inverse_shape))
+        return _scores_from_tails(-log_survival.expm1(), log_survival.exp())
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Uniform(_ByMoments):
+    """The uniform law, from `lower=` and `upper=`, or from `mean=` with `std=` or `cov=`."""
+
+    lower: float | None = None
+    upper: float | None = None
+
+    def _ends(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
+        if self.lower is not None and self.upper is not None:
+            return like.new_tensor(float(self.lower)), like.new_tensor(float(self.upper))
+        mean, std = self._moments(like, mean)
+        return mean - math.sqrt(3) * std, mean + math.sqrt(3) * std
+
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        lower, upper = self._ends(scores, mean)
+        return torch.lerp(lower, upper, normal_cdf(scores))
+
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        lower, upper = self._ends(values, mean)
+        width = (upper - lower).clamp_min(_SMALLEST_TAIL)
+        return _scores_from_tails((values - lower) / width, (upper - values) / width)
+
+    def _check(self, means: tuple[float, float] | None) -> None:
+        if self.lower is None and self.upper is None:
+            super()._check(means)
+        elif means is not None:
+            raise ValueError("a uniform scatter is centred on the design value; give std= or cov=")
+        elif any(moment is not None for moment in (self.mean, self.std, self.cov)):
+            raise ValueError(f"{self!r} takes either lower= and upper=, or its moments")
+        else:
+            ordered(finite("lower", self.lower), finite("upper", self.upper))
+
+
+@dataclass(frozen=True, repr=False)
+class Truncated(Distribution):
+    """A law cut off at `lower` or `upper`, and scaled back to a total probability of one.
+
+    Args:
+        law: The law before truncation, whose moments these are. It may be from SciPy or torch.
+        lower: The smallest value, in physical units. For a scatter, it does not move with the design.
+        upper: The largest value.
+    """
+
+    law: Any
+    lower: float | None = None
+    upper: float | None = None
+
+    def __repr__(self) -> str:
+        return f"Truncated({as_distribution(self.law)!r}, lower={self.lower}, upper={self.upper})"
+
+    def _masses(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The parent law's probability below, between and above the cuts."""
+        law = as_distribution(self.law)
+        low, high = (
+            like.new_tensor(open_end) if cut is None else law._scores(like.new_tensor(float(cut)), mean)
+            for cut, open_end in ((self.lower, -math.inf), (self.upper, math.inf))
+        )
+        below, above = normal_cdf(low), normal_cdf(-high)
+        return below, torch.where(low > 0, normal_cdf(-low) - above, normal_cdf(high) - below), above
+
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        below, kept, above = self._masses(scores, mean)
+        parent = _scores_from_tails(below + kept * normal_cdf(scores), above + kept * normal_cdf(-scores))
+        return as_distribution(self.law)._values(parent, mean).clamp(*ordered(self.lower, self.upper))
+
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        below, kept, above = self._masses(values, mean)
+        parent = as_distribution(self.law)._scores(values, mean)
+        return _scores_from_tails((normal_cdf(parent) - below) / kept, (normal_cdf(-parent) - above) / kept)
+
+    def _check(self, means: tuple[float, float] | None) -> None:
+        as_distribution(self.law)._check(means)
+        lower, upper = ordered(self.lower, self.upper)
+        if math.isinf(lower) and math.isinf(upper):
+            raise ValueError("Truncated needs a finite lower= or upper=")
+        if means is not None and (means[0] < lower or means[1] > upper):
+            raise ValueError(f"the design range {list(means)} reaches outside the cuts of {self!r}")
+        if self._masses(as_double(0.0), None if means is None else as_double(means))[1].min() < 1e-12:
+            raise ValueError(f"{self!r} keeps none of the law's probability")
+
+
+@dataclass(frozen=True, repr=False)
+class _Foreign(Distribution):
+    """A frozen SciPy law, or a torch law that has `icdf`."""
+
+    law: Any
+
+    def __repr__(self) -> str:
+        name = getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__)
+        low, median, high = self._values(as_double([-1.0, 0.0, 1.0])).tolist()
+        return f"{name}(median={median:.6g}, 68 % in [{low:.6g}, {high:.6g}])"
+
+    def _method(self, *names: str) -> Any:
+        return next(getattr(self.law, name) for name in names if hasattr(self.law, name))
+
+    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        if isinstance(self.law, torch.distributions.Distribution):
+            # One-dimensional at least, or float32 parameters would decide the precision.
+            levels = normal_cdf(scores).clamp(1e-16, 1 - 1e-16).reshape(-1)
+            return self.law.icdf(levels).reshape(scores.shape).to(scores)
+        tail = normal_cdf(-scores.abs()).clamp_min(_SMALLEST_TAIL).cpu().numpy()
+        low = (scores < 0).cpu().numpy()
+        values = np.empty_like(tail)
+        values[low] = self._method("ppf", "icdf")(tail[low])
+        values[~low] = self._method("isf", "iccdf")(tail[~low])
+        return as_double(values).to(scores)
+
+    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        if isinstance(self.law, torch.distributions.Distribution):
+            inside = values.reshape(-1).clamp(*self._values(values.new_tensor([-8.0, 8.0])))
+            below = self.law.cdf(inside).reshape(values.shape).to(values)
+            return _scores_from_tails(below, 1 - below)
+        tails = (self.law.cdf(values.cpu().numpy()), self._method("sf", "ccdf")(values.cpu().numpy()))
+        return _scores_from_tails(as_double(tails[0]), as_double(tails[1])).to(values)
+
+    def _check(self, means: tuple[float, float] | None) -> None:
+        if means is not None:
+            raise TypeError("scatter must be a law of this package, whose mean can follow the design")
+        try:
+            values = self._values(as_double([-2.0, -1.0, 0.0, 1.0, 2.0]))
+        except (NotImplementedError, RuntimeError, StopIteration, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{type(self.law).__name__} gives no quantiles of one variable ({error!r}); "
+                "use a frozen SciPy law"
+            ) from None
+        discrete = hasattr(self.law, "pmf") and not hasattr(self.law, "pdf")
+        if discrete or not (values.isfinite().all() and (values.diff() > 0).all()):
+            raise ValueError("the law must be continuous, with valid parameters and a positive std")
+
+
+def as_distribution(law: Any) -> Distribution:
+    """One of this package's laws as it is; a SciPy or torch law wrapped."""
+    if isinstance(law, Distribution):
+        return law
+    if hasattr(law, "ppf") or hasattr(law, "icdf"):
+        return _Foreign(law)
+    raise TypeError(f"expected a law such as Normal(mean=, std=), or one from SciPy or torch; got {law!r}")

@@ -1,0 +1,28 @@
+"""Seeded space-filling samples."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+Seed = int | np.random.Generator | None
+
+
+def sobol(n: int, dimension: int, seed: Seed) -> Tensor:
+    """`n x dimension` scrambled Sobol points, strictly inside the unit cube."""
+    engine = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
+    return torch.from_numpy(engine.random_base2(math.ceil(math.log2(n)))[:n] + 2.0**-31)
+
+
+def sobol_scores(n: int, dimension: int, seed: Seed) -> Tensor:
+    """`n x dimension` independent standard normal scores from scrambled Sobol points."""
+    return torch.special.ndtri(sobol(n, dimension, seed))
+
+
+def latin_hypercube(n: int, dimension: int, seed: Seed) -> Tensor:
+    """`n x dimension` Latin hypercube in the unit cube, optimized for centred L2 discrepancy."""
+    optimization = "random-cd" if n > 2 and dimension > 1 else None
+    engine = qmc.LatinHypercube(dimension, optimization=optimization, rng=np.random.default_rng(seed))
+    return torch.from_numpy(engine.random(n))
