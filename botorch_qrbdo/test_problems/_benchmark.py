@@ -1,0 +1,136 @@
+"""A problem with its simulator and true optimum, and the judging of a design against them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.definitions import RandomCost, Target
+from botorch_qrbdo._problem.design_space import call_cheap
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.sampling import sobol
+
+_SEED = 907_151  # unlike any seed a study is likely to use, so that the judge's sample is its own
+_BLOCK = 2**13
+_INDEX_SHORTFALL = 0.1
+_COST_EXCESS = 0.01
+
+
+def target_margin(target: Target, margins: Tensor) -> Tensor:
+    """From the outputs' `margins` (`N x m`), `N` values that are above zero where `target` fails."""
+    return torch.stack([margins[:, list(group)].amin(-1) for group in target.groups]).amax(0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Benchmark:
+    """A problem, its simulator and its true optimum.
+
+    The methods take one design, as `n_d` values or a dict by name, and judge it on the simulator itself,
+    with a fixed sample or an exact formula. No surrogate takes part.
+
+    Attributes:
+        problem: What to solve.
+        simulator: A picklable function from inputs `k x s` to outputs `k x m`.
+        best_design: The true optimum, `n_d`.
+        best_cost: The cost there.
+    """
+
+    problem: Problem
+    simulator: Callable[[Tensor], Tensor]
+    best_design: Tensor
+    best_cost: float
+    # From a design to one index for each target, where failures are too rare to count.
+    _exact_indices: Callable[[Tensor], list[float]] | None = field(default=None, repr=False)
+    _n_samples: int = field(default=2**19, repr=False)
+
+    def _inputs(self, design: Tensor) -> Iterator[Tensor]:
+        """The judge's sample at `design`, in blocks that stay in the processor's cache."""
+        law = self.problem._law
+        for levels in sobol(self._n_samples, len(law.laws), _SEED).split(_BLOCK):
+            yield BaseSample(law, torch.special.ndtri(levels)).at(design)
+
+    def true_indices(self, design: Any) -> dict[str, float]:
+        """The reliability index of each constraint or system with a target; inf where nothing fails.
+
+        Indices near their targets are accurate to about 0.01. Those far above rest on few failures.
+        """
+        design = self.problem._as_design("design", design)
+        targets = self.problem._targets
+        if self._exact_indices is not None:
+            indices = self._exact_indices(design)
+        else:
+            survivors = torch.zeros(len(targets), dtype=torch.float64)
+            for X in self._inputs(design):
+                margins = self.problem.margins(self.simulator(X))
+                # Counting survivors makes a NaN output a failure.
+                survivors += torch.stack([(target_margin(t, margins) <= 0).sum() for t in targets])
+            indices = torch.special.ndtri(survivors / self._n_samples).tolist()
+        return {target.name: index for target, index in zip(targets, indices, strict=True)}
+
+    def index_error(self, design: Any) -> float:
+        """The smallest of the true indices, each less its target. Negative is unsafe."""
+        indices = self.true_indices(design)
+        return min(indices[target.name] - target.beta for target in self.problem._targets)
+
+    def true_cost(self, design: Any) -> float:
+        """The cost; for a `RandomCost`, its mean or quantile on the true model."""
+        design = self.problem._as_design("design", design)
+        cost = self.problem.cost
+        if not isinstance(cost, RandomCost):
+            return float(call_cheap("cost", cost, design))
+        if cost.function is None:
+            costs = torch.cat([self.simulator(X)[:, -1] for X in self._inputs(design)])
+        else:
+            costs = torch.cat([call_cheap("cost", cost.function, X) for X in self._inputs(design)])
+        return float(costs.mean() if cost.quantile is None else costs.quantile(cost.quantile))
+
+    def is_good(self, design: Any) -> bool:
+        """Whether `design` solves the problem.
+
+        It must meet the bounds and soft constraints, cost at most 1 % more than the optimum, and have no
+        index more than 0.1 short of its target.
+        """
+        # A design outside the bounds is a wrong answer here, not a wrong argument.
+        if isinstance(design, Mapping) and set(design) == set(self.problem.design):
+            design = [design[name] for name in self.problem.design]
+        lower, upper = self.problem.design_bounds
+        if not isinstance(design, Mapping):
+            design = as_double(design).detach().cpu()
+            if design.shape == lower.shape and not ((lower <= design) & (design <= upper)).all():
+                return False
+        design = self.problem._as_design("design", design)
+        rounding = 1e-6 * float(design.abs().max())
+        return (
+            all(call_cheap("soft", soft, design) <= rounding for soft in self.problem.soft_constraints)
+            and self.true_cost(design) <= self.best_cost + _COST_EXCESS * abs(self.best_cost)
+            and self.index_error(design) >= -_INDEX_SHORTFALL
+        )
+
+
+def solved(
+    problem: Problem, simulator: Callable[[Tensor], Tensor], best_design: list[float], **judge: Any
+) -> Benchmark:
+    """A benchmark whose cost is a function of the design, so that the best cost follows from the optimum."""
+    design = as_double(best_design)
+    assert not isinstance(problem.cost, RandomCost)
+    cost = float(call_cheap("cost", problem.cost, design))
+    return Benchmark(problem=problem, simulator=simulator, best_design=design, best_cost=cost, **judge)
+
+
+def section_area(design: Tensor) -> Tensor:
+    """The area of a rectangle whose width and height are the first two design variables."""
+    return design[..., 0] * design[..., 1]
+
+
+def height_over_width(design: Tensor) -> Tensor:
+    """The soft constraint that keeps that rectangle no taller than it is wide."""
+    return design[..., 1] - design[..., 0]
+
+
+def total(design: Tensor) -> Tensor:
+    """The sum of the design variables."""
+    return design.sum(-1)
