@@ -1,0 +1,100 @@
+"""A simulator made of an external program."""
+
+import json
+import os
+import threading
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo.simulators._names import Names
+from botorch_qrbdo.simulators._program import LOGS, Program, tails
+from botorch_qrbdo.simulators._templates import Template, Templates
+
+_INPUTS = "inputs.json"
+# Kept outside the simulators, so that they pickle and so that copies within a process stop together.
+_STOP_EVENTS: dict[str, threading.Event] = {}
+
+
+class ExternalSimulator:
+    """A simulator that fills in input files, runs a program on them and reads its results.
+
+    Each run has a new folder, named after its start in UTC, which keeps the filled files, `inputs.json`,
+    `stdout.log` and `stderr.log`. When the program ends, times out or is interrupted, so does every process
+    that it started. A non-zero exit code raises a `RuntimeError`, and a time-out a `TimeoutError`.
+
+    The simulator can be pickled, and called from several threads, if the functions given to it can.
+
+    Args:
+        problem: Gives the names of the inputs and outputs.
+        command: The program and its arguments. It runs in the run's folder, with no shell and no standard
+            input. The program and any `Path` are made absolute now; other strings are passed as they are.
+        templates: By file name within the run's folder, the file's text, a `Path` to read it from now, or a
+            function from the dict of named inputs to the finished text. In text, `{{name}}` stands for an
+            input at full precision, and `{{name:.6e}}` for the same in a Python format.
+        read_outputs: Takes the run's folder. Returns a mapping by output name (other keys are ignored), a
+            sequence in declared order, or a number if there is one output.
+        directory: Where the runs' folders are made.
+        timeout: The seconds that one run may take.
+        env: Environment variables, added to those of the process that does the run.
+
+    Example:
+        >>> simulator = ExternalSimulator(
+        ...     problem,
+        ...     command=["solver", "beam.inp"],
+        ...     templates={"beam.inp": Path("beam.template")},
+        ...     read_outputs=lambda folder: float((folder / "stress.txt").read_text()),
+        ...     directory="runs",
+        ... )
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        command: Sequence[str | os.PathLike[str]],
+        templates: Mapping[str, Template],
+        read_outputs: Callable[[Path], Any],
+        directory: str | os.PathLike[str],
+        timeout: float | None = None,
+        env: Mapping[str, str] | None = None,
+    ) -> None:
+        self._names = Names(problem)
+        self._program = Program(command, timeout, env)
+        self._templates = Templates(templates, self._names.inputs, reserved=(_INPUTS, *LOGS))
+        if not callable(read_outputs):
+            raise TypeError(f"read_outputs must be a function of the run's folder, got {read_outputs!r}")
+        self._read_outputs = read_outputs
+        self._directory = Path(directory).expanduser().resolve()
+        if self._directory.exists() and not self._directory.is_dir():
+            raise NotADirectoryError(f"directory: {self._directory} is a file")
+        self._key = uuid.uuid4().hex
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """The outputs (`k x m`) at inputs `X` (`k x s`), run one after another."""
+        stop = _STOP_EVENTS.setdefault(self._key, threading.Event())
+        return self._names.map_rows(partial(self._run, stop=stop), X)
+
+    def _stop(self) -> None:
+        """Make the calls under way in this process end their programs and raise `KeyboardInterrupt`."""
+        if stop := _STOP_EVENTS.pop(self._key, None):
+            stop.set()
+
+    def _run(self, inputs: dict[str, float], stop: threading.Event) -> list[float]:
+        folder = self._directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
+        folder.mkdir(parents=True)
+        (folder / _INPUTS).write_text(json.dumps(inputs, indent=2) + "\n", encoding="utf-8")
+        self._templates.write(folder, inputs)
+        self._program.run(folder, stop)
+        try:
+            return self._names.ordered(self._read_outputs(folder), "read_outputs")
+        except Exception as error:
+            raise RuntimeError(
+                f"could not read the outputs in {folder}: {type(error).__name__}: {error}{tails(folder)}"
+            ) from error

@@ -1,0 +1,54 @@
+"""A simulator made of a plain Python function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo.simulators._names import Names
+
+
+class FunctionSimulator:
+    """A simulator that calls a function of named floats, once for each run.
+
+    It can be pickled, and called from several threads, if the function can.
+
+    Args:
+        problem: Gives the names of the inputs and outputs.
+        function: Takes each input as a keyword argument. Returns a mapping by output name (other keys are
+            ignored), a sequence in declared order, or a number if there is one output.
+
+    Example:
+        >>> simulator = FunctionSimulator(problem, lambda b, h, load: {"stress": load / (b * h)})
+    """
+
+    def __init__(self, problem: Problem, function: Callable[..., Any]) -> None:
+        self._names = Names(problem)
+        _check_signature(function, self._names.inputs)
+        self._function = function
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """The outputs (`k x m`) at inputs `X` (`k x s`)."""
+        return self._names.map_rows(self._run, X)
+
+    def _run(self, inputs: dict[str, float]) -> list[float]:
+        return self._names.ordered(self._function(**inputs), "the function")
+
+
+def _check_signature(function: Callable[..., Any], names: tuple[str, ...]) -> None:
+    if not callable(function):
+        raise TypeError(f"function must be callable, got {function!r}")
+    try:
+        # A decorator may supply arguments of the function that it wraps.
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some compiled functions do not tell.
+        return
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise TypeError(
+            f"function must take the inputs {list(names)} as keyword arguments, "
+            f"but its signature is {signature}: {error}"
+        ) from None

@@ -1,0 +1,107 @@
+"""Finding an external program and running it under the supervisor."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from botorch_qrbdo._checks import positive
+
+LOGS = ("stdout.log", "stderr.log")
+_SUPERVISOR = Path(__file__).with_name("_supervisor.py")
+_TAIL_BYTES = 1000
+_TAIL_LINES = 10
+
+
+class Program:
+    """A checked command, with its time-out and its additions to the environment."""
+
+    def __init__(
+        self, command: Sequence[str | os.PathLike[str]], timeout: float | None, env: Mapping[str, str] | None
+    ) -> None:
+        self._timeout = None if timeout is None else positive("timeout", timeout)
+        self._env = dict(env or {})
+        for name, value in self._env.items():
+            if not isinstance(name, str) or not isinstance(value, str):
+                raise TypeError(f"env must map strings to strings, got {name!r}: {value!r}")
+        if isinstance(command, str | bytes) or not isinstance(command, Sequence) or not command:
+            raise TypeError(
+                f"command must be a list of arguments such as ['ccx', '-i', 'job'], since no shell is used; "
+                f"got {command!r}"
+            )
+        for argument in command:
+            if not isinstance(argument, str | os.PathLike):
+                raise TypeError(f"command: each argument must be a str or a Path, got {argument!r}")
+        self._command = [item if isinstance(item, str) else os.path.abspath(item) for item in command]
+        program = shutil.which(self._command[0], path=self._env.get("PATH"))
+        if program is None:
+            raise FileNotFoundError(f"command: the program {self._command[0]!r} is missing or not executable")
+        # Links are not followed: a virtual environment's Python is one.
+        self._command[0] = os.path.abspath(program)
+
+    def run(self, folder: Path, stop: threading.Event) -> None:
+        """Run in `folder`, and raise unless the program succeeds. Setting `stop` ends it."""
+        kind, detail = ("stopped", 0) if stop.is_set() else self._supervised(folder, stop)
+        name = Path(self._command[0]).name
+        if kind == "stopped":
+            # No Exception: an interrupted run says nothing about its inputs, and must not count as failed.
+            raise KeyboardInterrupt(f"{name} was interrupted in {folder}")
+        if kind == "timeout":
+            raise TimeoutError(f"{name} timed out after {self._timeout:g} s in {folder}{tails(folder)}")
+        if kind == "error":
+            raise RuntimeError(f"{name} could not be run in {folder}: {detail}")
+        if detail < 0:
+            cause = f"signal {-detail} ({signal.strsignal(-detail)})"
+            raise RuntimeError(f"{name} was ended by {cause} in {folder}{tails(folder)}")
+        if detail > 0:
+            raise RuntimeError(f"{name} exited with code {detail} in {folder}{tails(folder)}")
+
+    def _supervised(self, folder: Path, stop: threading.Event) -> tuple[str, Any]:
+        job = {
+            "command": self._command,
+            "folder": str(folder),
+            "env": {**os.environ, "PWD": str(folder), **self._env},
+            "timeout": self._timeout,
+            "stdout": str(folder / LOGS[0]),
+            "stderr": str(folder / LOGS[1]),
+        }
+        supervisor = subprocess.Popen(
+            [sys.executable, "-I", "-S", _SUPERVISOR],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+        )
+        assert supervisor.stdin is not None
+        try:
+            with suppress(BrokenPipeError):
+                supervisor.stdin.write(json.dumps(job).encode() + b"\n")
+                supervisor.stdin.flush()
+            while supervisor.poll() is None and not stop.wait(0.02):
+                pass
+        finally:
+            # Closing the pipe would not do: a process forked meanwhile holds it open.
+            report, errors = supervisor.communicate(b"\n" if supervisor.poll() is None else None)
+        if report:
+            kind, detail = json.loads(report)
+            return kind, detail
+        if supervisor.returncode == -signal.SIGINT or b"KeyboardInterrupt" in errors:
+            return "stopped", None
+        return "error", f"its supervisor ended with code {supervisor.returncode} {errors.decode('latin-1')}"
+
+
+def tails(folder: Path) -> str:
+    """The last lines of both logs, since solvers report errors in either."""
+    text = ""
+    for name in LOGS:
+        with suppress(OSError), (folder / name).open("rb") as log:
+            log.seek(max(0, log.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            if lines := log.read().decode(errors="replace").strip().splitlines():
+                text += f"\nEnd of {name}:\n" + "\n".join(lines[-_TAIL_LINES:])
+    return text

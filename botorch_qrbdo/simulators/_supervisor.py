@@ -1,0 +1,138 @@
+"""A script that runs one program and ends everything that the program started.
+
+It is a process of its own so that it can clean up after a caller that was killed, and so that it can adopt
+the program's orphans without changing the caller. It imports only the standard library, to start quickly.
+
+The job comes as a line of JSON on standard input; one more byte, or the end of input, stops it. The outcome
+goes to standard output as JSON: `[kind, detail]`.
+"""
+
+import json
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+# Seconds between SIGTERM and SIGKILL, for a solver to return its licence or mpirun to end remote ranks.
+_GRACE = 2.0
+_PR_SET_PDEATHSIG = 1
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+def _prctl(option: int, value: int) -> None:
+    if sys.platform == "linux":
+        with suppress(ImportError, OSError):
+            import ctypes
+
+            ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+
+
+def _parents() -> dict[int, int]:
+    """The parent of each process."""
+    parents = {}
+    if sys.platform == "linux":
+        for pid in filter(str.isdigit, os.listdir("/proc")):
+            with suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as file:
+                parents[int(pid)] = int(file.read().rpartition(b")")[2].split()[1])
+    else:
+        with suppress(OSError), subprocess.Popen(["ps", "-Ao", "pid,ppid"], stdout=subprocess.PIPE) as ps:
+            rows = map(bytes.split, ps.communicate()[0].splitlines()[1:])
+            parents = {int(pid): int(parent) for pid, parent in rows if int(pid) != ps.pid}
+    return parents
+
+
+def _descendants() -> list[int]:
+    parents = _parents()
+    found = [os.getpid()]
+    for ancestor in found:
+        found += [pid for pid, parent in parents.items() if parent == ancestor and pid not in found]
+    return found[1:]
+
+
+def _end(program: subprocess.Popen[bytes], reaper: threading.Thread) -> None:
+    """End the program's process group and, outside it, all descendants."""
+    if sys.platform == "win32":
+        if program.poll() is None:
+            with suppress(OSError):
+                subprocess.run(["taskkill", "/F", "/T", "/PID", str(program.pid)], capture_output=True)
+            program.kill()
+        return
+
+    def send(number: int) -> None:
+        for target in (-program.pid, *_descendants()):
+            with suppress(ProcessLookupError, PermissionError):
+                os.kill(target, number)
+
+    send(signal.SIGTERM)
+    reaper.join(_GRACE)
+    # Repeat for children born meanwhile, but do not wait for ever on one that is stuck in the kernel.
+    deadline = time.monotonic() + _GRACE
+    while True:
+        send(signal.SIGKILL)
+        reaper.join(0.05)
+        if not reaper.is_alive() or time.monotonic() > deadline:
+            return
+
+
+def _reap(program: subprocess.Popen[bytes], events: queue.SimpleQueue[tuple[str, Any]]) -> None:
+    """Report the program's exit. Return when no child, own or adopted, is left."""
+    if sys.platform == "win32":
+        events.put(("exit", program.wait()))
+        return
+    with suppress(ChildProcessError):
+        while True:
+            pid, status = os.wait()
+            if pid == program.pid:
+                program.returncode = os.waitstatus_to_exitcode(status)
+                events.put(("exit", program.returncode))
+
+
+def _supervise(job: dict[str, Any]) -> tuple[str, Any]:
+    events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+
+    def on_signal(number: int, frame: object) -> None:
+        events.put(("stopped", None) if number == signal.SIGINT else ("exit", -number))
+
+    def watch_caller() -> None:
+        os.read(0, 1)
+        events.put(("stopped", None))
+
+    # This process stays in the caller's group, so Ctrl-C arrives here whichever thread waits for it.
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, on_signal)
+    _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+    try:
+        with open(job["stdout"], "wb") as stdout, open(job["stderr"], "wb") as stderr:
+            program = subprocess.Popen(
+                job["command"],
+                cwd=job["folder"],
+                env=job["env"],
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                start_new_session=True,
+                preexec_fn=(lambda: _prctl(_PR_SET_PDEATHSIG, 9)) if sys.platform == "linux" else None,
+            )
+    except (OSError, ValueError) as error:
+        return "error", str(error)
+    reaper = threading.Thread(target=_reap, args=(program, events), daemon=True)
+    try:
+        reaper.start()
+        threading.Thread(target=watch_caller, daemon=True).start()
+        return events.get(timeout=job["timeout"] and min(job["timeout"], threading.TIMEOUT_MAX))
+    except queue.Empty:
+        return "timeout", None
+    finally:
+        _end(program, reaper)
+
+
+if __name__ == "__main__":
+    # Unbuffered, so that the byte that means "stop" is not swallowed with the job.
+    with open(0, "rb", buffering=0, closefd=False) as caller, suppress(BrokenPipeError):
+        os.write(1, json.dumps(_supervise(json.loads(caller.readline()))).encode())
