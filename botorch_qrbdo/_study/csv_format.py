@@ -1,0 +1,48 @@
+"""The conventions that exported CSV files and their reader share."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+DONE, FAILED, PENDING = "done", "failed", "pending"
+
+# A spreadsheet set up for another separator ignores our quotes, so a cell can begin after any of these.
+_CELL_START = r"(^|[;\t\r\n])"
+# An apostrophe in that place is escaped too, which makes the escape reversible.
+_RISKY = re.compile(_CELL_START + r"""(?=['\t\r]|[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])""")
+_ESCAPED = re.compile(_CELL_START + "'")
+
+
+def escape(text: str) -> str:
+    """`text` with an apostrophe wherever a spreadsheet could see the start of a formula."""
+    return _RISKY.sub(r"\1'", text)
+
+
+def unescape(text: str) -> str:
+    """The inverse of `escape`."""
+    return _ESCAPED.sub(r"\1", text)
+
+
+def tidy(text: str) -> str:
+    """`text` in one Unicode form, without invisible characters and needless spaces."""
+    visible = re.sub("[\ufeff\u00ad\u200b-\u200f\u2060]", "", text)
+    return " ".join(unicodedata.normalize("NFKC", visible).split())
+
+
+def fold(text: str) -> str:
+    """`text` tidied and without letter case."""
+    return tidy(text).casefold()
+
+
+def words(text: str) -> str:
+    """`text` folded, with spaces for underscores and without the `#` of a commented header."""
+    return fold(text.replace("_", " ")).lstrip("# ")
+
+
+def status_headers(names: Iterable[str]) -> tuple[str, str]:
+    """The headers of the status and reason columns, which differ from all `names`."""
+    taken = set(map(words, names))
+    status, reason = "run_status", "run_reason"
+    while taken & {words(status), words(reason)}:
+        status, reason = "qr_" + status, "qr_" + reason
+    return status, reason

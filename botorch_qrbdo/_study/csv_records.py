@@ -1,0 +1,89 @@
+"""From a file's bytes to rows of cells."""
+
+import codecs
+import csv
+import os
+from collections.abc import Iterator
+from typing import NamedTuple, TextIO
+
+_MAX_LINE = 1_000_000
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# Bytes that are not UTF-8 are read as Windows-1252, which also serves files edited in both.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook (xlsx, ods) or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook (xls)",
+    b"\x1f\x8b": "a gzip archive",
+    b"%PDF-": "a PDF document",
+}
+
+
+class Record(NamedTuple):
+    """A row's first line (from 1), its cells, and whether a line end follows it."""
+
+    line: int
+    cells: list[str]
+    terminated: bool
+
+
+def open_text(path: str | os.PathLike[str], encoding: str | None) -> TextIO:
+    """Open a file for `records`. A byte-order mark overrules `encoding`."""
+    with open(path, "rb") as file:
+        encoding = _encoding(file.read(4096), encoding)
+    # A wrong letter cannot change a number. At worst a name is not found, and that is reported.
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    return open(path, encoding=encoding, errors=errors, newline="")
+
+
+def _encoding(start: bytes, given: str | None) -> str:
+    for signature, kind in _NOT_TEXT.items():
+        if start.startswith(signature):
+            raise ValueError(f"this is {kind}, not a CSV file; save the table as CSV")
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if given is not None:
+        return given
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > max(len(start) / 8, 4 * min(even, odd)):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if b"\0" not in start.partition(b"\n")[0]:
+        return "utf-8"
+    raise ValueError("this is a binary file, not a CSV file; save the table as CSV, or pass encoding=")
+
+
+def records(file: TextIO, separator: str) -> Iterator[Record]:
+    """The rows of `file` that are not blank, read lazily from its start."""
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        while text := file.readline(_MAX_LINE):
+            if len(text) == _MAX_LINE:
+                raise csv.Error(f"it has more than {_MAX_LINE:,} characters")
+            # Joined files have byte-order marks inside, and DOS programs end a file with Ctrl-Z.
+            taken.append(text.translate(_WINDOWS_1252).lstrip("\ufeff").rstrip("\x1a"))
+            yield taken[-1]
+        taken.append("")
+
+    file.seek(0)
+    line = 1
+    try:
+        for cells in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+            if len(taken) > 1:
+                # A stray quote would swallow the runs below it, so a cell over several lines must be exact.
+                list(csv.reader(taken, delimiter=separator, skipinitialspace=True, strict=True))
+            if any(cell.strip() for cell in cells):
+                yield Record(line, cells, taken[-1].endswith(("\n", "\r")))
+            line += len(taken)
+            taken.clear()
+    except csv.Error as error:
+        raise ValueError(
+            f"line {line}: the row cannot be read ({error}); look for a quote that is not closed"
+        ) from None
