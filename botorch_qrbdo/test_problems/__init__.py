@@ -8,6 +8,7 @@ Each function returns a `Benchmark`::
 """
 
 from botorch_qrbdo.test_problems._benchmark import Benchmark
+from botorch_qrbdo.test_problems._crash import sidemember
 from botorch_qrbdo.test_problems._literature import (
     cantilever,
     corroded_beam,
@@ -18,6 +19,14 @@ from botorch_qrbdo.test_problems._literature import (
     speed_reducer,
 )
 from botorch_qrbdo.test_problems._paper import bracket, choi, column, janusevskis
+from botorch_qrbdo.test_problems._pitfalls import (
+    curved_boundary,
+    pressure_vessel,
+    simulated_cost,
+    stepped_beam,
+    tension_rod,
+    two_regions,
+)
 
 __all__ = [
     "Benchmark",
@@ -26,10 +35,17 @@ __all__ = [
     "choi",
     "column",
     "corroded_beam",
+    "curved_boundary",
     "haupt",
     "janusevskis",
+    "pressure_vessel",
     "short_column",
     "side_impact",
+    "sidemember",
+    "simulated_cost",
     "six_bar",
     "speed_reducer",
+    "stepped_beam",
+    "tension_rod",
+    "two_regions",
 ]

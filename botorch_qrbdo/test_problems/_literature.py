@@ -317,4 +317,5 @@ def corroded_beam() -> Benchmark:
         constraints={"moment_reserve": Constraint(lower=0, pf=0.05)},
         soft_constraints=[height_over_width],
     )
-    return solved(problem, _beam_reserve, [0.0887462, 0.0887462])
+    # At this target half the usual sample is enough, and each point is a whole history.
+    return solved(problem, _beam_reserve, [0.0887462, 0.0887462], _n_samples=2**18)

@@ -22,14 +22,14 @@ def _camel_back(X: Tensor) -> Tensor:
 
 
 def _janusevskis_cost(design: Tensor) -> Tensor:
-    return 1 + design[..., 0]
+    return 2 + design[..., 0]
 
 
 def janusevskis() -> Benchmark:
     """The paper's illustration of enrichment, after Janusevskis and Le Riche (2013).
 
     One design variable, one environment variable, one output. The paper gives neither cost nor target:
-    the cost 1 + d and pf = 0.05 are chosen here. The feasible set lies inside the design range, so the
+    the cost 2 + d and pf = 0.05 are chosen here. The feasible set lies inside the design range, so the
     optimum is its left end.
     """
     problem = Problem(
@@ -38,7 +38,7 @@ def janusevskis() -> Benchmark:
         cost=_janusevskis_cost,
         constraints={"response": Constraint(upper=0.5, pf=0.05)},
     )
-    return solved(problem, _camel_back, [-0.9])  # janusevskis
+    return solved(problem, _camel_back, [-0.930502])
 
 
 _SERVICE_LOAD = 1.4622e6
@@ -95,7 +95,7 @@ def _choi_ratios(X: Tensor) -> Tensor:
     return torch.stack([x1.square() * x2 / 20, ellipse, 80 / (x1.square() + 8 * x2 + 5)], dim=-1)
 
 
-_CHOI_OPTIMA = {0.3: [3.45352, 3.27462], 0.6: [4.041, 4.319]}
+_CHOI_OPTIMA = {0.3: [3.45352, 3.27462], 0.6: [4.04115, 4.31922]}
 
 
 def choi(std: float = 0.3) -> Benchmark:
@@ -162,4 +162,4 @@ def bracket(minima: bool = False) -> Benchmark:
         cost=_bracket_mass,
         constraints={name: Constraint(lower=0, beta=2) for name in ("bending", "buckling")},
     )
-    return solved(problem, _bracket_reserves, [5.353, 7.317, 30.0] if minima else [5.37484, 7.66057, 30.0])
+    return solved(problem, _bracket_reserves, [5.35161, 7.3186, 30.0] if minima else [5.37484, 7.66057, 30.0])
