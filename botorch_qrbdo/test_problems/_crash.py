@@ -79,4 +79,4 @@ def sidemember() -> Benchmark:
         },
     )
     # With two random inputs, few Sobol points are enough.
-    return solved(problem, _crash, [2.39416, 2.1201, 2.0, 1.87581, 0.6], _n_samples=2**13)
+    return solved(problem, _crash, [2.42597, 2.09627, 2.0, 1.88089, 0.6], _n_samples=2**13)
