@@ -1,5 +1,37 @@
 """Reliability-based design optimization with adaptive Kriging, as a BoTorch extension."""
 
+from botorch_qrbdo import acquisition, optim, selection, simulators, test_problems
+from botorch_qrbdo._minimize import minimize
+from botorch_qrbdo._models.fitting import fit_kriging
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.distributions import Gumbel, LogNormal, Normal, Truncated, Uniform, Weibull
 from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._quantiles.bounds import quantile_bounds
+from botorch_qrbdo._search.strategy import Strategy
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.study import Study
+
+__all__ = [
+    "Constraint",
+    "DesignVariable",
+    "Gumbel",
+    "LogNormal",
+    "Normal",
+    "Problem",
+    "RandomCost",
+    "Result",
+    "Strategy",
+    "Study",
+    "System",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "acquisition",
+    "fit_kriging",
+    "minimize",
+    "optim",
+    "quantile_bounds",
+    "selection",
+    "simulators",
+    "test_problems",
+]

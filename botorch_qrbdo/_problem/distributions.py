@@ -6,6 +6,7 @@ A law is checked when a `Problem` receives it, so that the error can name the va
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -138,6 +139,21 @@ class Gumbel(_ByMoments):
         return side * _scores_from_tails(log_cdf.exp(), -log_cdf.expm1())
 
 
+def _inverse_shape(cov: Tensor) -> Tensor:
+    """One over the Weibull shape. Newton's method in torch keeps it differentiable."""
+    target = torch.log1p(cov**2)
+    inverse = target.sqrt()
+    for _ in range(8):
+        gap = torch.lgamma(1 + 2 * inverse) - 2 * torch.lgamma(1 + inverse) - target
+        inverse = inverse - gap / (2 * (torch.digamma(1 + 2 * inverse) - torch.digamma(1 + inverse)))
+    return inverse
+
+
+@cache
+def _fixed_inverse_shape(cov: float) -> float:
+    return float(_inverse_shape(as_double(cov)))
+
+
 class Weibull(_ByMoments):
     """The two-parameter Weibull law, from a positive `mean=` with `std=` or `cov=`."""
 
@@ -145,12 +161,8 @@ class Weibull(_ByMoments):
 
     def _parameters(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         mean, std = self._moments(like, mean)
-        target = torch.log1p((std / mean) ** 2)
-        inverse_shape = target.sqrt()
-        for _ in range(8):  # Newton's method in torch keeps the law differentiable in its mean
-            gap = torch.lgamma(1 + 2 * inverse_shape) - 2 * torch.lgamma(1 + inverse_shape) - target
-            slope = 2 * (torch.digamma(1 + 2 * inverse_shape) - torch.digamma(1 + inverse_shape))
-            inverse_shape = inverse_shape - gap / slope
+        fixed = self.cov or (self.mean and float(self.std or 0) / float(self.mean))
+        inverse_shape = mean.new_tensor(_fixed_inverse_shape(float(fixed))) if fixed else _inverse_shape(std / mean)
         return mean / torch.lgamma(1 + inverse_shape).exp(), inverse_shape
 
     def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:

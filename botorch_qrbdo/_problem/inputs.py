@@ -55,8 +55,8 @@ class InputLaw:
         }
         if not self.laws:
             raise ValueError("the problem has no random input: add an environment, or scatter to a variable")
-        self.correlation = self._correlation_matrix(correlation)
-        self.mixing, failed = torch.linalg.cholesky_ex(self.correlation)
+        self.correlated = bool(correlation)
+        self.mixing, failed = torch.linalg.cholesky_ex(self._correlation_matrix(correlation))
         if failed or self.mixing.diagonal().min() < 1e-6:
             raise ValueError(f"correlation: the matrix of {dict(correlation)} is not positive definite")
 
@@ -116,34 +116,35 @@ class BaseSample:
     """
 
     def __init__(self, law: InputLaw, scores: Tensor) -> None:
-        self._correlated = scores @ law.mixing.T.to(scores)
-        self._offset = scores.new_zeros(len(scores), len(law.names))
-        self._gain = torch.ones_like(self._offset)
+        # One row for each input: both the laws here and the kernels later work on an input at a time.
+        self._correlated = (law.mixing.to(scores) @ scores.T if law.correlated else scores.T).contiguous()
+        self._offset = scores.new_zeros(len(law.names), len(scores))
+        self._gain = scores.new_ones(len(law.ranges), len(scores))
         self._curved: list[tuple[int, int, Distribution]] = []
         for position, (column, marginal) in enumerate(law.laws.items()):
-            score = self._correlated[:, position]
+            score = self._correlated[position]
             if column >= len(law.ranges):
-                self._offset[:, column] = marginal._values(score)
-            elif marginal._is_affine(law.ranges[column]):
-                lower, upper = law.ranges[column]
-                low, high = marginal._values(score, score.new_tensor([[lower], [upper]]))
-                self._gain[:, column] = (high - low) / (upper - lower)
-                self._offset[:, column] = low - lower * self._gain[:, column]
-            else:
+                self._offset[column] = marginal._values(score)
+            elif not marginal._is_affine(law.ranges[column]):
                 self._curved.append((position, column, marginal))
-
-    def __len__(self) -> int:
-        return len(self._offset)
+            elif getattr(marginal, "cov", None) is None:
+                self._offset[column] = marginal._values(score, score.new_zeros(()))
+            else:
+                sign = 1.0 if law.ranges[column][1] > 0 else -1.0
+                self._gain[column] = sign * marginal._values(score, score.new_full((), sign))
 
     def __getitem__(self, rows: Tensor) -> "BaseSample":
         part = copy.copy(self)
-        part._correlated, part._offset, part._gain = (t[rows] for t in (self._correlated, self._offset, self._gain))
+        part._offset, part._gain = self._offset[:, rows], self._gain[:, rows]
+        part._correlated = self._correlated[:, rows] if self._curved else self._correlated
         return part
 
     def at(self, designs: Tensor) -> Tensor:
         """Inputs `... x N x s` at `designs` (`... x n_d`)."""
-        padded = torch.nn.functional.pad(designs, (0, self._offset.shape[-1] - designs.shape[-1]))
-        X = torch.addcmul(self._offset.to(designs), self._gain.to(designs), padded.unsqueeze(-2))
+        batch, (s, n), n_d = designs.shape[:-1], self._offset.shape, len(self._gain)
+        means = designs.reshape(-1, n_d).T.unsqueeze(-1)
+        X = self._offset.to(designs).unsqueeze(1).repeat(1, means.shape[1], 1)
+        X[:n_d].addcmul_(self._gain.to(designs).unsqueeze(1), means)
         for position, column, marginal in self._curved:
-            X[..., column] = marginal._values(self._correlated[..., position].to(X), designs[..., column, None])
-        return X
+            X[column] = marginal._values(self._correlated[position].to(X), means[column])
+        return X.permute(1, 2, 0).reshape(*batch, n, s)

@@ -201,7 +201,7 @@ class Problem:
             designs = as_double(designs)
             if designs.shape[-1:] != (len(self._design),):
                 raise ValueError(f"a design holds {list(self._design)}, got shape {tuple(designs.shape)}")
-            return base.at(designs)
+            return base.at(designs).contiguous()
 
         return sample
 
@@ -233,6 +233,15 @@ class Problem:
                 raise ValueError(f"{argument}: {name!r} = {value:g} is outside [{lower:g}, {upper:g}]")
         return design.clone()
 
+    def _as_inputs(self, X: Any) -> Tensor:
+        """Finite inputs `k x s`, from those or from one row."""
+        inputs = torch.atleast_2d(as_double(X).detach().cpu())
+        if inputs.ndim != 2 or inputs.shape[1] != len(self.input_names):
+            raise ValueError(f"X needs the columns {list(self.input_names)}, got shape {tuple(inputs.shape)}")
+        for row, column in (~inputs.isfinite()).nonzero()[:1].tolist():
+            raise ValueError(f"input {self.input_names[column]!r} is not finite in row {row}")
+        return inputs
+
     def _as_outputs(self, Y: Any, rows: int) -> Tensor:
         """What the simulator returned for `rows` runs, checked to be `rows x m`."""
         expected = f"{rows} x {len(self.output_names)} values, with columns {list(self.output_names)}"
@@ -242,9 +251,10 @@ class Problem:
             outputs = None
         if outputs is None or Y is None:
             raise TypeError(f"the simulator must return {expected}, but returned {Y!r}")
-        if len(self.output_names) == 1 and outputs.shape == (rows,):
-            outputs = outputs.unsqueeze(-1)
-        if outputs.shape != (rows, len(self.output_names)):
+        m = len(self.output_names)
+        if outputs.ndim < 2 and outputs.numel() == rows * m and min(rows, m) <= 1:
+            outputs = outputs.reshape(rows, m)
+        if outputs.shape != (rows, m):
             shown = f": {outputs.tolist()}" if outputs.numel() <= 50 else ""
             raise ValueError(
                 f"the simulator must return {expected}, but returned shape {tuple(outputs.shape)}{shown}"

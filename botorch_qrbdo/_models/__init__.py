@@ -1,0 +1,1 @@
+"""Kriging as BoTorch models, and fast predictions from any BoTorch model."""

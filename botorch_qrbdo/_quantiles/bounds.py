@@ -1,0 +1,96 @@
+"""Monte Carlo quantiles of a surrogate, with the paper's two-sigma bounds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qrbdo._checks import as_double, probability
+from botorch_qrbdo._models.predictors import KrigingPredictor, predictor_for
+
+Levels = float | Sequence[float] | Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantileBounds:
+    """Quantiles of a surrogate's outputs, each of shape `m`.
+
+    Attributes:
+        lower: Those of the mean minus two standard deviations.
+        value: Those of the mean.
+        upper: Those of the mean plus two standard deviations.
+    """
+
+    lower: Tensor
+    value: Tensor
+    upper: Tensor
+
+    def spread(self, thresholds: Levels, output_std: Levels | None = None) -> Tensor:
+        """The paper's accuracy criterion (`m`): the width of the bounds over the absolute threshold.
+
+        Args:
+            thresholds: Each output's limit.
+            output_std: The standard deviation of the surrogate's mean over the augmented space, for each
+                output. It replaces a threshold of zero.
+        """
+        scale = per_output("thresholds", thresholds, self.value.shape[-1]).abs()
+        if (scale == 0).any():
+            if output_std is None:
+                raise ValueError(f"the threshold of output {int(scale.argmin())} is zero, so give output_std")
+            scale = torch.where(scale == 0, per_output("output_std", output_std, len(scale)).to(scale), scale)
+        return (self.upper - self.lower) / scale.to(self.value).clamp_min(1e-300)
+
+
+def per_output(name: str, values: Levels, m: int) -> Tensor:
+    """`m` finite values, from one for all outputs or one for each."""
+    tensor = as_double(values).detach().reshape(-1)
+    if len(tensor) not in (1, m) or not tensor.isfinite().all():
+        raise ValueError(f"{name} needs one finite value, or one for each of {m} outputs; got {tensor.tolist()}")
+    return tensor.expand(m).clone()
+
+
+def quantile_rank(n: int, alpha: float) -> int:
+    """The rank `floor(n alpha)`, counted from one, of the quantile among `n` sorted samples."""
+    tail = min(probability("alpha", alpha), 1 - alpha)
+    if n * tail < 1 - 1e-6:
+        raise ValueError(f"{n} samples are too few for the {alpha:g} quantile: it needs {math.ceil(1 / tail - 1e-6)}")
+    # Rounding must not move a whole product, such as 1000 * (1 - 0.07), down a rank.
+    return math.floor(n * alpha + 1e-6)
+
+
+def quantile_ranks(n: int, alpha: Levels, m: int) -> list[int]:
+    """One rank for each of `m` outputs."""
+    # Through its shortest decimal form, a float32 0.95 is 0.95 and not 0.94999999.
+    if isinstance(alpha, Tensor) and alpha.dtype == torch.float32:
+        alpha = [float(str(level)) for level in alpha.cpu().reshape(-1).numpy()]
+    return [quantile_rank(n, level) for level in per_output("alpha", alpha, m).tolist()]
+
+
+def quantile_bounds(model: Model, X: Tensor, alpha: Levels) -> QuantileBounds:
+    """Quantiles of a model's mean, and of the mean two standard deviations down and up.
+
+    A quantile is the order statistic `floor(N alpha)`. Time and memory grow linearly with `N`.
+
+    Args:
+        model: Any BoTorch model with `m` outputs.
+        X: Samples of the inputs, `N x s`. Batches `... x N x s` give results `... x m`.
+        alpha: The level in (0, 1), for all outputs or for each: `1 - pf` for an upper limit.
+    """
+    X = as_double(X)
+    if X.ndim < 2 or not X.sum().isfinite():
+        raise ValueError(f"X must be N x s finite samples, got shape {tuple(X.shape)}")
+    ranks = quantile_ranks(X.shape[-2], alpha, model.num_outputs)
+    predictor = predictor_for(model)
+    columns = []
+    if isinstance(predictor, KrigingPredictor):
+        predictions = (predictor.mean_and_sigma(X, [output]) for output in range(len(ranks)))
+    else:
+        means, sigmas = predictor.mean_and_sigma(X, range(len(ranks)))
+        predictions = (pair for pair in zip(means.split(1, -1), sigmas.split(1, -1), strict=True))
+    for (mean, sigma), rank in zip(predictions, ranks, strict=True):
+        columns.append(torch.stack([(mean + shift * sigma)[..., 0].kthvalue(rank).values for shift in (-2, 0, 2)]))
+    lower, value, upper = torch.stack(columns, -1)
+    return QuantileBounds(lower=lower, value=value, upper=upper)

@@ -1,0 +1,84 @@
+"""The mean or a quantile of a random cost."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._models.predictors import Predictor
+from botorch_qrbdo._problem.inputs import BaseSample, InputLaw
+from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, SKETCH_SAMPLES, Z95, Band, Estimate, Statistic
+from botorch_qrbdo._quantiles.weighted import Ranking
+
+
+@lru_cache(maxsize=4)
+def _plain_sample(law: InputLaw, n: int, seed: int) -> BaseSample:
+    return BaseSample(law, sobol_scores(n, len(law.laws), seed))
+
+
+class CostStatistic(Statistic):
+    """The mean, or a quantile, of a cost that varies with the inputs.
+
+    Args:
+        cost: From inputs `... x s` to the cost `...`, and to its derivative in the modelled outputs `... x m`.
+        quantile: The quantile's level, or `None` for the mean.
+        law: The inputs' joint law.
+        predictor: Gives the covariance of the modelled outputs.
+        floor: The smallest difference of cost worth resolving, for a tolerance of one.
+        seed: Of the samples.
+    """
+
+    def __init__(
+        self,
+        cost: Callable[[Tensor], Sequence[Tensor]],
+        quantile: float | None,
+        law: InputLaw,
+        predictor: Predictor,
+        *,
+        floor: float,
+        seed: int,
+    ) -> None:
+        self._cost, self._law, self._predictor, self._floor = cost, law, predictor, floor
+        self._beta = None if quantile is None else float(torch.special.ndtri(torch.tensor(quantile).double()))
+        self._seed = seed
+        self.sample = self._draw(SEARCH_SAMPLES if quantile is None else 4 * SEARCH_SAMPLES)
+
+    def _draw(self, n: int) -> BaseSample:
+        return _plain_sample(self._law, n, self._seed)
+
+    def responses(self, X: Tensor) -> Tensor:
+        return self._cost(X)[0]
+
+    def coefficients(self, responses: Tensor) -> Tensor:
+        equal = responses.new_full(responses.shape[-1:], 1 / responses.shape[-1])
+        return equal.expand_as(responses) if self._beta is None else Ranking(responses, equal).coefficients(self._beta)
+
+    def survey(self, designs: Tensor) -> Tensor:
+        """A rough value (`D`) at `designs` (`D x n_d`)."""
+        responses = self.responses(self._draw(128).at(designs))
+        return (responses * self.coefficients(responses)).sum(-1)
+
+    def estimate(self, design: Tensor, n: int) -> Estimate:
+        """The statistic at `design` (`n_d`), from four times the `n` samples that a tail would get."""
+        sample = self._draw(4 * n)
+        responses, sensitivity = self._cost(sample.at(design))
+        shares = self.coefficients(responses)
+
+        def band(size: int) -> Band:
+            rows = shares.nonzero()[:size, 0]  # the head of a Sobol sequence is even; a stride is not
+            return Band(sample[rows], sensitivity[rows] * (shares[rows] / shares[rows].sum())[:, None])
+
+        full = band(256)
+        sigma = float(full.sigma(self._predictor, design))
+        unit = max(float(responses.std()) / 2, self._floor)
+        return Estimate(
+            value=float(responses @ shares),
+            sigma=sigma,
+            half_width=Z95 * sigma,
+            slope=unit,
+            unit=unit,
+            band=full,
+            sketch=band(SKETCH_SAMPLES),
+        )

@@ -1,0 +1,151 @@
+"""The quantile that decides whether a reliability target is met."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._models.predictors import Predictor
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.inputs import InputLaw
+from botorch_qrbdo._quantiles.importance import Draw, unadapted
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, SKETCH_SAMPLES, Z95, Band, Estimate, Statistic
+from botorch_qrbdo._quantiles.weighted import Ranking, blurred_quantile, hazard, resample
+
+_BLOCKS = 8
+_MAX_LEVELS = 8
+
+
+class Reliability(Statistic):
+    """The quantile of a target's margin, which is at most zero where the target is met.
+
+    The margin of a system is the largest over its groups of the smallest over their members. Each output is
+    first divided by its own scatter, so the quantile is roughly in units of reliability index.
+
+    Args:
+        target: What must hold.
+        law: The inputs' joint law.
+        predictor: Predicts the outputs' margins.
+        design: The design (`n_d`) at which the tail is sought.
+        floors: For each output (`m`), the smallest scatter worth resolving.
+        inflation: For each output (`m`), the factor on the predictor's sigma.
+        seed: Of the samples.
+        thorough: Seek the tail even where a pilot sample shows it to be far from the limit.
+
+    Attributes:
+        scales: The scatter of each output that takes part.
+        remote: Whether the pilot sample showed that.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        law: InputLaw,
+        predictor: Predictor,
+        design: Tensor,
+        *,
+        floors: Tensor,
+        inflation: Tensor,
+        seed: int,
+        thorough: bool,
+    ) -> None:
+        self.target, self._predictor, self._design = target, predictor, design
+        self._outputs, self._inflation = target.outputs, inflation
+        longest = max(map(len, target.groups))
+        self._groups = torch.tensor(
+            [[self._outputs.index(k) for k in (group * longest)[:longest]] for group in target.groups]
+        )
+        self.proposal, draw = unadapted(law, target.beta, seed)
+        mean, sigma = predictor.mean_and_sigma(draw.sample.at(design), self._outputs)
+        ranking = Ranking(mean.T, draw.weights)
+        self.scales = ((ranking.quantile(1.0) - ranking.quantile(-1.0)) / 2).maximum(floors[self._outputs])
+        self._floor = float((floors[self._outputs] / self.scales).min())
+
+        predicted = self._combine(mean, sigma)
+        worst = predicted[0] + 3 * predicted[1]
+        self.remote = bool(worst.max() < 0 and Ranking(worst, draw.weights).quantile(target.beta) < -2)
+        if thorough or not self.remote:
+            for level in range(_MAX_LEVELS):
+                plausible = torch.stack([predicted[0], predicted[0] + 2 * predicted[1]])
+                self.proposal, arrived = self.proposal.toward_tail(draw, plausible, target.beta)
+                done = arrived or level == _MAX_LEVELS - 1
+                draw = self.proposal.draw(SEARCH_SAMPLES if done else SEARCH_SAMPLES // 2)
+                predicted = self.predict(draw.sample.at(design))
+                if done:
+                    break
+        self._draw, self._predicted, self.sample = draw, predicted, draw.sample
+
+    def _combine(self, mean: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        margins, sigma = mean / self.scales, sigma * (self._inflation[self._outputs] / self.scales)
+        if len(self._outputs) == 1:
+            return margins[..., 0], sigma[..., 0], torch.zeros(margins.shape[:-1], dtype=torch.long)
+        weakest, member = margins[..., self._groups].min(-1)
+        group = weakest.argmax(-1, keepdim=True)
+        governing = self._groups[group, member.gather(-1, group)]
+        return margins.gather(-1, governing)[..., 0], sigma.gather(-1, governing)[..., 0], governing[..., 0]
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The response at `X` (`... x s`), its sigma, and the position of the governing output; each `...`."""
+        return self._combine(*self._predictor.mean_and_sigma(X, self._outputs))
+
+    def responses(self, X: Tensor) -> Tensor:
+        margins = self._predictor.mean(X, self._outputs) / self.scales
+        return margins[..., 0] if len(self._outputs) == 1 else margins[..., self._groups].amin(-1).amax(-1)
+
+    def coefficients(self, responses: Tensor) -> Tensor:
+        return Ranking(responses, self._draw.weights).coefficients(self.target.beta)
+
+    def survey(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """A rough quantile and its sigma (`D`) at `designs` (`D x n_d`) anywhere in the design space."""
+        draw = self.proposal.draw(64, wide=0.375)
+        X = draw.sample.at(designs)
+        ranking = Ranking(self.responses(X), draw.weights)
+        central = X[torch.arange(len(X)), ranking.coefficients(self.target.beta).argmax(-1)]
+        return ranking.quantile(self.target.beta), self.predict(central)[1]
+
+    def _band(self, draw: Draw, governing: Tensor, shares: Tensor, size: int) -> Band:
+        rows, masses = resample(shares, size)
+        positions = governing[rows]
+        weights = masses.new_zeros(len(rows), len(self._inflation))
+        weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = masses / self.scales[positions]
+        return Band(draw.sample[rows], weights * self._inflation)
+
+    def estimate(self, n: int | None = None) -> Estimate:
+        """The quantile at the design, from `n` samples or else from those at hand."""
+        beta, design = self.target.beta, self._design
+        draw = self._draw if n is None else self.proposal.draw(n)
+        values, sigmas, governing = self._predicted if n is None else self.predict(draw.sample.at(design))
+        ranking = Ranking(values, draw.weights)
+        quantile, slope, shares = float(ranking.quantile(beta)), float(ranking.slope(beta)), ranking.coefficients(beta)
+        unit = max(slope, self._floor)
+        sketch = self._band(draw, governing, shares, SKETCH_SAMPLES)
+        if self.remote and n is None:
+            sigma = float(shares @ sigmas)
+            return Estimate(
+                value=quantile, sigma=sigma, half_width=Z95 * sigma, slope=slope, unit=unit, band=sketch, sketch=sketch
+            )
+
+        # Error that the band shares only shifts the quantile. The rest acts as more scatter: it raises the
+        # quantile, and draws the band toward places that the mean calls safe but the surrogate does not know.
+        shared = sketch.sigma(self._predictor, design)
+        smoothing = torch.full_like(values, 0.1 * unit)
+        blur = ((sigmas.square() - shared.square()).clamp_min(0) + smoothing.square()).sqrt()
+        smoothed, _ = blurred_quantile(values, smoothing, draw.weights, beta, quantile)
+        raised, shares = blurred_quantile(values, blur, draw.weights, beta, smoothed)
+        correction = raised - smoothed
+        band = self._band(draw, governing, shares, 96 if n is None else 384)
+        sigma = float(band.sigma(self._predictor, design))
+
+        # Consecutive blocks of a Sobol sequence are each a net, and they differ by more than their mean errs.
+        tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
+        sampling = 0.0 if n is None else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
+        return Estimate(
+            value=quantile + correction,
+            correction=correction,
+            sigma=sigma,
+            half_width=math.hypot(Z95 * sigma, Z95 * sampling, correction, 0.005 * slope),
+            slope=slope,
+            unit=unit,
+            band=band,
+            sketch=self._band(draw, governing, shares, SKETCH_SAMPLES),
+        )

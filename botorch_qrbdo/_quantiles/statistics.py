@@ -1,0 +1,103 @@
+"""What a target's quantile and a random cost share: each is a weighted sum over samples, with an error."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._models.predictors import Predictor
+from botorch_qrbdo._problem.inputs import BaseSample
+
+Z95 = 1.96
+SEARCH_SAMPLES = 1024
+SKETCH_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Band:
+    """The samples on which a statistic depends.
+
+    Attributes:
+        sample: `B` samples.
+        weights: `B x m`. To first order, the statistic's error is the sum of these times the outputs' errors.
+    """
+
+    sample: BaseSample
+    weights: Tensor
+
+    def sigma(self, predictor: Predictor, designs: Tensor) -> Tensor:
+        """The standard deviation (`...`) of that sum at `designs` (`... x n_d`)."""
+        variance = designs.new_zeros(designs.shape[:-1])
+        for output, sample, weights in self._by_output:
+            variance += predictor.variance_of_sums(sample.at(designs), weights, output)
+        return variance.clamp_min(1e-200).sqrt()
+
+    @cached_property
+    def _by_output(self) -> list[tuple[int, BaseSample, Tensor]]:
+        used = self.weights != 0
+        outputs = used.any(0).nonzero()[:, 0].tolist()
+        return [(k, self.sample[used[:, k]], self.weights[used[:, k], k]) for k in outputs]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """A statistic at one design, with its uncertainty.
+
+    Attributes:
+        value: The estimate.
+        correction: The part of it that comes from the surrogate's uncertainty and not from its mean.
+        sigma: The standard deviation from the surrogate.
+        half_width: That of the 95 % bounds, with all sources of error.
+        slope: The change of a quantile for one unit of index.
+        unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
+        band: The samples behind the estimate.
+        sketch: A few of them.
+    """
+
+    value: float
+    correction: float = 0.0
+    sigma: float
+    half_width: float
+    slope: float
+    unit: float
+    band: Band
+    sketch: Band
+
+    @property
+    def spread(self) -> float:
+        """The bounds' half-width in reliability index."""
+        return self.half_width / self.unit
+
+
+class Statistic(ABC):
+    """A weighted sum of sorted responses, over a fixed sample."""
+
+    sample: BaseSample
+
+    @abstractmethod
+    def responses(self, X: Tensor) -> Tensor:
+        """The response `...` at inputs `... x s`."""
+
+    @abstractmethod
+    def coefficients(self, responses: Tensor) -> Tensor:
+        """The share `... x N` of each of the sample's `responses` (`... x N`)."""
+
+    _last: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def near(self, designs: Tensor) -> Tensor:
+        """The statistic (`D`) at `designs` (`D x n_d`), all of which are small steps from the first.
+
+        The ranks are those at the first, so the others need only the samples of its band.
+        """
+        if self._last is None or not torch.equal(self._last[0], designs[0]):
+            responses = self.responses(self.sample.at(designs[0]))
+            coefficients = self.coefficients(responses)
+            self._last = designs[0], coefficients, (responses @ coefficients).reshape(1)
+        _, coefficients, value = self._last
+        if len(designs) == 1:
+            return value
+        rows = coefficients.nonzero()[:, 0]
+        responses = self.responses(self.sample[rows].at(designs))
+        return value + (responses - responses[0]) @ coefficients[rows]

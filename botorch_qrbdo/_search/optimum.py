@@ -1,0 +1,115 @@
+"""Searching the surrogate for the cheapest acceptable design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._search.assessment import Assessment, Assessor
+from botorch_qrbdo.optim import OnePlusOneCMAES
+from botorch_qrbdo.optim._refinement import refine
+
+_SURVEY_DESIGNS = 256
+APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
+
+
+def distance(assessor: Assessor, design: Tensor, others: Tensor) -> Tensor:
+    """The largest difference in any variable, as a share of its range, from `design` to `others` (`... x n_d`)."""
+    space = assessor.problem._space
+    return (space.to_unit(others) - space.to_unit(design)).abs().amax(-1)
+
+
+def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
+    """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
+    assessor, space = current.assessor, current.assessor.problem._space
+    lower, upper = space.bounds.numpy()
+    grids = {k: (sizes.numpy() - lower[k]) / (upper[k] - lower[k]) for k, sizes in space.catalogues.items()}
+    best, followed = current, set[int]()
+    for _ in range(6):
+        followed |= current.nearby
+        stencil, start = current.stencil(optimism, followed), space.to_unit(current.design).numpy()
+        found = refine(stencil, start, grids).x
+        if np.abs(found - start).max() < 1e-9:
+            return current
+        expected = stencil(found[None])[0, 1 : 1 + len(current.estimates)]
+        found = np.where(np.abs(found - 0.5) > 0.5 - 1e-12, found.round(), found)
+        current = assessor.assess(space.snap(space.from_unit(torch.from_numpy(found))), fine=current.fine)
+        excess, slack = current.excess(optimism), current.slack
+        missed = np.abs(excess - expected) > slack + 0.2 * np.abs(expected)
+        if not (missed & (np.maximum(excess, expected) > -slack)).any():
+            return current
+        best = min(best, current, key=lambda a: (a.violation(optimism), a.hoped_cost(optimism)))
+    return best
+
+
+def evolve(start: Assessment, optimism: float, rng: np.random.Generator) -> Tensor:
+    """Where the (1+1)-CMA-ES gets from an assessed design. It crosses steps and flats that stop gradients."""
+    space, stencil = start.assessor.problem._space, start.stencil(optimism, start.nearby)
+
+    def evaluate(design: Tensor) -> tuple[float, np.ndarray]:
+        values = stencil(space.to_unit(space.snap(design)).numpy()[None])[0]
+        return values[0], values[1:]
+
+    search = OnePlusOneCMAES(start.design, space.bounds, sigma=0.1, seed=rng)
+    return space.snap(search.run(evaluate, max_evaluations=60 + 10 * len(start.design)))
+
+
+class Survey:
+    """Rough quantiles at designs spread over the whole design space, as starts for local searches."""
+
+    def __init__(self, around: Assessment, rng: np.random.Generator) -> None:
+        self._assessor = assessor = around.assessor
+        space = assessor.problem._space
+        # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
+        designs = space.snap(space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05))
+        costs = assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
+        refused = assessor.exact_constraints(designs).sub(1e-3).clamp_min(0).sum(-1)
+        dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)
+        order = (refused + 1e9 * dearer).argsort(stable=True)[:_SURVEY_DESIGNS]
+        order = order[: max(int((~dearer[order]).sum()), 1)]
+        self._designs, self._refused = designs[order], refused[order]
+        self._costs = assessor.survey_cost(self._designs)
+        surveys = [statistic.survey(self._designs) for statistic in around.statistics]
+        self._quantiles, self._sigmas = (torch.stack(parts, -1) for parts in zip(*surveys, strict=True))
+
+    def cheapest(self, below: float) -> list[Tensor]:
+        """The cheapest design that seems feasible and costs less than `below`, if there is one."""
+        costs = self._costs.where((self._quantiles.amax(-1) <= 0) & (self._refused == 0), torch.inf)
+        return [self._designs[costs.argmin()]] if costs.min() < below else []
+
+    def likeliest(self, n: int, away_from: Sequence[Tensor]) -> list[Tensor]:
+        """Up to `n` designs that are the likeliest to be feasible, apart from each other and from `away_from`."""
+        scores = torch.special.log_ndtr(-self._quantiles / self._sigmas.clamp_min(0.01)).sum(-1) - self._refused
+        chosen = list(away_from)
+        for design in self._designs[scores.argsort(descending=True)]:
+            if len(chosen) == len(away_from) + n:
+                break
+            if not chosen or distance(self._assessor, design, torch.stack(chosen)).min() > APART:
+                chosen.append(design)
+        return chosen[len(away_from) :]
+
+
+def find_best(
+    assessor: Assessor, start: Tensor | None, rng: np.random.Generator, others: Sequence[Tensor] = (), final: bool = False
+) -> tuple[Assessment, Survey]:
+    """The best design on the surrogate, from local searches at `start`, at `others` and where a survey points."""
+    space = assessor.problem._space
+    best = settle(assessor.assess(space.snap(space.bounds.mean(0) if start is None else start)))
+    survey = Survey(best, rng)
+    feasible = best.violation() == 0
+    starts = survey.cheapest(best.cost if feasible else torch.inf)
+    if start is None or not feasible:
+        starts += survey.likeliest(2, [best.design, *starts])
+    for design in [*starts, *others]:
+        other = assessor.assess(design)
+        if any(design is given for given in others) and other.violation() > 0 and feasible:
+            continue
+        other = settle(other)
+        elsewhere = distance(assessor, best.design, other.design) > APART / 5 or best.violation() > 0
+        if elsewhere and other.rank < best.rank:
+            best = other
+    if best.spread < 1.5 * assessor.tolerance or final:
+        best = settle(assessor.assess(best.design, fine=True))
+    return best, survey

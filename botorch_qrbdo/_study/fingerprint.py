@@ -1,0 +1,84 @@
+"""A problem as plain data, so that a stored study can tell whether it is still the same."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.definitions import RandomCost
+from botorch_qrbdo._problem.design_space import call_cheap
+from botorch_qrbdo._problem.problem import Problem
+
+_SCORES = (-3.0, -1.0, 0.0, 1.0, 3.0)
+_PROBES = 12
+
+
+def fingerprint(problem: Problem) -> dict[str, Any]:
+    """What defines `problem`. Laws and functions appear as their values at points that never change."""
+    law, scores = problem._law, as_double(_SCORES)
+    inputs: dict[str, dict[str, Any]] = {name: {} for name in problem.input_names}
+    for column, (name, entry) in enumerate(inputs.items()):
+        means = None
+        if name in problem.design:
+            entry |= {"bounds": list(law.ranges[column]), "values": problem.design[name]._catalogue()}
+            means = as_double(law.ranges[column])[:, None]
+        entry["quantiles"] = law.laws[column]._values(scores, means).flatten().tolist() if column in law.laws else []
+        entry["limits"] = [end if end is None else float(end) for end in problem._input_limits.get(name, (None, None))]
+    betas = {target.name: target.beta for target in problem._targets}
+    # A Kronecker sequence, which depends on no library's generator.
+    steps = torch.arange(1, _PROBES + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
+    designs = problem._space.snap(problem._space.from_unit(0.05 + 0.9 * steps.frac()[:, : len(problem.design)]))
+    cost: dict[str, Any] = {"random": isinstance(problem.cost, RandomCost), "quantile": None, "values": []}
+    if not isinstance(problem.cost, RandomCost):
+        cost["values"] = call_cheap("cost", problem.cost, designs).tolist()
+    else:
+        cost["quantile"] = problem.cost.quantile and float(problem.cost.quantile)
+        if problem.cost.function is not None:
+            rest = [law.laws[k]._values(2 * steps.frac()[:, k] - 1) for k in range(designs.shape[1], len(inputs))]
+            cost["values"] = call_cheap("cost", problem.cost.function, torch.column_stack([designs, *rest])).tolist()
+    return {
+        "input order": list(problem.input_names),
+        "output order": list(problem.output_names),
+        "input": inputs,
+        "constraint": {
+            name: {"fails": "above" if c.lower is None else "below", "limit": c._sign_and_limit()[1], "beta": betas.get(name)}
+            for name, c in problem.constraints.items()
+        },
+        "system": {
+            name: {"groups": [list(group) for group in system.groups], "beta": betas[name]}
+            for name, system in problem.systems.items()
+        },
+        "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in problem._correlation.items() if rho},
+        "cost": cost,
+        "soft_constraints": [call_cheap("soft", soft, designs).tolist() for soft in problem.soft_constraints],
+    }
+
+
+def _same(stored: Any, given: Any, scale: float = 0.0) -> bool:
+    if isinstance(stored, list) and isinstance(given, list):
+        scale = max((abs(item) for item in stored if isinstance(item, float) and math.isfinite(item)), default=0.0)
+        return len(stored) == len(given) and all(_same(a, b, scale) for a, b in zip(stored, given, strict=True))
+    if isinstance(stored, float) and isinstance(given, float):
+        return math.isclose(stored, given, rel_tol=1e-9, abs_tol=1e-12 * scale)
+    return bool(stored == given)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_brief, value[:10]))}{', ...' * (len(value) > 10)}]"
+    return f"{value:.8g}" if isinstance(value, float) else repr(value)
+
+
+def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
+    """A line for each place at which two fingerprints differ."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        for key in {**stored, **given}:
+            place = f"{where} {key!r}" if where else key
+            if key in stored and key in given:
+                yield from differences(stored[key], given[key], place)
+            else:
+                yield f"{place} is {'missing' if key in stored else 'new'}"
+    elif not _same(stored, given):
+        yield f"{where} was {_brief(stored)} and is now {_brief(given)}"

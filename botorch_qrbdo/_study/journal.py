@@ -1,0 +1,140 @@
+"""The study file: append-only JSON Lines with one writer. `docs/study-file.md` gives the format."""
+
+import gc
+import json
+import math
+import os
+import warnings
+import weakref
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+FORMAT = "botorch_qrbdo study"
+VERSION = 1
+Record = dict[str, Any]
+_OPENING = json.dumps({"format": FORMAT})[:-1].encode()
+
+
+def encode(record: Record) -> bytes:
+    """One line of strict JSON, in which a number that is not finite is `{"float": "inf"}` or the like."""
+
+    def strict(data: Any) -> Any:
+        if isinstance(data, dict):
+            return {key: strict(value) for key, value in data.items()}
+        if isinstance(data, list | tuple):
+            return [strict(item) for item in data]
+        return {"float": str(data)} if isinstance(data, float) and not math.isfinite(data) else data
+
+    return json.dumps(strict(record), allow_nan=False).encode() + b"\n"
+
+
+def decode(line: bytes) -> Record:
+    """The inverse of `encode`."""
+
+    def restore(data: dict[str, Any]) -> Any:
+        return float(data["float"]) if len(data) == 1 and data.get("float") in ("inf", "-inf", "nan") else data
+
+    record = json.loads(line, object_hook=restore)
+    if not isinstance(record, dict):
+        raise ValueError("a record must be a JSON object")
+    return record
+
+
+class Journal:
+    """A locked study file. Opening it changes nothing; the first append mends a torn last line.
+
+    Attributes:
+        records: Those found on opening, with their line numbers.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().resolve()
+        if self.path.is_dir():
+            raise IsADirectoryError(f"path must name a file, but {self.path} is a folder")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
+        weakref.finalize(self, self._lock.release, force=True)
+        self._acquire()
+        try:
+            content = self.path.read_bytes() if self.path.exists() else b""
+            self._size = len(content)
+            self.records, self._sound = self._parse(content)
+            self._separator = b"" if content[: self._sound][-1:] in (b"", b"\n") else b"\n"
+        except BaseException:
+            self.release()
+            raise
+
+    def _acquire(self) -> None:
+        for last_try in (False, True):
+            try:
+                self._lock.acquire()
+                return
+            except Timeout:
+                if last_try:
+                    raise RuntimeError(
+                        f"{self.path} is locked by another writer: end that process, or close() its Study"
+                    ) from None
+                gc.collect()  # the holder may be a Study that was dropped but not yet collected
+
+    def release(self) -> None:
+        """Let others open the file. A later append takes the lock again."""
+        self._lock.release(force=True)
+
+    def _parse(self, content: bytes) -> tuple[list[tuple[int, Record]], int]:
+        """The numbered records, and how many bytes they take."""
+        lines = content.splitlines(keepends=True)
+        records: list[tuple[int, Record]] = []
+        sound = 0
+        for number, line in enumerate(lines, start=1):
+            try:
+                if line.strip():
+                    records.append((number, decode(line)))
+            except ValueError as error:
+                torn_header = line[: len(_OPENING)] == _OPENING[: len(line)] and not line.endswith(b"\n")
+                if number == len(lines) and (records or torn_header):
+                    break
+                cause = f"is damaged at line {number}" if records else "is not a study file"
+                raise ValueError(f"{self.path} {cause}: {error}") from None
+            if len(records) == 1:
+                self._check_header(records[0][1])
+            sound += len(line)
+        return records, sound
+
+    def _check_header(self, header: Record) -> None:
+        if header.get("format") != FORMAT or not isinstance(header.get("version"), int):
+            raise ValueError(f"{self.path} is not a study file")
+        if header["version"] > VERSION:
+            raise ValueError(
+                f"{self.path} has the newer format version {header['version']}, and this release reads up to "
+                f"version {VERSION}; upgrade botorch_qrbdo"
+            )
+
+    def append(self, lines: bytes) -> None:
+        """Add whole lines, and return once they are on the disk."""
+        if not self._lock.is_locked:
+            self._acquire()
+        with open(self.path, "ab", buffering=0) as file:
+            if file.tell() != self._size:
+                self.release()
+                raise RuntimeError(f"{self.path} was changed by another writer; open the study again")
+            if self._sound < self._size:
+                warnings.warn(f"{self.path}: dropping a torn last line", RuntimeWarning, stacklevel=2)
+                file.truncate(self._sound)
+            data = self._separator + lines
+            try:
+                remaining = memoryview(data)
+                while remaining:
+                    remaining = remaining[file.write(remaining) :]
+                os.fsync(file.fileno())
+            finally:  # after a full disk or Ctrl-C too, know what the file holds
+                self._size = os.fstat(file.fileno()).st_size
+                if self._size == self._sound + len(data):
+                    self._sound, self._separator = self._size, b""
+        if self._size == len(data) and os.name == "posix":  # a new file is durable only with its folder
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)

@@ -1,0 +1,95 @@
+"""The state of a study, as the sum of its records."""
+
+import math
+import os
+from collections.abc import Sequence
+
+from botorch_qrbdo._search.state import Evidence, Memory, Run, Step
+from botorch_qrbdo._study.journal import Journal, Record, decode, encode
+
+
+class Ledger:
+    """Runs, memory and history. They change only by records, so a reopened study has the very same state.
+
+    Attributes:
+        header: The first record, once there is one.
+        settings: The latest settings.
+        stop: The reason of a stop that no later record has overtaken.
+        lines: Every record so far, encoded.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.header: Record | None = None
+        self.settings: Record = {}
+        self.runs: dict[int, Run] = {}
+        self.next_id = 0
+        self.memory = Memory()
+        self.history: list[Step] = []
+        self.stop: str | None = None
+        self.lines: list[bytes] = []
+        self.journal = None if path is None else Journal(path)
+        for number, record in self.journal.records if self.journal else ():
+            try:
+                self._apply(record)
+            except (KeyError, TypeError, ValueError) as error:
+                self.release()
+                raise ValueError(f"{path} is damaged at line {number}: {error!r}") from None
+
+    def release(self) -> None:
+        """Unlock the file, if there is one."""
+        if self.journal is not None:
+            self.journal.release()
+
+    def commit(self, *records: Record) -> None:
+        """Make `records` durable, then take them in."""
+        lines = [encode(record) for record in records]
+        if self.journal is not None and lines:
+            self.journal.append(b"".join(lines))
+        self.lines += lines
+        for line in lines:
+            self._apply(decode(line))
+
+    def evidence(self, s: int, m: int) -> Evidence:
+        """The runs as the stages see them."""
+        return Evidence([self.runs[run_id] for run_id in sorted(self.runs)], self.next_id, s, m)
+
+    def _apply(self, record: Record) -> None:
+        kind, self.stop = record["type"], None
+        if kind == "study":
+            self.header, self.settings = record, record["settings"]
+        elif kind == "settings":
+            self.settings = record["settings"]
+            # What was learnt about convergence holds for the old settings only.
+            self.memory.notes = {key: value for key, value in self.memory.notes.items() if key in ("search", "iteration")}
+            self.memory.fitted_at = self.memory.restarted_at = 0
+        elif kind in ("ask", "stop"):
+            self.memory = Memory(**record["memory"])
+            for step in record["steps"]:
+                self.history.append(Step(**step | {"design": step["design"] and tuple(step["design"])}))
+            for entry in record.get("runs", ()):
+                self._add(Run(asked=entry["x"], **entry))
+            self.stop = record.get("reason")
+        elif kind == "run":
+            run = self.runs.get(record["id"]) or self._add(Run(id=record["id"], x=record["x"]))
+            run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
+            run.y = self._numbers(record["y"], "output order")
+        elif kind == "abandon":
+            for run_id in record["ids"]:
+                del self.runs[run_id]
+        else:
+            raise ValueError(f"unknown record type {kind!r}")
+
+    def _numbers(self, values: Sequence[float | None], names: str) -> list[float]:
+        if self.header is None or len(values) != len(self.header["problem"][names]):
+            raise ValueError(f"{values} does not fit the {names}")
+        return [math.nan if value is None else float(value) for value in values]
+
+    def _add(self, run: Run) -> Run:
+        self.runs[run.id], self.next_id = run, max(self.next_id, run.id + 1)
+        return run
+
+
+def run_record(run_id: int, x: list[float], y: list[float], failure: str | None) -> Record:
+    """The record of a finished run."""
+    outputs = [value if math.isfinite(value) else None for value in y]
+    return {"type": "run", "id": run_id, "x": x, "y": outputs, "failure": failure}

@@ -1,0 +1,26 @@
+"""Finding the pending run that a told row belongs to."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._search.state import Run, stack
+
+
+def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int | None]:
+    """For each row of `X` (`k x s`), the id of the pending run that it is, allowing for rounding, or `None`.
+
+    Rounding to three significant digits passes, and so does an error of 1 % of the augmented space's width.
+    """
+    matches: list[int | None] = [None] * len(X)
+    if not pending or not len(X):
+        return matches
+    asked, width = stack([run.x for run in pending], X.shape[1]), bounds[1] - bounds[0]
+    gaps = (X[:, None] - asked).abs()
+    distance = (gaps / width).norm(dim=-1).where((gaps <= 0.005 * asked.abs() + 0.01 * width).all(-1), torch.inf)
+    while distance.min() < torch.inf:
+        row, column = divmod(int(distance.argmin()), len(pending))
+        matches[row] = pending[column].id
+        distance[row] = distance[:, column] = torch.inf
+    return matches

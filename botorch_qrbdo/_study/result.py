@@ -1,0 +1,134 @@
+"""What a study found."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._search.assessment import Assessment
+from botorch_qrbdo._search.state import Step
+from botorch_qrbdo._search.verdict import ConstraintResult
+from botorch_qrbdo._tables import Table, as_html, as_text
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """A study's best design, how sure it is, and all its runs. Print it for a summary.
+
+    Attributes:
+        problem: The problem solved.
+        design: The best design, `n_d`; if none is feasible, the nearest to it.
+        cost: Its cost; for a `RandomCost`, the estimate of the mean or quantile.
+        converged: Whether `stop_reason` is `"converged"`.
+        stop_reason: `"converged"`, `"budget"`, `"infeasible"`, `"stalled"`, `"failed_runs"`, `"unverified"`,
+            `"interrupted"`, `"callback"`, or `"running"` for a study that is not done.
+        message: The stop, explained.
+        warnings: Reasons to doubt the result.
+        constraints: A `ConstraintResult` for each constraint and system, by name.
+        n_calls: The finished simulator runs, failed ones included.
+        X: Their inputs, `n_calls x s`.
+        Y: Their outputs, `n_calls x m`, with NaN in the rows of failed runs.
+        failures: Why each failed run failed, by its row.
+        model: The final surrogate, a BoTorch model in physical units; `None` with fewer than two good runs.
+        history: A `Step` for each design checked.
+        settings: The strategy, seed and sizes, as plain data.
+    """
+
+    problem: Problem
+    design: Tensor
+    cost: float
+    stop_reason: str
+    message: str
+    warnings: tuple[str, ...]
+    constraints: Mapping[str, ConstraintResult]
+    n_calls: int
+    X: Tensor
+    Y: Tensor
+    failures: Mapping[int, str]
+    model: Model | None
+    history: tuple[Step, ...]
+    settings: Mapping[str, Any]
+    _assessment: Assessment | None = field(default=None)
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == "converged"
+
+    def _assessed(self) -> Assessment:
+        """The final design on the final surrogate."""
+        if self._assessment is None:
+            raise ValueError("this result has no surrogate: the study needs at least two successful runs")
+        return self._assessment
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data for `json.dump`, without the model. Infinity and NaN become `None`."""
+        derived = ("pf", "pf_bounds", "target_pf")
+        return _plain(
+            {
+                "design": dict(zip(self.problem.design, self.design.tolist(), strict=True)),
+                **{name: getattr(self, name) for name in ("cost", "converged", "stop_reason", "message", "warnings")},
+                "constraints": {
+                    name: asdict(result) | {key: getattr(result, key) for key in derived}
+                    for name, result in self.constraints.items()
+                },
+                "n_calls": self.n_calls,
+                "input_names": self.problem.input_names,
+                "output_names": self.problem.output_names,
+                "X": self.X.tolist(),
+                "Y": self.Y.tolist(),
+                "failures": self.failures,
+                "history": [asdict(step) for step in self.history],
+                "settings": self.settings,
+            }
+        )
+
+    def _headline(self) -> str:
+        state = "Converged" if self.converged else f"NOT converged ({self.stop_reason})"
+        failed = f", {len(self.failures)} of them failed" if self.failures else ""
+        return f"{state} after {self.n_calls} simulator calls{failed}. {self.message}"
+
+    def _tables(self) -> list[Table]:
+        """The design with its cost, the quantiles, and the probabilities."""
+        design = [(name, f"{value:.6g}") for name, value in zip(self.problem.design, self.design.tolist(), strict=True)]
+        quantiles, indices = [], []
+        for name, c in self.constraints.items():
+            if c.limit is not None:
+                side = "<=" if self.problem.constraints[name].lower is None else ">="
+                quantiles.append((name, f"{side} {c.limit:.6g}", _interval(c.quantile, c.quantile_bounds, ".6g")))
+            target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
+            verdict = c.verdict + ", active" * c.active
+            indices.append(
+                (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
+            )
+        return [
+            Table(("design", "value"), [*design, ("cost", f"{self.cost:.6g}")]),
+            Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
+            Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
+        ]
+
+    def _blocks(self) -> list[str | Table]:
+        return [self._headline(), *(f"Warning: {warning}" for warning in self.warnings), *self._tables()]
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+
+def _interval(value: float | None, bounds: tuple[float, float] | None, spec: str) -> str:
+    if value is None or bounds is None or math.isnan(value):
+        return "unknown"
+    return f"{value:{spec}} [{bounds[0]:{spec}}, {bounds[1]:{spec}}]"
+
+
+def _plain(data: Any) -> Any:
+    if isinstance(data, Mapping):
+        return {str(key): _plain(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_plain(item) for item in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data

@@ -1,0 +1,325 @@
+"""The ask/tell study."""
+
+import copy
+import math
+import os
+import secrets
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from types import TracebackType
+from typing import Any, Self
+
+from torch import Tensor
+
+from botorch_qrbdo._checks import count
+from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._search.failures import FIRST_RUNS
+from botorch_qrbdo._search.loop import advance, planning
+from botorch_qrbdo._search.round import Round, Stop
+from botorch_qrbdo._search.state import Evidence, Run, stack
+from botorch_qrbdo._search.strategy import Strategy
+from botorch_qrbdo._study.conclusion import conclude
+from botorch_qrbdo._study.csv_reading import read_runs
+from botorch_qrbdo._study.csv_writing import write_runs
+from botorch_qrbdo._study.fingerprint import differences, fingerprint
+from botorch_qrbdo._study.journal import FORMAT, VERSION, Record
+from botorch_qrbdo._study.ledger import Ledger, run_record
+from botorch_qrbdo._study.matching import match_pending
+from botorch_qrbdo._study.result import Result
+
+MAX_RUNS = 2000  # a fit takes time as the cube of the runs
+_DEFAULT_BUDGET = 400
+_FAILURES_IN_A_ROW = 20
+PathLike = str | os.PathLike[str]
+
+
+class Study:
+    """A search for the best design, one round at a time: `ask` for inputs, run them, `tell` the outputs.
+
+    Args:
+        problem: What to solve.
+        strategy: How to choose runs; `Strategy()` by default.
+        seed: The same seed and runs give the same study. By default a fresh one, or the stored study's.
+        start: A design to search from, as `n_d` values or a dict by name. It may be infeasible.
+        batch_size: The points in each round. The initial design is one round of its own size.
+        max_calls: The most runs that the study may hold, at most 2,000. By default it asks for up to 400.
+        retries: How many more times a failed point is asked for.
+        path: A file that keeps the study. If it exists, the study continues from it. It stays locked until
+            the study is done, closed or deleted.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        strategy: Strategy | None = None,
+        seed: int | None = None,
+        start: Any = None,
+        batch_size: int = 1,
+        max_calls: int | None = None,
+        retries: int = 0,
+        path: PathLike | None = None,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
+        if not isinstance(strategy, Strategy | None):
+            raise TypeError(f"strategy must be Strategy() or Strategy.published(), got {strategy!r}")
+        self.problem, self.strategy = problem, strategy or Strategy()
+        self.strategy._check(problem)
+        self._start = None if start is None else problem._as_design("start", start)
+        self._batch_size, self._retries = count("batch_size", batch_size), count("retries", retries, minimum=0)
+        self._max_calls = None if max_calls is None else count("max_calls", max_calls)
+        for name, size in (("max_calls", self._max_calls), ("n_initial", self.strategy.n_initial)):
+            if (size or 0) > MAX_RUNS:
+                raise ValueError(f"{name}={size} is over the limit of {MAX_RUNS} runs in a study")
+        seed = None if seed is None else count("seed", seed, minimum=0)
+        self._failures_in_a_row = 0
+        self._plan: tuple[Any, Record] | None = None
+        self._ledger = Ledger(path)
+        try:
+            self._seed = self._open(seed, path)
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self, seed: int | None, path: PathLike | None) -> int:
+        """Begin the ledger, or check that it is this study's. Returns the seed."""
+        ledger, problem, settings = self._ledger, fingerprint(self.problem), self.strategy._describe()
+        if ledger.header is None:
+            seed = secrets.randbits(32) if seed is None else seed
+            identity = {"format": FORMAT, "version": VERSION, "type": "study", "release": version("botorch_qrbdo")}
+            ledger.commit(identity | {"seed": seed, "problem": problem, "settings": settings})
+            return seed
+        changes = list(differences(ledger.header["problem"], problem))
+        if seed not in (None, ledger.header["seed"]):
+            changes.append(f"seed was {ledger.header['seed']} and is now {seed}")
+        changes += differences(ledger.settings["method"], settings["method"], "strategy")
+        if changes:
+            raise ValueError(f"{path} holds a different study:\n  " + "\n  ".join(changes))
+        if settings != ledger.settings:
+            ledger.commit({"type": "settings", "settings": settings})
+        return int(ledger.header["seed"])
+
+    def _evidence(self) -> Evidence:
+        return self._ledger.evidence(len(self.problem.input_names), len(self.problem.output_names))
+
+    @property
+    def n_calls(self) -> int:
+        """The finished runs, failed ones included."""
+        return self._evidence().n_calls
+
+    @property
+    def pending(self) -> Tensor:
+        """The points asked for and not yet told, `p x s`."""
+        return self._evidence().pending
+
+    @property
+    def done(self) -> bool:
+        """Whether there is nothing more to ask for or to wait for. Finding out takes a round's computation."""
+        if finished := self._stop_reason() is not None:
+            self._ledger.release()
+        return finished
+
+    def _budget(self) -> int:
+        """How many more runs may be asked for."""
+        runs = self._ledger.runs.values()
+        default = min(_DEFAULT_BUDGET + sum(run.asked is None for run in runs), MAX_RUNS)
+        return (self._max_calls or default) - len(runs)
+
+    def _keeps_failing(self) -> bool:
+        first_runs = FIRST_RUNS * (1 + self._retries)
+        return self._failures_in_a_row >= (_FAILURES_IN_A_ROW if self._evidence().successes else first_runs)
+
+    def _stop_reason(self) -> str | None:
+        if self._ledger.stop is None and self._keeps_failing() and not len(self.pending):
+            return "failed_runs"
+        if self._ledger.stop is None:
+            self._next(None)
+        if self._ledger.stop is None and self._budget() <= 0 and not len(self.pending):
+            return "budget"
+        return self._ledger.stop
+
+    def _round(self, requested: int | None = None) -> Round:
+        return Round(
+            problem=self.problem,
+            strategy=self.strategy,
+            evidence=self._evidence(),
+            memory=copy.deepcopy(self._ledger.memory),
+            seed=self._seed,
+            start=self._start,
+            batch_size=self._batch_size,
+            requested=requested,
+            budget=self._budget(),
+        )
+
+    def _next(self, requested: int | None) -> Record:
+        """The record of the next round. A stop is committed at once; points are, only when asked for."""
+        key = (len(self._ledger.lines), requested)
+        if self._plan is None or self._plan[0] != key:
+            round_ = self._round(requested)
+            record = self._retry(round_) or self._advance(round_)
+            record |= {"memory": asdict(round_.memory), "steps": [asdict(step) for step in round_.steps]}
+            self._plan = key, record
+            if record["type"] == "stop":
+                self._ledger.commit(record)
+        return self._plan[1]
+
+    def _retry(self, round_: Round) -> Record | None:
+        runs, tries = round_.evidence.runs, Counter[int]()
+        for run in runs:
+            tries[run.id] = 1 + (0 if run.retry_of is None else tries[run.retry_of])
+        repeated = {run.retry_of for run in runs}
+        due = [r for r in runs if r.failure and r.asked and r.id not in repeated and tries[r.id] <= self._retries]
+        entries = [
+            {"id": run_id, "x": run.asked, "forecast": run.forecast, "retry_of": run.id}
+            for run_id, run in enumerate(due[: round_.size(len(due))], round_.evidence.next_id)
+        ]
+        return {"type": "ask", "runs": entries} if entries and round_.budget > 0 else None
+
+    def _advance(self, round_: Round) -> Record:
+        outcome = advance(round_)
+        if isinstance(outcome, Stop):
+            return {"type": "stop", "reason": outcome.reason}
+        forecasts: list[Any] = [None] * len(outcome)
+        if round_.memory.stage > 0:
+            with planning(round_):
+                forecasts = round_.surrogate.forecast(outcome).tolist()
+        entries = enumerate(zip(outcome.tolist(), forecasts, strict=True), round_.evidence.next_id)
+        return {"type": "ask", "runs": [{"id": i, "x": x, "forecast": forecast} for i, (x, forecast) in entries]}
+
+    def ask(self, n: int | None = None) -> Tensor:
+        """The next inputs to run, `k x s`. They stay pending until told, and later asks take them into account.
+
+        Args:
+            n: How many, in place of the round's own size.
+
+        Returns:
+            Points in physical units; none if the study is done, or its whole budget is pending.
+        """
+        n = None if n is None else count("n", n)
+        entries = []
+        if self._ledger.stop is None and self._budget() > 0 and not self._keeps_failing():
+            record = self._next(n)
+            if entries := record.get("runs", []):
+                self._ledger.commit(record)
+        return stack([entry["x"] for entry in entries], len(self.problem.input_names))
+
+    def tell(self, X: Any, Y: Any, *, failures: Sequence[str | None] | None = None) -> None:
+        """Record finished runs: any of the pending ones, in any order, and others as well.
+
+        Args:
+            X: The inputs that were run, `k x s`, or `s` for one. They may be rounded.
+            Y: The outputs, `k x m`. A row with NaN or infinity is a failed run.
+            failures: For each row, why it failed, or `None`.
+        """
+        inputs = self.problem._as_inputs(X)
+        outputs = self.problem._as_outputs(Y, len(inputs))
+        if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
+            raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
+        if not len(inputs) and self._budget() <= 0 and len(self.pending):
+            raise RuntimeError("the rest of the budget is pending: tell or abandon the points of study.pending")
+        self._finish(self._match(inputs), inputs.tolist(), outputs.tolist(), failures or [None] * len(inputs))
+
+    def _match(self, X: Tensor) -> list[int | None]:
+        return match_pending(X, self._pending_runs(), self.problem.augmented_space.bounds)
+
+    def _pending_runs(self) -> list[Run]:
+        return [run for run in self._evidence().runs if run.pending]
+
+    def _finish(
+        self,
+        ids: Sequence[int | None],
+        X: Sequence[list[float]],
+        Y: Sequence[list[float]],
+        failures: Sequence[str | None],
+    ) -> None:
+        """Record runs under their pending ids, or else under new ones."""
+        if (total := len(self._ledger.runs) + ids.count(None)) > MAX_RUNS:
+            raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
+        fresh, records = iter(range(self._ledger.next_id, self._ledger.next_id + len(ids))), []
+        for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
+            bad = [f"{n!r} is {v}" for n, v in zip(self.problem.output_names, y, strict=True) if not math.isfinite(v)]
+            reason = str(failure) if failure else f"output {', '.join(bad)}" if bad else None
+            records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
+        self._ledger.commit(*records)
+        for run_id, record in zip(ids, records, strict=True):
+            self._failures_in_a_row = self._failures_in_a_row + (run_id is not None) if record["failure"] else 0
+
+    def abandon(self, X: Any = None) -> None:
+        """Give up the pending points `X` (`k x s`), or all of them. They count as no calls."""
+        inputs = self.pending if X is None else self.problem._as_inputs(X)
+        if None in (ids := self._match(inputs)):
+            raise ValueError(f"{inputs[ids.index(None)].tolist()} is not a pending point")
+        if ids:
+            self._ledger.commit({"type": "abandon", "ids": ids})
+
+    def import_csv(self, path: PathLike, *, encoding: str | None = None, decimal: str | None = None) -> int:
+        """Tell the runs in a CSV file, with columns matched by name. Runs that the study has are skipped.
+
+        Args:
+            path: The file. An empty output is a failed run, except in a row exported as pending.
+            encoding: Needed only for a code page other than Windows-1252.
+            decimal: `"."` or `","`, if the file leaves it open.
+
+        Returns:
+            The number of runs added.
+        """
+        names = self.problem.input_names, self.problem.output_names
+        rows = read_runs(path, *names, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
+
+        def key(run: Any) -> tuple[str, ...]:
+            # Ten digits, since a spreadsheet does not save all of them.
+            return tuple(f"{value:.10g}" for value in (*run.x, *(() if run.failure else run.y)))
+
+        known, new = Counter(key(run) for run in self._ledger.runs.values() if not run.pending), []
+        for row in (row for row in rows if not row.pending):
+            known[key(row)] -= 1
+            if known[key(row)] < 0:
+                new.append(row)
+        X = [row.x for row in new]
+        self._finish(self._match(stack(X, len(names[0]))), X, [row.y for row in new], [row.failure for row in new])
+        return len(new)
+
+    def export_csv(self, path: PathLike) -> None:
+        """Write all runs and pending points to a CSV file, which `import_csv` reads back."""
+        journal = self._ledger.journal
+        if journal is not None and os.path.exists(path) and os.path.samefile(path, journal.path):
+            raise ValueError(f"{path} is the study file itself; export to another name")
+        write_runs(path, self.problem.input_names, self.problem.output_names, self._evidence().runs)
+
+    def result(self) -> Result:
+        """The best design so far, with its verdict. It can be called at any time."""
+        return self._result(self._stop_reason() or "running")
+
+    def _result(self, reason: str) -> Result:
+        settings = self.strategy._describe() | {
+            "seed": self._seed,
+            "start": None if self._start is None else self._start.tolist(),
+            "batch_size": self._batch_size,
+            "max_calls": self._max_calls,
+            "retries": self._retries,
+        }
+        result = conclude(self._round(), reason, reason == self._ledger.stop, self._ledger.history, settings)
+        if reason != "running":
+            self._ledger.release()
+            for doubt in result.warnings:
+                warnings.warn(doubt, UserWarning, stacklevel=3)
+        return result
+
+    def close(self) -> None:
+        """Unlock the study's file. Everything is already in it."""
+        self._ledger.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Study({self.n_calls} calls, {len(self.pending)} pending)"

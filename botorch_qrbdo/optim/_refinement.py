@@ -1,0 +1,143 @@
+"""Gradient search in the unit cube, with branch and bound for variables that take listed values."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+# Points `(1 + k) x d` to rows of a cost and constraints (met when <= 0). Points after the first are small
+# steps from it, which the function may exploit.
+Stencil = Callable[[np.ndarray], np.ndarray]
+
+FEASIBLE = 1e-3
+_STEP = 1e-5
+_MAX_NODES = 120
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point, its cost, and its largest violation (zero when feasible)."""
+
+    x: np.ndarray
+    cost: float
+    violation: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Sorts feasible points by cost, ahead of infeasible ones by violation."""
+        return self.violation, self.cost
+
+
+class _Local:
+    """One local search, which remembers the best point it has seen."""
+
+    def __init__(self, function: Stencil, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._function, self._lower, self._upper = function, lower, upper
+        self._values: dict[bytes, np.ndarray] = {}
+        self._jacobians: dict[bytes, np.ndarray] = {}
+        self.best = Solution(lower, math.inf, math.inf)
+
+    def solution(self, x: np.ndarray) -> Solution:
+        x = x.clip(self._lower, self._upper)
+        values = self.values(x)
+        worst = float(values[1:].max())
+        return Solution(x, float(values[0]), worst if worst > FEASIBLE else 0.0)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        x = x.clip(self._lower, self._upper)
+        if (key := x.tobytes()) not in self._values:
+            self._values[key] = self._function(x[None])[0]
+            self.best = min(self.best, self.solution(x), key=lambda solution: solution.rank)
+        return self._values[key]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        x = x.clip(self._lower, self._upper)
+        if (key := x.tobytes()) not in self._jacobians:
+            steps = np.where(x + _STEP > self._upper, -_STEP, _STEP)
+            steps = np.where(x + steps < 0, _STEP, steps)
+            values = self._function(np.vstack([x, x + np.diag(steps)]))
+            self._jacobians[key] = (values[1:] - values[0]).T / steps
+        return self._jacobians[key]
+
+    def descend(self, start: np.ndarray) -> Solution:
+        """SLSQP on the cost."""
+        scale = max(float(np.linalg.norm(self.jacobian(start)[0])), 0.01)
+        found = minimize(
+            lambda x: self.values(x)[0] / scale,
+            start,
+            jac=lambda x: self.jacobian(x)[0] / scale,
+            method="SLSQP",
+            bounds=list(zip(self._lower, self._upper, strict=True)),
+            constraints={"type": "ineq", "fun": lambda x: -self.values(x)[1:], "jac": lambda x: -self.jacobian(x)[1:]},
+            options={"maxiter": 20 + 2 * len(start), "ftol": 1e-6},
+        )
+        last = self.solution(found.x) if np.isfinite(found.x).all() else self.best
+        # The last iterate is the more accurate: the best one may owe its cost to the tolerance.
+        return last if last.violation == 0 and last.cost <= self.best.cost + 1e-3 * scale else self.best
+
+    def restore(self, start: np.ndarray) -> None:
+        """SLSQP on the largest violation, which is one more variable."""
+        scale = max(float(self.values(start)[1:].max()), 1.0)
+        last = np.eye(len(start) + 1)[-1]
+        minimize(
+            lambda z: z[-1],
+            np.append(start, 1.0),
+            jac=lambda z: last,
+            method="SLSQP",
+            bounds=[*zip(self._lower, self._upper, strict=True), (-1e-3, None)],
+            constraints={
+                "type": "ineq",
+                "fun": lambda z: z[-1] - self.values(z[:-1])[1:] / scale,
+                "jac": lambda z: last - np.pad(self.jacobian(z[:-1])[1:], ((0, 0), (0, 1))) / scale,
+            },
+            options={"maxiter": 20, "ftol": 1e-6},
+        )
+
+
+def _solve_within(function: Stencil, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Solution:
+    local = _Local(function, lower, upper)
+    start = start.clip(lower, upper)
+    if (lower == upper).all():
+        return local.solution(start)
+    found = local.descend(start)
+    if found.violation > 0:
+        local.restore(local.best.x)
+        found = local.descend(local.best.x) if local.best.violation == 0 else local.best
+    return found
+
+
+def refine(function: Stencil, start: np.ndarray, grids: Mapping[int, np.ndarray]) -> Solution:
+    """The local optimum from `start` (`d`), or the nearest to feasible.
+
+    Args:
+        function: The cost and at least one constraint, scaled to order one.
+        start: A point of the unit cube.
+        grids: For each listed variable, its values in ascending order, from 0 to 1.
+    """
+    best: Solution | None = None
+    nodes = [((0.0, -math.inf), start, np.zeros(len(start)), np.ones(len(start)))]
+    solved = 0
+    while nodes and (best is None or solved < _MAX_NODES):
+        bound, origin, lower, upper = nodes.pop()
+        if best is not None and bound >= best.rank:
+            continue
+        relaxed = _solve_within(function, origin, lower, upper)
+        solved += 1
+        if best is not None and relaxed.rank >= best.rank:
+            continue
+        gaps = {column: np.abs(grid - relaxed.x[column]).min() for column, grid in grids.items()}
+        if max(gaps.values(), default=0) < 1e-9:
+            best = relaxed
+            continue
+        column = max(gaps, key=gaps.__getitem__)
+        above = int(np.searchsorted(grids[column], relaxed.x[column]))
+        floor, ceiling = grids[column][above - 1 : above + 1]
+        capped, raised = upper.copy(), lower.copy()
+        capped[column], raised[column] = floor, ceiling
+        children = [(relaxed.rank, relaxed.x, lower, capped), (relaxed.rank, relaxed.x, raised, upper)]
+        # Depth first, into the nearer size.
+        nodes += children if ceiling - relaxed.x[column] < relaxed.x[column] - floor else children[::-1]
+    assert best is not None
+    return best

@@ -1,0 +1,89 @@
+"""Rules that choose points among candidates, given an acquisition function's scores."""
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from sklearn.cluster import KMeans
+from torch import Tensor
+
+from botorch_qrbdo._checks import count
+
+__all__ = ["best_points", "weighted_kmeans"]
+
+
+def _scores(acquisition: AcquisitionFunction, candidates: Tensor, k: int) -> Tensor:
+    """The scores (`N`) of `candidates`, in which NaN is the worst."""
+    if candidates.ndim != 2 or count("k", k) > len(candidates):
+        raise ValueError(f"cannot choose {k} points from candidates of shape {tuple(candidates.shape)}")
+    with torch.no_grad():
+        scores = torch.cat([acquisition(block.unsqueeze(-2)).reshape(-1) for block in candidates.split(2048)])
+    if len(scores) != len(candidates):
+        raise ValueError(f"the acquisition must map b x 1 x s to b scores; it gave {len(scores)} for {len(candidates)}")
+    return scores.nan_to_num(-torch.finfo(scores.dtype).max)
+
+
+def best_points(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1) -> Tensor:
+    """The best candidate, then the best with that one pending, and so on.
+
+    Args:
+        acquisition: Maps `b x 1 x s` to `b`. If it ignores pending points, these are its `k` best scores.
+        candidates: `N x s`.
+        k: How many to choose.
+
+    Returns:
+        `k x s`, different rows of `candidates`.
+    """
+    before = getattr(acquisition, "X_pending", None)
+    rows = [int(_scores(acquisition, candidates, k).argmax())]
+    try:
+        while len(rows) < k:
+            _set_pending(acquisition, candidates[rows] if before is None else torch.cat([before, candidates[rows]]))
+            scores = _scores(acquisition, candidates, k)
+            scores[rows] = -torch.inf
+            rows.append(int(scores.argmax()))
+    finally:
+        _set_pending(acquisition, before)
+    return candidates[rows]
+
+
+def _set_pending(acquisition: AcquisitionFunction, X_pending: Tensor | None) -> None:
+    try:
+        acquisition.set_X_pending(X_pending)
+    except UnsupportedError:  # BoTorch's analytic criteria take no pending points
+        return
+
+
+def weighted_kmeans(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1) -> Tensor:
+    """One point from each of `k` clusters, with candidates weighted by the normal density of their U.
+
+    A centre can lie off a curved level set, so each cluster gives a heavy member near its centre. For
+    `k = 1` this is the best candidate. The result is repeatable.
+
+    Args:
+        acquisition: Maps `b x 1 x s` to `b`, minus a deviation number U. Positive scores are shifted so that
+            the best is zero.
+        candidates: `N x s`.
+        k: How many to choose.
+
+    Returns:
+        `k x s`, different rows of `candidates`.
+    """
+    scores = _scores(acquisition, candidates, k)
+    if k == 1:
+        return candidates[scores.argmax()].unsqueeze(0)
+    # Relative to the best, so that the weights cannot all underflow.
+    squared = (scores.max().clamp_min(0) - scores).clamp_max(1e100).square()
+    log_weights, order = ((squared.min() - squared) / 2).sort(descending=True, stable=True)
+    kept = max(k, int((log_weights > -18).sum()))
+    log_weights, points = log_weights[:kept].clamp_min(-18), candidates[order[:kept]]
+    unit = (points - points.mean(0)) / (candidates.amax(0) - candidates.amin(0)).clamp_min(1e-300)
+    if len(unit.unique(dim=0)) <= k:
+        return points[:k]
+    clusters = KMeans(k, n_init=2, random_state=0).fit(unit.cpu().numpy(), sample_weight=log_weights.exp().cpu().numpy())
+    gaps = torch.cdist(unit.new_tensor(clusters.cluster_centers_), unit).square()
+    merit = log_weights - gaps / (2 * clusters.inertia_ / log_weights.exp().sum() + 1e-300)
+    rows: list[int] = []
+    for cluster in merit:
+        cluster[rows] = -torch.inf
+        rows.append(int(cluster.argmax()))
+    return points[rows]
