@@ -18,7 +18,9 @@ def _scores(acquisition: AcquisitionFunction, candidates: Tensor, k: int) -> Ten
     with torch.no_grad():
         scores = torch.cat([acquisition(block.unsqueeze(-2)).reshape(-1) for block in candidates.split(2048)])
     if len(scores) != len(candidates):
-        raise ValueError(f"the acquisition must map b x 1 x s to b scores; it gave {len(scores)} for {len(candidates)}")
+        raise ValueError(
+            f"the acquisition must map b x 1 x s to b scores; it gave {len(scores)} for {len(candidates)}"
+        )
     return scores.nan_to_num(-torch.finfo(scores.dtype).max)
 
 
@@ -37,7 +39,9 @@ def best_points(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1
     rows = [int(_scores(acquisition, candidates, k).argmax())]
     try:
         while len(rows) < k:
-            _set_pending(acquisition, candidates[rows] if before is None else torch.cat([before, candidates[rows]]))
+            _set_pending(
+                acquisition, candidates[rows] if before is None else torch.cat([before, candidates[rows]])
+            )
             scores = _scores(acquisition, candidates, k)
             scores[rows] = -torch.inf
             rows.append(int(scores.argmax()))
@@ -79,7 +83,9 @@ def weighted_kmeans(acquisition: AcquisitionFunction, candidates: Tensor, k: int
     unit = (points - points.mean(0)) / (candidates.amax(0) - candidates.amin(0)).clamp_min(1e-300)
     if len(unit.unique(dim=0)) <= k:
         return points[:k]
-    clusters = KMeans(k, n_init=2, random_state=0).fit(unit.cpu().numpy(), sample_weight=log_weights.exp().cpu().numpy())
+    clusters = KMeans(k, n_init=2, random_state=0).fit(
+        unit.cpu().numpy(), sample_weight=log_weights.exp().cpu().numpy()
+    )
     gaps = torch.cdist(unit.new_tensor(clusters.cluster_centers_), unit).square()
     merit = log_weights - gaps / (2 * clusters.inertia_ / log_weights.exp().sum() + 1e-300)
     rows: list[int] = []

@@ -47,7 +47,9 @@ class CpuProcess:
     @cached_property
     def _padded(self) -> Array:
         """Two more columns let one matrix product give all the squared distances."""
-        return np.column_stack([-2 * self.features, np.ones(len(self.features)), np.square(self.features).sum(1)])
+        return np.column_stack(
+            [-2 * self.features, np.ones(len(self.features)), np.square(self.features).sum(1)]
+        )
 
     @cached_property
     def _slopes(self) -> Array:
@@ -136,7 +138,9 @@ class CpuProcess:
     def variance_of_sums(self, X: Array, weights: Array) -> Array:
         """For the radial kernel, the variance (`D`) of the `weights` (`B`) times the output at `X` (`D x B x s`)."""
         (d, b, s), n = X.shape, len(self.features)
-        blocks = [(features, correlation.copy()) for _, features, correlation in self._blocks(X.reshape(-1, s))]
+        blocks = [
+            (features, correlation.copy()) for _, features, correlation in self._blocks(X.reshape(-1, s))
+        ]
         features, correlation = (np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True))
         features = features.reshape(s, d, b)
         centre = features @ weights

@@ -69,7 +69,9 @@ class Kriging(Model, FantasizeMixin):
             process = self.processes[output]
             mean, covariance = process.joint(X)
             if observation_noise is True:
-                covariance = covariance + process.variance * process.covariance.noise * torch.eye(X.shape[-2]).to(X)
+                covariance = covariance + process.variance * process.covariance.noise * torch.eye(
+                    X.shape[-2]
+                ).to(X)
             if self.maps is not None:
                 mean, slope = self.maps[output].inverse(mean)
                 covariance = covariance * slope.unsqueeze(-1) * slope.unsqueeze(-2)

@@ -19,8 +19,17 @@ OUTPUT_BEND, LINEAR, NOISE = -3, -2, -1
 FAILED = 1e10
 
 import os
+
 T = lambda k, v: float(os.environ.get(k, v))
-LS_MEAN, LS_STD, BEND_STD, OB_STD, LIN_MEAN, LIN_STD = T("LS_MEAN", 0.5), T("LS_STD", 1.5), T("BEND_STD", 1.0), T("OB_STD", 3), T("LIN_MEAN", 0), T("LIN_STD", 3)
+CAUTION = T("CAUTION", 1.5)
+LS_MEAN, LS_STD, BEND_STD, OB_STD, LIN_MEAN, LIN_STD = (
+    T("LS_MEAN", 0.5),
+    T("LS_STD", 1.5),
+    T("BEND_STD", 1.0),
+    T("OB_STD", 3),
+    T("LIN_MEAN", 0),
+    T("LIN_STD", 3),
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +78,8 @@ class Likelihood:
         self.free = np.array([True] * s + [family.flexible] * (s + 2) + [family.noisy])
         # The output's pole keeps some way off the data, or the likelihood would grow without bound.
         bends = [
-            math.log1p(100 / max(np.quantile(side[side > 0], 0.25), 1e-100)) for side in (self.below, self.above)
+            math.log1p(100 / max(np.quantile(side[side > 0], 0.25), 1e-100))
+            for side in (self.below, self.above)
         ]
         self.bounds = np.array(
             [(math.log(0.02), math.log(1e3 if family.flexible else 50))] * s
@@ -159,6 +169,7 @@ class Likelihood:
             deviation = (theta - self.centre) / self.spread * self.free
             # Hyperbolic priors: normal near the centre, with tails that let clear evidence win.
             root = np.sqrt(1 + deviation * deviation / 4)
-            value += 4 * (root - 1).sum()
-            gradient += deviation / root / self.spread
+            caution = 1 + CAUTION * ((s + 3) / n) ** 2
+            value += caution * 4 * (root - 1).sum()
+            gradient += caution * deviation / root / self.spread
         return value, gradient

@@ -126,7 +126,9 @@ class _PosteriorPredictor(Predictor):
             if A is B:
                 return self._joint_covariance(A, output).to(A)
             a = A.shape[-2]
-            joints = (self._joint_covariance(torch.cat([A, part], -2), output) for part in B.split(_BLOCK, -2))
+            joints = (
+                self._joint_covariance(torch.cat([A, part], -2), output) for part in B.split(_BLOCK, -2)
+            )
             return torch.cat([joint[..., :a, a:] for joint in joints], -1).to(A)
 
 

@@ -151,20 +151,23 @@ class Process(torch.nn.Module):
         key = weights.data_ptr(), 0 if weights.is_inference() else weights._version
         if self._cpu is None or self._cpu[0] != key:
             lower, upper = self.bounds.numpy()[..., None]
-            self._cpu = key, CpuProcess(
-                kernel=self.covariance.kernel,
-                linear=self.covariance.linear,
-                lower=lower,
-                width=upper - lower,
-                scale=math.sqrt(5) / self.lengthscales.numpy()[:, None],
-                bends=None if self.bends is None else self.bends.numpy()[:, None],
-                features=self._features.numpy(),
-                whitener=np.asfortranarray(self._whitener.numpy()),
-                whitened_ones=self._whitened_ones.numpy()[:, 0],
-                weights=weights.numpy()[:, 0],
-                trend=float(self._trend),
-                variance=float(self.variance),
-                floor=float(self._floor),
+            self._cpu = (
+                key,
+                CpuProcess(
+                    kernel=self.covariance.kernel,
+                    linear=self.covariance.linear,
+                    lower=lower,
+                    width=upper - lower,
+                    scale=math.sqrt(5) / self.lengthscales.numpy()[:, None],
+                    bends=None if self.bends is None else self.bends.numpy()[:, None],
+                    features=self._features.numpy(),
+                    whitener=np.asfortranarray(self._whitener.numpy()),
+                    whitened_ones=self._whitened_ones.numpy()[:, 0],
+                    weights=weights.numpy()[:, 0],
+                    trend=float(self._trend),
+                    variance=float(self.variance),
+                    floor=float(self._floor),
+                ),
             )
         return self._cpu[1]
 
@@ -209,7 +212,9 @@ class Process(torch.nn.Module):
         """The posterior covariance between `A` (`... x a x s`) and `B` (`... x b x s`): `... x a x b`."""
         left, right = self._to_features(A), self._to_features(B)
         explained, trend = self._whiten(self._prior(left, self._features))
-        other, other_trend = (explained, trend) if A is B else self._whiten(self._prior(right, self._features))
+        other, other_trend = (
+            (explained, trend) if A is B else self._whiten(self._prior(right, self._features))
+        )
         reduction = explained @ other.transpose(-1, -2) - trend * other_trend.transpose(-1, -2)
         return self.variance * (self._prior(left, right) - reduction)
 
@@ -225,6 +230,8 @@ class Process(torch.nn.Module):
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation (`n`) of each target, predicted from all the others."""
         ones = self._whitened_ones
-        precision = self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()
+        precision = (
+            self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()
+        )
         precision = precision.clamp_min(1e-300)
         return self.y - self._weights[:, 0] / precision, (self.variance / precision).sqrt()

@@ -162,7 +162,9 @@ class Weibull(_ByMoments):
     def _parameters(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         mean, std = self._moments(like, mean)
         fixed = self.cov or (self.mean and float(self.std or 0) / float(self.mean))
-        inverse_shape = mean.new_tensor(_fixed_inverse_shape(float(fixed))) if fixed else _inverse_shape(std / mean)
+        inverse_shape = (
+            mean.new_tensor(_fixed_inverse_shape(float(fixed))) if fixed else _inverse_shape(std / mean)
+        )
         return mean / torch.lgamma(1 + inverse_shape).exp(), inverse_shape
 
     def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:

@@ -227,7 +227,9 @@ class Problem:
             values = [values[name] for name in names]
         design = as_double(values).detach().cpu()
         if design.shape != (len(names),):
-            raise ValueError(f"{argument} needs one value for each of {names}, got shape {tuple(design.shape)}")
+            raise ValueError(
+                f"{argument} needs one value for each of {names}, got shape {tuple(design.shape)}"
+            )
         for name, value, (lower, upper) in zip(names, design.tolist(), self._law.ranges, strict=True):
             if not lower <= value <= upper:
                 raise ValueError(f"{argument}: {name!r} = {value:g} is outside [{lower:g}, {upper:g}]")
@@ -294,7 +296,9 @@ class Problem:
         cost = "a function of the design"
         if isinstance(self.cost, RandomCost):
             cost = "the mean" if self.cost.quantile is None else f"the {self.cost.quantile:g} quantile"
-            cost += " of the simulator's last output" if self._simulated_cost else " of a function of the inputs"
+            cost += (
+                " of the simulator's last output" if self._simulated_cost else " of a function of the inputs"
+            )
         return [*blocks, f"Cost: {cost}. Soft constraints: {len(self.soft_constraints)}."]
 
     def __repr__(self) -> str:

@@ -48,7 +48,9 @@ def per_output(name: str, values: Levels, m: int) -> Tensor:
     """`m` finite values, from one for all outputs or one for each."""
     tensor = as_double(values).detach().reshape(-1)
     if len(tensor) not in (1, m) or not tensor.isfinite().all():
-        raise ValueError(f"{name} needs one finite value, or one for each of {m} outputs; got {tensor.tolist()}")
+        raise ValueError(
+            f"{name} needs one finite value, or one for each of {m} outputs; got {tensor.tolist()}"
+        )
     return tensor.expand(m).clone()
 
 
@@ -56,7 +58,9 @@ def quantile_rank(n: int, alpha: float) -> int:
     """The rank `floor(n alpha)`, counted from one, of the quantile among `n` sorted samples."""
     tail = min(probability("alpha", alpha), 1 - alpha)
     if n * tail < 1 - 1e-6:
-        raise ValueError(f"{n} samples are too few for the {alpha:g} quantile: it needs {math.ceil(1 / tail - 1e-6)}")
+        raise ValueError(
+            f"{n} samples are too few for the {alpha:g} quantile: it needs {math.ceil(1 / tail - 1e-6)}"
+        )
     # Rounding must not move a whole product, such as 1000 * (1 - 0.07), down a rank.
     return math.floor(n * alpha + 1e-6)
 
@@ -91,6 +95,8 @@ def quantile_bounds(model: Model, X: Tensor, alpha: Levels) -> QuantileBounds:
         means, sigmas = predictor.mean_and_sigma(X, range(len(ranks)))
         predictions = (pair for pair in zip(means.split(1, -1), sigmas.split(1, -1), strict=True))
     for (mean, sigma), rank in zip(predictions, ranks, strict=True):
-        columns.append(torch.stack([(mean + shift * sigma)[..., 0].kthvalue(rank).values for shift in (-2, 0, 2)]))
+        columns.append(
+            torch.stack([(mean + shift * sigma)[..., 0].kthvalue(rank).values for shift in (-2, 0, 2)])
+        )
     lower, value, upper = torch.stack(columns, -1)
     return QuantileBounds(lower=lower, value=value, upper=upper)

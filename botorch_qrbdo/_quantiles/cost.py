@@ -53,7 +53,11 @@ class CostStatistic(Statistic):
 
     def coefficients(self, responses: Tensor) -> Tensor:
         equal = responses.new_full(responses.shape[-1:], 1 / responses.shape[-1])
-        return equal.expand_as(responses) if self._beta is None else Ranking(responses, equal).coefficients(self._beta)
+        return (
+            equal.expand_as(responses)
+            if self._beta is None
+            else Ranking(responses, equal).coefficients(self._beta)
+        )
 
     def survey(self, designs: Tensor) -> Tensor:
         """A rough value (`D`) at `designs` (`D x n_d`)."""
@@ -68,7 +72,8 @@ class CostStatistic(Statistic):
 
         def band(size: int) -> Band:
             rows = shares.nonzero()[:size, 0]  # the head of a Sobol sequence is even; a stride is not
-            return Band(sample[rows], sensitivity[rows] * (shares[rows] / shares[rows].sum())[:, None])
+            kept = shares[rows] / shares[rows].sum()
+            return Band(sample[rows], kept, sensitivity[rows] * kept[:, None])
 
         full = band(256)
         sigma = float(full.sigma(self._predictor, design))

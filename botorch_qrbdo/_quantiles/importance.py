@@ -77,7 +77,9 @@ class Proposal:
         elite = draw.weights.numpy() * (values >= level[:, None])
         rows, masses = resample(torch.from_numpy((elite / elite.sum(1, keepdims=True)).sum(0)), 128)
         centres, shares = _fit_mixture(draw.scores[rows].numpy(), masses.numpy())
-        return Proposal(self.law, centres, shares, self.width, self.seed), bool((level < within_reach).all() | (goal == within_reach).all())
+        return Proposal(self.law, centres, shares, self.width, self.seed), bool(
+            (level < within_reach).all() | (goal == within_reach).all()
+        )
 
 
 @lru_cache(maxsize=16)

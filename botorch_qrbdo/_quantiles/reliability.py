@@ -107,8 +107,10 @@ class Reliability(Statistic):
         rows, masses = resample(shares, size)
         positions = governing[rows]
         weights = masses.new_zeros(len(rows), len(self._inflation))
-        weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = masses / self.scales[positions]
-        return Band(draw.sample[rows], weights * self._inflation)
+        weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = (
+            masses / self.scales[positions]
+        )
+        return Band(draw.sample[rows], masses, weights * self._inflation)
 
     def estimate(self, n: int | None = None) -> Estimate:
         """The quantile at the design, from `n` samples or else from those at hand."""
@@ -116,13 +118,23 @@ class Reliability(Statistic):
         draw = self._draw if n is None else self.proposal.draw(n)
         values, sigmas, governing = self._predicted if n is None else self.predict(draw.sample.at(design))
         ranking = Ranking(values, draw.weights)
-        quantile, slope, shares = float(ranking.quantile(beta)), float(ranking.slope(beta)), ranking.coefficients(beta)
+        quantile, slope, shares = (
+            float(ranking.quantile(beta)),
+            float(ranking.slope(beta)),
+            ranking.coefficients(beta),
+        )
         unit = max(slope, self._floor)
         sketch = self._band(draw, governing, shares, SKETCH_SAMPLES)
         if self.remote and n is None:
             sigma = float(shares @ sigmas)
             return Estimate(
-                value=quantile, sigma=sigma, half_width=Z95 * sigma, slope=slope, unit=unit, band=sketch, sketch=sketch
+                value=quantile,
+                sigma=sigma,
+                half_width=Z95 * sigma,
+                slope=slope,
+                unit=unit,
+                band=sketch,
+                sketch=sketch,
             )
 
         # Error that the band shares only shifts the quantile. The rest acts as more scatter: it raises the
@@ -138,7 +150,11 @@ class Reliability(Statistic):
 
         # Consecutive blocks of a Sobol sequence are each a net, and they differ by more than their mean errs.
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
-        sampling = 0.0 if n is None else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
+        sampling = (
+            0.0
+            if n is None
+            else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
+        )
         return Estimate(
             value=quantile + correction,
             correction=correction,

@@ -21,10 +21,12 @@ class Band:
 
     Attributes:
         sample: `B` samples.
+        shares: `B`, which sum to one.
         weights: `B x m`. To first order, the statistic's error is the sum of these times the outputs' errors.
     """
 
     sample: BaseSample
+    shares: Tensor
     weights: Tensor
 
     def sigma(self, predictor: Predictor, designs: Tensor) -> Tensor:

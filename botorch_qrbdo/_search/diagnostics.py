@@ -32,8 +32,14 @@ def noise_warnings(round_: Round, design: Assessment) -> list[str]:
         theta, with_noise = fit_hyperparameters(X, y, bounds, family, smooth)
         to_margin = output_map(y, theta, 1.0, float(y.median()))
         process = build_process(X, to_margin.forward(y), bounds, family, theta)
-        size = math.sqrt(process.variance * process.covariance.noise) * abs(to_margin.inverse(y.new_zeros(()))[1])
-        scatter = round_.surrogate.physical_model.posterior(problem.sampler(64, seed=0)(design.design)).mean[:, k].std()
+        size = math.sqrt(process.variance * process.covariance.noise) * abs(
+            to_margin.inverse(y.new_zeros(()))[1]
+        )
+        scatter = (
+            round_.surrogate.physical_model.posterior(problem.sampler(64, seed=0)(design.design))
+            .mean[:, k]
+            .std()
+        )
         if without - with_noise > _CLEAR_EVIDENCE and size > 0.1 * round_.strategy.tolerance * scatter:
             found.append(
                 f"Output {problem.output_names[k]!r} looks noisy (standard deviation about {size:.2g}), or is too "

@@ -22,7 +22,9 @@ class FailureMap:
     def __init__(self, evidence: Evidence, bounds: Tensor) -> None:
         self._bounds = bounds
         first_success = evidence.successes[0].id if evidence.successes else -1
-        early = len({tuple(run.x) for run in evidence.runs if run.failure is not None and run.id < first_success})
+        early = len(
+            {tuple(run.x) for run in evidence.runs if run.failure is not None and run.id < first_success}
+        )
         self._failed = evidence.failed[early if early >= FIRST_RUNS else 0 :]
         self._X = torch.cat([evidence.X, self._failed])
         self._outcome = (torch.arange(len(self._X)) >= len(evidence.X)).double()
@@ -48,3 +50,12 @@ class FailureMap:
         if self.region is not None:
             risk += 2 * (self.region.mean(X) > 0.5)
         return risk
+
+    def retreat(self, X: Tensor) -> Tensor:
+        """`X` (`N x s`), or if runs would fail at all of it, `X` moved toward the nearest successes until not."""
+        successes = self._X[self._outcome == 0]
+        for _ in range(5):
+            if not len(self._failed) or self.risk(X).min() == 0:
+                break
+            X = torch.lerp(X, successes[self._distances(X, successes).argmin(-1)], 0.3)
+        return X

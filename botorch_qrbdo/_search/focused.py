@@ -18,7 +18,8 @@ from botorch_qrbdo.acquisition import Enrichment, QuantileVarianceReduction
 from botorch_qrbdo.selection import best_points
 
 _OPTIMISM = T("OPT", 2.0)  # sigmas by which a rival design is given the benefit of the doubt
-_SURPRISE = 3.0  # sigmas by which a run may miss its forecast
+_FEWEST_TESTS = int(T("TESTS", 2))
+_SURPRISE = T("SURP", 3.0)  # sigmas by which a run may miss its forecast
 
 
 def check_what_matters(round_: Round) -> Tensor | Stop:
@@ -38,7 +39,9 @@ def check_what_matters(round_: Round) -> Tensor | Stop:
         return _runs_at(round_, [(best, best.wide or best.undecided)])
     if "claim" in notes and not _claim_holds(round_, best):
         del notes["claim"]
-    tested = "claim" in notes and all(run is not None and run.succeeded for run in _tests(round_, best).values())
+    tested = "claim" in notes and all(
+        run is not None and run.succeeded for run in _tests(round_, best).values()
+    )
     # Rivals are sought before a claim is made, and once more, on the final surrogate, when it has held.
     if ("claim" not in notes or tested) and (rival := _find_rival(round_, best, survey, thorough=tested)):
         notes["rival"] = rival.design.tolist()
@@ -66,7 +69,9 @@ def _record(round_: Round, stage: str, design: Assessment, best: bool = False) -
 def _stalled(round_: Round, best: Assessment) -> bool:
     """Whether many runs have passed without the bounds getting narrower."""
     notes, n = round_.memory.notes, len(round_.evidence.X)
-    spreads = notes["spreads"] = [*notes.get("spreads", []), max(best.spread, round_.strategy.tolerance / 2)][-7:]
+    spreads = notes["spreads"] = [*notes.get("spreads", []), max(best.spread, round_.strategy.tolerance / 2)][
+        -7:
+    ]
     # A median, since one round of overconfidence would set a record that cannot be beaten.
     typical = float(np.median(spreads)) if len(spreads) == 7 else math.inf
     narrowest, since = notes.get("narrowest", (math.inf, n))
@@ -102,7 +107,7 @@ def _enrichment(round_: Round, design: Assessment, positions: list[int], chosen:
         for shares in band.weights.abs().T[band.weights.any(0)]:
             centre = shares @ X / shares.sum()
             inner = torch.cat([centre[None], torch.lerp(centre, X[shares > 0][:32], 0.5)])
-            if T("INNER", 1):
+            if T("INNER", 0):
                 samples.append(inner)
                 weights.append(inner.new_zeros(len(inner), band.weights.shape[1]))
     all_weights = torch.cat(weights)
@@ -128,7 +133,9 @@ def _find_rival(round_: Round, best: Assessment, survey: Survey, *, thorough: bo
     def rival_from(start: Assessment) -> Assessment | None:
         rival = settle(start, _OPTIMISM)
         cheaper = rival.hoped_cost(_OPTIMISM) < best.cost - 1e-4 * assessor.cost_scale
-        worthwhile = rival.wide or (rival.violation() == 0 and distance(assessor, best.design, rival.design) > 1e-3)
+        worthwhile = rival.wide or (
+            rival.violation() == 0 and distance(assessor, best.design, rival.design) > 1e-3
+        )
         return rival if cheaper and rival.violation(_OPTIMISM) == 0 and worthwhile else None
 
     for design in survey.likeliest(2, [best.design]):
@@ -157,29 +164,58 @@ def _seek_feasible(round_: Round, nearest: Assessment, survey: Survey) -> Tensor
     if hopeless_for > round_.evidence.s + 5:
         return Stop("infeasible")
     # The surrogate may be sure and wrong, so every other run goes where it has seen least.
-    return fill_gaps(round_, round_.size()) if hopeless_for % 2 else _runs_at(round_, [(hope, hope.undecided)])
+    return (
+        fill_gaps(round_, round_.size()) if hopeless_for % 2 else _runs_at(round_, [(hope, hope.undecided)])
+    )
 
 
-def _tests(round_: Round, best: Assessment) -> dict[int, Run | None]:
-    """For each estimate that needs a test (those near their limit, and the nearest), the run that is its test."""
+def _tests(round_: Round, best: Assessment) -> dict[str, Run | None]:
+    """The tests that the claim needs, each with its run, by "position of the estimate/repeat".
+
+    Each estimate near its limit gets one, and the nearest gets as many more as bring them to the minimum.
+    """
     runs, tests = {run.id: run for run in round_.evidence.runs}, round_.memory.notes["claim"]["tests"]
     nearest = max(range(len(best.estimates)), key=lambda i: best.estimates[i].value / best.estimates[i].unit)
-    return {i: runs.get(tests.get(str(i))) for i in sorted({*best.active, *best.undecided, nearest})}
+    positions = sorted({*best.active, *best.undecided} or {nearest})
+    keys = [
+        f"{positions[i % len(positions)]}/{i // len(positions)}"
+        for i in range(max(len(positions), _FEWEST_TESTS))
+    ]
+    return {key: runs.get(tests.get(key)) for key in keys}
+
+
+def _position(test: str) -> int:
+    return int(test.partition("/")[0])
 
 
 def _confirm(round_: Round, best: Assessment) -> Tensor:
     """Claim the present bounds, if none are claimed, and ask for the runs that are to test them."""
     bounds = [[(e.value + side * e.half_width) / e.unit for side in (-1, 1)] for e in best.estimates]
-    claim = round_.memory.notes.setdefault("claim", {"design": best.design.tolist(), "bounds": bounds, "tests": {}})
-    tests, outcomes = claim["tests"], _tests(round_, best)
-    needed, untested = list(outcomes), [i for i, run in outcomes.items() if run is None or run.failure is not None]
+    claim = round_.memory.notes.setdefault(
+        "claim", {"design": best.design.tolist(), "bounds": bounds, "tests": {}}
+    )
+    tests, chosen = _tests(round_, best), [round_.evidence.X[:0]]
     _record(round_, "confirm", best, best=True)
-    points = _runs_at(round_, [(best, [i]) for i in untested] or [(best, needed)])
-    k, offset = round_.size(), 0
-    for position, i in enumerate(untested[:k]):
-        tests[str(i)] = round_.evidence.next_id + min(offset, len(points) - 1)
-        offset += len(range(position, k, len(untested)))
-    return points
+    for test in [test for test, run in tests.items() if run is None or run.failure is not None][
+        : round_.size()
+    ]:
+        if len(point := _test_point(round_, best, _position(test), chosen)):
+            claim["tests"][test] = round_.evidence.next_id + sum(map(len, chosen))
+            chosen.append(point)
+    points = torch.cat(chosen)
+    return points if len(points) else _runs_at(round_, [(best, sorted(set(map(_position, tests))))])
+
+
+def _test_point(round_: Round, best: Assessment, position: int, chosen: list[Tensor]) -> Tensor:
+    """Of a few samples of an estimate's band, the farthest from all runs: `1 x s`, or none if all have been run.
+
+    The surrogate has no say in the choice, since it would not look in a direction that it wrongly takes for flat.
+    """
+    samples = round_.runnable(best.uncertain[position].sketch.sample.at(best.design), round_.pending(chosen))
+    runs = torch.cat([round_.evidence.X, round_.evidence.pending, *chosen])
+    width = round_.problem.augmented_space.bounds.diff(dim=0)
+    order = torch.cdist(samples / width, runs / width).amin(-1).argsort(descending=True)
+    return samples[order[:1]]
 
 
 def _claim_holds(round_: Round, best: Assessment) -> bool:
@@ -191,10 +227,10 @@ def _claim_holds(round_: Round, best: Assessment) -> bool:
         if max(now, upper) > -2 * tolerance and not lower - tolerance / 4 <= now <= upper + tolerance / 4:
             return False
     runs = {run.id: run for run in round_.evidence.successes}
-    for position, run_id in claim["tests"].items():
+    for test, run_id in claim["tests"].items():
         if (run := runs.get(run_id)) is not None and run.forecast is not None:
             errors, sigmas = surrogate.surprises([run])
-            estimate = claimed.uncertain[int(position)]
+            estimate = claimed.uncertain[_position(test)]
             effect = errors[0] * estimate.band.weights.sum(0) / surrogate.inflation / estimate.unit
             if ((errors[0].abs() > _SURPRISE * sigmas[0]) & (effect.abs() > tolerance / 2)).any():
                 return False

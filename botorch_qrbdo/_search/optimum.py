@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._search.assessment import Assessment, Assessor
 from botorch_qrbdo.optim import OnePlusOneCMAES
-from botorch_qrbdo.optim._refinement import refine
+from botorch_qrbdo.optim._refinement import Stencil, refine
 
 _SURVEY_DESIGNS = 256
 APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
@@ -21,21 +22,27 @@ def distance(assessor: Assessor, design: Tensor, others: Tensor) -> Tensor:
     return (space.to_unit(others) - space.to_unit(design)).abs().amax(-1)
 
 
+def local_optimum(space: DesignSpace, stencil: Stencil, start: Tensor) -> tuple[Tensor, bool]:
+    """The design (`n_d`) that a gradient search reaches from `start`, and whether it is feasible."""
+    lower, upper = space.bounds.numpy()
+    grids = {k: (sizes.numpy() - lower[k]) / (upper[k] - lower[k]) for k, sizes in space.catalogues.items()}
+    found = refine(stencil, space.to_unit(start).numpy(), grids)
+    unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-12, found.x.round(), found.x)
+    return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
+
+
 def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
     """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
     assessor, space = current.assessor, current.assessor.problem._space
-    lower, upper = space.bounds.numpy()
-    grids = {k: (sizes.numpy() - lower[k]) / (upper[k] - lower[k]) for k, sizes in space.catalogues.items()}
     best, followed = current, set[int]()
     for _ in range(6):
         followed |= current.nearby
-        stencil, start = current.stencil(optimism, followed), space.to_unit(current.design).numpy()
-        found = refine(stencil, start, grids).x
-        if np.abs(found - start).max() < 1e-9:
+        stencil = current.stencil(optimism, followed)
+        design, _ = local_optimum(space, stencil, current.design)
+        if distance(assessor, design, current.design) < 1e-9:
             return current
-        expected = stencil(found[None])[0, 1 : 1 + len(current.estimates)]
-        found = np.where(np.abs(found - 0.5) > 0.5 - 1e-12, found.round(), found)
-        current = assessor.assess(space.snap(space.from_unit(torch.from_numpy(found))), fine=current.fine)
+        expected = stencil(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
+        current = assessor.assess(design, fine=current.fine)
         excess, slack = current.excess(optimism), current.slack
         missed = np.abs(excess - expected) > slack + 0.2 * np.abs(expected)
         if not (missed & (np.maximum(excess, expected) > -slack)).any():
@@ -63,8 +70,12 @@ class Survey:
         self._assessor = assessor = around.assessor
         space = assessor.problem._space
         # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
-        designs = space.snap(space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05))
-        costs = assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
+        designs = space.snap(
+            space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05)
+        )
+        costs = (
+            assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
+        )
         refused = assessor.exact_constraints(designs).sub(1e-3).clamp_min(0).sum(-1)
         dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)
         order = (refused + 1e9 * dearer).argsort(stable=True)[:_SURVEY_DESIGNS]
@@ -81,7 +92,9 @@ class Survey:
 
     def likeliest(self, n: int, away_from: Sequence[Tensor]) -> list[Tensor]:
         """Up to `n` designs that are the likeliest to be feasible, apart from each other and from `away_from`."""
-        scores = torch.special.log_ndtr(-self._quantiles / self._sigmas.clamp_min(0.01)).sum(-1) - self._refused
+        scores = (
+            torch.special.log_ndtr(-self._quantiles / self._sigmas.clamp_min(0.01)).sum(-1) - self._refused
+        )
         chosen = list(away_from)
         for design in self._designs[scores.argsort(descending=True)]:
             if len(chosen) == len(away_from) + n:
@@ -92,7 +105,11 @@ class Survey:
 
 
 def find_best(
-    assessor: Assessor, start: Tensor | None, rng: np.random.Generator, others: Sequence[Tensor] = (), final: bool = False
+    assessor: Assessor,
+    start: Tensor | None,
+    rng: np.random.Generator,
+    others: Sequence[Tensor] = (),
+    final: bool = False,
 ) -> tuple[Assessment, Survey]:
     """The best design on the surrogate, from local searches at `start`, at `others` and where a survey points."""
     space = assessor.problem._space

@@ -1,7 +1,7 @@
 """One round of planning: what a stage is given, and what it may answer."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._search.assessment import Assessor
 from botorch_qrbdo._search.failures import FailureMap
-from botorch_qrbdo._search.state import Evidence, Memory, Step
+from botorch_qrbdo._search.state import Evidence, Memory, Step, stack
 from botorch_qrbdo._search.strategy import Strategy
 from botorch_qrbdo._search.surrogate import Surrogate, fit_surrogate
 from botorch_qrbdo.acquisition import Enrichment
@@ -67,7 +67,9 @@ class Round:
 
     @cached_property
     def assessor(self) -> Assessor:
-        return Assessor(self.problem, self.surrogate, self.strategy.tolerance, self.seed, self.failures.region)
+        return Assessor(
+            self.problem, self.surrogate, self.strategy.tolerance, self.seed, self.failures.region
+        )
 
     @property
     def design(self) -> Tensor | None:
@@ -88,23 +90,34 @@ class Round:
         points = torch.cat([self.evidence.pending, *chosen])
         return points if len(points) else None
 
-    def choose(self, acquisition: AcquisitionFunction, candidates: Tensor, k: int, selection: Selection) -> Tensor:
-        """Up to `k` runnable points (`k x s`) among `candidates`, by the user's rule or else by `selection`."""
-        candidates = self.problem._runnable(candidates)
-        taken = [self.evidence.pending, getattr(acquisition, "X_pending", None)]
-        taken += [] if self.strategy.noisy else [self.evidence.X]
-        known = {tuple(row) for points in taken if points is not None for row in points.tolist()}
-        fresh = [row for row in dict.fromkeys(map(tuple, candidates.tolist())) if row not in known]
-        if not fresh:
-            return candidates[:0]
-        candidates = as_double(fresh)
-        risk = self.failures.risk(candidates)
-        candidates = candidates[risk == risk.min()]
+    def runnable(self, candidates: Tensor, pending: Tensor | None) -> Tensor:
+        """Those of `candidates` (`N x s`), moved into the augmented space, that are new and least likely to fail."""
+        taken = [] if pending is None else pending.tolist()
+        taken += [] if self.strategy.noisy else self.evidence.X.tolist()
+        known = set(map(tuple, taken))
+        rows = dict.fromkeys(map(tuple, self.problem._runnable(candidates).tolist()))
+        fresh = stack([row for row in rows if row not in known], self.evidence.s)
+        risk = self.failures.risk(fresh)
+        return fresh[risk == risk.min()] if len(fresh) else fresh
+
+    def choose(
+        self,
+        acquisition: AcquisitionFunction,
+        candidates: Tensor,
+        pending: Tensor | None,
+        k: int,
+        selection: Selection,
+    ) -> Tensor:
+        """Up to `k` points (`k x s`) among `candidates`, by the user's rule or else by `selection`."""
+        if not len(candidates := self.runnable(self.failures.retreat(candidates), pending)):
+            return candidates
         k = min(k, len(candidates))
         with torch.set_grad_enabled(self.strategy.selection is not None):
             points = as_double((self.strategy.selection or selection)(acquisition, candidates, k)).detach()
         if points.shape != (k, candidates.shape[1]) or not points.isfinite().all():
-            raise ValueError(f"the selection must return {k} x {candidates.shape[1]} finite points, got {points}")
+            raise ValueError(
+                f"the selection must return {k} x {candidates.shape[1]} finite points, got {points}"
+            )
         return self.problem._runnable(points)
 
     def enrich(
@@ -115,11 +128,10 @@ class Round:
         selection: Selection,
     ) -> Tensor:
         """Up to `k` points for `enrichment`, by the user's parts or else by these."""
-        enrichment = replace(enrichment, samples=enrichment.samples.clone())
         scorer = (self.strategy.acquisition or acquisition)(enrichment)
         if not isinstance(scorer, AcquisitionFunction):
             raise TypeError(f"Strategy.acquisition must return a BoTorch AcquisitionFunction, got {scorer!r}")
-        return self.choose(scorer, enrichment.samples, k, selection)
+        return self.choose(scorer, enrichment.samples, enrichment.X_pending, k, selection)
 
 
 # A stage gives points to run (`k x s`), ends the study, or gives `None` to pass on to the next stage.

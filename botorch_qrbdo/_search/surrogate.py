@@ -53,7 +53,9 @@ class Margins:
 
     def physical(self, margins: Tensor) -> Tensor:
         """The inverse of `of`."""
-        return torch.stack([to.inverse(z)[0] for to, z in zip(self.maps, margins.unbind(-1), strict=True)], -1)
+        return torch.stack(
+            [to.inverse(z)[0] for to, z in zip(self.maps, margins.unbind(-1), strict=True)], -1
+        )
 
     def trusted(self) -> "Margins":
         """These margins without their uncertainty."""
@@ -83,7 +85,9 @@ class Surrogate(Margins):
         """The errors of the forecasts of `k` successful runs, and their sigmas, as margins: each `k x m`."""
         expected, below, above = self.of(as_double([run.forecast for run in runs])).unbind(-2)
         # A forecast is for the inputs asked for, which the solver's deck may have rounded.
-        told, asked = self.predictor.mean(as_double([[r.x for r in runs], [r.asked for r in runs]]), range(len(self.maps)))
+        told, asked = self.predictor.mean(
+            as_double([[r.x for r in runs], [r.asked for r in runs]]), range(len(self.maps))
+        )
         errors = self.of(as_double([run.y for run in runs])) - expected - (told - asked)
         return errors, ((above - below).abs() / 2).maximum(1e-3 * self.floors)
 
@@ -147,7 +151,9 @@ def _fit_users_model(problem: Problem, strategy: Strategy, X: Tensor, Y: Tensor,
                 model.posterior(X[:1])  # GPyTorch conditions only a model that has predicted
                 model = model.condition_on_observations(X[n:], Y[n:])
     if not isinstance(model, Model) or model.num_outputs != Y.shape[1]:
-        raise TypeError(f"Strategy.model must return a BoTorch model of {list(problem.output_names)}, got {model!r}")
+        raise TypeError(
+            f"Strategy.model must return a BoTorch model of {list(problem.output_names)}, got {model!r}"
+        )
     return model
 
 
@@ -164,7 +170,12 @@ def fit_surrogate(problem: Problem, strategy: Strategy, evidence: Evidence, memo
         model, maps = AffineModel(physical, problem._limits, problem._signs), affine_maps(problem)
     ones = torch.ones_like(Y[0])
     surrogate = Surrogate(
-        predictor=predictor_for(model), maps=maps, typical=ones, inflation=ones, model=model, physical_model=physical
+        predictor=predictor_for(model),
+        maps=maps,
+        typical=ones,
+        inflation=ones,
+        model=model,
+        physical_model=physical,
     )
     # The first runs fill the space; later ones crowd at the limits.
     surrogate = replace(surrogate, typical=typical_size(surrogate.of(Y[: max(evidence.s + 3, 8)])))
@@ -174,12 +185,16 @@ def fit_surrogate(problem: Problem, strategy: Strategy, evidence: Evidence, memo
 def _inflation(surrogate: Surrogate, evidence: Evidence) -> Tensor:
     """By how much the newest forecasts, or the leave-one-out errors, exceeded their sigmas: `m`, at least one."""
     ratios = [torch.ones_like(surrogate.typical)[None]]
-    newest = [run for run in evidence.successes if run.forecast is not None][-max(int(T("WIN", 4)), len(evidence.X) // 5) :]
+    newest = [run for run in evidence.successes if run.forecast is not None][
+        -max(int(T("WIN", 4)), len(evidence.X) // 5) :
+    ]
     if newest:
         errors, sigmas = surrogate.surprises(newest)
         ratios.append(errors / sigmas)
     if isinstance(surrogate.model, Kriging) and len(surrogate.model.processes[0].y) > 2:
         left_out = [(process.y, *process.leave_one_out()) for process in surrogate.model.processes]
         ratios.append(torch.stack([(y - mean) / sigma for y, mean, sigma in left_out], -1))
-    sizes = [ratio.nan_to_num(0.0).abs().clamp_max(_LARGEST_SURPRISE).square().mean(0).sqrt() for ratio in ratios]
+    sizes = [
+        ratio.nan_to_num(0.0).abs().clamp_max(_LARGEST_SURPRISE).square().mean(0).sqrt() for ratio in ratios
+    ]
     return torch.stack(sizes).amax(0)

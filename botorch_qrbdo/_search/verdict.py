@@ -61,7 +61,9 @@ def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[floa
     beta, surely_above, surely_below = target.beta, -math.inf, math.inf
     for _ in range(10):
         slope = max(estimate.slope, 1e-12 * estimate.unit)
-        low, index, high = (beta - (estimate.value + side * estimate.half_width) / slope for side in (1, 0, -1))
+        low, index, high = (
+            beta - (estimate.value + side * estimate.half_width) / slope for side in (1, 0, -1)
+        )
         surely_above = max(surely_above, beta) if low >= beta else surely_above
         surely_below = min(surely_below, beta) if high <= beta else surely_below
         following = min(max(index, beta - 2, _INDEX_RANGE[0]), beta + 2, _INDEX_RANGE[1])
@@ -71,7 +73,10 @@ def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[floa
         statistic = design.assessor.reliability(replace(target, beta=beta), design.design)
         estimate = statistic.estimate(2 * SEARCH_SAMPLES)
     # The bounds extrapolate from one level; what another level showed directly takes precedence.
-    low, high = min(max(low, surely_above), index, _INDEX_RANGE[1]), max(min(high, surely_below), index, _INDEX_RANGE[0])
+    low, high = (
+        min(max(low, surely_above), index, _INDEX_RANGE[1]),
+        max(min(high, surely_below), index, _INDEX_RANGE[0]),
+    )
     low, index, high = (
         -math.inf if value < _INDEX_RANGE[0] else math.inf if value > _INDEX_RANGE[1] else value
         for value in (low, index, high)
@@ -85,7 +90,9 @@ def _judge(design: Assessment, statistic: Reliability, estimate: Estimate, activ
     limit = quantile = bounds = None
     if target.name in assessor.problem.constraints:
         (output,) = target.outputs
-        margins = statistic.scales * (estimate.value + estimate.half_width * torch.tensor([-1, 0, 1]).double())
+        margins = statistic.scales * (
+            estimate.value + estimate.half_width * torch.tensor([-1, 0, 1]).double()
+        )
         first, quantile, last = assessor.margins.maps[output].inverse(margins)[0].tolist()
         limit, bounds = float(assessor.problem._limits[output]), (min(first, last), max(first, last))
     # The search stops within a fraction of the tolerance of the limit, on either side.

@@ -29,17 +29,27 @@ _PAPER_CONVERGED = "The paper's spread criterion is met. The bounds were not tes
 _LARGEST_DOUBT = 0.5  # in index: how far below its target a lower bound may reach under the paper's criterion
 
 
-def conclude(round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]) -> Result:
+def conclude(
+    round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]
+) -> Result:
     """The result of a study that stops for `reason`. If it is `final`, the design is the one in memory."""
     problem, evidence, design = round_.problem, round_.evidence, round_.design
     assessment, doubts = None, list[str]()
     if len(evidence.X) < 2:
         design = problem._space.snap(problem.design_bounds.mean(0) if design is None else design)
-        cost = math.nan if isinstance(problem.cost, RandomCost) else float(call_cheap("cost", problem.cost, design))
+        cost = (
+            math.nan
+            if isinstance(problem.cost, RandomCost)
+            else float(call_cheap("cost", problem.cost, design))
+        )
         targets = {target.name: target.beta for target in problem._targets}
         limits = dict(zip(problem.constraints, problem._limits.tolist(), strict=False))
-        constraints = {n: unknown_constraint(limits.get(n), targets.get(n)) for n in (*limits, *problem.systems)}
-        doubts.append("There are too few successful runs for a surrogate, so this design is only the starting point.")
+        constraints = {
+            n: unknown_constraint(limits.get(n), targets.get(n)) for n in (*limits, *problem.systems)
+        }
+        doubts.append(
+            "There are too few successful runs for a surrogate, so this design is only the starting point."
+        )
     else:
         with planning(round_):
             if final and design is not None:
@@ -53,7 +63,10 @@ def conclude(round_: Round, reason: str, final: bool, history: Sequence[Step], s
     message = MESSAGES[reason]
     if reason == "converged" and round_.strategy.paper:
         doubts += _loose_bounds(constraints)
-        if any(c.beta_bounds[0] < (c.target_beta or 0) - _LARGEST_DOUBT or c.verdict == "violated" for c in constraints.values()):
+        if any(
+            c.beta_bounds[0] < (c.target_beta or 0) - _LARGEST_DOUBT or c.verdict == "violated"
+            for c in constraints.values()
+        ):
             reason = "unverified"
         message = _PAPER_CONVERGED if reason == "converged" else MESSAGES[reason]
     finished = [run for run in evidence.runs if not run.pending]

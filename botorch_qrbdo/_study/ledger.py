@@ -60,7 +60,9 @@ class Ledger:
         elif kind == "settings":
             self.settings = record["settings"]
             # What was learnt about convergence holds for the old settings only.
-            self.memory.notes = {key: value for key, value in self.memory.notes.items() if key in ("search", "iteration")}
+            self.memory.notes = {
+                key: value for key, value in self.memory.notes.items() if key in ("search", "iteration")
+            }
             self.memory.fitted_at = self.memory.restarted_at = 0
         elif kind in ("ask", "stop"):
             self.memory = Memory(**record["memory"])

@@ -70,7 +70,10 @@ class Study:
         self.problem, self.strategy = problem, strategy or Strategy()
         self.strategy._check(problem)
         self._start = None if start is None else problem._as_design("start", start)
-        self._batch_size, self._retries = count("batch_size", batch_size), count("retries", retries, minimum=0)
+        self._batch_size, self._retries = (
+            count("batch_size", batch_size),
+            count("retries", retries, minimum=0),
+        )
         self._max_calls = None if max_calls is None else count("max_calls", max_calls)
         for name, size in (("max_calls", self._max_calls), ("n_initial", self.strategy.n_initial)):
             if (size or 0) > MAX_RUNS:
@@ -90,7 +93,12 @@ class Study:
         ledger, problem, settings = self._ledger, fingerprint(self.problem), self.strategy._describe()
         if ledger.header is None:
             seed = secrets.randbits(32) if seed is None else seed
-            identity = {"format": FORMAT, "version": VERSION, "type": "study", "release": version("botorch_qrbdo")}
+            identity = {
+                "format": FORMAT,
+                "version": VERSION,
+                "type": "study",
+                "release": version("botorch_qrbdo"),
+            }
             ledger.commit(identity | {"seed": seed, "problem": problem, "settings": settings})
             return seed
         changes = list(differences(ledger.header["problem"], problem))
@@ -172,7 +180,9 @@ class Study:
         for run in runs:
             tries[run.id] = 1 + (0 if run.retry_of is None else tries[run.retry_of])
         repeated = {run.retry_of for run in runs}
-        due = [r for r in runs if r.failure and r.asked and r.id not in repeated and tries[r.id] <= self._retries]
+        due = [
+            r for r in runs if r.failure and r.asked and r.id not in repeated and tries[r.id] <= self._retries
+        ]
         entries = [
             {"id": run_id, "x": run.asked, "forecast": run.forecast, "retry_of": run.id}
             for run_id, run in enumerate(due[: round_.size(len(due))], round_.evidence.next_id)
@@ -188,7 +198,10 @@ class Study:
             with planning(round_):
                 forecasts = round_.surrogate.forecast(outcome).tolist()
         entries = enumerate(zip(outcome.tolist(), forecasts, strict=True), round_.evidence.next_id)
-        return {"type": "ask", "runs": [{"id": i, "x": x, "forecast": forecast} for i, (x, forecast) in entries]}
+        return {
+            "type": "ask",
+            "runs": [{"id": i, "x": x, "forecast": forecast} for i, (x, forecast) in entries],
+        }
 
     def ask(self, n: int | None = None) -> Tensor:
         """The next inputs to run, `k x s`. They stay pending until told, and later asks take them into account.
@@ -220,7 +233,9 @@ class Study:
         if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
         if not len(inputs) and self._budget() <= 0 and len(self.pending):
-            raise RuntimeError("the rest of the budget is pending: tell or abandon the points of study.pending")
+            raise RuntimeError(
+                "the rest of the budget is pending: tell or abandon the points of study.pending"
+            )
         self._finish(self._match(inputs), inputs.tolist(), outputs.tolist(), failures or [None] * len(inputs))
 
     def _match(self, X: Tensor) -> list[int | None]:
@@ -238,15 +253,33 @@ class Study:
     ) -> None:
         """Record runs under their pending ids, or else under new ones."""
         if (total := len(self._ledger.runs) + ids.count(None)) > MAX_RUNS:
-            raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
+            raise ValueError(
+                f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added"
+            )
         fresh, records = iter(range(self._ledger.next_id, self._ledger.next_id + len(ids))), []
         for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
-            bad = [f"{n!r} is {v}" for n, v in zip(self.problem.output_names, y, strict=True) if not math.isfinite(v)]
+            bad = [
+                f"{n!r} is {v}"
+                for n, v in zip(self.problem.output_names, y, strict=True)
+                if not math.isfinite(v)
+            ]
             reason = str(failure) if failure else f"output {', '.join(bad)}" if bad else None
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
         self._ledger.commit(*records)
         for run_id, record in zip(ids, records, strict=True):
-            self._failures_in_a_row = self._failures_in_a_row + (run_id is not None) if record["failure"] else 0
+            self._failures_in_a_row = (
+                self._failures_in_a_row + (run_id is not None) if record["failure"] else 0
+            )
+
+    def _adopt(self, X: Tensor) -> list[Run]:
+        """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""
+        if not self._ledger.runs:
+            runs = [{"id": run_id, "x": x} for run_id, x in enumerate(X.tolist())]
+            self._ledger.commit({"type": "ask", "runs": runs, "memory": {}, "steps": []})
+        stored = stack([run.x for run in self._evidence().runs], X.shape[1])
+        if stored.shape != X.shape or not stored.allclose(X, rtol=1e-9, atol=0):
+            raise ValueError("path holds other runs than these; give each check a file of its own")
+        return list(self._evidence().runs)
 
     def abandon(self, X: Any = None) -> None:
         """Give up the pending points `X` (`k x s`), or all of them. They count as no calls."""
@@ -280,7 +313,9 @@ class Study:
             if known[key(row)] < 0:
                 new.append(row)
         X = [row.x for row in new]
-        self._finish(self._match(stack(X, len(names[0]))), X, [row.y for row in new], [row.failure for row in new])
+        self._finish(
+            self._match(stack(X, len(names[0]))), X, [row.y for row in new], [row.failure for row in new]
+        )
         return len(new)
 
     def export_csv(self, path: PathLike) -> None:

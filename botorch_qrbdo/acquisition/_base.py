@@ -17,7 +17,9 @@ class PendingAware(AcquisitionFunction):
         super().__init__(model)
         self.outputs = list(range(model.num_outputs) if outputs is None else outputs)
         if not self.outputs or not set(self.outputs) <= set(range(model.num_outputs)):
-            raise ValueError(f"outputs must be among the model's {model.num_outputs} columns, got {self.outputs}")
+            raise ValueError(
+                f"outputs must be among the model's {model.num_outputs} columns, got {self.outputs}"
+            )
         self._predictor = predictor_for(model)
         self.set_X_pending(X_pending)
 

@@ -49,9 +49,13 @@ class QuantileVarianceReduction(PendingAware):
         elif weights is None or alpha is not None:
             raise ValueError("give exactly one of alpha and weights")
         if weights.shape != (len(samples), model.num_outputs):
-            raise ValueError(f"weights must be {len(samples)} x {model.num_outputs}, got {tuple(weights.shape)}")
+            raise ValueError(
+                f"weights must be {len(samples)} x {model.num_outputs}, got {tuple(weights.shape)}"
+            )
         self._bands = {
-            k: (samples[rows], weights.to(samples)[rows, k]) for k in self.outputs if (rows := weights[:, k] != 0).any()
+            k: (samples[rows], weights.to(samples)[rows, k])
+            for k in self.outputs
+            if (rows := weights[:, k] != 0).any()
         }
 
     @t_batch_mode_transform(expected_q=1, assert_output_shape=False)

@@ -70,7 +70,11 @@ class _Local:
             jac=lambda x: self.jacobian(x)[0] / scale,
             method="SLSQP",
             bounds=list(zip(self._lower, self._upper, strict=True)),
-            constraints={"type": "ineq", "fun": lambda x: -self.values(x)[1:], "jac": lambda x: -self.jacobian(x)[1:]},
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: -self.values(x)[1:],
+                "jac": lambda x: -self.jacobian(x)[1:],
+            },
             options={"maxiter": 20 + 2 * len(start), "ftol": 1e-6},
         )
         last = self.solution(found.x) if np.isfinite(found.x).all() else self.best

@@ -1,0 +1,130 @@
+"""Calling the simulator for a study's pending points, so that no finished run is lost."""
+
+import math
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor, Future, as_completed
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from botorch_qrbdo._search.state import Run
+from botorch_qrbdo._study.study import Study
+
+Simulator = Callable[[Tensor], Any]
+
+
+def _simulate(simulator: Simulator, x: list[float], token: str = "") -> Any:
+    """One run, in any process. The token keeps Dask from reusing the outcome of an equal, earlier call."""
+    try:
+        outputs = simulator(torch.tensor([x], dtype=torch.float64))
+    except SystemExit as error:
+        raise RuntimeError(f"the simulator called exit({error.code!r})") from error
+    # A tensor would travel between processes as a handle, which dies with the worker.
+    return outputs.tolist() if isinstance(outputs, Tensor) else outputs
+
+
+class Runner:
+    """Runs a study's pending points one row at a time, and records each as soon as it ends."""
+
+    def __init__(self, study: Study, simulator: Simulator, executor: Executor | None, bar: tqdm) -> None:
+        self._study, self._simulator, self._executor, self.bar = study, simulator, executor, bar
+        self.first_error: Exception | None = None
+
+    def run_pending(self) -> None:
+        runs = self._study._pending_runs()
+        if self._executor is not None:
+            self._run_together(self._executor, runs)
+            return
+        for run in runs:
+            self._record(run, partial(_simulate, self._simulator, run.x))
+
+    def _run_together(self, executor: Executor, runs: list[Run]) -> None:
+        futures: dict[Future[Any], Run] = {}
+        try:
+            for run in runs:
+                futures[executor.submit(_simulate, self._simulator, run.x, uuid.uuid4().hex)] = run
+            for future in as_completed(futures):
+                self._record(futures[future], future.result)
+        except BaseException as error:
+            for future in futures:
+                future.cancel()
+            if stop := getattr(self._simulator, "_stop", None):
+                stop()
+            # Keep what has finished. Unless the user is waiting to get out, keep what is under way too.
+            waiting = not isinstance(error, KeyboardInterrupt) and self._study._evidence().successes
+            for future, run in futures.items():
+                if (
+                    run.pending
+                    and not future.cancelled()
+                    and (waiting or future.done())
+                    and not future.exception()
+                ):
+                    self._keep(run, future.result())
+            raise
+
+    def _keep(self, run: Run, outputs: Any) -> None:
+        try:
+            y = self._study.problem._as_outputs(outputs, 1)
+        except (TypeError, ValueError):
+            return
+        self._study._finish([run.id], [run.x], y.tolist(), [None])
+
+    def _record(self, run: Run, outcome: Callable[[], Any]) -> None:
+        study, failure = self._study, None
+        try:
+            outputs = outcome()
+        except (Exception, CancelledError) as error:
+            self.first_error = self.first_error or error
+            outputs, failure = (
+                [math.nan] * len(study.problem.output_names),
+                f"{type(error).__name__}: {error}",
+            )
+        study._finish([run.id], [run.x], study.problem._as_outputs(outputs, 1).tolist(), [failure])
+        self.bar.update()
+        if study._keeps_failing():
+            self.raise_if_nothing_worked()
+
+    def raise_if_nothing_worked(self) -> None:
+        evidence = self._study._evidence()
+        if evidence.successes or not self._study._failures_in_a_row:
+            return
+        reason = next(run.failure for run in reversed(evidence.runs) if run.failure)
+        error = self.first_error or RuntimeError(f"the simulator gives no finite outputs: {reason}")
+        error.add_note(f"The first {evidence.n_calls} runs all failed, so the study stopped.")
+        raise error
+
+
+def check_callables(simulator: Simulator, executor: Executor | None) -> None:
+    """Refuse a simulator or an executor of the wrong kind."""
+    if not callable(simulator):
+        raise TypeError(f"simulator must be callable, got {simulator!r}")
+    if not isinstance(executor, Executor | None):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor (for Dask, client.get_executor()), got {executor!r}"
+        )
+
+
+@contextmanager
+def running(
+    study: Study, simulator: Simulator, executor: Executor | None, progress: bool
+) -> Iterator[Runner]:
+    """A runner with a progress bar. If an error escapes and the study has no file, its runs are saved to one."""
+    with study, tqdm(initial=study.n_calls, unit=" calls", desc="botorch_qrbdo", disable=not progress) as bar:
+        try:
+            yield Runner(study, simulator, executor, bar)
+        except BaseException as error:
+            if study._ledger.journal is None and study._evidence().successes:
+                with tempfile.NamedTemporaryFile(
+                    prefix="botorch_qrbdo-", suffix=".jsonl", delete=False
+                ) as file:
+                    file.writelines(study._ledger.lines)
+                error.add_note(
+                    f"The {study.n_calls} finished runs are saved. To continue, pass path={file.name!r}."
+                )
+            raise

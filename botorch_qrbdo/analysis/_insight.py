@@ -1,0 +1,146 @@
+"""What the final surrogate can tell with no further simulator calls."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._checks import finite
+from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._problem.definitions import target_index
+from botorch_qrbdo._quantiles.statistics import Z95
+from botorch_qrbdo._search.optimum import find_best, local_optimum
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._threads import serial_blas
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alternative:
+    """The surrogate's optimum under other requirements. No run has checked it.
+
+    Attributes:
+        design: `n_d`.
+        cost: Its cost.
+        feasible: Whether the surrogate finds that it meets those requirements.
+        spread: The half-width of the 95 % bounds on its constraints, in reliability index. Far from the
+            study's runs it is large, and the design is only a guess.
+    """
+
+    design: Tensor
+    cost: float
+    feasible: bool
+    spread: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeaveOneOut:
+    """Each distinct successful run's outputs (`n x m`), and their prediction from all the other runs.
+
+    Attributes:
+        observed: The simulator's outputs.
+        predicted: The predictions.
+        lower: Their lower 95 % bounds.
+        upper: Their upper 95 % bounds.
+        z: The errors in units of the predicted standard deviation.
+    """
+
+    observed: Tensor
+    predicted: Tensor
+    lower: Tensor
+    upper: Tensor
+    z: Tensor
+
+
+@serial_blas()
+def deterministic_optimum(result: Result) -> Alternative:
+    """The cheapest design if every random input were at its mean. Its extra cost is the price of reliability."""
+    assessment, problem = result._assessed(), result.problem
+    assessor, space = assessment.assessor, problem._space
+    sampler = problem.sampler(1024, seed=0)
+
+    def at_means(designs: Tensor) -> Tensor:
+        return sampler(designs).mean(-2)
+
+    def cost(designs: Tensor) -> Tensor:
+        if assessor.random_cost is None:
+            return assessor.survey_cost(designs)
+        return assessor.random_cost.responses(at_means(designs))
+
+    def stencil(unit: np.ndarray) -> np.ndarray:
+        designs = space.from_unit(torch.from_numpy(unit))
+        X = at_means(designs)
+        margins = [statistic.responses(X) for statistic in assessment.statistics]
+        scaled = (cost(designs) - result.cost) / assessor.cost_scale
+        return torch.column_stack([scaled, *margins, assessor.exact_constraints(designs)]).numpy()
+
+    design, feasible = local_optimum(space, stencil, result.design)
+    predictions = [statistic.predict(at_means(design)[None]) for statistic in assessment.statistics]
+    spread = max(
+        (Z95 * float(sigma) for value, sigma, _ in predictions if value + Z95 * sigma > -0.01), default=0.0
+    )
+    return Alternative(design=design, cost=float(cost(design[None])), feasible=feasible, spread=spread)
+
+
+@serial_blas()
+def cost_of_index(
+    result: Result, shifts: Sequence[float] = (-0.5, -0.25, 0.0, 0.25, 0.5)
+) -> dict[float, Alternative]:
+    """The optimum when every target index is raised by each of `shifts` (lowered, if negative), by shift."""
+    assessor, alternatives = result._assessed().assessor, {}
+    for shift in (finite("a shift", shift) for shift in shifts):
+        problem = copy.copy(result.problem)
+        problem._targets = [
+            replace(t, beta=target_index(None, t.beta + shift) or 0.0) for t in problem._targets
+        ]
+        best, _ = find_best(
+            replace(assessor, problem=problem), result.design, np.random.default_rng(0), final=True
+        )
+        alternatives[shift] = Alternative(
+            design=best.design, cost=best.cost, feasible=best.violation() == 0, spread=best.spread
+        )
+    return alternatives
+
+
+@serial_blas()
+def input_importance(result: Result) -> dict[str, dict[str, float]]:
+    """For each active constraint or system, the share of each random input in its failures, largest first.
+
+    A share is the squared derivative of the margin in that input's normal score, averaged over the limit state
+    where failures occur; the shares sum to one. For a flat limit state and independent inputs they are FORM's
+    importance factors.
+    """
+    assessment, law = result._assessed(), result.problem._law
+    design, importance = assessment.design, {}
+    for position in assessment.active:
+        statistic, band = assessment.statistics[position], assessment.estimates[position].band
+        X = band.sample.at(design)
+        derivatives = []
+        for column, marginal in law.laws.items():
+            mean = design[column] if column < len(design) else None
+            scores, moved = marginal._scores(X[:, column], mean), X.repeat(2, 1, 1)
+            moved[..., column] = marginal._values(scores + X.new_tensor([[-0.01], [0.01]]), mean)
+            derivatives.append(statistic.responses(moved).diff(dim=0)[0])
+        squares = torch.stack(derivatives, -1).square()
+        shares = band.shares @ (squares / squares.sum(-1, keepdim=True).clamp_min(1e-300))
+        named = zip((law.names[column] for column in law.laws), shares.tolist(), strict=True)
+        importance[statistic.target.name] = dict(sorted(named, key=lambda item: -item[1]))
+    return importance
+
+
+def leave_one_out(result: Result) -> LeaveOneOut:
+    """Predict each run from the others, with the final hyperparameters. It needs the package's own Kriging."""
+    model = result.model
+    if not isinstance(model, Kriging):
+        raise ValueError("leave-one-out errors need a result whose model is the package's own Kriging")
+    columns = []
+    for output, process in enumerate(model.processes):
+        mean, sigma = process.leave_one_out()
+        values = torch.stack([process.y, mean, mean - Z95 * sigma, mean + Z95 * sigma])
+        values = values if model.maps is None else model.maps[output].inverse(values)[0]
+        z = (process.y - mean).abs() / sigma * (values[0] - values[1]).sign()
+        columns.append(torch.stack([*values[:2], *values[2:].aminmax(dim=0), z]))
+    observed, predicted, lower, upper, z = torch.stack(columns, -1)
+    return LeaveOneOut(observed=observed, predicted=predicted, lower=lower, upper=upper, z=z)

@@ -1,0 +1,141 @@
+"""The paper's check of a design by fresh simulator runs, with a bootstrap."""
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._checks import count
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._runner import Simulator, check_callables, running
+from botorch_qrbdo._search.state import stack
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.study import MAX_RUNS, PathLike, Study
+from botorch_qrbdo._tables import Table, as_html, as_text
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantileCheck:
+    """One constraint's quantile from the fresh runs, averaged over bootstrap replicates.
+
+    Attributes:
+        alpha: The share of outputs on the safe side of the quantile: `1 - pf`, or the most that the runs resolve.
+        simulated: The quantile of the simulator's outputs.
+        simulated_bounds: The middle 95 % of its replicates.
+        surrogate: The quantile of the surrogate's outputs at the same inputs.
+        n_violations: The runs past the limit.
+    """
+
+    alpha: float
+    simulated: float
+    simulated_bounds: tuple[float, float]
+    surrogate: float
+    n_violations: int
+
+    @property
+    def error(self) -> float:
+        """The surrogate's relative error, `|surrogate / simulated - 1|`."""
+        return abs(self.surrogate / self.simulated - 1) if self.simulated else math.inf
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Validation:
+    """The outcome of `validate`. Print it for a table.
+
+    Attributes:
+        constraints: A `QuantileCheck` for each constraint, by name.
+        X: The fresh runs' inputs, `n x s`.
+        Y: Their outputs, `n x m`, with NaN for failed runs.
+    """
+
+    constraints: Mapping[str, QuantileCheck]
+    X: Tensor
+    Y: Tensor
+
+    def _blocks(self) -> list[str | Table]:
+        rows = [
+            (
+                name,
+                f"{c.alpha:.4g}",
+                "{:.6g} [{:.6g}, {:.6g}]".format(c.simulated, *c.simulated_bounds),
+                f"{c.surrogate:.6g}",
+                f"{100 * c.error:.2g} %",
+                str(c.n_violations),
+            )
+            for name, c in self.constraints.items()
+        ]
+        header = ("constraint", "level", "simulator [95 % bootstrap]", "surrogate", "error", "past the limit")
+        failed = int(self.Y.isnan().any(-1).sum())
+        return [f"{len(self.X)} fresh runs, {failed} of them failed.", Table(header, rows)]
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+
+def validate(
+    result: Result,
+    simulator: Simulator,
+    *,
+    n: int = 100,
+    n_bootstrap: int = 500,
+    seed: int = 0,
+    path: PathLike | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Validation:
+    """Run the simulator at `n` random inputs of the final design, and compare its quantiles with the surrogate's.
+
+    So few runs cannot prove a failure probability. They show whether the surrogate is right around the design.
+
+    Args:
+        result: The result to check.
+        simulator: As for `minimize`.
+        n: The fresh runs.
+        n_bootstrap: The bootstrap replicates.
+        seed: Of the inputs and the bootstrap.
+        path: A file of its own that keeps the fresh runs; the same call resumes.
+        executor: As for `minimize`.
+        progress: Whether to show a progress bar.
+    """
+    problem, margins = result.problem, result._assessed().assessor.margins
+    n, n_bootstrap = count("n", n, minimum=5), count("n_bootstrap", n_bootstrap)
+    if n > MAX_RUNS:
+        raise ValueError(f"n={n} is over the limit of {MAX_RUNS} runs")
+    check_callables(simulator, executor)
+    rng = np.random.default_rng(count("seed", seed, minimum=0))
+    # Independent draws, as the bootstrap assumes.
+    scores = torch.from_numpy(rng.standard_normal((n, len(problem._law.laws))))
+    X = problem._runnable(BaseSample(problem._law, scores).at(result.design)).contiguous()
+    m = len(problem.output_names)
+    study = Study(problem, seed=seed, path=path)
+    with running(study, simulator, executor, progress) as runner:
+        runs = study._adopt(X)
+        runner.run_pending()
+        runner.raise_if_nothing_worked()
+    Y = stack([run.y if run.succeeded else [math.nan] * m for run in runs], m)
+
+    good = Y.isfinite().all(-1)
+    both = torch.stack([Y[good], margins.physical(margins.predictor.mean(X[good], range(m)))])
+    kept = int(good.sum())
+    replicates = both[:, rng.integers(kept, size=(n_bootstrap, kept))]
+    checks = {}
+    for k, name in enumerate(problem.constraints):
+        pf = next(target.pf for target in problem._targets if k in target.outputs)
+        rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), problem._signs[k]
+        simulated, surrogate = sign * (sign * replicates[..., k]).kthvalue(rank).values
+        lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975])).tolist()
+        checks[name] = QuantileCheck(
+            alpha=rank / kept,
+            simulated=float(simulated.mean()),
+            simulated_bounds=(lower, upper),
+            surrogate=float(surrogate.mean()),
+            n_violations=int((problem.margins(Y[good])[:, k] > 0).sum()),
+        )
+    return Validation(constraints=checks, X=X, Y=Y)
