@@ -1,0 +1,261 @@
+"""The numbers that plots take from the final surrogate. No other plotting module touches it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._problem.definitions import Target, target_index
+from botorch_qrbdo._quantiles.reliability import Reliability
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Z95
+from botorch_qrbdo._quantiles.weighted import Ranking
+from botorch_qrbdo._search.assessment import Assessment
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._threads import serial_blas
+from botorch_qrbdo.analysis import _insight
+from botorch_qrbdo.plots._choices import NothingToPlot
+
+_SIDES = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64)
+_SAMPLES = 32768
+_BINS = 56
+
+
+@dataclass(frozen=True, kw_only=True)
+class Requirement:
+    """What a constraint or system must meet.
+
+    Attributes:
+        label: Names its output; a system has a margin instead, in about units of index.
+        limit: Where it fails.
+        sign: 1 if it fails above the limit, and -1 if below.
+        pf: How often it may fail; for a member with no target of its own, its system's.
+    """
+
+    label: str
+    limit: float
+    sign: float
+    pf: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignGrid:
+    """Designs on a grid along one or two variables, with the others as in the final design.
+
+    Attributes:
+        axes: The values of each variable.
+        cost: On the grid, whose first axis is the first variable.
+        margins: By target, the lower bound, estimate and upper bound of a quantile that fails above zero.
+        exact: Above zero where a soft constraint is violated or runs fail; `None` if nowhere.
+    """
+
+    axes: list[np.ndarray]
+    cost: np.ndarray
+    margins: dict[str, np.ndarray]
+    exact: np.ndarray | None
+
+
+def _final(result: Result) -> Assessment:
+    try:
+        return result._assessed()
+    except ValueError as error:
+        raise NothingToPlot(str(error)) from None
+
+
+def _target(result: Result, name: str) -> Target:
+    targets = result.problem._targets
+    if own := [target for target in targets if target.name == name]:
+        return own[0]
+    output = result.problem.output_names.index(name)
+    return Target(name, ((output,),), next(target.beta for target in targets if output in target.outputs))
+
+
+def _statistic(result: Result, name: str) -> Reliability:
+    return _final(result).assessor.reliability(_target(result, name), result.design)
+
+
+def _physical(result: Result, statistic: Reliability, responses: Tensor) -> Tensor:
+    """A constraint's responses in its output's units. A system's stay as they are."""
+    if statistic.target.name in result.problem.systems:
+        return responses
+    (output,) = statistic.target.outputs
+    return _final(result).assessor.margins.maps[output].inverse(responses * statistic.scales)[0]
+
+
+def _bounds(result: Result, target: Target, design: Tensor, n: int) -> tuple[Reliability, Tensor]:
+    """The statistic adapted to `design`, and its quantile from `n` samples between the 95 % bounds."""
+    statistic = _final(result).assessor.reliability(target, design)
+    estimate = statistic.estimate(n)
+    return statistic, estimate.value + estimate.half_width * _SIDES
+
+
+def _grid(point: Tensor, bounds: Tensor, columns: Sequence[int], n: int) -> tuple[list[Tensor], Tensor]:
+    """Axes of `n` values, and `point` moved over them: `n x ... x n x d`. One node is `point` itself."""
+    axes = [
+        torch.linspace(low, high, n, dtype=torch.float64) for low, high in bounds.T[list(columns)].tolist()
+    ]
+    for axis, value in zip(axes, point[list(columns)], strict=True):
+        if axis[0] < value < axis[-1]:
+            axis[1 + (axis[1:-1] - value).abs().argmin()] = value
+    points = point.repeat(*[n] * len(columns), 1)
+    points[..., list(columns)] = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    return axes, points
+
+
+def _failure_point(statistic: Reliability, design: Tensor) -> Tensor:
+    """The inputs (`s`) in the middle of the samples that decide the quantile."""
+    band = statistic.estimate().band
+    X = band.sample.at(design)
+    # The band may lie in two regions, so its mean need not be part of it.
+    distances = (
+        (X - band.shares @ X) / X.std(0, correction=0).clamp_min(1e-9 * X.abs().amax(0) + 1e-300)
+    ) ** 2
+    return X[distances.sum(-1).argmin()]
+
+
+def requirement(result: Result, name: str) -> Requirement:
+    """That of the constraint or system `name`."""
+    pf = _target(result, name).pf
+    if name in result.problem.systems:
+        return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=pf)
+    sign, limit = result.problem.constraints[name]._sign_and_limit()
+    return Requirement(label=name, limit=limit, sign=sign, pf=pf)
+
+
+@serial_blas()
+@torch.no_grad()
+def inputs_by_effect(result: Result, name: str) -> list[int]:
+    """The inputs' columns, led by the one whose range moves constraint `name` most near the final design."""
+    statistic, (lower, upper) = _statistic(result, name), result.problem.augmented_space.bounds
+    steps = torch.diag(0.05 * (upper - lower))
+    X = _failure_point(statistic, result.design) + torch.stack([-steps, steps])
+    effects = statistic.responses(X.clamp(lower, upper)).diff(dim=0)[0].abs()
+    return effects.argsort(descending=True, stable=True).tolist()
+
+
+def variables_by_effect(result: Result, name: str) -> list[int]:
+    """The same for the design variables alone."""
+    return [column for column in inputs_by_effect(result, name) if column < len(result.design)]
+
+
+@serial_blas()
+@torch.no_grad()
+def profile(result: Result, name: str, column: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """`n` values of a design variable, and the quantile at each between its bounds: `3 x n`, ascending."""
+    (axis,), designs = _grid(result.design, result.problem.design_bounds, [column], n)
+    target = _target(result, name)
+    quantiles = torch.stack(
+        [_physical(result, *_bounds(result, target, design, 4 * SEARCH_SAMPLES)) for design in designs], -1
+    )
+    return axis.numpy(), quantiles.sort(dim=0).values.numpy()
+
+
+def _margin_grid(result: Result, statistic: Reliability, designs: Tensor) -> np.ndarray:
+    """A quantile between its bounds (`3 x ...`) on a grid of `designs` (`... x n_d`).
+
+    Only the zero contours are drawn. So a rough survey fills the grid, and accurate estimates replace it on
+    both sides of each change of sign, until the contours stop moving.
+    """
+    value, sigma = statistic.survey(designs.flatten(0, -2))
+    margins = (value + Z95 * sigma * _SIDES[:, None]).reshape(3, *designs.shape[:-1]).numpy()
+    rough = np.ones(designs.shape[:-1], dtype=bool)
+    # The survey may miss a small feasible region, but the final design is known to be in or near it.
+    wanted = (designs == result.design).all(-1).numpy()
+    while True:
+        for failing in margins > 0:
+            wanted |= ndimage.binary_dilation(failing) & ndimage.binary_dilation(~failing)
+        if not (wanted & rough).any():
+            return margins
+        for node in map(tuple, np.argwhere(wanted & rough)):
+            local, bounds = _bounds(result, statistic.target, designs[node], SEARCH_SAMPLES)
+            # Each statistic has its own scale, and interpolation needs a common one.
+            margins[:, *node] = (bounds * (local.scales / statistic.scales).log().mean().exp()).numpy()
+        rough &= ~wanted
+
+
+@serial_blas()
+@torch.no_grad()
+def design_grid(result: Result, columns: Sequence[int], n: int) -> DesignGrid:
+    """The slice along the design variables in `columns`, with `n` values of each."""
+    final = _final(result)
+    axes, designs = _grid(result.design, result.problem.design_bounds, columns, n)
+    rows, shape = designs.flatten(0, -2), designs.shape[:-1]
+    exact = final.assessor.exact_constraints(rows)
+    return DesignGrid(
+        axes=[axis.numpy() for axis in axes],
+        cost=final.assessor.survey_cost(rows).reshape(shape).numpy(),
+        margins={s.target.name: _margin_grid(result, s, designs) for s in final.statistics},
+        exact=exact.amax(-1).reshape(shape).numpy() if (exact > 0).any() else None,
+    )
+
+
+@serial_blas()
+@torch.no_grad()
+def input_grid(
+    result: Result, name: str, columns: Sequence[int], n: int
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The axes of two inputs, and on their grid (`n x n`) the margin of `name` and its signed U."""
+    statistic, bounds = _statistic(result, name), result.problem.augmented_space.bounds
+    axes, X = _grid(_failure_point(statistic, result.design).clamp(*bounds), bounds, columns, n)
+    margin, sigma, _ = statistic.predict(X)
+    return [axis.numpy() for axis in axes], margin.numpy(), (margin / sigma.clamp_min(1e-12)).numpy()
+
+
+@serial_blas()
+@torch.no_grad()
+def distribution(result: Result, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The edges and densities of a histogram of `name` at the final design, which reaches past its quantile.
+
+    The samples are drawn toward the tail, so that rare failures show. No bin straddles the limit.
+    """
+    statistic, limit = _statistic(result, name), requirement(result, name).limit
+    draw = statistic.proposal.draw(_SAMPLES)
+    responses = statistic.responses(draw.sample.at(result.design))
+    weights = draw.weights / draw.weights.sum()
+    reach = max(3.3, abs(statistic.target.beta) + 1.2)
+    ends = [side * Ranking(side * responses, weights).quantile(reach) for side in (-1, 1)]
+    low, high = sorted(_physical(result, statistic, torch.stack(ends)).tolist())
+    # An output that does not scatter still gets a bar that can be seen.
+    width = max((high - low) / _BINS, 2e-3 * abs(low - limit), 1e-9 * abs(limit)) or 1.0
+    edges = limit + width * np.arange((low - limit) // width, (high - limit) // width + 2)
+    masses, _ = np.histogram(_physical(result, statistic, responses).numpy(), edges, weights=weights.numpy())
+    return edges, masses / width
+
+
+def left_out(result: Result) -> _insight.LeaveOneOut:
+    """Each run's prediction from the others."""
+    _final(result)
+    if not isinstance(result.model, Kriging):
+        raise NothingToPlot("leave-one-out errors need a result whose model is the package's own Kriging")
+    return _insight.leave_one_out(result)
+
+
+@torch.no_grad()
+def importance(result: Result) -> dict[str, dict[str, float]]:
+    """The inputs' shares in the failures of each active constraint or system."""
+    if not _final(result).active:
+        raise NothingToPlot("input importance needs an active constraint, and this design has none")
+    return _insight.input_importance(result)
+
+
+def _is_allowed(beta: float) -> bool:
+    try:
+        target_index(None, beta)
+    except ValueError:
+        return False
+    return True
+
+
+@torch.no_grad()
+def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, _insight.Alternative]:
+    """The optimum for each shift of the target indices; by default, up to half a unit either way."""
+    targets = _final(result).assessor.problem._targets
+    if shifts is None:
+        usual = (-0.5, -0.25, 0.0, 0.25, 0.5)
+        shifts = [shift for shift in usual if all(_is_allowed(target.beta + shift) for target in targets)]
+    if not len(shifts):
+        raise ValueError("shifts needs at least one value")
+    return dict(sorted(_insight.cost_of_index(result, shifts).items()))

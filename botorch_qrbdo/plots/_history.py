@@ -1,0 +1,111 @@
+"""Plots of how the search went."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from botorch_qrbdo._search.state import Step
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo.plots._canvas import (
+    ENRICHED,
+    FEASIBLE,
+    GREEN,
+    GREY,
+    INFEASIBLE,
+    LIMIT,
+    ORANGE,
+    Canvas,
+    spans_decades,
+)
+from botorch_qrbdo.plots._choices import NothingToPlot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STEP = "step of the search"
+
+
+def _series(result: Result, field: str) -> list[tuple[Step, tuple[int, float]]]:
+    """The steps that have a value for `field`, each with its number and that value."""
+    series = [
+        (step, (number, value))
+        for number, step in enumerate(result.history)
+        if (value := getattr(step, field)) is not None
+    ]
+    if not series:
+        raise NothingToPlot("this result has no history of checked designs")
+    return series
+
+
+def _mark_enrichments(canvas: Canvas, steps: Sequence[tuple[Step, Any]]) -> None:
+    canvas.points([point for step, point in steps if step.n_added], "runs added", ENRICHED)
+
+
+def mark_proposals(canvas: Canvas, steps: Sequence[tuple[Step, Any]]) -> None:
+    """Mark each step at its point, by what the surrogate made of its design at the time."""
+    canvas.points([point for step, point in steps if step.feasible], "seemed feasible", FEASIBLE)
+    canvas.points([point for step, point in steps if not step.feasible], "seemed infeasible", INFEASIBLE)
+    _mark_enrichments(canvas, steps)
+
+
+def _count_steps(ax: Axes) -> None:
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The cost of each design checked, and on a second scale the simulator calls spent by then.
+
+    The best cost can rise: new runs may show that a design which seemed feasible is not.
+
+    Args:
+        result: A study's result.
+        ax: Where to draw; by default, on a new figure.
+    """
+    steps, canvas = _series(result, "cost"), Canvas(ax)
+    mark_proposals(canvas, steps)
+    if best := [point for step, point in steps if step.best]:
+        numbers, costs = zip(*best, strict=True)
+        canvas.line(numbers, costs, "best design", color=GREEN, drawstyle="steps-post", zorder=1)
+    canvas.explain(canvas.ax.axhline(result.cost, color="black", linestyle=":", linewidth=1), "final cost")
+    if spans_decades([cost for _, (_, cost) in steps]):
+        canvas.ax.set_yscale("log")
+
+    calls = canvas.ax.twinx()
+    spent = [*(step.n_calls for step in result.history), result.n_calls]
+    (line,) = calls.plot(spent, color=GREY, linewidth=1, drawstyle="steps-post")
+    canvas.explain(line, "simulator calls (right)")
+    calls.set_ylabel("simulator calls", color=GREY)
+    calls.set_ylim(0, 1.05 * result.n_calls)
+    calls.locator_params(axis="y", integer=True)
+    _count_steps(canvas.ax)
+    return canvas.finish("Cost and calls over the search", _STEP, "cost")
+
+
+def spread_history(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The uncertainty at each step against its threshold, with the steps that asked for runs circled.
+
+    Under the default strategy the spread is the half-width of the 95 % bounds in reliability index, and zero
+    where all bounds are on the safe side. Under the published one it is the paper's `eta`, then `eta_q`.
+
+    Args:
+        result: A study's result.
+        ax: Where to draw; by default, on a new figure.
+    """
+    steps, canvas = _series(result, "spread"), Canvas(ax)
+    rough = [point for step, point in steps if step.design is None]
+    canvas.points(rough, "global stage", FEASIBLE | {"marker": "s", "color": ORANGE})
+    at_designs = [point for step, point in steps if step.design is not None]
+    canvas.points(at_designs, "spread at a design", FEASIBLE)
+    _mark_enrichments(canvas, steps)
+    numbers, thresholds = zip(*(point for _, point in _series(result, "threshold")), strict=True)
+    edges = [*(number - 0.5 for number in numbers), numbers[-1] + 0.5]
+    canvas.line(edges, [*thresholds, thresholds[-1]], "threshold", drawstyle="steps-post", **LIMIT)
+    # Spreads cover decades, and can be exactly zero.
+    linear = 10 ** math.floor(math.log10(min(filter(None, thresholds), default=0.1) / 5))
+    canvas.ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
+    largest = max(*thresholds, *(spread for _, (_, spread) in steps if math.isfinite(spread)), linear)
+    canvas.ax.set_ylim(-0.15 * linear, 2.5 * largest)
+    _count_steps(canvas.ax)
+    return canvas.finish("Spread of the bounds against its threshold", _STEP, "spread")

@@ -1,0 +1,136 @@
+"""Plots of the findings of `analysis`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from botorch_qrbdo._quantiles.statistics import Z95
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo.plots import _data
+from botorch_qrbdo.plots._canvas import (
+    BLUE,
+    FEASIBLE,
+    FINAL,
+    GREY,
+    INFEASIBLE,
+    SERIES,
+    SKY,
+    Canvas,
+    spans_decades,
+)
+from botorch_qrbdo.plots._choices import position
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SMALLEST_SHARE = 0.01
+_LABELLED_SHARE = 0.06
+
+
+def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:
+    heights = np.arange(len(names)) + np.linspace(-0.3, 0.3, len(z))[:, None]
+    points = np.stack([z, heights], -1)
+    canvas.explain(canvas.ax.axvspan(-Z95, Z95, color=SKY, alpha=0.2, linewidth=0), "95 % bounds")
+    canvas.points(points[~missed], "run within them", FEASIBLE | {"markersize": 3})
+    canvas.points(points[missed], "run outside them", INFEASIBLE)
+    reach = max(3.0, 1.1 * float(np.abs(z[np.isfinite(z)]).max(initial=0)))
+    if reach > 20:
+        canvas.ax.set_xscale("symlog", linthresh=2)
+    canvas.ax.set_xlim(-reach, reach)
+    canvas.name_rows(names)
+    title = f"Leave-one-out errors: {(~missed).sum()} of {missed.size} within their 95 % bounds"
+    return canvas.finish(title, "simulated minus predicted, in standard deviations", "output")
+
+
+def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """How well the other runs predict each run. About one in twenty should fall outside its bounds.
+
+    It needs the package's own Kriging.
+
+    Args:
+        result: A study's result.
+        output: An output, to plot its predictions against the simulated values. By default the standardized
+            errors of all outputs are shown.
+        ax: Where to draw; by default, on a new figure.
+    """
+    names = result.problem.output_names
+    column = None if output is None else position("outputs", output, names)
+    errors, canvas = _data.left_out(result), Canvas(ax)
+    missed = (errors.z.abs() > Z95).numpy()
+    if column is None:
+        return _errors_by_output(canvas, names, errors.z.numpy(), missed)
+    observed, predicted, lower, upper = (
+        values[:, column].numpy()
+        for values in (errors.observed, errors.predicted, errors.lower, errors.upper)
+    )
+    ends, points = [observed.min(), observed.max()], np.column_stack([observed, predicted])
+    canvas.line(ends, ends, "perfect prediction", color=GREY, linewidth=1)
+    canvas.explain(canvas.ax.vlines(observed, lower, upper, color=SKY), "95 % bounds")
+    canvas.points(points[~missed[:, column]], "run within them", FEASIBLE)
+    canvas.points(points[missed[:, column]], "run outside them", INFEASIBLE)
+    if spans_decades(observed) and predicted.min() > 0:
+        canvas.ax.set(xscale="log", yscale="log")
+    title = f"Leave-one-out predictions of {output}"
+    return canvas.finish(title, f"{output}, simulated", f"{output}, predicted from the other runs")
+
+
+def input_importance(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The share of each random input in the failures of each active constraint or system.
+
+    The ten inputs with the largest shares are named, if they reach 1 %. See `analysis.input_importance`.
+
+    Args:
+        result: A study's result.
+        ax: Where to draw; by default, on a new figure.
+    """
+    importance, canvas = _data.importance(result), Canvas(ax)
+    rows = list(importance.values())
+    shares = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    ranked = sorted(shares, key=lambda name: -shares[name].max())
+    named = [name for name in ranked if shares[name].max() >= _SMALLEST_SHARE][: len(SERIES)]
+    parts = [(name, shares[name], color) for name, color in zip(named, SERIES, strict=False)]
+    if others := [shares[name] for name in ranked if name not in named]:
+        parts.append((f"{len(others)} more", np.sum(others, axis=0), GREY))
+    left = np.zeros(len(rows))
+    for name, widths, color in parts:
+        bars = canvas.ax.barh(range(len(rows)), widths, 0.6, left, color=color, edgecolor="white")
+        labels = [f"{width:.0%}" if width >= _LABELLED_SHARE else "" for width in widths]
+        canvas.ax.bar_label(bars, labels, label_type="center", color="white", fontsize="small", weight="bold")
+        canvas.explain(bars, name)
+        left = left + widths
+    canvas.ax.set_xlim(0, 1)
+    canvas.name_rows(list(importance))
+    return canvas.finish("Which random inputs cause the failures", "share", "active constraint")
+
+
+def cost_of_index(result: Result, shifts: Sequence[float] | None = None, *, ax: Axes | None = None) -> Axes:
+    """The optimal cost on the surrogate if all target indices were higher or lower.
+
+    No run has checked these designs; the horizontal bars show how sure the surrogate is of each.
+
+    Args:
+        result: A study's result.
+        shifts: What to add to every target index, each at the price of a search; by default, five values
+            from -0.5 to 0.5.
+        ax: Where to draw; by default, on a new figure.
+    """
+    alternatives, canvas = _data.alternatives(result, shifts), Canvas(ax)
+    targets = {c.target_beta for c in result.constraints.values() if c.target_beta is not None}
+    common = len(targets) == 1
+    origin = min(targets) if common else 0.0
+    met = [(origin + shift, a.cost, a.spread) for shift, a in alternatives.items() if a.feasible]
+    if met:
+        index, cost, spread = np.array(met).T
+        canvas.line(index, cost, "optimum on the surrogate", color=BLUE, marker="o")
+        bars = canvas.ax.hlines(cost, index - spread, index + spread, color=SKY, zorder=1)
+        canvas.explain(bars, "95 % bounds on its index")
+    unmet = [(origin + shift, a.cost) for shift, a in alternatives.items() if not a.feasible]
+    canvas.points(unmet, "no feasible design found", INFEASIBLE)
+    canvas.points([(origin, result.cost)], "final design", FINAL)
+    # The bounds of a guess far from the runs may be many units wide.
+    canvas.ax.set_xlim(origin + min(0, *alternatives) - 0.25, origin + max(0, *alternatives) + 0.25)
+    xlabel = "target reliability index" if common else "change in every target reliability index"
+    return canvas.finish("Cost against the reliability target", xlabel, "cost")

@@ -1,0 +1,178 @@
+"""Plots of two-dimensional slices through the design space and the augmented space."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import ndimage
+
+from botorch_qrbdo._checks import count
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo.plots import _data
+from botorch_qrbdo.plots._canvas import FINAL, GREY, INFEASIBLE, ORANGE, RED, SERIES, Canvas
+from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint, chosen_pair
+from botorch_qrbdo.plots._history import mark_proposals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHADE, _BAND = "#e0e0e0", "#d3e9f8"
+_DEVIATIONS = (0, 1, 2, 4, 8)
+_DEVIATION_COLOURS = ("#4292c6", "#9ecae1", "#d3e4f3", "#eaf2fa", "white")
+_RUN = {"markersize": 6, "markeredgecolor": "black", "markeredgewidth": 0.7, "clip_on": False}
+
+
+def _changes_sign(field: np.ndarray) -> bool:
+    return bool(field.min() < 0 < field.max())
+
+
+class _Plane:
+    """Draws fields given on a grid, whose first axis runs along `x`."""
+
+    def __init__(self, canvas: Canvas, x: np.ndarray, y: np.ndarray) -> None:
+        self._canvas, self._x, self._y = canvas, x, y
+
+    def _image(self, field: np.ndarray) -> np.ndarray:
+        # A field of one variable is the same at every height.
+        return np.broadcast_to(field.T, (len(self._y), len(self._x)))
+
+    def fill(self, field: np.ndarray, low: float, high: float, label: str, color: Any) -> None:
+        """Fill and explain the region where `field` is between two levels, if there is one."""
+        if field.max() > low and field.min() < high:
+            self._canvas.ax.contourf(self._x, self._y, self._image(field), [low, high], colors=[color])
+            self._canvas.swatch(label, color=color)
+
+    def outline(self, field: np.ndarray, label: str, color: str) -> None:
+        """Draw and explain the line where `field` is zero, if there is one."""
+        if _changes_sign(field):
+            contour = self._canvas.ax.contour(self._x, self._y, self._image(field), [0], colors=[color])
+            contour.set_label(label)
+            self._canvas.line([], [], label, color=color)
+
+
+def _refined(values: np.ndarray) -> np.ndarray:
+    """`values` interpolated linearly to eight times as many cells along each axis."""
+    return ndimage.zoom(values, [(8 * n - 7) / n for n in values.shape], order=1, mode="nearest")
+
+
+def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarray) -> None:
+    # Bands of single targets would cover each other, so one band is drawn, for all targets together. It is
+    # often thinner than a cell and has corners, hence the finer grid.
+    lower, upper = (np.max([_refined(m[side]) for m in grid.margins.values()], axis=0) for side in (0, 2))
+    fine = _Plane(canvas, _refined(grid.axes[0]), _refined(heights))
+    fine.fill(lower, 0, np.inf, "a target is not met", _SHADE)
+    if (upper > lower).any():
+        fine.fill((upper + lower) / np.maximum(upper - lower, 1e-12), -1, 1, "95 % band: undecided", _BAND)
+    plane = _Plane(canvas, grid.axes[0], heights)
+    if grid.exact is not None:
+        plane.fill(grid.exact, 0, np.inf, "soft constraint or failing runs", (GREY, 0.45))
+    crossing = {name: value for name, (_, value, _) in grid.margins.items() if _changes_sign(value)}
+    for (name, value), color in zip(crossing.items(), cycle(SERIES)):
+        plane.outline(value, name, color)
+
+
+def design_slice(
+    result: Result,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    resolution: int = 21,
+    ax: Axes | None = None,
+) -> Axes:
+    """The designs checked, and the line where each quantile meets its limit.
+
+    In the band, the 95 % bounds leave it open whether all targets are met; in the white region they are met.
+    Other design variables are held as in the final design, and the designs checked are projected onto that
+    plane. With a single design variable the vertical axis is the cost.
+
+    Args:
+        result: A study's result.
+        x: A design variable; by default, one of the two that move the most active constraint most.
+        y: Another.
+        resolution: The number of values of each variable.
+        ax: Where to draw; by default, on a new figure.
+    """
+    names, variables = list(result.problem.design), list(result.problem.design.values())
+    ranked = _data.variables_by_effect(result, chosen_constraint(result, None))
+    columns = chosen_pair("design variables", x, y, names, ranked)
+    grid = _data.design_grid(result, columns, count("resolution", resolution, minimum=3))
+    canvas = Canvas(ax)
+
+    def place(design: Any, cost: float | None) -> list[float | None]:
+        return [*(float(design[column]) for column in columns), cost][:2]
+
+    steps = [(step, place(step.design, step.cost)) for step in result.history if step.design is not None]
+    costs = grid.cost[np.isfinite(grid.cost)]
+    if len(columns) == 1:
+        heights = np.array([min(costs.min(), result.cost), max(costs.max(), result.cost)])
+        _draw_constraints(canvas, grid, heights + np.array([-0.05, 0.05]) * (np.ptp(heights) or 1.0))
+        canvas.line(grid.axes[0], grid.cost, "cost", color=GREY, linewidth=1)
+    else:
+        _draw_constraints(canvas, grid, grid.axes[1])
+    if len(columns) == 2 and np.ptp(costs):
+        style: dict[str, Any] = {"colors": GREY, "linewidths": 0.6, "linestyles": ":"}
+        canvas.ax.clabel(canvas.ax.contour(*grid.axes, grid.cost.T, 6, **style), fontsize="x-small")
+        canvas.line([], [], "cost", color=GREY, linewidth=1, linestyle=":")
+    for axis, column in zip((canvas.ax.xaxis, canvas.ax.yaxis), columns, strict=False):
+        if (sizes := variables[column].values) is not None:
+            axis.set_ticks(sorted(map(float, sizes)), minor=True)
+    mark_proposals(canvas, steps)
+    canvas.points([place(result.design, result.cost)], "final design", FINAL)
+    # Optima often lie on a bound, where the frame would cut their marks.
+    canvas.ax.use_sticky_edges = False
+    canvas.ax.margins(0.025)
+    title = "Design space" + " (slice through the final design; points are projected)" * (len(names) > 2)
+    return canvas.finish(title, *[*(names[column] for column in columns), "cost"][:2])
+
+
+def augmented_slice(
+    result: Result,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    constraint: str | None = None,
+    resolution: int = 81,
+    ax: Axes | None = None,
+) -> Axes:
+    """The simulator's runs, over the limit state and the deviation number of one constraint.
+
+    The deviation number U is the distance of the prediction from the limit, in standard deviations. Within 2,
+    the surrogate is not sure on which side a point lies. Other inputs are held at a typical one of the final
+    design's samples at the quantile, and the runs are projected onto that plane.
+
+    Args:
+        result: A study's result.
+        x: An input; by default, one of the two that move the constraint most.
+        y: Another.
+        constraint: A constraint or system; by default, the most active.
+        resolution: The number of values of each input.
+        ax: Where to draw; by default, on a new figure.
+    """
+    names, name = result.problem.input_names, chosen_constraint(result, constraint)
+    columns = chosen_pair("inputs", x, y, names, _data.inputs_by_effect(result, name))
+    if len(columns) < 2 or not len(result.X):
+        raise NothingToPlot("a slice of the augmented space needs two inputs and a study's runs")
+    axes, margin, deviation = _data.input_grid(
+        result, name, columns, count("resolution", resolution, minimum=3)
+    )
+    canvas = Canvas(ax)
+    # U has a sharp valley along the limit state, which contours follow only while it keeps its sign.
+    levels = [*(-level for level in _DEVIATIONS[:0:-1]), *_DEVIATIONS[1:]]
+    colours = [*_DEVIATION_COLOURS[:0:-1], *_DEVIATION_COLOURS]
+    filled = canvas.ax.contourf(*axes, deviation.clip(-100, 100).T, levels, colors=colours, extend="both")
+    bar = canvas.ax.inset_axes((1.03, 0, 0.035, 1))
+    canvas.ax.figure.colorbar(filled, cax=bar, label="deviation number U (positive: fails)")
+    _Plane(canvas, *axes).outline(margin, "limit state", RED)
+
+    runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
+    n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
+    failed, initial = np.isin(rows, list(result.failures)), rows < n_initial
+    canvas.points(runs[initial & ~failed], "initial runs", _RUN | {"marker": "^", "color": "white"})
+    canvas.points(runs[~initial & ~failed], "added runs", _RUN | {"marker": "s", "color": ORANGE})
+    canvas.points(runs[failed], "failed runs", INFEASIBLE | {"markersize": 7, "clip_on": False})
+    if max(columns) < len(result.design):
+        canvas.points([result.design[columns].tolist()], "final design", FINAL)
+    title = f"Augmented space for {name}" + " (slice; runs are projected)" * (len(names) > 2)
+    return canvas.finish(title, *(names[column] for column in columns))

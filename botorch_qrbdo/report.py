@@ -1,0 +1,165 @@
+"""A result as one HTML file, for a design review."""
+
+import base64
+import io
+import os
+import platform
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from html import escape
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from botorch_qrbdo import plots as views
+from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._tables import Table, as_html
+from botorch_qrbdo.plots._canvas import detached_figure
+from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint
+
+__all__ = ["write_html"]
+
+_PACKAGES = ("botorch_qrbdo", "botorch", "gpytorch", "torch", "numpy", "scipy", "scikit-learn", "matplotlib")
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white;
+       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h2 { margin-top: 2rem; border-bottom: 1px solid #ccc; break-after: avoid }
+section > div { overflow-x: auto }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #e2e2e2; vertical-align: top;
+         white-space: pre-wrap }
+th { border-bottom-color: #888 }
+.verdict { padding: .3rem 1rem; border-left: .5rem solid #009e73; background: #e8f6f1 }
+.verdict h2 { margin: .6rem 0; border: 0 }
+.verdict.doubtful { border-color: #e69f00; background: #fdf4de }
+.verdict.unconverged { border: .2rem solid #b3261e; border-left-width: .5rem; background: #fdecea }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); gap: 1.5rem }
+figure { margin: 0; break-inside: avoid }
+img { width: 100% }
+figcaption { font-size: .9rem; color: #555 }
+"""
+
+
+def write_html(
+    result: Result, path: str | os.PathLike[str], *, title: str | None = None, plots: bool = True
+) -> Path:
+    """Write the verdict, tables, plots, settings and versions as one file with no scripts and no links.
+
+    Args:
+        result: What to report on.
+        path: The file to write. An existing one is replaced.
+        title: The report's heading.
+        plots: Whether to include the plots that apply. They need the `plot` extra, and take some seconds.
+
+    Returns:
+        The file's path.
+    """
+    path, heading = Path(path), escape("Reliability-based design" if title is None else title)
+    sections = [
+        _verdict(result),
+        _section("Failed runs", as_html([_failures(result)])) if result.failures else "",
+        _section("Result", as_html(result._tables())),
+        _section("Problem", as_html(result.problem._blocks())),
+        _section("Plots", _gallery(result)) if plots else "",
+        _section("Settings", as_html([Table(("setting", "value"), list(_flattened(result.settings)))])),
+        _section("Versions", as_html([Table(("package", "version"), list(_versions()))])),
+    ]
+    page = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{heading}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{heading}</h1>",
+        *filter(None, sections),
+        "</body>\n</html>\n",
+    ]
+    # A solver's message may hold bytes that could not be decoded.
+    path.write_text("\n".join(page), encoding="utf-8", errors="backslashreplace")
+    return path
+
+
+def _section(heading: str, body: str, classes: str = "") -> str:
+    return f'<section class="{classes}"><h2>{heading}</h2>{body}</section>'
+
+
+def _verdict(result: Result) -> str:
+    doubts = [f"Warning: {warning}" for warning in result.warnings]
+    for verdict, words in (("violated", "Target not met"), ("uncertain", "Not shown to meet the target")):
+        if names := [name for name, c in result.constraints.items() if c.verdict == verdict]:
+            doubts.append(f"{words}: {', '.join(names)}.")
+    if not result.converged:
+        heading, kind = "NOT converged: do not rely on this design", "unconverged"
+    elif doubts or result.failures:
+        heading, kind = "Converged, with reservations", "doubtful"
+    else:
+        heading, kind = "Converged: all targets are met", "sound"
+    return _section(heading, as_html([result._headline(), *doubts]), f"verdict {kind}")
+
+
+def _failures(result: Result) -> Table:
+    def inputs(row: int) -> str:
+        pairs = zip(result.problem.input_names, result.X[row].tolist(), strict=True)
+        return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+
+    rows = [(str(row), reason, inputs(row)) for row, reason in result.failures.items()]
+    return Table(("row", "reason", "inputs"), rows)
+
+
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", str(value)
+
+
+def _versions() -> Iterator[tuple[str, str]]:
+    yield "Python", platform.python_version()
+    for package in _PACKAGES:
+        try:
+            yield package, version(package)
+        except PackageNotFoundError:
+            yield package, "not installed"
+
+
+def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]:
+    """The design first, then what it would take to change it, then the evidence behind it."""
+    active = [name for name, c in result.constraints.items() if c.active and c.target_beta is not None]
+    for name in active or [chosen_constraint(result, None)]:
+        yield (
+            partial(views.output_distribution, constraint=name),
+            f"How {name} scatters at the final design. Its quantile must be on the safe side.",
+        )
+        yield (
+            partial(views.quantile_profile, constraint=name),
+            f"How the quantile of {name} changes with one design variable. Bounds widen away from the runs.",
+        )
+    yield views.design_slice, "The designs checked, and where each quantile meets its limit."
+    yield views.input_importance, "Less scatter in the inputs with large shares would help most."
+    yield views.cost_of_index, "What other targets would cost. No run has checked these designs."
+    yield (
+        views.augmented_slice,
+        "Where the simulator ran. In the dark areas the surrogate is unsure of the side.",
+    )
+    yield views.leave_one_out, "Each run predicted from the others. About one in twenty should be outside."
+    yield views.cost_history, "The cost of each design checked, as judged at the time."
+    yield (
+        views.spread_history,
+        "The uncertainty at each step. Runs narrow it to the threshold.",
+    )
+
+
+def _gallery(result: Result) -> str:
+    figures, reasons = [], []
+    for draw, caption in _captioned_plots(result):
+        figure, png = detached_figure(), io.BytesIO()
+        try:
+            ax = draw(result, ax=figure.add_subplot())
+        except NothingToPlot as reason:
+            reasons.append(f"Some plots are left out: {reason}.")
+            continue
+        figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
+        source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+        figures.append(
+            f'<figure><img alt="{escape(ax.get_title())}" src="{source}">'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
+        )
+    return f'<div class="plots">{"".join(figures)}</div>{as_html(list(dict.fromkeys(reasons)))}'

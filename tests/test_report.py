@@ -1,0 +1,134 @@
+"""The HTML report says what the result says, and keeps the user's text as text."""
+
+import base64
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+
+import botorch_qrbdo as qr
+from botorch_qrbdo.report import write_html
+
+SIZE, LOAD, STRESS = "<script>document.title='ran'</script>", "<b>load</b> & $^$", '"><img src=x>'
+TITLE, REASON = "</title><i>Review</i>", "<u>mesh</u> collapsed"
+PROBLEM = qr.Problem(
+    design={SIZE: qr.DesignVariable(1, 4)},
+    environment={LOAD: qr.Normal(mean=2, std=0.2)},
+    cost=lambda d: d[..., 0],
+    constraints={STRESS: qr.Constraint(upper=0, pf=0.05)},
+)
+
+
+def simulator(X):
+    return X[:, 1] - X[:, 0]
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(source)
+        self.images = [attributes for tag, attributes in self.tags if tag == "img"]
+        self.text = "\n".join(self.texts)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def read(path):
+    return Page(path.read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return qr.minimize(PROBLEM, simulator, seed=0, progress=False)
+
+
+@pytest.fixture(scope="module")
+def report(result, tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib.pyplot", None)  # the report must do without it
+        return write_html(result, str(tmp_path_factory.mktemp("report") / "review.html"), title=TITLE)
+
+
+def test_report_holds_the_verdict_then_tables_settings_and_versions(result, report):
+    page = read(report)
+    assert page.text.index("Converged: all targets are met") < page.text.index(f"{result.cost:.6g}")
+    for table in (*result._tables(), *PROBLEM._blocks()[:2]):
+        assert {cell for row in table.rows for cell in row} <= set(page.texts)
+    for name, value in (("seed", "0"), ("Python", platform.python_version())):
+        assert page.texts[page.texts.index(name) + 1] == value
+
+
+def test_report_is_self_contained(report):
+    page = read(report)
+    assert len(page.images) == 9
+    for image in page.images:
+        assert base64.b64decode(image["src"].removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
+    assert not [tag for tag, attributes in page.tags if tag in ("script", "link") or "href" in attributes]
+
+
+@pytest.mark.skipif(shutil.which("chromium") is None, reason="chromium is not on PATH")
+def test_names_stay_text_in_a_browser(report, tmp_path):
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    flags += ["--disable-background-networking", "--disable-component-update", f"--user-data-dir={tmp_path}"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")  # Chromium does not start as root without it
+    command = ["chromium", *flags, "--dump-dom", report.as_uri()]
+    page = Page(subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=60).stdout)
+    assert {SIZE, LOAD, STRESS} <= set(page.texts)
+    assert page.texts.count(TITLE) == 2
+    assert not {tag for tag, _ in page.tags} & {"script", "b", "i"}
+    assert len(page.images) == 9
+    assert page.images[0]["alt"].startswith(STRESS)
+
+
+def test_warnings_qualify_a_converged_verdict(result, tmp_path):
+    page = read(write_html(replace(result, warnings=(REASON,)), tmp_path / "r.html", plots=False))
+    assert {"Converged, with reservations", f"Warning: {REASON}"} <= set(page.texts)
+    assert not page.images
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_study_whose_runs_all_failed_gets_a_report(tmp_path):
+    study = qr.Study(PROBLEM, seed=0)
+    X = study.ask()
+    study.tell(X, torch.full((len(X), 1), torch.nan))
+    failed = replace(study.result(), failures=dict.fromkeys(range(len(X)), REASON))
+    page = read(write_html(failed, tmp_path / "r.html"))
+    assert ("section", {"class": "verdict unconverged"}) in page.tags
+    assert sum(REASON in text for text in page.texts) == len(X)
+    assert page.text.index("NOT converged") < page.text.index(REASON)
+    assert "no surrogate" in page.text
+    assert not page.images
+
+
+def test_another_model_gets_no_leave_one_out(result, tmp_path):
+    model = SingleTaskGP(result.X / 5, result.Y)
+    page = read(write_html(replace(result, model=model), tmp_path / "r.html"))
+    assert "leave-one-out errors need" in page.text
+    assert len(page.images) == 8
+
+
+def test_brute_force_gets_the_plots_that_need_no_runs(tmp_path):
+    page = read(write_html(qr.analysis.brute_force(PROBLEM, simulator, tolerance=0.05), tmp_path / "r.html"))
+    assert {"brute force", "Converged: all targets are met"} <= set(page.texts)
+    assert len(page.images) == 5
+
+
+def test_only_the_plots_need_matplotlib(result, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match=r"botorch_qrbdo\[plot\]"):
+        write_html(result, tmp_path / "r.html")
+    assert not (tmp_path / "r.html").exists()
+    assert write_html(result, tmp_path / "r.html", plots=False).exists()
