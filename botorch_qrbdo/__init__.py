@@ -1,6 +1,6 @@
 """Reliability-based design optimization with adaptive Kriging, as a BoTorch extension."""
 
-from botorch_qrbdo import acquisition, analysis, optim, selection, simulators, test_problems
+from botorch_qrbdo import acquisition, analysis, optim, plots, report, selection, simulators, test_problems
 from botorch_qrbdo._minimize import minimize
 from botorch_qrbdo._models.fitting import fit_kriging
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
@@ -31,7 +31,9 @@ __all__ = [
     "fit_kriging",
     "minimize",
     "optim",
+    "plots",
     "quantile_bounds",
+    "report",
     "selection",
     "simulators",
     "test_problems",

@@ -4,6 +4,8 @@ import html
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+_CELL = "text-align:left;padding:0.2em 0.8em"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -22,11 +24,11 @@ class Table:
         """A `<table>` with every cell escaped."""
 
         def row(tag: str, cells: Sequence[str]) -> str:
-            items = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells)
+            items = (f'<{tag} style="{_CELL}">{html.escape(cell)}</{tag}>' for cell in cells)
             return f"<tr>{''.join(items)}</tr>"
 
         body = "".join(row("td", cells) for cells in self.rows)
-        return f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        return f"<table style='margin:0.6em 0'><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
 
 
 def as_text(blocks: Sequence[str | Table]) -> str:

@@ -48,7 +48,8 @@ def fit_hyperparameters(
     if is_constant(y):
         return (np.zeros(2 * s + 3) if previous is None else previous), FAILED
     unit = (X - bounds[0]) / (bounds[1] - bounds[0])
-    likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family)
+    with np.errstate(all="ignore"):
+        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family)
     free = likelihood.free
     starts = [] if previous is None else [previous]
     if restart or previous is None:

@@ -18,18 +18,10 @@ from botorch_qrbdo._models.warps import SMALLEST_BEND
 OUTPUT_BEND, LINEAR, NOISE = -3, -2, -1
 FAILED = 1e10
 
-import os
-
-T = lambda k, v: float(os.environ.get(k, v))
-CAUTION = T("CAUTION", 1.5)
-LS_MEAN, LS_STD, BEND_STD, OB_STD, LIN_MEAN, LIN_STD = (
-    T("LS_MEAN", 0.5),
-    T("LS_STD", 1.5),
-    T("BEND_STD", 1.0),
-    T("OB_STD", 3),
-    T("LIN_MEAN", 0),
-    T("LIN_STD", 3),
-)
+# Centres and scales of the flexible family's priors. Lengthscales grow with the unit cube's diagonal.
+_LOG_LENGTHSCALE, _LOG_LENGTHSCALE_SCALE = 0.5, 1.5
+_INPUT_BEND_SCALE, _OUTPUT_BEND_SCALE, _LINEAR_SCALE = 1.0, 3.0, 3.0
+_LOG_NOISE, _LOG_NOISE_SCALE = -6.0, 6.0
 
 
 @dataclass(frozen=True)
@@ -71,14 +63,17 @@ class Likelihood:
         self.above, self.below = (y - y.min()) / np.ptp(y), (y.max() - y) / np.ptp(y)
         s = unit.shape[1]
         self.centre = np.zeros(2 * s + 3)
-        self.centre[:s] = LS_MEAN + 0.5 * math.log(s) if family.flexible else 0.0
-        self.centre[NOISE] = -9.0
-        self.centre[LINEAR] = LIN_MEAN
-        self.spread = np.array([LS_STD] * s + [BEND_STD] * s + [OB_STD, LIN_STD, 6.0])
+        self.centre[:s] = _LOG_LENGTHSCALE + 0.5 * math.log(s) if family.flexible else 0.0
+        self.centre[NOISE] = _LOG_NOISE
+        self.spread = np.array(
+            [_LOG_LENGTHSCALE_SCALE] * s
+            + [_INPUT_BEND_SCALE] * s
+            + [_OUTPUT_BEND_SCALE, _LINEAR_SCALE, _LOG_NOISE_SCALE]
+        )
         self.free = np.array([True] * s + [family.flexible] * (s + 2) + [family.noisy])
         # The output's pole keeps some way off the data, or the likelihood would grow without bound.
         bends = [
-            math.log1p(100 / max(np.quantile(side[side > 0], 0.25), 1e-100))
+            math.log1p(100 / max(np.quantile(np.append(side[side > 0], 1), 0.25), 1e-100))
             for side in (self.below, self.above)
         ]
         self.bounds = np.array(
@@ -169,7 +164,8 @@ class Likelihood:
             deviation = (theta - self.centre) / self.spread * self.free
             # Hyperbolic priors: normal near the centre, with tails that let clear evidence win.
             root = np.sqrt(1 + deviation * deviation / 4)
-            caution = 1 + CAUTION * ((s + 3) / n) ** 2
+            # With fewer runs than hyperparameters a perfect fit is easy, so then the priors count for more.
+            caution = 1 + 1.5 * ((s + 3) / n) ** 2
             value += caution * 4 * (root - 1).sum()
             gradient += caution * deviation / root / self.spread
         return value, gradient

@@ -75,11 +75,13 @@ class Proposal:
         within_reach = np.partition(values, rank)[:, rank]
         level = np.minimum(goal - 1e-12 * np.abs(goal), within_reach)
         elite = draw.weights.numpy() * (values >= level[:, None])
-        rows, masses = resample(torch.from_numpy((elite / elite.sum(1, keepdims=True)).sum(0)), 128)
-        centres, shares = _fit_mixture(draw.scores[rows].numpy(), masses.numpy())
-        return Proposal(self.law, centres, shares, self.width, self.seed), bool(
-            (level < within_reach).all() | (goal == within_reach).all()
-        )
+        shares = (elite / elite.sum(1, keepdims=True)).mean(0)
+        effective = 1 / (shares @ shares)
+        rows, masses = resample(torch.from_numpy(shares), 256)
+        mixture = _fit_mixture(draw.scores[rows].numpy(), masses.numpy(), effective)
+        # A few heavy samples place the centres too poorly to stop at.
+        arrived = (goal <= within_reach).all() and effective >= min(3 * draw.scores.shape[1], 40)
+        return Proposal(self.law, *mixture, self.width, self.seed), bool(arrived)
 
 
 @lru_cache(maxsize=16)
@@ -89,10 +91,9 @@ def unadapted(law: InputLaw, beta: float, seed: int) -> tuple[Proposal, Draw]:
     return proposal, proposal.draw(512, wide=0.5)
 
 
-def _fit_mixture(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_mixture(points: np.ndarray, masses: np.ndarray, effective: float) -> tuple[np.ndarray, np.ndarray]:
     """Centres and shares of unit normals by expectation maximization. Needless centres merge."""
-    # In many dimensions a centre estimated from few points is mostly noise.
-    count = min(max(int(1 / (masses @ masses) / (2 * points.shape[1])), 2), _CENTRES)
+    count = min(max(int(effective / (2 * points.shape[1])), 2), _CENTRES)
     centres = np.tile(masses @ points, (count + 1, 1))
     gaps = np.full(len(points), np.inf)
     for k in range(count):
@@ -105,6 +106,9 @@ def _fit_mixture(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np
         belonging *= masses / belonging.sum(0)
         shares = belonging.sum(1) + 1e-12
         centres = belonging @ points / shares[:, None]
+    # In many dimensions most of a centre is noise, which would spoil the weights: shrink what is not significant.
+    noise = 2 / np.maximum(effective * shares, 1)[:, None]
+    centres *= np.maximum(1 - noise / (np.square(centres) + 1e-300), 0) ** 0.5
     # A minor region gets more than its share, since it may grow as the design moves.
     shares = shares**0.75
     return centres, shares / shares.sum()

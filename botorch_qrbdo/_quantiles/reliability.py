@@ -13,7 +13,7 @@ from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, SKETCH_SAMPLES, 
 from botorch_qrbdo._quantiles.weighted import Ranking, blurred_quantile, hazard, resample
 
 _BLOCKS = 8
-_MAX_LEVELS = 8
+_MAX_LEVELS = 6
 
 
 class Reliability(Statistic):
@@ -124,8 +124,8 @@ class Reliability(Statistic):
             ranking.coefficients(beta),
         )
         unit = max(slope, self._floor)
-        sketch = self._band(draw, governing, shares, SKETCH_SAMPLES)
         if self.remote and n is None:
+            sketch = self._band(draw, governing, shares, SKETCH_SAMPLES)
             sigma = float(shares @ sigmas)
             return Estimate(
                 value=quantile,
@@ -139,7 +139,7 @@ class Reliability(Statistic):
 
         # Error that the band shares only shifts the quantile. The rest acts as more scatter: it raises the
         # quantile, and draws the band toward places that the mean calls safe but the surrogate does not know.
-        shared = sketch.sigma(self._predictor, design)
+        shared = self._band(draw, governing, shares, 64).sigma(self._predictor, design)
         smoothing = torch.full_like(values, 0.1 * unit)
         blur = ((sigmas.square() - shared.square()).clamp_min(0) + smoothing.square()).sqrt()
         smoothed, _ = blurred_quantile(values, smoothing, draw.weights, beta, quantile)

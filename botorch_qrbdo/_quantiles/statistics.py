@@ -68,6 +68,11 @@ class Estimate:
     sketch: Band
 
     @property
+    def central(self) -> float:
+        """The estimate with the correction capped: while that is huge, it says only that little is known."""
+        return self.value - max(self.correction - 0.5 * self.unit, 0.0)
+
+    @property
     def spread(self) -> float:
         """The bounds' half-width in reliability index."""
         return self.half_width / self.unit

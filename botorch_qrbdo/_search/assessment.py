@@ -1,7 +1,7 @@
 """Judging designs on a predictor of the margins."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +20,8 @@ from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
 from botorch_qrbdo._search.surrogate import Margins
 from botorch_qrbdo.optim._refinement import FEASIBLE, Stencil
 
+FAILING_EDGE = 0.3  # the predicted chance of a failed run beyond which no design is chosen
+_ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
 _SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
 
 
@@ -28,7 +30,7 @@ class Assessor:
     """Everything needed to judge a design.
 
     Attributes:
-        failing: Predicts where the simulator fails (above one half), if anywhere; designs keep out of there.
+        failing: Predicts where the simulator fails, if anywhere; designs keep out of there.
     """
 
     problem: Problem
@@ -123,7 +125,7 @@ class Assessor:
         soft = _SOFT_WEIGHT * self.problem._space.soft(designs) + 1e-7
         if self.failing is None:
             return soft
-        return torch.cat([soft, 10 * (self.failing.mean(self.nominal.at(designs)) - 0.3)], -1)
+        return torch.cat([soft, 10 * (self.failing.mean(self.nominal.at(designs)) - FAILING_EDGE)], -1)
 
 
 @dataclass(frozen=True)
@@ -178,9 +180,9 @@ class Assessment:
         ]
 
     @property
-    def nearby(self) -> set[int]:
+    def nearby(self) -> dict[int, Reliability]:
         """The targets that are not plainly far from their limits."""
-        return {i for i, statistic in enumerate(self.statistics) if not statistic.remote}
+        return {i: statistic for i, statistic in enumerate(self.statistics) if not statistic.remote}
 
     def excess(self, optimism: float = 0.0) -> np.ndarray:
         """Each target's quantile as the search sees it: at most zero where the design is acceptable.
@@ -191,10 +193,7 @@ class Assessment:
         spare = self.assessor.tolerance if optimism else 0.0
         return np.array(
             [
-                e.value
-                - max(
-                    e.correction - 0.5 * e.unit, 0.0
-                )  # while it is huge, it would only drive the search away
+                e.central
                 + (e.unit - e.slope)  # an output that does not scatter keeps clear of its limit
                 + spare * e.unit
                 - optimism * e.sigma
@@ -212,9 +211,8 @@ class Assessment:
     @property
     def slack(self) -> np.ndarray:
         """For each target, an excess too small to be worth another search."""
-        return np.array(
-            [max(0.1 * self.assessor.tolerance * e.unit, 0.2 * e.sigma, FEASIBLE) for e in self.estimates]
-        )
+        resolution = 0.1 * self.assessor.tolerance if self.fine else _ROUGH_RESOLUTION
+        return np.array([max(resolution * e.unit, 0.2 * e.sigma, FEASIBLE) for e in self.estimates])
 
     def violation(self, optimism: float = 0.0) -> float:
         """The largest violation of any constraint, in about units of index; zero if the design is feasible."""
@@ -227,11 +225,11 @@ class Assessment:
         """Sorts feasible designs by cost, ahead of infeasible ones by violation."""
         return self.violation(), self.cost
 
-    def stencil(self, optimism: float, followed: Collection[int]) -> Stencil:
+    def stencil(self, optimism: float, guides: Mapping[int, Reliability]) -> Stencil:
         """The scaled cost, each excess and the exact constraints, as functions of the unit design.
 
-        They come from small samples, shifted to agree with this assessment at its design. Only the
-        `followed` targets vary; the others keep their present value.
+        A target varies as the small sample of its guide does, shifted to agree with this assessment at its
+        design. Those without a guide keep their present value.
         """
         assessor, space = self.assessor, self.assessor.problem._space
         predictor = assessor.margins.predictor
@@ -247,7 +245,7 @@ class Assessment:
 
         def raw(designs: Tensor) -> Tensor:
             still = designs.new_zeros(len(designs))
-            columns = [s.near(designs) if i in followed else still for i, s in enumerate(self.statistics)]
+            columns = [guides[i].near(designs) if i in guides else still for i in range(len(self.estimates))]
             columns.append(assessor.cost_near(designs))
             for i, ratio in ratios.items():
                 columns[i] = columns[i] - optimism * ratio * self.uncertain[i].sketch.sigma(

@@ -1,57 +1,63 @@
 """Reasons to doubt a result: noise in the outputs, and failed runs near the design."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant, output_map
+from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, output_map
 from botorch_qrbdo._models.likelihood import NOISE, Family
-from botorch_qrbdo._search.assessment import Assessment
+from botorch_qrbdo._search.assessment import FAILING_EDGE, Assessment
 from botorch_qrbdo._search.round import Round
 
+_NOISY = Family(flexible=True, noisy=True)
 _CLEAR_EVIDENCE = 4.0  # in log likelihood
 
 
-def noise_warnings(round_: Round, design: Assessment) -> list[str]:
-    """A warning for each output that matters at `design` and is far likelier with noise than without."""
-    problem, evidence, memory = round_.problem, round_.evidence, round_.memory
+@dataclass(frozen=True)
+class Noise:
+    """Noise found on an output: its standard deviation, also as a share of the output's scatter at the design."""
+
+    output: str
+    size: float
+    share: float
+
+    def __str__(self) -> str:
+        return (
+            f"Output {self.output!r} looks noisy (standard deviation about {self.size:.2g}), or is too rough "
+            "for these runs to resolve. If the simulator has numerical noise, use Strategy(noisy=True)."
+        )
+
+
+def undeclared_noise(round_: Round, design: Assessment) -> list[Noise]:
+    """The outputs that matter at `design`, and are far likelier with a noticeable noise than without."""
+    problem, evidence = round_.problem, round_.evidence
     if round_.strategy.noisy or len(evidence.X) < evidence.s + 6:
         return []
     X, bounds, found = evidence.X, problem.augmented_space.bounds, []
+    own = round_.memory.hyperparameters if round_.strategy.paper is None else None
+    margins = round_.surrogate.predictor.mean(problem.sampler(128, seed=0)(design.design), range(evidence.m))
+    scatter, centre = torch.std_mean(round_.surrogate.physical(margins), 0)
     weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
     for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
-        if is_constant(y := evidence.Y[:, k]):
-            continue
-        own = memory.hyperparameters is not None and round_.strategy.paper is None
-        start = np.array(memory.hyperparameters[k]) if own and memory.hyperparameters else None
-        smooth, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=False)
-        smooth = smooth.copy()
-        smooth[NOISE] = -9.0
-        family = Family(flexible=True, noisy=True)
-        theta, with_noise = fit_hyperparameters(X, y, bounds, family, smooth)
-        to_margin = output_map(y, theta, 1.0, float(y.median()))
-        process = build_process(X, to_margin.forward(y), bounds, family, theta)
-        size = math.sqrt(process.variance * process.covariance.noise) * abs(
-            to_margin.inverse(y.new_zeros(()))[1]
-        )
-        scatter = (
-            round_.surrogate.physical_model.posterior(problem.sampler(64, seed=0)(design.design))
-            .mean[:, k]
-            .std()
-        )
-        if without - with_noise > _CLEAR_EVIDENCE and size > 0.1 * round_.strategy.tolerance * scatter:
-            found.append(
-                f"Output {problem.output_names[k]!r} looks noisy (standard deviation about {size:.2g}), or is too "
-                "rough for these runs to resolve. If the simulator has numerical noise, use Strategy(noisy=True)."
-            )
-    return found
+        y, start = evidence.Y[:, k], None if own is None else np.array(own[k])
+        _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=own is None)
+        theta, with_noise = fit_hyperparameters(X, y, bounds, _NOISY, start)
+        if without - with_noise > _CLEAR_EVIDENCE:
+            to_margin = output_map(y, theta, 1.0, float(centre[k]))
+            variance = build_process(X, to_margin.forward(y), bounds, _NOISY, theta).variance
+            size = (variance * math.exp(theta[NOISE])).sqrt() * to_margin.inverse(y.new_zeros(()))[1].abs()
+            found.append(Noise(problem.output_names[k], float(size), float(size / scatter[k])))
+    return [noise for noise in found if noise.share > 0.1 * round_.strategy.tolerance]
 
 
 def blind_to_failures(round_: Round, design: Assessment) -> bool:
-    """Whether a region where the simulator fails holds enough of the design's inputs to change a verdict."""
+    """Whether a region where the simulator fails holds the design back, or could change its verdict."""
     if (region := round_.failures.region) is None:
         return False
+    if region.mean(design.assessor.nominal.at(design.design)) > 0.9 * FAILING_EDGE:
+        return True
     for statistic in design.statistics:
         draw = statistic.proposal.draw(2048)
         X = draw.sample.at(design.design)

@@ -9,6 +9,7 @@ from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._search.state import Evidence
 
 FIRST_RUNS = 5  # if these all fail, the set-up is at fault, and not the inputs
+_CLEAR_GAIN = 6.0  # in log likelihood
 
 
 class FailureMap:
@@ -29,12 +30,14 @@ class FailureMap:
         self._X = torch.cat([evidence.X, self._failed])
         self._outcome = (torch.arange(len(self._X)) >= len(evidence.X)).double()
         self.region: Process | None = None
-        if len(self._failed) >= 4 and len(evidence.X) >= 2:
+        if len(self._failed) >= 5 and len(evidence.X) >= 2:
             family = Family(noisy=True)
             theta, _ = fit_hyperparameters(self._X, self._outcome, bounds, family)
             process = build_process(self._X, self._outcome, bounds, family, theta)
-            if (process.leave_one_out()[0] - self._outcome).square().mean() < 0.5 * self._outcome.var():
-                self.region = process
+            rate = self._outcome.mean()
+            chance = process.leave_one_out()[0].clamp(min(0.05, float(rate)), 0.95)
+            gain = torch.where(self._outcome == 1, chance / rate, (1 - chance) / (1 - rate)).log().sum()
+            self.region = process if gain > _CLEAR_GAIN else None
 
     def _distances(self, X: Tensor, others: Tensor) -> Tensor:
         width = self._bounds[1] - self._bounds[0]

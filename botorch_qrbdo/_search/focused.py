@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._models.likelihood import T
 from botorch_qrbdo._search.assessment import Assessment
 from botorch_qrbdo._search.initial import fill_gaps
 from botorch_qrbdo._search.optimum import APART, Survey, distance, evolve, find_best, settle
@@ -17,16 +17,23 @@ from botorch_qrbdo._search.state import Run
 from botorch_qrbdo.acquisition import Enrichment, QuantileVarianceReduction
 from botorch_qrbdo.selection import best_points
 
-_OPTIMISM = T("OPT", 2.0)  # sigmas by which a rival design is given the benefit of the doubt
-_FEWEST_TESTS = int(T("TESTS", 2))
-_SURPRISE = T("SURP", 3.0)  # sigmas by which a run may miss its forecast
+_OPTIMISM = 1.5  # sigmas by which a rival design is given the benefit of the doubt
+_FEWEST_TESTS = 2
+_SURPRISE = 3.0  # sigmas by which a run may miss its forecast
 
 
 def check_what_matters(round_: Round) -> Tensor | Stop:
     """Narrow the bounds at the best design, rule out cheaper ones, then test the bounds on new runs."""
     notes, previous = round_.memory.notes, round_.design
+    assessor = round_.assessor
+    if previous is not None and "rival" not in notes and round_.memory.fitted_at < len(round_.evidence.X):
+        # In a long study one more run hardly moves the optimum, so the search waits for the next refit.
+        same = assessor.assess(previous)
+        if same.wide and all(estimate.value < 2 * estimate.half_width for estimate in same.estimates):
+            _record(round_, "search", same, best=True)
+            return _runs_at(round_, [(same, same.wide)])
     others = [as_double(notes.pop("rival"))] if "rival" in notes else []
-    best, survey = find_best(round_.assessor, previous, round_.rng, others)
+    best, survey = find_best(assessor, previous, round_.rng, others)
     round_.memory.design = best.design.tolist()
     _record(round_, "search", best, best=True)
     if _stalled(round_, best):
@@ -103,13 +110,6 @@ def _enrichment(round_: Round, design: Assessment, positions: list[int], chosen:
         band, X = estimate.band, estimate.band.sample.at(design.design)
         samples.append(X)
         weights.append(band.weights / estimate.unit)
-        # A smooth error is best measured at the band's centre, and in many dimensions no sample lies there.
-        for shares in band.weights.abs().T[band.weights.any(0)]:
-            centre = shares @ X / shares.sum()
-            inner = torch.cat([centre[None], torch.lerp(centre, X[shares > 0][:32], 0.5)])
-            if T("INNER", 0):
-                samples.append(inner)
-                weights.append(inner.new_zeros(len(inner), band.weights.shape[1]))
     all_weights = torch.cat(weights)
     levels = all_weights.new_zeros(all_weights.shape[1])
     for statistic, estimate in zip(design.statistics, design.estimates, strict=True):
@@ -136,16 +136,20 @@ def _find_rival(round_: Round, best: Assessment, survey: Survey, *, thorough: bo
         worthwhile = rival.wide or (
             rival.violation() == 0 and distance(assessor, best.design, rival.design) > 1e-3
         )
-        return rival if cheaper and rival.violation(_OPTIMISM) == 0 and worthwhile else None
+        # The search caps a large correction, but the hope must survive all of it.
+        hopeful = all(e.value < _OPTIMISM * e.sigma + 0.1 * e.unit for e in rival.estimates)
+        return rival if hopeful and cheaper and rival.violation(_OPTIMISM) == 0 and worthwhile else None
 
+    if (rival := rival_from(replace(best, fine=False))) is not None:
+        return rival
     for design in survey.likeliest(2, [best.design]):
         if (rival := rival_from(assessor.assess(design))) is not None:
             return rival
-    if (rival := rival_from(best)) is None and thorough:
+    if thorough:
         design = evolve(best, _OPTIMISM, round_.rng)
         if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
             return rival_from(assessor.assess(design))
-    return rival
+    return None
 
 
 def _seek_feasible(round_: Round, nearest: Assessment, survey: Survey) -> Tensor | Stop:
@@ -172,15 +176,18 @@ def _seek_feasible(round_: Round, nearest: Assessment, survey: Survey) -> Tensor
 def _tests(round_: Round, best: Assessment) -> dict[str, Run | None]:
     """The tests that the claim needs, each with its run, by "position of the estimate/repeat".
 
-    Each estimate near its limit gets one, and the nearest gets as many more as bring them to the minimum.
+    Each estimate near its limit gets one at least; if none is near, the nearest does.
     """
     runs, tests = {run.id: run for run in round_.evidence.runs}, round_.memory.notes["claim"]["tests"]
     nearest = max(range(len(best.estimates)), key=lambda i: best.estimates[i].value / best.estimates[i].unit)
     positions = sorted({*best.active, *best.undecided} or {nearest})
-    keys = [
-        f"{positions[i % len(positions)]}/{i // len(positions)}"
-        for i in range(max(len(positions), _FEWEST_TESTS))
+    # A system gets one for every three outputs that carry a real share of its failures.
+    shares = [
+        best.uncertain[i].band.shares @ (best.uncertain[i].band.weights != 0).double() for i in positions
     ]
+    repeats = [max(math.ceil(int((share > 0.03).sum()) / 3), 1) for share in shares]
+    repeats[0] += max(_FEWEST_TESTS - sum(repeats), 0)
+    keys = [f"{i}/{repeat}" for i, n in zip(positions, repeats, strict=True) for repeat in range(n)]
     return {key: runs.get(tests.get(key)) for key in keys}
 
 

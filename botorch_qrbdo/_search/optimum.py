@@ -22,11 +22,13 @@ def distance(assessor: Assessor, design: Tensor, others: Tensor) -> Tensor:
     return (space.to_unit(others) - space.to_unit(design)).abs().amax(-1)
 
 
-def local_optimum(space: DesignSpace, stencil: Stencil, start: Tensor) -> tuple[Tensor, bool]:
+def local_optimum(
+    space: DesignSpace, stencil: Stencil, start: Tensor, coarseness: float = 1.0, radius: float = 1.0
+) -> tuple[Tensor, bool]:
     """The design (`n_d`) that a gradient search reaches from `start`, and whether it is feasible."""
     lower, upper = space.bounds.numpy()
     grids = {k: (sizes.numpy() - lower[k]) / (upper[k] - lower[k]) for k, sizes in space.catalogues.items()}
-    found = refine(stencil, space.to_unit(start).numpy(), grids)
+    found = refine(stencil, space.to_unit(start).numpy(), grids, coarseness, radius)
     unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-12, found.x.round(), found.x)
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
@@ -34,12 +36,15 @@ def local_optimum(space: DesignSpace, stencil: Stencil, start: Tensor) -> tuple[
 def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
     """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
     assessor, space = current.assessor, current.assessor.problem._space
-    best, followed = current, set[int]()
-    for _ in range(6):
-        followed |= current.nearby
-        stencil = current.stencil(optimism, followed)
-        design, _ = local_optimum(space, stencil, current.design)
-        if distance(assessor, design, current.design) < 1e-9:
+    best, guides, radius = current, current.nearby, 1.0
+    for _ in range(3 if optimism else 6):
+        stencil = current.stencil(optimism, guides)
+        # An optimum need not be found more precisely than the surrogate knows it.
+        coarseness = 10.0 if optimism else min(max(3 * current.spread / assessor.tolerance, 1.0), 30.0)
+        design, feasible = local_optimum(space, stencil, current.design, coarseness, radius)
+        if not feasible and radius < 1:
+            design, _ = local_optimum(space, stencil, current.design, coarseness)
+        if (moved := distance(assessor, design, current.design)) < 1e-9:
             return current
         expected = stencil(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
         current = assessor.assess(design, fine=current.fine)
@@ -47,6 +52,12 @@ def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
         missed = np.abs(excess - expected) > slack + 0.2 * np.abs(expected)
         if not (missed & (np.maximum(excess, expected) > -slack)).any():
             return current
+        # After a short move the guides stay and the next is shorter, or sampling noise would keep the
+        # search wandering along a flat valley.
+        guides = current.nearby | {
+            i: guide if moved < APART else current.statistics[i] for i, guide in guides.items()
+        }
+        radius = moved / 2 if moved < APART else 1.0
         best = min(best, current, key=lambda a: (a.violation(optimism), a.hoped_cost(optimism)))
     return best
 
@@ -127,6 +138,6 @@ def find_best(
         elsewhere = distance(assessor, best.design, other.design) > APART / 5 or best.violation() > 0
         if elsewhere and other.rank < best.rank:
             best = other
-    if best.spread < 1.5 * assessor.tolerance or final:
+    if final or not best.wide:
         best = settle(assessor.assess(best.design, fine=True))
     return best, survey

@@ -109,7 +109,7 @@ def gated_search(round_: Round) -> Tensor | Stop | None:
     paper, notes, space, gate = _settings(round_), round_.memory.notes, round_.problem._space, _Gate(round_)
     assessor = round_.assessor
     start = space.bounds.mean(0) if round_.start is None else round_.start
-    search = OnePlusOneCMAES(start, space.bounds, seed=round_.rng)
+    search = OnePlusOneCMAES(start, space.bounds, sigma=0.1, seed=round_.rng)
 
     def cost_and_exact(design: Tensor) -> tuple[float, Tensor]:
         exact = (assessor.exact_constraints(design[None])[0] - FEASIBLE) / 1e4

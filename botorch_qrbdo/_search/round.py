@@ -67,9 +67,9 @@ class Round:
 
     @cached_property
     def assessor(self) -> Assessor:
-        return Assessor(
-            self.problem, self.surrogate, self.strategy.tolerance, self.seed, self.failures.region
-        )
+        # New samples each round: runs are chosen among them, and at those the surrogate looks surer than it is.
+        seed = int(np.random.SeedSequence([self.seed, self.evidence.next_id]).generate_state(1)[0])
+        return Assessor(self.problem, self.surrogate, self.strategy.tolerance, seed, self.failures.region)
 
     @property
     def design(self) -> Tensor | None:

@@ -1,29 +1,23 @@
 """The surrogate of a round: fitted to the runs, turned into margins, and widened where it was wrong."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
-from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, merge_duplicates, output_map
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.likelihood import Family, T
 from botorch_qrbdo._models.predictors import AffineModel, Predictor, predictor_for
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._search.refit import fit_own_model, fit_users_model
 from botorch_qrbdo._search.state import Evidence, Memory, Run
 from botorch_qrbdo._search.strategy import Strategy
 
-_FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 _SMALLEST_SCATTER = 1e-3
-_LARGEST_SURPRISE = T("ZMAX", 5)
+_LARGEST_SURPRISE = 3.0  # in sigmas; the refit has already learnt from a larger one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,68 +99,16 @@ def typical_size(margins: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
-def family_of(strategy: Strategy) -> Family:
-    """The Kriging models that `strategy` chooses from."""
-    if strategy.paper:
-        return Family(kernel="product", noisy=strategy.noisy)
-    return Family(flexible=True, noisy=strategy.noisy)
-
-
-def _fit_kriging(problem: Problem, family: Family, X: Tensor, Y: Tensor, memory: Memory) -> Kriging:
-    """Kriging in physical units. Large data sets keep their hyperparameters until they have grown by 4 %."""
-    bounds, n = problem.augmented_space.bounds, len(X)
-    if not family.noisy:
-        X, Y = merge_duplicates(X, Y, bounds)
-    if memory.hyperparameters is None or n > 1.04 * memory.fitted_at:
-        restart = n >= T("RESTART", 1.15) * memory.restarted_at
-        previous = [None] * Y.shape[1] if memory.hyperparameters is None else np.array(memory.hyperparameters)
-        memory.hyperparameters = [
-            fit_hyperparameters(X, y, bounds, family, last, restart)[0].tolist()
-            for y, last in zip(Y.T, previous, strict=True)
-        ]
-        memory.fitted_at, memory.restarted_at = n, n if restart else memory.restarted_at
-    processes, maps = [], []
-    for k, theta in enumerate(np.array(memory.hyperparameters)):
-        # A cost has no limit; its median keeps the margin centred.
-        limit = problem._limits[k] if k < len(problem.constraints) else Y[:, k].median()
-        maps.append(output_map(Y[:, k], theta, float(problem._signs[k]), float(limit)))
-        processes.append(build_process(X, maps[k].forward(Y[:, k]), bounds, family, theta))
-    return Kriging(processes, maps)
-
-
-def _fit_users_model(problem: Problem, strategy: Strategy, X: Tensor, Y: Tensor, memory: Memory) -> Model:
-    """The user's model. If its fit fails, the last good one is rebuilt and shown the newer runs."""
-    assert strategy.model is not None
-    build, bounds = strategy.model, problem.augmented_space.bounds
-    with torch.enable_grad():
-        try:
-            model = build(X.clone(), Y.clone(), bounds.clone())
-            memory.fitted_at = len(X)
-        except _FIT_ERRORS as error:
-            if not (n := memory.fitted_at):
-                raise
-            warnings.warn(f"the model's refit failed ({error}); keeping the last good fit", RuntimeWarning, 2)
-            model = build(X[:n].clone(), Y[:n].clone(), bounds.clone())
-            if n < len(X):
-                model.posterior(X[:1])  # GPyTorch conditions only a model that has predicted
-                model = model.condition_on_observations(X[n:], Y[n:])
-    if not isinstance(model, Model) or model.num_outputs != Y.shape[1]:
-        raise TypeError(
-            f"Strategy.model must return a BoTorch model of {list(problem.output_names)}, got {model!r}"
-        )
-    return model
-
-
 def fit_surrogate(problem: Problem, strategy: Strategy, evidence: Evidence, memory: Memory) -> Surrogate:
     """The surrogate of the successful runs. Updates the hyperparameters in `memory`."""
     X, Y = evidence.X, evidence.Y
     physical: Model
     model: Model
     if strategy.model is None:
-        physical = _fit_kriging(problem, family_of(strategy), X, Y, memory)
+        physical = fit_own_model(problem, strategy, X, Y, memory)
         model, maps = Kriging(physical.processes), list(physical.maps or ())
     else:
-        physical = _fit_users_model(problem, strategy, X, Y, memory)
+        physical = fit_users_model(problem, strategy, X, Y, memory)
         model, maps = AffineModel(physical, problem._limits, problem._signs), affine_maps(problem)
     ones = torch.ones_like(Y[0])
     surrogate = Surrogate(
@@ -185,9 +127,7 @@ def fit_surrogate(problem: Problem, strategy: Strategy, evidence: Evidence, memo
 def _inflation(surrogate: Surrogate, evidence: Evidence) -> Tensor:
     """By how much the newest forecasts, or the leave-one-out errors, exceeded their sigmas: `m`, at least one."""
     ratios = [torch.ones_like(surrogate.typical)[None]]
-    newest = [run for run in evidence.successes if run.forecast is not None][
-        -max(int(T("WIN", 4)), len(evidence.X) // 5) :
-    ]
+    newest = [run for run in evidence.successes if run.forecast is not None][-max(4, len(evidence.X) // 5) :]
     if newest:
         errors, sigmas = surrogate.surprises(newest)
         ratios.append(errors / sigmas)

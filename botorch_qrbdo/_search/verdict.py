@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from scipy.special import ndtr
 
+from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
@@ -58,29 +58,31 @@ class ConstraintResult:
 
 def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[float, float, float]:
     """The lower bound, estimate and upper bound of the index at which the quantile reaches the limit."""
+    lowest, highest = _INDEX_RANGE
     beta, surely_above, surely_below = target.beta, -math.inf, math.inf
     for _ in range(10):
         slope = max(estimate.slope, 1e-12 * estimate.unit)
-        low, index, high = (
-            beta - (estimate.value + side * estimate.half_width) / slope for side in (1, 0, -1)
+        quantiles = (
+            estimate.value + estimate.half_width,
+            estimate.central,
+            estimate.value - estimate.half_width,
         )
+        low, index, high = (beta - quantile / slope for quantile in quantiles)
         surely_above = max(surely_above, beta) if low >= beta else surely_above
         surely_below = min(surely_below, beta) if high <= beta else surely_below
-        following = min(max(index, beta - 2, _INDEX_RANGE[0]), beta + 2, _INDEX_RANGE[1])
+        following = min(max(index, beta - 2, lowest, surely_above), beta + 2, highest, surely_below)
         if abs(following - beta) < 0.25:
             break
         beta = following
-        statistic = design.assessor.reliability(replace(target, beta=beta), design.design)
-        estimate = statistic.estimate(2 * SEARCH_SAMPLES)
-    # The bounds extrapolate from one level; what another level showed directly takes precedence.
-    low, high = (
-        min(max(low, surely_above), index, _INDEX_RANGE[1]),
-        max(min(high, surely_below), index, _INDEX_RANGE[0]),
-    )
-    low, index, high = (
-        -math.inf if value < _INDEX_RANGE[0] else math.inf if value > _INDEX_RANGE[1] else value
-        for value in (low, index, high)
-    )
+        estimate = design.assessor.reliability(replace(target, beta=beta), design.design).estimate(
+            2 * SEARCH_SAMPLES
+        )
+    # These extrapolate from one level; what another level showed directly takes precedence.
+    low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
+    # The tests of the bounds resolve half a tolerance, and the surrogate alone cannot vouch for less.
+    resolution = design.assessor.tolerance / 2
+    values = min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
+    low, index, high = (-math.inf if v < lowest else math.inf if v > highest else v for v in values)
     return low, index, high
 
 
@@ -90,8 +92,9 @@ def _judge(design: Assessment, statistic: Reliability, estimate: Estimate, activ
     limit = quantile = bounds = None
     if target.name in assessor.problem.constraints:
         (output,) = target.outputs
-        margins = statistic.scales * (
-            estimate.value + estimate.half_width * torch.tensor([-1, 0, 1]).double()
+        reach = max(estimate.half_width, assessor.tolerance / 2 * estimate.slope)
+        margins = statistic.scales * as_double(
+            [estimate.value - reach, estimate.central, estimate.value + reach]
         )
         first, quantile, last = assessor.margins.maps[output].inverse(margins)[0].tolist()
         limit, bounds = float(assessor.problem._limits[output]), (min(first, last), max(first, last))

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import count
-from botorch_qrbdo._runner import Simulator
 from botorch_qrbdo._models.predictors import Predictor
 from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._runner import Simulator
 from botorch_qrbdo._search.assessment import Assessor
 from botorch_qrbdo._search.optimum import evolve, find_best, settle
 from botorch_qrbdo._search.strategy import Strategy

@@ -33,8 +33,8 @@ class Solution:
 class _Local:
     """One local search, which remembers the best point it has seen."""
 
-    def __init__(self, function: Stencil, lower: np.ndarray, upper: np.ndarray) -> None:
-        self._function, self._lower, self._upper = function, lower, upper
+    def __init__(self, function: Stencil, lower: np.ndarray, upper: np.ndarray, coarseness: float) -> None:
+        self._function, self._lower, self._upper, self._coarseness = function, lower, upper, coarseness
         self._values: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, np.ndarray] = {}
         self.best = Solution(lower, math.inf, math.inf)
@@ -64,6 +64,16 @@ class _Local:
     def descend(self, start: np.ndarray) -> Solution:
         """SLSQP on the cost."""
         scale = max(float(np.linalg.norm(self.jacobian(start)[0])), 0.01)
+        costs = [math.inf]
+
+        def stop_when_flat(x: np.ndarray) -> None:
+            # Sample quantiles have small kinks, among which SLSQP would wander until its last iteration.
+            values = self.values(x)
+            nearly_feasible = values[1:].max() < 10 * FEASIBLE * min(self._coarseness, 5)
+            costs.append(min(costs[-1], values[0] / scale if nearly_feasible else math.inf))
+            if len(costs) > 4 and costs[-1] > costs[-4] - 1e-4 * self._coarseness and nearly_feasible:
+                raise StopIteration
+
         found = minimize(
             lambda x: self.values(x)[0] / scale,
             start,
@@ -75,11 +85,28 @@ class _Local:
                 "fun": lambda x: -self.values(x)[1:],
                 "jac": lambda x: -self.jacobian(x)[1:],
             },
+            callback=stop_when_flat,
             options={"maxiter": 20 + 2 * len(start), "ftol": 1e-6},
         )
         last = self.solution(found.x) if np.isfinite(found.x).all() else self.best
+        if last.violation > 0:
+            last = self._onto_constraints(last)
         # The last iterate is the more accurate: the best one may owe its cost to the tolerance.
         return last if last.violation == 0 and last.cost <= self.best.cost + 1e-3 * scale else self.best
+
+    def _onto_constraints(self, near: Solution) -> Solution:
+        """A few Newton steps from a nearly feasible point, along the variables that are not at a bound."""
+        for _ in range(3):
+            if not 0 < near.violation < 100 * FEASIBLE:
+                break
+            values, free = (
+                self.values(near.x)[1:],
+                (near.x > self._lower + 1e-9) & (near.x < self._upper - 1e-9),
+            )
+            tight = values > -10 * FEASIBLE
+            step = np.linalg.lstsq(self.jacobian(near.x)[1:][tight] * free, -values[tight].clip(0))[0]
+            near = self.solution(near.x + step)
+        return near
 
     def restore(self, start: np.ndarray) -> None:
         """SLSQP on the largest violation, which is one more variable."""
@@ -100,8 +127,10 @@ class _Local:
         )
 
 
-def _solve_within(function: Stencil, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Solution:
-    local = _Local(function, lower, upper)
+def _solve_within(
+    function: Stencil, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, coarseness: float
+) -> Solution:
+    local = _Local(function, lower, upper, coarseness)
     start = start.clip(lower, upper)
     if (lower == upper).all():
         return local.solution(start)
@@ -112,22 +141,31 @@ def _solve_within(function: Stencil, start: np.ndarray, lower: np.ndarray, upper
     return found
 
 
-def refine(function: Stencil, start: np.ndarray, grids: Mapping[int, np.ndarray]) -> Solution:
+def refine(
+    function: Stencil,
+    start: np.ndarray,
+    grids: Mapping[int, np.ndarray],
+    coarseness: float = 1.0,
+    radius: float = 1.0,
+) -> Solution:
     """The local optimum from `start` (`d`), or the nearest to feasible.
 
     Args:
         function: The cost and at least one constraint, scaled to order one.
         start: A point of the unit cube.
         grids: For each listed variable, its values in ascending order, from 0 to 1.
+        coarseness: By what factor the search may be less precise than usual.
+        radius: How far a continuous variable may move.
     """
     best: Solution | None = None
-    nodes = [((0.0, -math.inf), start, np.zeros(len(start)), np.ones(len(start)))]
+    reach = np.array([1.0 if column in grids else radius for column in range(len(start))])
+    nodes = [((0.0, -math.inf), start, (start - reach).clip(0, 1), (start + reach).clip(0, 1))]
     solved = 0
     while nodes and (best is None or solved < _MAX_NODES):
         bound, origin, lower, upper = nodes.pop()
         if best is not None and bound >= best.rank:
             continue
-        relaxed = _solve_within(function, origin, lower, upper)
+        relaxed = _solve_within(function, origin, lower, upper, coarseness)
         solved += 1
         if best is not None and relaxed.rank >= best.rank:
             continue

@@ -1,0 +1,65 @@
+"""Small problems and helpers that the tests share."""
+
+import math
+
+import torch
+from scipy import stats
+
+import botorch_qrbdo as qr
+
+
+def double(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def random(*shape, seed=0):
+    return torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def unit_bounds(s):
+    return double([[0.0] * s, [1.0] * s])
+
+
+def tie(**changes):
+    """A tie of least area, with a closed-form index."""
+    return qr.Problem(
+        design={"area": qr.DesignVariable(2, 10)},
+        environment={"load": qr.Normal(mean=1000, std=100), "strength": qr.Normal(mean=300, std=20)},
+        cost=lambda d: d[..., 0],
+        constraints={"reserve": qr.Constraint(lower=0, beta=2)},
+    ).replace(**changes)
+
+
+def reserve(X):
+    return X[:, 0] * X[:, 2] - X[:, 1]
+
+
+def tie_index(design):
+    area = float(design[0])
+    return (300 * area - 1000) / math.hypot(100, 20 * area)
+
+
+def solve(problem, simulator, **options):
+    return qr.minimize(problem, simulator, **{"seed": 0, "progress": False} | options)
+
+
+def finish(study, simulator):
+    while not study.done:
+        X = study.ask()
+        study.tell(X, simulator(X))
+    return study.result()
+
+
+class Counted:
+    """A simulator that keeps the rows it was sent."""
+
+    def __init__(self, simulator=reserve):
+        self.simulator, self.rows = simulator, []
+
+    def __call__(self, X):
+        self.rows += X.tolist()
+        return self.simulator(X)
+
+
+def index_of(failed):
+    return stats.norm.isf(float(failed.double().mean()))

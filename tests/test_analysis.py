@@ -1,0 +1,74 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize
+from support import Counted, reserve, solve, tie, tie_index
+
+from botorch_qrbdo import analysis, test_problems
+
+
+@pytest.fixture(scope="module")
+def result():
+    return solve(tie(), reserve)
+
+
+def test_the_deterministic_optimum_has_the_inputs_at_their_means(result):
+    optimum = analysis.deterministic_optimum(result)
+    assert optimum.feasible
+    assert optimum.cost == pytest.approx(1000 / 300, rel=0.005)
+
+
+def test_the_cost_of_an_index_matches_the_closed_form(result):
+    for shift, optimum in analysis.cost_of_index(result, [-0.5, 0.5]).items():
+        exact = optimize.brentq(lambda area, shift=shift: tie_index([area]) - 2 - shift, 2, 10)
+        assert optimum.cost == pytest.approx(exact, rel=0.005)
+
+
+def test_importances_are_forms_for_a_linear_limit_state(result):
+    load = 1 / (1 + (0.2 * result.design.item()) ** 2)
+    assert analysis.input_importance(result) == {
+        "reserve": pytest.approx({"load": load, "strength": 1 - load}, abs=0.02)
+    }
+
+
+def test_the_column_gives_its_true_importances_and_deterministic_optimum():
+    benchmark = test_problems.column()
+    result = solve(benchmark.problem, benchmark.simulator)
+    variances = np.log1p(np.array([0.1, 0.05, 0.01]) ** 2) * [1, 1, 4]
+    shares = analysis.input_importance(result)["capacity"]
+    np.testing.assert_allclose([shares[name] for name in "kEL"], variances / variances.sum(), atol=0.02)
+    side = (12 * 1.4622e6 * 3000**2 / (0.6 * math.pi**2 * 1e4)) ** 0.25
+    np.testing.assert_allclose(analysis.deterministic_optimum(result).design, [side, side], rtol=0.002)
+
+
+def test_leave_one_out_is_in_the_simulators_units(result):
+    left_out = analysis.leave_one_out(result)
+    np.testing.assert_allclose(left_out.observed, result.Y, atol=1e-6)
+    inside = (left_out.lower <= left_out.observed) & (left_out.observed <= left_out.upper)
+    assert inside.equal(left_out.z.abs() <= 1.96)
+    assert left_out.z.sign().equal((left_out.observed - left_out.predicted).sign())
+
+
+def test_validation_compares_bootstrapped_quantiles_and_resumes(result, tmp_path):
+    simulator = Counted()
+    options = {"n": 400, "path": tmp_path / "check.jsonl", "progress": False}
+    validation = analysis.validate(result, simulator, **options)
+    check = validation.constraints["reserve"]
+    assert check.simulated_bounds[0] < 0 < check.simulated_bounds[1]
+    assert check.surrogate == pytest.approx(check.simulated, abs=5)
+    assert check.n_violations == (validation.Y < 0).sum()
+    assert analysis.validate(result, simulator, **options).constraints == validation.constraints
+    assert len(simulator.rows) == 400
+    with pytest.raises(ValueError, match="other runs"):
+        analysis.validate(result, simulator, **options | {"n": 50})
+
+
+@pytest.mark.parametrize("name", ["column", "haupt", "two_regions", "simulated_cost"])
+def test_brute_force_finds_the_true_optimum(name):
+    benchmark = getattr(test_problems, name)()
+    found = analysis.brute_force(benchmark.problem, benchmark.simulator)
+    assert found.converged
+    assert found.n_calls > 10_000
+    assert found.cost == pytest.approx(benchmark.best_cost, rel=0.004)
+    assert abs(benchmark.index_error(found.design)) < 0.03

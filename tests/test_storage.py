@@ -1,0 +1,191 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import Counted, finish, reserve, solve, tie, tie_index
+
+import botorch_qrbdo as qr
+
+TESTS = Path(__file__).parent
+STRATEGIES = {
+    "default": qr.Strategy(),
+    "published": qr.Strategy.published(n_initial=4, eta=0.05, eta_q=0.005, n_iterations=20, n_samples=1000),
+}
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    path = tmp_path_factory.mktemp("stored") / "study.jsonl"
+    return solve(tie(), reserve, batch_size=2, path=path), path.read_bytes()
+
+
+@pytest.fixture
+def path(stored, tmp_path):
+    (tmp_path / "study.jsonl").write_bytes(stored[1])
+    return tmp_path / "study.jsonl"
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES.values(), ids=STRATEGIES)
+@pytest.mark.filterwarnings("ignore:.*torn last line")
+def test_a_file_cut_anywhere_resumes_to_the_same_study_without_repeating_a_run(strategy, tmp_path):
+    path, options = tmp_path / "study.jsonl", {"strategy": strategy, "batch_size": 2}
+    whole = solve(tie(), reserve, path=path, **options)
+    content = path.read_bytes()
+    assert whole.X.equal(solve(tie(), reserve, **options).X)
+    ends = [i for i, byte in enumerate(content) if byte == ord("\n")]
+    for cut in (9, ends[3], ends[-6] + 1, ends[-4] - 5, ends[-3] + 1, ends[-1] - 20, len(content)):
+        path.write_bytes(content[:cut])
+        simulator = Counted()
+        resumed = solve(tie(), simulator, path=path, **options)
+        kept = sum(
+            line.startswith(b'{"type": "run"') and line.endswith(b"}") for line in content[:cut].split(b"\n")
+        )
+        assert simulator.rows == whole.X[kept:].tolist()
+        assert resumed.design.equal(whole.design)
+        assert resumed.history == whole.history
+        assert path.read_bytes() == content
+
+
+KILLED = """
+import os, signal, sys, time
+from concurrent.futures import ProcessPoolExecutor
+from support import reserve, solve, tie
+
+def simulator(X):
+    if X[0, 0].item() == float(sys.argv[2]):
+        time.sleep(1)
+        os.kill(os.getppid(), signal.SIGKILL)
+        time.sleep(60)
+    return reserve(X)
+
+solve(tie(), simulator, batch_size=2, path=sys.argv[1], executor=ProcessPoolExecutor(2))
+"""
+
+
+def test_sigkill_in_a_batch_keeps_the_finished_runs_and_frees_the_lock(stored, tmp_path):
+    whole, path = stored[0], tmp_path / "study.jsonl"
+    command = [sys.executable, "-c", KILLED, path, repr(whole.X[2, 0].item())]
+    process = subprocess.Popen(command, cwd=TESTS, start_new_session=True)
+    try:
+        assert process.wait(timeout=90) == -signal.SIGKILL
+        simulator = Counted()
+        resumed = solve(tie(), simulator, batch_size=2, path=path)  # while the orphaned workers still live
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+    assert simulator.rows == whole.X[[2, *range(6, whole.n_calls)]].tolist()
+    assert resumed.design.equal(whole.design)
+
+
+def test_ctrl_c_is_raised_and_the_same_call_resumes(stored, tmp_path):
+    def interrupted(X):
+        if X[0].equal(stored[0].X[7]):
+            raise KeyboardInterrupt
+        return reserve(X)
+
+    options = {"batch_size": 2, "path": tmp_path / "study.jsonl"}
+    with pytest.raises(KeyboardInterrupt):
+        solve(tie(), interrupted, **options)
+    simulator = Counted()
+    assert solve(tie(), simulator, **options).design.equal(stored[0].design)
+    assert simulator.rows == stored[0].X[7:].tolist()
+
+
+def test_a_larger_budget_continues_as_if_there_had_been_no_stop(tmp_path):
+    for budget in (3, 7):
+        assert solve(tie(), reserve, max_calls=budget, path=tmp_path / "study").stop_reason == "budget"
+    assert solve(tie(), reserve, seed=None, path=tmp_path / "study").X.equal(solve(tie(), reserve).X)
+
+
+def test_a_finer_tolerance_continues_a_converged_study(stored, path):
+    finer = solve(tie(), reserve, strategy=qr.Strategy(tolerance=0.01), path=path)
+    assert finer.converged
+    assert finer.X[: stored[0].n_calls].equal(stored[0].X)
+    assert finer.n_calls > stored[0].n_calls
+
+
+def test_pending_points_survive_a_restart(tmp_path):
+    with qr.Study(tie(), seed=0, path=tmp_path / "study") as study:
+        X = study.ask()
+        study.tell(X[:2], reserve(X[:2]))
+        study.abandon(X[5:])
+    assert qr.Study(tie(), path=tmp_path / "study").pending.equal(X[2:5])
+
+
+def test_a_second_writer_is_refused_until_the_first_lets_go(path, stored):
+    first = qr.Study(tie(), path=path)
+    with pytest.raises(RuntimeError, match="another writer"):
+        qr.Study(tie(), path=path)
+    assert path.read_bytes() == stored[1]
+    first.close()
+    qr.Study(tie(), path=path).tell([4, 1000, 300], 200)
+    with pytest.raises(RuntimeError, match="changed by another writer"):
+        first.tell([5, 1000, 300], 500)
+    assert qr.Study(tie(), path=path).n_calls == stored[0].n_calls + 1
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        (
+            {"design": {"area": qr.DesignVariable(2, 11)}},
+            {},
+            r"'area' 'bounds' was \[2, 10\] and is now \[2, 11\]",
+        ),
+        ({"constraints": {"reserve": qr.Constraint(lower=0, beta=3)}}, {}, "'reserve' 'beta' was 2"),
+        ({"constraints": {"reserve": qr.Constraint(upper=0, beta=2)}}, {}, "'below' and is now 'above'"),
+        ({"environment": dict(tie().environment) | {"load": qr.Gumbel(mean=1000, std=100)}}, {}, "'load'"),
+        ({"environment": dict(reversed(list(tie().environment.items())))}, {}, "input order"),
+        ({"cost": lambda d: d[..., 0] ** 2}, {}, "cost"),
+        ({"soft_constraints": [lambda d: 3 - d[..., 0]]}, {}, "soft_constraints"),
+        ({"correlation": {("load", "strength"): 0.1}}, {}, "correlation 'load, strength' is new"),
+        ({}, {"seed": 1}, "seed was 0"),
+        ({}, {"strategy": qr.Strategy.published()}, "strategy was 'default'"),
+    ],
+)
+def test_a_different_study_is_refused_with_the_difference_and_the_file_untouched(
+    path, changes, options, message
+):
+    path.write_bytes(torn := path.read_bytes()[:-9])
+    with pytest.raises(ValueError, match=message):
+        qr.Study(tie(**changes), path=path, **options)
+    assert path.read_bytes() == torn
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda content: content.replace(b'"version": 1', b'"version": 2'), "newer format version 2"),
+        (lambda content: content.replace(b'"id": 1, "x"', b'"id": 1 "x"'), "damaged at line 2"),
+        (lambda content: content.replace(b'"y": [', b'"y": [1, ', 1), "damaged at line 3"),
+        (lambda content: b"area,load\n1,2\n", "not a study file"),
+        (lambda content: b"my notes", "not a study file"),
+        (lambda content: b'{"a": 1}\n', "not a study file"),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_refused_untouched(path, spoil, message):
+    path.write_bytes(spoilt := spoil(path.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        qr.Study(tie(), path=path)
+    assert path.read_bytes() == spoilt
+
+
+@pytest.mark.parametrize("name", STRATEGIES)
+@pytest.mark.filterwarnings("ignore:.*failed near this design")
+def test_version_1_files_open_whole_and_continue(name, tmp_path):
+    path = shutil.copy(TESTS / "fixtures" / f"study_v1_{name}.jsonl", tmp_path)
+    records = [json.loads(line) for line in Path(path).read_text().splitlines()]
+    runs = sorted((record for record in records if record["type"] == "run"), key=lambda run: run["id"])
+    study = qr.Study(tie(), strategy=STRATEGIES[name], path=path)
+    result = study.result()
+    assert result.X.tolist() == [run["x"] for run in runs]
+    assert result.to_dict()["Y"] == [run["y"] for run in runs]
+    assert list(result.failures.values()) == ["solver diverged"]
+    assert len(result.history) >= sum(len(record.get("steps", ())) for record in records) > 0
+    assert len(study.pending) == 1
+    study.tell(study.pending, reserve(study.pending))
+    assert tie_index(finish(study, reserve).design) == pytest.approx(2, abs=0.05)
