@@ -92,11 +92,11 @@ class Runner:
 
     def raise_if_nothing_worked(self) -> None:
         evidence = self._study._evidence()
-        if evidence.successes or not self._study._failures_in_a_row:
+        if self._study._has_worked() or not self._study._failures_in_a_row:
             return
         reason = next(run.failure for run in reversed(evidence.runs) if run.failure)
         error = self.first_error or RuntimeError(f"the simulator gives no finite outputs: {reason}")
-        error.add_note(f"The first {evidence.n_calls} runs all failed, so the study stopped.")
+        error.add_note("The first runs all failed, so the study stopped.")
         raise error
 
 

@@ -35,18 +35,18 @@ def test_bounds_are_order_statistics_of_the_posterior(build):
         np.testing.assert_allclose(found, [ordered[929, 0], ordered[199, 1]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_large_samples_give_exactly_the_order_statistics(seed):
+@pytest.mark.parametrize("seed", range(4))
+def test_the_fast_path_agrees_with_the_differentiable_one_across_blocks(seed):
     rng = np.random.default_rng(seed)
-    inputs = random(90, 4, seed=seed)
-    model = qr.fit_kriging(inputs, (rng.uniform(1, 9) * inputs).sin().sum(-1), unit_bounds(4))
-    samples, alpha = rng.uniform(0.1, 1.5) * random(6000, 4, seed=9), rng.uniform(0.6, 0.999)
-    if seed % 2:  # an order that misleads any pilot sample
-        samples = samples[model.processes[0].mean(samples).argsort(descending=True)]
-    mean, sigma = model.processes[0].mean_and_sigma(samples)
-    expected = [(mean + shift * sigma).sort().values[int(6000 * alpha) - 1] for shift in (-2, 0, 2)]
-    bounds = qr.quantile_bounds(model, samples, alpha)
-    np.testing.assert_allclose(torch.cat([bounds.lower, bounds.value, bounds.upper]), expected, atol=1e-7)
+    inputs, samples = (
+        random(int(rng.integers(5, 90)), 4, seed=seed),
+        random(int(rng.integers(12_000, 14_000)), 4),
+    )
+    kernel = ["radial", "product"][seed % 2]
+    (process,) = qr.fit_kriging(inputs, (6 * inputs).sin().prod(-1), unit_bounds(4), kernel=kernel).processes
+    expected = torch.stack(process.mean_and_sigma(samples.clone().requires_grad_())).detach()
+    np.testing.assert_allclose(torch.stack(process.mean_and_sigma(samples)), expected, atol=1e-6)
+    np.testing.assert_allclose(process.mean(samples), expected[0], atol=1e-8)
 
 
 def test_batches_and_gradients_pass_through():

@@ -15,15 +15,18 @@ from scipy.linalg.blas import dtrmm
 from botorch_qrbdo._models.kernels import KernelName
 
 Array = NDArray[np.float64]
-_BLOCK_ELEMENTS = 40_000
+_BLOCK_ELEMENTS = 48_000
+_CHUNK = 12_288
 
 
-def _radial_terms(squared: Array, distance: Array) -> None:
-    """Turn squared distances into the Matérn polynomial, and fill in the distances."""
-    np.sqrt(np.abs(squared, out=squared), out=distance)
-    squared *= 1 / 3
-    squared += distance
-    squared += 1
+def _matern(thirds: Array, scratch: Array) -> Array:
+    """Turn a third of the squared distances into correlations, in place."""
+    exponent = np.sqrt(thirds, out=scratch)
+    exponent *= -(3**0.5)
+    thirds -= exponent
+    thirds += 1
+    thirds *= np.exp(exponent, out=exponent)
+    return thirds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,56 +49,64 @@ class CpuProcess:
 
     @cached_property
     def _padded(self) -> Array:
-        """Two more columns let one matrix product give all the squared distances."""
-        return np.column_stack(
-            [-2 * self.features, np.ones(len(self.features)), np.square(self.features).sum(1)]
+        """Two more columns let one matrix product give all the squared distances, over three."""
+        n, s = self.features.shape
+        excess = 1 + 2 * (s + 2) * np.finfo(float).eps  # so that rounding cannot make one negative
+        return (
+            np.column_stack(
+                [-2 * self.features, np.full(n, excess), excess * np.square(self.features).sum(1)]
+            )
+            / 3
         )
+
+    @cached_property
+    def _information(self) -> float:
+        return float(self.whitened_ones @ self.whitened_ones)
 
     @cached_property
     def _slopes(self) -> Array:
         return self.linear * (self.weights @ self.features)
 
-    def _to_features(self, X: Array) -> Array:
-        """Features `s x b` of `X` (`b x s`)."""
-        unit = np.subtract(X.T, self.lower, order="C")
+    def _points(self, X: Array) -> Array:
+        """The `s` features of `X` (`N x s`), then their squared norm and a one: `(s + 2) x N`."""
+        points = np.empty((X.shape[1] + 2, len(X)))
+        unit = np.subtract(X.T, self.lower, out=points[:-2])
         unit *= 1 / self.width
         if self.bends is not None:
             growth = np.expm1(self.bends)
-            inside = np.minimum(np.maximum(unit, 0), 1)
-            unit -= inside
+            stretch = unit.clip(0, 1)
+            unit -= stretch
             unit *= growth
-            stretch = np.multiply(inside, growth, out=inside)
+            stretch *= growth
             stretch += 1
             unit /= stretch
             unit += np.log(stretch, out=stretch)
             unit *= 1 / self.bends
         unit -= 0.5
         unit *= self.scale
-        return unit
+        np.einsum("ij,ij->j", unit, unit, out=points[-2])
+        points[-1] = 1
+        return points
 
-    def _blocks(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """For each block of `b` rows of `X`: the rows, features `s x b` and correlations `n x b`."""
-        n, s = self.features.shape
-        size = min(max(_BLOCK_ELEMENTS // n, 256), max(len(X), 1))
-        scratch = np.empty((3, n * size))
-        for start in range(0, len(X), size):
-            rows = slice(start, start + size)
-            features = self._to_features(X[rows])
-            b = features.shape[1]
-            polynomial, distance, gap = scratch[:, : n * b].reshape(3, n, b)
+    def _blocks(self, points: Array) -> Iterator[tuple[slice, Array]]:
+        """For each block of `b` points: its columns, and its correlations `n x b` in a reused buffer."""
+        n, total = len(self.features), points.shape[1]
+        size = min(max(_BLOCK_ELEMENTS // n // 64 * 64, 256), total or 1)
+        spare = np.empty(3 * n * size + 8)
+        scratch = spare[-spare.ctypes.data % 64 // 8 :]  # starts on a cache line
+        for start in range(0, total, size):
+            columns = slice(start, start + size)
+            if start == 0 or start + size > total:
+                b = min(size, total - start)
+                correlation, distance, gap = scratch[: 3 * n * b].reshape(3, n, b)
             if self.kernel == "radial":
-                points = np.ones((s + 2, b))
-                points[:s] = features
-                np.einsum("ij,ij->j", features, features, out=points[s])
-                np.matmul(self._padded, points, out=polynomial)
-                _radial_terms(polynomial, distance)
+                _matern(np.matmul(self._padded, points[:, columns], out=correlation), distance)
             else:
-                self._product_terms(features, polynomial, distance, gap)
-            polynomial *= np.exp(np.negative(distance, out=distance), out=distance)
-            yield rows, features, polynomial
+                self._product(points[:-2, columns], correlation, distance, gap)
+            yield columns, correlation
 
-    def _product_terms(self, features: Array, polynomial: Array, distance: Array, gap: Array) -> None:
-        """Fill in the product of the inputs' polynomials and the sum of their distances."""
+    def _product(self, features: Array, polynomial: Array, distance: Array, gap: Array) -> None:
+        """Fill `polynomial` with the product kernel: the inputs' polynomials, times one exponential."""
         s = len(features)
         polynomial.fill(3.0**-s)
         distance.fill(0)
@@ -108,48 +119,59 @@ class CpuProcess:
             np.square(gap, out=gap)
             gap += 0.75
             polynomial *= gap
+        polynomial *= np.exp(np.negative(distance, out=distance), out=distance)
 
     def mean(self, X: Array) -> Array:
         """The mean (`N`) at `X` (`N x s`)."""
         mean = np.empty(len(X))
-        for rows, features, correlation in self._blocks(X):
-            mean[rows] = self.weights @ correlation + self._slopes @ features
-        return mean + self.trend
+        for start in range(0, len(X), _CHUNK):
+            points, part = self._points(X[start : start + _CHUNK]), mean[start : start + _CHUNK]
+            for columns, correlation in self._blocks(points):
+                np.matmul(self.weights, correlation, out=part[columns])
+            part += self._slopes @ points[:-2] + self.trend
+        return mean
 
-    def _unexplained(self, own: Array | float, prior: Array, total: float = 1.0) -> Array:
-        """Posterior variances (`b`) from prior ones and covariances with the data (`n x b`), overwritten."""
+    def _whiten(self, prior: Array, out: Array) -> None:
+        """Overwrite covariances with the data (`n x b`); `out` (`2 x b`) gets what `_variance` needs of them."""
         explained = dtrmm(1.0, self.whitener, prior.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
-        trend = np.square(total - self.whitened_ones @ explained) / (self.whitened_ones @ self.whitened_ones)
-        left = own + trend - np.einsum("ij,ij->j", explained, explained)
+        np.einsum("ij,ij->j", explained, explained, out=out[0])
+        np.matmul(self.whitened_ones, explained, out=out[1])
+
+    def _variance(self, own: Array, whitened: Array, total: float = 1.0) -> Array:
+        """Posterior variances from the prior ones, for sums whose weights add up to `total`."""
+        left = own - whitened[0] + np.square(total - whitened[1]) / self._information
         return self.variance * (np.maximum(left, 0) + self.floor * total**2)
 
     def mean_and_sigma(self, X: Array) -> tuple[Array, Array]:
         """The mean and standard deviation, each `N`, at `X` (`N x s`)."""
-        mean, variance = np.empty(len(X)), np.empty(len(X))
-        for rows, features, prior in self._blocks(X):
-            own = 1.0
-            if self.linear:
-                prior += (self.linear * self.features) @ features
-                own += self.linear * np.einsum("ij,ij->j", features, features)
-            mean[rows] = self.weights @ prior
-            variance[rows] = self._unexplained(own, prior)
-        return mean + self.trend, np.sqrt(variance, out=variance)
+        mean, sigma = np.empty(len(X)), np.empty(len(X))
+        for start in range(0, len(X), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            points = self._points(X[rows])
+            sums = np.empty((3, points.shape[1]))
+            for columns, prior in self._blocks(points):
+                if self.linear:
+                    prior += (self.linear * self.features) @ points[:-2, columns]
+                np.matmul(self.weights, prior, out=sums[2, columns])
+                self._whiten(prior, sums[:2, columns])
+            np.add(sums[2], self.trend, out=mean[rows])
+            np.sqrt(self._variance(1 + self.linear * points[-2], sums), out=sigma[rows])
+        return mean, sigma
 
     def variance_of_sums(self, X: Array, weights: Array) -> Array:
         """For the radial kernel, the variance (`D`) of the `weights` (`B`) times the output at `X` (`D x B x s`)."""
-        (d, b, s), n = X.shape, len(self.features)
-        blocks = [
-            (features, correlation.copy()) for _, features, correlation in self._blocks(X.reshape(-1, s))
-        ]
-        features, correlation = (np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True))
-        features = features.reshape(s, d, b)
+        d, b, s = X.shape
+        points = self._points(X.reshape(-1, s))
+        correlation = _matern(thirds := self._padded @ points, np.empty_like(thirds))
+        features, norms = points[:s].reshape(s, d, b), points[s].reshape(d, b)
         centre = features @ weights
-        prior = correlation.reshape(n, d, b) @ weights + self.linear * self.features @ centre
-        points = features.transpose(1, 2, 0)
-        polynomial = -2 * points @ points.mT
-        norms = np.square(points).sum(-1)
-        polynomial += norms[:, :, None] + norms[:, None]
-        _radial_terms(polynomial, distance := np.empty_like(polynomial))
-        polynomial *= np.exp(np.negative(distance, out=distance), out=distance)
-        own = polynomial @ weights @ weights + self.linear * np.square(centre).sum(0)
-        return self._unexplained(own, prior, weights.sum())
+        prior = correlation.reshape(-1, d, b) @ weights + self.linear * self.features @ centre
+        self._whiten(prior, whitened := np.empty((2, d)))
+        thirds = np.abs(
+            norms[:, :, None] + norms[:, None] - 2 * features.transpose(1, 2, 0) @ features.swapaxes(0, 1)
+        )
+        thirds *= 1 / 3
+        own = _matern(thirds, np.empty_like(thirds)) @ weights @ weights + self.linear * np.square(
+            centre
+        ).sum(0)
+        return self._variance(own, whitened, weights.sum())

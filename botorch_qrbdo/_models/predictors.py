@@ -42,7 +42,7 @@ class Predictor(ABC):
         return 0.0
 
 
-class KrigingPredictor(Predictor):
+class _KrigingPredictor(Predictor):
     """Predictions straight from the processes, without building a posterior."""
 
     def __init__(self, model: Kriging) -> None:
@@ -183,5 +183,5 @@ class _AffinePredictor(Predictor):
 def predictor_for(model: Model) -> Predictor:
     """The fastest way to predict with `model`."""
     if isinstance(model, Kriging) and not model.batch_shape:
-        return KrigingPredictor(model)
+        return _KrigingPredictor(model)
     return _AffinePredictor(model) if isinstance(model, AffineModel) else _PosteriorPredictor(model)

@@ -9,7 +9,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, probability
-from botorch_qrbdo._models.predictors import KrigingPredictor, predictor_for
+from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._models.predictors import predictor_for
 
 Levels = float | Sequence[float] | Tensor
 
@@ -84,19 +85,24 @@ def quantile_bounds(model: Model, X: Tensor, alpha: Levels) -> QuantileBounds:
         alpha: The level in (0, 1), for all outputs or for each: `1 - pf` for an upper limit.
     """
     X = as_double(X)
-    if X.ndim < 2 or not X.sum().isfinite():
+    if X.ndim < 2 or not math.isfinite(X.detach().numpy().sum() if X.is_cpu else X.sum()):
         raise ValueError(f"X must be N x s finite samples, got shape {tuple(X.shape)}")
     ranks = quantile_ranks(X.shape[-2], alpha, model.num_outputs)
-    predictor = predictor_for(model)
-    columns = []
-    if isinstance(predictor, KrigingPredictor):
-        predictions = (predictor.mean_and_sigma(X, [output]) for output in range(len(ranks)))
-    else:
-        means, sigmas = predictor.mean_and_sigma(X, range(len(ranks)))
-        predictions = (pair for pair in zip(means.split(1, -1), sigmas.split(1, -1), strict=True))
-    for (mean, sigma), rank in zip(predictions, ranks, strict=True):
-        columns.append(
-            torch.stack([(mean + shift * sigma)[..., 0].kthvalue(rank).values for shift in (-2, 0, 2)])
-        )
+    predictor, columns = predictor_for(model), []
+    # Kriging predicts each output apart, which saves memory; other models give all outputs for the price of one.
+    for outputs in (
+        [[k] for k in range(len(ranks))] if isinstance(model, Kriging) else [list(range(len(ranks)))]
+    ):
+        means, sigmas = predictor.mean_and_sigma(X, outputs)
+        columns += [_order_statistics(means[..., i], sigmas[..., i], ranks[k]) for i, k in enumerate(outputs)]
     lower, value, upper = torch.stack(columns, -1)
     return QuantileBounds(lower=lower, value=value, upper=upper)
+
+
+def _order_statistics(mean: Tensor, sigma: Tensor, rank: int) -> Tensor:
+    """The lower bound, value and upper bound, `3 x ...`, from `mean` and `sigma` (`... x N`)."""
+    curves = torch.stack([mean - 2 * sigma, mean, mean + 2 * sigma])
+    if curves.requires_grad or not curves.is_cpu:
+        return curves.kthvalue(rank).values
+    curves.numpy().partition(rank - 1)  # several times faster than `kthvalue`
+    return curves[..., rank - 1].clone()

@@ -84,7 +84,7 @@ class Assessor:
             sensitivity[..., last] = slope * margins.inflation[last]
             return value, sensitivity
 
-        floor = 0.05 * float(margins.typical[last])
+        floor = 0.1 * float(margins.typical[last])
         return CostStatistic(
             values, cost.quantile, self.problem._law, margins.predictor, floor=floor, seed=self.seed
         )
@@ -178,6 +178,17 @@ class Assessment:
             for i, (e, excess) in enumerate(zip(self.estimates, self.excess(), strict=True))
             if excess > near * e.unit
         ]
+
+    @property
+    def nearest(self) -> int:
+        """The target that is nearest to its limit, in index."""
+        return int(np.argmax([e.value / e.unit for e in self.estimates]))
+
+    @property
+    def surely_infeasible(self) -> bool:
+        """Whether an exact constraint is violated, or a target is with its whole band."""
+        refused = bool((self.assessor.exact_constraints(self.design[None]) > 2 * FEASIBLE).any())
+        return refused or (self.violation() > 0 and any(e.value > e.half_width for e in self.estimates))
 
     @property
     def nearby(self) -> dict[int, Reliability]:

@@ -57,7 +57,7 @@ def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
         guides = current.nearby | {
             i: guide if moved < APART else current.statistics[i] for i, guide in guides.items()
         }
-        radius = moved / 2 if moved < APART else 1.0
+        radius = float(moved) / 2 if moved < APART else 1.0
         best = min(best, current, key=lambda a: (a.violation(optimism), a.hoped_cost(optimism)))
     return best
 

@@ -24,9 +24,11 @@ from botorch_qrbdo._search.strategy import Strategy
 _FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 
-def _update_hyperparameters(family: Family, X: Tensor, Y: Tensor, bounds: Tensor, memory: Memory) -> None:
-    """Refit once the runs have grown by 4 %, and from fresh starts too once they have grown by 15 %."""
-    n, last = len(X), memory.hyperparameters
+def _update_hyperparameters(
+    family: Family, X: Tensor, Y: Tensor, bounds: Tensor, n: int, memory: Memory
+) -> None:
+    """Refit once the `n` runs have grown by 4 %, and from fresh starts too once they have grown by 15 %."""
+    last = memory.hyperparameters
     if last is not None and n <= 1.04 * memory.fitted_at:
         return
     restart = n >= 1.15 * memory.restarted_at
@@ -41,13 +43,13 @@ def _update_hyperparameters(family: Family, X: Tensor, Y: Tensor, bounds: Tensor
 
 def fit_own_model(problem: Problem, strategy: Strategy, X: Tensor, Y: Tensor, memory: Memory) -> Kriging:
     """The strategy's Kriging in physical units, whose processes model the margins."""
-    bounds = problem.augmented_space.bounds
+    bounds, n = problem.augmented_space.bounds, len(X)
     family = Family(
         kernel="product" if strategy.paper else "radial", flexible=not strategy.paper, noisy=strategy.noisy
     )
     if not family.noisy:
         X, Y = merge_duplicates(X, Y, bounds)
-    _update_hyperparameters(family, X, Y, bounds, memory)
+    _update_hyperparameters(family, X, Y, bounds, n, memory)
     processes, maps = [], []
     for k, theta in enumerate(np.array(memory.hyperparameters)):
         # A cost has no limit; its median keeps the margin centred.

@@ -16,7 +16,7 @@ from botorch_qrbdo._search.refit import fit_own_model, fit_users_model
 from botorch_qrbdo._search.state import Evidence, Memory, Run
 from botorch_qrbdo._search.strategy import Strategy
 
-_SMALLEST_SCATTER = 1e-3
+_SMALLEST_SCATTER = 1e-4
 _LARGEST_SURPRISE = 3.0  # in sigmas; the refit has already learnt from a larger one
 
 
@@ -83,7 +83,7 @@ class Surrogate(Margins):
             as_double([[r.x for r in runs], [r.asked for r in runs]]), range(len(self.maps))
         )
         errors = self.of(as_double([run.y for run in runs])) - expected - (told - asked)
-        return errors, ((above - below).abs() / 2).maximum(1e-3 * self.floors)
+        return errors, ((above - below).abs() / 2).maximum(0.01 * self.floors)
 
 
 def affine_maps(problem: Problem) -> list[OutputMap]:
@@ -95,6 +95,8 @@ def affine_maps(problem: Problem) -> list[OutputMap]:
 def typical_size(margins: Tensor) -> Tensor:
     """A positive, robust size (`m`) of `margins` (`n x m`)."""
     size = (margins - margins.median(0).values).abs().quantile(0.75, dim=0)
+    # An output that spans decades is judged by its smaller margins.
+    size = margins.abs().quantile(0.25, dim=0).clamp(0.01 * size, size)
     size = torch.where(size > 0, size, margins.abs().amax(0))
     return torch.where(size > 0, size, 1.0)
 

@@ -137,9 +137,12 @@ class Study:
         default = min(_DEFAULT_BUDGET + sum(run.asked is None for run in runs), MAX_RUNS)
         return (self._max_calls or default) - len(runs)
 
+    def _has_worked(self) -> bool:
+        """Whether any run that the study asked for has succeeded."""
+        return any(run.asked and run.succeeded for run in self._ledger.runs.values())
+
     def _keeps_failing(self) -> bool:
-        first_runs = FIRST_RUNS * (1 + self._retries)
-        return self._failures_in_a_row >= (_FAILURES_IN_A_ROW if self._evidence().successes else first_runs)
+        return self._failures_in_a_row >= (_FAILURES_IN_A_ROW if self._has_worked() else FIRST_RUNS)
 
     def _stop_reason(self) -> str | None:
         if self._ledger.stop is None and self._keeps_failing() and not len(self.pending):

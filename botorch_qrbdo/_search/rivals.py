@@ -1,0 +1,66 @@
+"""Looking for designs that the surrogate's uncertainty may be hiding."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from botorch_qrbdo._search.assessment import Assessment
+from botorch_qrbdo._search.initial import fill_gaps
+from botorch_qrbdo._search.narrowing import narrow, record
+from botorch_qrbdo._search.optimum import Survey, distance, evolve, settle
+from botorch_qrbdo._search.round import Round, Stop
+
+# Sigmas by which a design is given the benefit of the doubt.
+_OPTIMISM = 1.5
+_LAST_HOPE = 3.0
+
+
+def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
+    """The optimistic optimum from `start`, if it would beat `best` by more than the tolerance explains."""
+    rival = settle(start, _OPTIMISM)
+    cheaper = rival.hoped_cost(_OPTIMISM) < best.cost - 1e-4 * best.assessor.cost_scale
+    # The search caps a large correction, but the hope must survive all of it.
+    hopeful = all(e.value < _OPTIMISM * e.sigma + 0.1 * e.unit for e in rival.estimates)
+    elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > 1e-3
+    return (
+        rival
+        if cheaper and hopeful and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere)
+        else None
+    )
+
+
+def explore(round_: Round, best: Assessment, survey: Survey, *, thorough: bool) -> Tensor | None:
+    """Runs at a design that could be both feasible and cheaper than `best`, if one is found."""
+    assessor = round_.assessor
+    rival = _as_rival(replace(best, fine=False), best)
+    for design in survey.likeliest(2, [best.design]):
+        rival = rival or _as_rival(assessor.assess(design), best)
+    if rival is None and thorough:
+        design = evolve(best, _OPTIMISM, round_.rng)
+        if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
+            rival = _as_rival(assessor.assess(design), best)
+    if rival is None:
+        return None
+    _follow(round_, rival)
+    return narrow(round_, rival)
+
+
+def _follow(round_: Round, rival: Assessment) -> None:
+    record(round_, "explore", rival)
+    round_.memory.notes["rival"] = rival.design.tolist()
+
+
+def seek_feasible(round_: Round, nearest: Assessment, survey: Survey) -> Tensor | Stop:
+    """Run where a feasible design is likeliest, and give up only when several rounds leave no hope."""
+    notes, n = round_.memory.notes, len(round_.evidence.X)
+    starts = [nearest, *map(round_.assessor.assess, survey.likeliest(2, [nearest.design]))]
+    hope = min((settle(start, _LAST_HOPE) for start in starts), key=lambda found: found.violation(_LAST_HOPE))
+    _follow(round_, hope)
+    if hope.violation(_LAST_HOPE) == 0:
+        notes.pop("hopeless_since", None)
+        return narrow(round_, hope)
+    hopeless_for = n - notes.setdefault("hopeless_since", n)
+    if hopeless_for > round_.evidence.s + 5:
+        return Stop("infeasible")
+    # The surrogate may be sure and wrong, so every other round goes where it has seen least.
+    return fill_gaps(round_, round_.size()) if hopeless_for // round_.size() % 2 else narrow(round_, hope)
