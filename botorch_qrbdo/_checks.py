@@ -68,6 +68,6 @@ def as_double(values: Any) -> Tensor:
         return values.to(torch.float64)
     if isinstance(values, list | tuple) and any(isinstance(item, Tensor) for item in values):
         return torch.stack([as_double(item) for item in values])
-    if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))

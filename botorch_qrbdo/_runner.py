@@ -59,12 +59,7 @@ class Runner:
             # Keep what has finished. Unless the user is waiting to get out, keep what is under way too.
             waiting = not isinstance(error, KeyboardInterrupt) and self._study._evidence().successes
             for future, run in futures.items():
-                if (
-                    run.pending
-                    and not future.cancelled()
-                    and (waiting or future.done())
-                    and not future.exception()
-                ):
+                if run.pending and not future.cancelled() and (waiting or future.done()) and not future.exception():
                     self._keep(run, future.result())
             raise
 
@@ -111,20 +106,14 @@ def check_callables(simulator: Simulator, executor: Executor | None) -> None:
 
 
 @contextmanager
-def running(
-    study: Study, simulator: Simulator, executor: Executor | None, progress: bool
-) -> Iterator[Runner]:
+def running(study: Study, simulator: Simulator, executor: Executor | None, progress: bool) -> Iterator[Runner]:
     """A runner with a progress bar. If an error escapes and the study has no file, its runs are saved to one."""
     with study, tqdm(initial=study.n_calls, unit=" calls", desc="botorch_qrbdo", disable=not progress) as bar:
         try:
             yield Runner(study, simulator, executor, bar)
         except BaseException as error:
             if study._ledger.journal is None and study._evidence().successes:
-                with tempfile.NamedTemporaryFile(
-                    prefix="botorch_qrbdo-", suffix=".jsonl", delete=False
-                ) as file:
+                with tempfile.NamedTemporaryFile(prefix="botorch_qrbdo-", suffix=".jsonl", delete=False) as file:
                     file.writelines(study._ledger.lines)
-                error.add_note(
-                    f"The {study.n_calls} finished runs are saved. To continue, pass path={file.name!r}."
-                )
+                error.add_note(f"The {study.n_calls} finished runs are saved. To continue, pass path={file.name!r}.")
             raise

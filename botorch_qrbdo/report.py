@@ -40,9 +40,7 @@ figcaption { font-size: .9rem; color: #555 }
 """
 
 
-def write_html(
-    result: Result, path: str | os.PathLike[str], *, title: str | None = None, plots: bool = True
-) -> Path:
+def write_html(result: Result, path: str | os.PathLike[str], *, title: str | None = None, plots: bool = True) -> Path:
     """Write the verdict, tables, plots, settings and versions as one file with no scripts and no links.
 
     Args:

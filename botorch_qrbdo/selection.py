@@ -18,9 +18,7 @@ def _scores(acquisition: AcquisitionFunction, candidates: Tensor, k: int) -> Ten
     with torch.no_grad():
         scores = torch.cat([acquisition(block.unsqueeze(-2)).reshape(-1) for block in candidates.split(2048)])
     if len(scores) != len(candidates):
-        raise ValueError(
-            f"the acquisition must map b x 1 x s to b scores; it gave {len(scores)} for {len(candidates)}"
-        )
+        raise ValueError(f"the acquisition must map b x 1 x s to b scores; it gave {len(scores)} for {len(candidates)}")
     return scores.nan_to_num(-torch.finfo(scores.dtype).max)
 
 
@@ -39,9 +37,7 @@ def best_points(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1
     rows = [int(_scores(acquisition, candidates, k).argmax())]
     try:
         while len(rows) < k:
-            _set_pending(
-                acquisition, candidates[rows] if before is None else torch.cat([before, candidates[rows]])
-            )
+            _set_pending(acquisition, candidates[rows] if before is None else torch.cat([before, candidates[rows]]))
             scores = _scores(acquisition, candidates, k)
             scores[rows] = -torch.inf
             rows.append(int(scores.argmax()))

@@ -52,9 +52,7 @@ def test_the_deviation_number_is_the_smallest_u(model):
     mean, sigma = moments(model, POINTS)
     U = (LEVELS - mean).abs() / sigma
     np.testing.assert_allclose(DeviationNumber(model, LEVELS)(POINTS[:, None]), -U.amin(-1), rtol=1e-5)
-    np.testing.assert_allclose(
-        DeviationNumber(model, LEVELS, outputs=[1])(POINTS[:, None]), -U[:, 1], rtol=1e-5
-    )
+    np.testing.assert_allclose(DeviationNumber(model, LEVELS, outputs=[1])(POINTS[:, None]), -U[:, 1], rtol=1e-5)
 
 
 def test_the_local_number_measures_from_the_quantile(model):

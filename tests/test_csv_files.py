@@ -39,10 +39,7 @@ def read(path):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-        ),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\r\n\r\n,,\r\n"),
         CLEAN.replace(",", "\t"),
@@ -107,10 +104,7 @@ def test_a_missing_output_is_a_failed_run(read, cell):
         ("a,g,g\n1,2,3\n", "duplicate columns 2 and 3"),
         ("a,g\n,2\n", "line 2, column 'a': the input is empty"),
         ("a,g\n1e999,2\n", "line 2, column 'a'"),
-        *(
-            (f"a,g\n1,{cell}\n", "column 'g'.*not a number")
-            for cell in ("2 MPa", "1_0", "10³", "1-100", "1 2")
-        ),
+        *((f"a,g\n1,{cell}\n", "column 'g'.*not a number") for cell in ("2 MPa", "1_0", "10³", "1-100", "1 2")),
         ("a,g\n1,2\n3\n", "line 3.*cut short"),
         ("a,g,note\n1,2.5,x\n3,2.", "line 3.*cut short"),
         ("a,g\n1,5,2,5\n", "line 2: the row has 4 cells"),
@@ -182,9 +176,7 @@ def test_exported_text_is_no_formula_and_comes_back(path):
 
 
 def test_pending_points_can_be_filled_in(path):
-    write_runs(
-        path, ["a"], ["g"], [Row([1], None), Row([2], None), Row([3], None, "lost"), Row([4], [5], "bad")]
-    )
+    write_runs(path, ["a"], ["g"], [Row([1], None), Row([2], None), Row([3], None, "lost"), Row([4], [5], "bad")])
     path.write_bytes(path.read_bytes().replace(b"2.0,,", b"2.0,7,"))
     runs = read_runs(path, ["a"], ["g"], max_rows=4)
     assert [(run.pending, run.failure) for run in runs] == [

@@ -184,9 +184,7 @@ def test_a_users_acquisition_and_selection_choose_the_runs(make):
 
 
 def stock_model(X, Y, bounds):
-    model = SingleTaskGP(
-        X, Y, 1e-6 * Y.var(0).expand_as(Y), input_transform=Normalize(X.shape[-1], bounds=bounds)
-    )
+    model = SingleTaskGP(X, Y, 1e-6 * Y.var(0).expand_as(Y), input_transform=Normalize(X.shape[-1], bounds=bounds))
     return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
 
 
@@ -228,9 +226,7 @@ def test_bad_options_are_refused_before_any_call(options, message):
     assert not simulator.rows
 
 
-@pytest.mark.parametrize(
-    "settings", [{"tolerance": 0}, {"tolerance": math.nan}, {"model": lambda X, Y: None}]
-)
+@pytest.mark.parametrize("settings", [{"tolerance": 0}, {"tolerance": math.nan}, {"model": lambda X, Y: None}])
 def test_bad_settings_are_refused(settings):
     with pytest.raises((TypeError, ValueError), match=next(iter(settings))):
         qr.Strategy(**settings)

@@ -53,9 +53,7 @@ def test_a_scatter_has_the_design_as_its_mean_and_passes_gradients(family, sprea
     designs = double([[2.0], [7.0]]).requires_grad_()
     areas = problem.sampler(2**14, seed=0)(designs)[..., 0]
     np.testing.assert_allclose(areas.mean(-1).detach(), [2, 7], rtol=1e-3)
-    np.testing.assert_allclose(
-        areas.std(-1).detach(), [0.4, 0.4] if "std" in spread else [0.2, 0.7], rtol=5e-3
-    )
+    np.testing.assert_allclose(areas.std(-1).detach(), [0.4, 0.4] if "std" in spread else [0.2, 0.7], rtol=5e-3)
     np.testing.assert_allclose(torch.autograd.grad(areas.mean(-1).sum(), designs)[0], [[1], [1]], rtol=1e-3)
 
 

@@ -63,9 +63,7 @@ def test_the_posterior_is_ordinary_kriging_at_the_likelihood_optimum(kernel):
             assert dense_kriging(outputs(X)[:, k], process.lengthscales * 1.2**step, kernel)[2] > reduced
 
 
-@pytest.mark.parametrize(
-    "family", [Family(), Family("product", noisy=True), Family(flexible=True, noisy=True)]
-)
+@pytest.mark.parametrize("family", [Family(), Family("product", noisy=True), Family(flexible=True, noisy=True)])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_likelihoods_gradient_matches_finite_differences(family, seed):
     likelihood = Likelihood(1.2 * X.numpy() - 0.1, outputs(X)[:, 0].numpy(), family)
@@ -81,9 +79,7 @@ def test_it_interpolates_and_scales_with_the_output(scale, shift):
     at_data = model.posterior(50 * X - 7)
     np.testing.assert_allclose((at_data.mean - shift) / scale, outputs(X), atol=1e-6)
     assert at_data.variance.sqrt().max() < 1e-4 * scale
-    np.testing.assert_allclose(
-        model.posterior(50 * NEW - 7).variance / scale**2, plain.posterior(NEW).variance, 1e-2
-    )
+    np.testing.assert_allclose(model.posterior(50 * NEW - 7).variance / scale**2, plain.posterior(NEW).variance, 1e-2)
 
 
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-7])
@@ -126,9 +122,7 @@ def test_conditioning_matches_the_gaussian_formula_and_leave_one_out():
     np.testing.assert_allclose(after.mean, prior.mean[2:] + gain @ (y - prior.mean[:2]), atol=1e-6)
     np.testing.assert_allclose(after.covariance_matrix, C[2:, 2:] - gain @ C[:2, 2:], atol=1e-8)
     mean, sigma = model.condition_on_observations(NEW[:1], y[:1, None]).processes[0].leave_one_out()
-    assert (mean[-1].item(), sigma[-1].item()) == pytest.approx(
-        (prior.mean[0].item(), C[0, 0].sqrt().item()), rel=1e-4
-    )
+    assert (mean[-1].item(), sigma[-1].item()) == pytest.approx((prior.mean[0].item(), C[0, 0].sqrt().item()), rel=1e-4)
 
 
 def test_it_serves_stock_botorch_acquisitions():
@@ -170,9 +164,7 @@ def test_the_flexible_model_learns_a_power_law_and_its_fast_path_agrees():
     mean, covariance = process.joint(outside)
     np.testing.assert_allclose(process.mean(outside), mean, atol=1e-7)
     np.testing.assert_allclose(process.mean_and_sigma(outside)[1].square(), covariance.diagonal(), rtol=1e-3)
-    np.testing.assert_allclose(
-        process.variance_of_sums(outside, weights), weights @ covariance @ weights, rtol=1e-3
-    )
+    np.testing.assert_allclose(process.variance_of_sums(outside, weights), weights @ covariance @ weights, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -91,9 +91,7 @@ def test_branch_and_bound_matches_enumeration(seed):
         return np.column_stack([x @ prices, (needs / (0.1 + x)).sum(1) - 1.2])
 
     values = function(np.array(list(itertools.product(*grids.values()))))
-    assert refine(function, np.full(3, 0.5), grids).cost == pytest.approx(
-        values[values[:, 1] <= 1e-3, 0].min()
-    )
+    assert refine(function, np.full(3, 0.5), grids).cost == pytest.approx(values[values[:, 1] <= 1e-3, 0].min())
 
 
 def test_refinement_gives_the_nearest_point_when_none_is_feasible():

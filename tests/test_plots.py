@@ -57,9 +57,7 @@ def published():
     """The paper's method, with one design variable."""
     benchmark = qr.test_problems.janusevskis()
     strategy = qr.Strategy.published(n_initial=8, n_iterations=9)
-    return qr.minimize(
-        benchmark.problem, benchmark.simulator, strategy=strategy, seed=0, max_calls=16, progress=False
-    )
+    return qr.minimize(benchmark.problem, benchmark.simulator, strategy=strategy, seed=0, max_calls=16, progress=False)
 
 
 @pytest.fixture(scope="module")

@@ -39,9 +39,7 @@ def test_the_same_design_is_checked_again_after_enrichment(column):
 
 def test_batch_sizes_an_infeasible_start_and_improving_designs_only():
     benchmark = test_problems.choi()
-    strategy = qr.Strategy.published(
-        n_initial=6, eta=0.05, eta_q=0.01, global_batch_size=4, improving_only=True
-    )
+    strategy = qr.Strategy.published(n_initial=6, eta=0.05, eta_q=0.01, global_batch_size=4, improving_only=True)
     result = solve(benchmark.problem, benchmark.simulator, strategy=strategy, batch_size=2, start=[0.5, 0.5])
     added = {(step.stage, step.n_added) for step in result.history if step.n_added}
     assert added - {("refine", 2)} == {("initial", 6), ("global", 4), ("search", 2)}
@@ -58,9 +56,7 @@ def test_without_refinement_the_design_is_the_searchs_best():
 
 def test_a_loose_threshold_does_not_pass_for_convergence():
     benchmark = test_problems.bracket()
-    strategy = qr.Strategy.published(
-        n_initial=40, eta=1, eta_q=100, n_iterations=20, n_candidates=4, n_samples=1000
-    )
+    strategy = qr.Strategy.published(n_initial=40, eta=1, eta_q=100, n_iterations=20, n_candidates=4, n_samples=1000)
     result = solve(benchmark.problem, benchmark.simulator, strategy=strategy)
     assert result.stop_reason == "unverified"
     assert "short of its target" in str(result)
@@ -68,9 +64,7 @@ def test_a_loose_threshold_does_not_pass_for_convergence():
 
 def test_it_finds_no_feasible_design_where_there_is_none():
     problem = tie(design={"area": qr.DesignVariable(2, 3.8)})
-    assert (
-        solve(problem, reserve, strategy=qr.Strategy.published(n_iterations=30)).stop_reason == "infeasible"
-    )
+    assert solve(problem, reserve, strategy=qr.Strategy.published(n_iterations=30)).stop_reason == "infeasible"
 
 
 def test_it_refuses_a_system():

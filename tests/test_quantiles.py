@@ -52,9 +52,7 @@ def test_the_fast_path_agrees_with_the_differentiable_one_across_blocks(seed):
 def test_batches_and_gradients_pass_through():
     model, samples = MODELS["radial"](), random(2, 200, 3).requires_grad_()
     bounds = qr.quantile_bounds(model, samples, 0.9)
-    np.testing.assert_allclose(
-        bounds.upper[1].detach(), qr.quantile_bounds(model, samples[1].detach(), 0.9).upper
-    )
+    np.testing.assert_allclose(bounds.upper[1].detach(), qr.quantile_bounds(model, samples[1].detach(), 0.9).upper)
     assert torch.autograd.grad(bounds.value[0, 1], samples)[0].any(-1).sum() == 1
 
 
@@ -66,9 +64,7 @@ def test_the_rank_is_the_floor_despite_rounding():
     )
 
 
-@pytest.mark.parametrize(
-    ("alpha", "message"), [(0.999, "too few"), (1.0, r"\(0, 1\)"), ([0.9] * 3, "each of 2")]
-)
+@pytest.mark.parametrize(("alpha", "message"), [(0.999, "too few"), (1.0, r"\(0, 1\)"), ([0.9] * 3, "each of 2")])
 def test_a_bad_level_is_refused(alpha, message):
     with pytest.raises(ValueError, match=message):
         qr.quantile_bounds(MODELS["radial"](), random(100, 3), alpha)

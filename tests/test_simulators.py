@@ -105,9 +105,7 @@ def test_a_wrong_signature_is_refused(function):
         FunctionSimulator(make_problem(), function)
 
 
-@pytest.mark.parametrize(
-    "returned", [None, 1.0, "12", {1.0, 2.0}, {"product": 1}, [1, "2"], [1, True], [1, 2j]]
-)
+@pytest.mark.parametrize("returned", [None, 1.0, "12", {1.0, 2.0}, {"product": 1}, [1, "2"], [1, True], [1, 2j]])
 def test_wrong_outputs_are_refused(returned):
     with pytest.raises((TypeError, ValueError), match="total"):
         FunctionSimulator(make_problem(), lambda b, p: returned)(X)

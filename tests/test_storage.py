@@ -42,9 +42,7 @@ def test_a_file_cut_anywhere_resumes_to_the_same_study_without_repeating_a_run(s
         path.write_bytes(content[:cut])
         simulator = Counted()
         resumed = solve(tie(), simulator, path=path, **options)
-        kept = sum(
-            line.startswith(b'{"type": "run"') and line.endswith(b"}") for line in content[:cut].split(b"\n")
-        )
+        kept = sum(line.startswith(b'{"type": "run"') and line.endswith(b"}") for line in content[:cut].split(b"\n"))
         assert simulator.rows == whole.X[kept:].tolist()
         assert resumed.design.equal(whole.design)
         assert resumed.history == whole.history
@@ -147,9 +145,7 @@ def test_a_second_writer_is_refused_until_the_first_lets_go(path, stored):
         ({}, {"strategy": qr.Strategy.published()}, "strategy was 'default'"),
     ],
 )
-def test_a_different_study_is_refused_with_the_difference_and_the_file_untouched(
-    path, changes, options, message
-):
+def test_a_different_study_is_refused_with_the_difference_and_the_file_untouched(path, changes, options, message):
     path.write_bytes(torn := path.read_bytes()[:-9])
     with pytest.raises(ValueError, match=message):
         qr.Study(tie(**changes), path=path, **options)

@@ -123,9 +123,7 @@ def failing_at(*calls, then=reserve):
 
 
 def test_each_kind_of_failure_is_kept_with_its_reason():
-    result = solve(
-        tie(), failing_at((2, TimeoutError("slow")), (4, math.nan), (9, math.inf), (10, SystemExit(3)))
-    )
+    result = solve(tie(), failing_at((2, TimeoutError("slow")), (4, math.nan), (9, math.inf), (10, SystemExit(3))))
     assert result.converged
     assert result.failures == {
         1: "TimeoutError: slow",
@@ -182,9 +180,7 @@ def test_an_optimum_hidden_by_failures_is_not_called_converged():
 
 def test_the_bracket_survives_random_failures():
     benchmark, rng = test_problems.bracket(), np.random.default_rng(0)
-    result = solve(
-        benchmark.problem, lambda X: benchmark.simulator(X) * (math.nan if rng.random() < 0.15 else 1)
-    )
+    result = solve(benchmark.problem, lambda X: benchmark.simulator(X) * (math.nan if rng.random() < 0.15 else 1))
     assert result.failures
     assert benchmark.is_good(result.design)
 

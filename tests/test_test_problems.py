@@ -134,9 +134,7 @@ def test_form_misjudges_the_curved_boundary():
 
     def margin(scores):
         means = [*pad.best_design, None, None]
-        inputs = [
-            law._values(torch.tensor(u), mean) for law, u, mean in zip(laws, scores, means, strict=True)
-        ]
+        inputs = [law._values(torch.tensor(u), mean) for law, u, mean in zip(laws, scores, means, strict=True)]
         return float(pad.problem.margins(pad.simulator(torch.stack(inputs)[None])))
 
     nearest = optimize.minimize(lambda u: u @ u, [-1, -1, 1, 1], constraints={"type": "eq", "fun": margin})

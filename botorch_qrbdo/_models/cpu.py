@@ -52,12 +52,7 @@ class CpuProcess:
         """Two more columns let one matrix product give all the squared distances, over three."""
         n, s = self.features.shape
         excess = 1 + 2 * (s + 2) * np.finfo(float).eps  # so that rounding cannot make one negative
-        return (
-            np.column_stack(
-                [-2 * self.features, np.full(n, excess), excess * np.square(self.features).sum(1)]
-            )
-            / 3
-        )
+        return np.column_stack([-2 * self.features, np.full(n, excess), excess * np.square(self.features).sum(1)]) / 3
 
     @cached_property
     def _information(self) -> float:
@@ -167,11 +162,7 @@ class CpuProcess:
         centre = features @ weights
         prior = correlation.reshape(-1, d, b) @ weights + self.linear * self.features @ centre
         self._whiten(prior, whitened := np.empty((2, d)))
-        thirds = np.abs(
-            norms[:, :, None] + norms[:, None] - 2 * features.transpose(1, 2, 0) @ features.swapaxes(0, 1)
-        )
+        thirds = np.abs(norms[:, :, None] + norms[:, None] - 2 * features.transpose(1, 2, 0) @ features.swapaxes(0, 1))
         thirds *= 1 / 3
-        own = _matern(thirds, np.empty_like(thirds)) @ weights @ weights + self.linear * np.square(
-            centre
-        ).sum(0)
+        own = _matern(thirds, np.empty_like(thirds)) @ weights @ weights + self.linear * np.square(centre).sum(0)
         return self._variance(own, whitened, weights.sum())

@@ -54,10 +54,9 @@ def fit_hyperparameters(
     starts = [] if previous is None else [previous]
     if restart or previous is None:
         shorter = np.arange(len(free)) < s
-        starts += [
-            likelihood.centre + shift * shorter
-            for shift in ((0, -1.5) if family.flexible else (0, -1.5, 1.5))
-        ]
+        starts += [likelihood.centre + shift * shorter for shift in ((0, -1.5) if family.flexible else (0, -1.5, 1.5))]
+
+    best, lowest = starts[0], FAILED
 
     def objective(values: Array) -> tuple[float, Array]:
         nonlocal best, lowest
@@ -71,7 +70,6 @@ def fit_hyperparameters(
         # L-BFGS-B's first step is as long as the gradient, which grows with the data.
         return value / len(y), gradient[free] / len(y)
 
-    best, lowest = starts[0], FAILED
     with serial_blas(), np.errstate(all="ignore"):
         for start in starts:
             minimize(
@@ -149,9 +147,7 @@ def fit_kriging(
     family = Family(kernel=kernel, noisy=noisy)
     if not noisy:
         X, Y = merge_duplicates(X, Y, box)
-    return Kriging(
-        [build_process(X, y.clone(), box, family, fit_hyperparameters(X, y, box, family)[0]) for y in Y.T]
-    )
+    return Kriging([build_process(X, y.clone(), box, family, fit_hyperparameters(X, y, box, family)[0]) for y in Y.T])
 
 
 def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:

@@ -54,7 +54,7 @@ class Kriging(Model, FantasizeMixin):
         """Empty, except after conditioning on batches of observations."""
         return self.processes[0].y.shape[:-1]
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -69,9 +69,7 @@ class Kriging(Model, FantasizeMixin):
             process = self.processes[output]
             mean, covariance = process.joint(X)
             if observation_noise is True:
-                covariance = covariance + process.variance * process.covariance.noise * torch.eye(
-                    X.shape[-2]
-                ).to(X)
+                covariance = covariance + process.variance * process.covariance.noise * torch.eye(X.shape[-2]).to(X)
             if self.maps is not None:
                 mean, slope = self.maps[output].inverse(mean)
                 covariance = covariance * slope.unsqueeze(-1) * slope.unsqueeze(-2)

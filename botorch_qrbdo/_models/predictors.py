@@ -3,6 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import gpytorch
 import torch
@@ -91,7 +92,7 @@ class _PosteriorPredictor(Predictor):
         tensors = itertools.chain(model.parameters(), model.buffers())
         self._dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
 
-    def _posterior(self, X: Tensor) -> Posterior:
+    def _posterior(self, X: Tensor) -> Any:
         return self._model.posterior(X.to(self._dtype))
 
     def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -126,9 +127,7 @@ class _PosteriorPredictor(Predictor):
             if A is B:
                 return self._joint_covariance(A, output).to(A)
             a = A.shape[-2]
-            joints = (
-                self._joint_covariance(torch.cat([A, part], -2), output) for part in B.split(_BLOCK, -2)
-            )
+            joints = (self._joint_covariance(torch.cat([A, part], -2), output) for part in B.split(_BLOCK, -2))
             return torch.cat([joint[..., :a, a:] for joint in joints], -1).to(A)
 
 

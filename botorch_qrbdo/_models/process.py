@@ -212,9 +212,7 @@ class Process(torch.nn.Module):
         """The posterior covariance between `A` (`... x a x s`) and `B` (`... x b x s`): `... x a x b`."""
         left, right = self._to_features(A), self._to_features(B)
         explained, trend = self._whiten(self._prior(left, self._features))
-        other, other_trend = (
-            (explained, trend) if A is B else self._whiten(self._prior(right, self._features))
-        )
+        other, other_trend = (explained, trend) if A is B else self._whiten(self._prior(right, self._features))
         reduction = explained @ other.transpose(-1, -2) - trend * other_trend.transpose(-1, -2)
         return self.variance * (self._prior(left, right) - reduction)
 
@@ -230,8 +228,6 @@ class Process(torch.nn.Module):
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation (`n`) of each target, predicted from all the others."""
         ones = self._whitened_ones
-        precision = (
-            self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()
-        )
+        precision = self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()
         precision = precision.clamp_min(1e-300)
         return self.y - self._weights[:, 0] / precision, (self.variance / precision).sqrt()

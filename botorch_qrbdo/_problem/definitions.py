@@ -82,9 +82,7 @@ class Constraint:
         """The sign that makes the output upper-bounded, and the limit as given."""
         if (self.upper is None) == (self.lower is None):
             raise ValueError("give exactly one of upper= and lower=")
-        return (
-            (1.0, finite("upper", self.upper)) if self.lower is None else (-1.0, finite("lower", self.lower))
-        )
+        return (1.0, finite("upper", self.upper)) if self.lower is None else (-1.0, finite("lower", self.lower))
 
 
 @dataclass(frozen=True)

@@ -71,9 +71,7 @@ class DesignSpace:
             return function(designs)
         corner, above, share = designs.clone(), designs.clone(), torch.full_like(designs, -1.0)
         for column, sizes in self.catalogues.items():
-            cell = torch.searchsorted(sizes, designs[:, column].contiguous(), right=True).clamp(
-                1, len(sizes) - 1
-            )
+            cell = torch.searchsorted(sizes, designs[:, column].contiguous(), right=True).clamp(1, len(sizes) - 1)
             corner[:, column], above[:, column] = sizes[cell - 1], sizes[cell]
             share[:, column] = (designs[:, column] - sizes[cell - 1]) / (sizes[cell] - sizes[cell - 1])
         shares, order = share.sort(descending=True)

@@ -162,9 +162,7 @@ class Weibull(_ByMoments):
     def _parameters(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         mean, std = self._moments(like, mean)
         fixed = self.cov or (self.mean and float(self.std or 0) / float(self.mean))
-        inverse_shape = (
-            mean.new_tensor(_fixed_inverse_shape(float(fixed))) if fixed else _inverse_shape(std / mean)
-        )
+        inverse_shape = mean.new_tensor(_fixed_inverse_shape(float(fixed))) if fixed else _inverse_shape(std / mean)
         return mean / torch.lgamma(1 + inverse_shape).exp(), inverse_shape
 
     def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
@@ -299,8 +297,7 @@ class _Foreign(Distribution):
             values = self._values(as_double([-2.0, -1.0, 0.0, 1.0, 2.0]))
         except (NotImplementedError, RuntimeError, StopIteration, TypeError, ValueError) as error:
             raise ValueError(
-                f"{type(self.law).__name__} gives no quantiles of one variable ({error!r}); "
-                "use a frozen SciPy law"
+                f"{type(self.law).__name__} gives no quantiles of one variable ({error!r}); use a frozen SciPy law"
             ) from None
         discrete = hasattr(self.law, "pmf") and not hasattr(self.law, "pdf")
         if discrete or not (values.isfinite().all() and (values.diff() > 0).all()):

@@ -170,7 +170,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem like this one, with the given constructor arguments changed."""
-        arguments = {
+        arguments: dict[str, Any] = {
             "design": self._design,
             "cost": self.cost,
             "constraints": self._constraints,
@@ -227,9 +227,7 @@ class Problem:
             values = [values[name] for name in names]
         design = as_double(values).detach().cpu()
         if design.shape != (len(names),):
-            raise ValueError(
-                f"{argument} needs one value for each of {names}, got shape {tuple(design.shape)}"
-            )
+            raise ValueError(f"{argument} needs one value for each of {names}, got shape {tuple(design.shape)}")
         for name, value, (lower, upper) in zip(names, design.tolist(), self._law.ranges, strict=True):
             if not lower <= value <= upper:
                 raise ValueError(f"{argument}: {name!r} = {value:g} is outside [{lower:g}, {upper:g}]")
@@ -258,9 +256,7 @@ class Problem:
             outputs = outputs.reshape(rows, m)
         if outputs.shape != (rows, m):
             shown = f": {outputs.tolist()}" if outputs.numel() <= 50 else ""
-            raise ValueError(
-                f"the simulator must return {expected}, but returned shape {tuple(outputs.shape)}{shown}"
-            )
+            raise ValueError(f"the simulator must return {expected}, but returned shape {tuple(outputs.shape)}{shown}")
         return outputs.clone()
 
     def _blocks(self) -> list[str | Table]:
@@ -296,9 +292,7 @@ class Problem:
         cost = "a function of the design"
         if isinstance(self.cost, RandomCost):
             cost = "the mean" if self.cost.quantile is None else f"the {self.cost.quantile:g} quantile"
-            cost += (
-                " of the simulator's last output" if self._simulated_cost else " of a function of the inputs"
-            )
+            cost += " of the simulator's last output" if self._simulated_cost else " of a function of the inputs"
         return [*blocks, f"Cost: {cost}. Soft constraints: {len(self.soft_constraints)}."]
 
     def __repr__(self) -> str:

@@ -49,9 +49,7 @@ def per_output(name: str, values: Levels, m: int) -> Tensor:
     """`m` finite values, from one for all outputs or one for each."""
     tensor = as_double(values).detach().reshape(-1)
     if len(tensor) not in (1, m) or not tensor.isfinite().all():
-        raise ValueError(
-            f"{name} needs one finite value, or one for each of {m} outputs; got {tensor.tolist()}"
-        )
+        raise ValueError(f"{name} needs one finite value, or one for each of {m} outputs; got {tensor.tolist()}")
     return tensor.expand(m).clone()
 
 
@@ -59,9 +57,7 @@ def quantile_rank(n: int, alpha: float) -> int:
     """The rank `floor(n alpha)`, counted from one, of the quantile among `n` sorted samples."""
     tail = min(probability("alpha", alpha), 1 - alpha)
     if n * tail < 1 - 1e-6:
-        raise ValueError(
-            f"{n} samples are too few for the {alpha:g} quantile: it needs {math.ceil(1 / tail - 1e-6)}"
-        )
+        raise ValueError(f"{n} samples are too few for the {alpha:g} quantile: it needs {math.ceil(1 / tail - 1e-6)}")
     # Rounding must not move a whole product, such as 1000 * (1 - 0.07), down a rank.
     return math.floor(n * alpha + 1e-6)
 
@@ -90,9 +86,7 @@ def quantile_bounds(model: Model, X: Tensor, alpha: Levels) -> QuantileBounds:
     ranks = quantile_ranks(X.shape[-2], alpha, model.num_outputs)
     predictor, columns = predictor_for(model), []
     # Kriging predicts each output apart, which saves memory; other models give all outputs for the price of one.
-    for outputs in (
-        [[k] for k in range(len(ranks))] if isinstance(model, Kriging) else [list(range(len(ranks)))]
-    ):
+    for outputs in [[k] for k in range(len(ranks))] if isinstance(model, Kriging) else [list(range(len(ranks)))]:
         means, sigmas = predictor.mean_and_sigma(X, outputs)
         columns += [_order_statistics(means[..., i], sigmas[..., i], ranks[k]) for i, k in enumerate(outputs)]
     lower, value, upper = torch.stack(columns, -1)

@@ -53,11 +53,7 @@ class CostStatistic(Statistic):
 
     def coefficients(self, responses: Tensor) -> Tensor:
         equal = responses.new_full(responses.shape[-1:], 1 / responses.shape[-1])
-        return (
-            equal.expand_as(responses)
-            if self._beta is None
-            else Ranking(responses, equal).coefficients(self._beta)
-        )
+        return equal.expand_as(responses) if self._beta is None else Ranking(responses, equal).coefficients(self._beta)
 
     def survey(self, designs: Tensor) -> Tensor:
         """A rough value (`D`) at `designs` (`D x n_d`)."""

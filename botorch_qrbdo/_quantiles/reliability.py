@@ -107,9 +107,7 @@ class Reliability(Statistic):
         rows, masses = resample(shares, size)
         positions = governing[rows]
         weights = masses.new_zeros(len(rows), len(self._inflation))
-        weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = (
-            masses / self.scales[positions]
-        )
+        weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = masses / self.scales[positions]
         return Band(draw.sample[rows], masses, weights * self._inflation)
 
     def estimate(self, n: int | None = None) -> Estimate:
@@ -150,11 +148,7 @@ class Reliability(Statistic):
 
         # Consecutive blocks of a Sobol sequence are each a net, and they differ by more than their mean errs.
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
-        sampling = (
-            0.0
-            if n is None
-            else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
-        )
+        sampling = 0.0 if n is None else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
         return Estimate(
             value=quantile + correction,
             correction=correction,

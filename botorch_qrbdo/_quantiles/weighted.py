@@ -49,9 +49,7 @@ class Ranking:
         return (self.quantile(beta + 0.4) - self.quantile(beta - 0.4)) / 0.8
 
 
-def blurred_quantile(
-    values: Tensor, blur: Tensor, weights: Tensor, beta: float, guess: float
-) -> tuple[float, Tensor]:
+def blurred_quantile(values: Tensor, blur: Tensor, weights: Tensor, beta: float, guess: float) -> tuple[float, Tensor]:
     """The quantile when each of `values` (`N`) has a normal error of standard deviation `blur` (`N`).
 
     Returns:

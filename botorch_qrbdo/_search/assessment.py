@@ -61,9 +61,7 @@ class Assessor:
     def assess(self, design: Tensor, *, fine: bool = False) -> "Assessment":
         """All quantiles, and the cost, at `design` (`n_d`). Only a `fine` one counts its sampling error."""
         statistics = [self.reliability(target, design, thorough=fine) for target in self.problem._targets]
-        estimates = [
-            s.estimate((SEARCH_SAMPLES if s.remote else self.n_samples) if fine else None) for s in statistics
-        ]
+        estimates = [s.estimate((SEARCH_SAMPLES if s.remote else self.n_samples) if fine else None) for s in statistics]
         n = self.n_samples if fine else SEARCH_SAMPLES
         cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
         return Assessment(self, design, statistics, estimates, cost, fine)
@@ -85,9 +83,7 @@ class Assessor:
             return value, sensitivity
 
         floor = 0.1 * float(margins.typical[last])
-        return CostStatistic(
-            values, cost.quantile, self.problem._law, margins.predictor, floor=floor, seed=self.seed
-        )
+        return CostStatistic(values, cost.quantile, self.problem._law, margins.predictor, floor=floor, seed=self.seed)
 
     def survey_cost(self, designs: Tensor) -> Tensor:
         """The cost (`D`) of `designs` (`D x n_d`); rough if it is random."""
@@ -95,9 +91,7 @@ class Assessor:
             return self.random_cost.survey(designs)
         cost = self.problem.cost
         assert callable(cost)
-        return self.problem._space.between_sizes(lambda d: call_cheap("cost", cost, d)[:, None], designs)[
-            :, 0
-        ]
+        return self.problem._space.between_sizes(lambda d: call_cheap("cost", cost, d)[:, None], designs)[:, 0]
 
     def cost_near(self, designs: Tensor) -> Tensor:
         """The cost (`D`) of `designs` (`D x n_d`) that are small steps from the first."""
@@ -155,9 +149,7 @@ class Assessment:
     @property
     def undecided(self) -> list[int]:
         """Positions in `uncertain` whose bounds are not wholly on the safe side."""
-        return [
-            i for i, e in enumerate(self.uncertain) if e is self.cost_estimate or e.value + e.half_width > 0
-        ]
+        return [i for i, e in enumerate(self.uncertain) if e is self.cost_estimate or e.value + e.half_width > 0]
 
     @property
     def wide(self) -> list[int]:
@@ -174,9 +166,7 @@ class Assessment:
         """The targets that are within two tolerances of their limit, or past it."""
         near = -2 * self.assessor.tolerance
         return [
-            i
-            for i, (e, excess) in enumerate(zip(self.estimates, self.excess(), strict=True))
-            if excess > near * e.unit
+            i for i, (e, excess) in enumerate(zip(self.estimates, self.excess(), strict=True)) if excess > near * e.unit
         ]
 
     @property
@@ -246,22 +236,16 @@ class Assessment:
         predictor = assessor.margins.predictor
         # Sigma is followed only where it may matter; a wholly safe quantile keeps its present one.
         hoping = [
-            i
-            for i, e in enumerate(self.uncertain)
-            if optimism and (i in self.undecided or e.value > -2 * e.unit)
+            i for i, e in enumerate(self.uncertain) if optimism and (i in self.undecided or e.value > -2 * e.unit)
         ]
-        ratios = {
-            i: (e := self.uncertain[i]).sigma / float(e.sketch.sigma(predictor, self.design)) for i in hoping
-        }
+        ratios = {i: (e := self.uncertain[i]).sigma / float(e.sketch.sigma(predictor, self.design)) for i in hoping}
 
         def raw(designs: Tensor) -> Tensor:
             still = designs.new_zeros(len(designs))
             columns = [guides[i].near(designs) if i in guides else still for i in range(len(self.estimates))]
             columns.append(assessor.cost_near(designs))
             for i, ratio in ratios.items():
-                columns[i] = columns[i] - optimism * ratio * self.uncertain[i].sketch.sigma(
-                    predictor, designs
-                )
+                columns[i] = columns[i] - optimism * ratio * self.uncertain[i].sketch.sigma(predictor, designs)
             return torch.stack([columns[-1], *columns[:-1]], -1).nan_to_num(1e30, 1e30, -1e30)
 
         here = torch.from_numpy(np.append(self.hoped_cost(optimism) - self.cost, self.excess(optimism)))

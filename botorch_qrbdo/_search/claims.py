@@ -47,9 +47,7 @@ def _farthest(round_: Round, candidates: Tensor, chosen: Sequence[Tensor], beyon
     """The candidate (`1 x s`) that is farthest from all runs, or none if it is not `beyond` that distance."""
     evidence, width = round_.evidence, round_.problem.augmented_space.bounds.diff(dim=0)
     candidates = round_.runnable(candidates, round_.pending(chosen))
-    gaps = torch.cdist(candidates / width, torch.cat([evidence.X, evidence.pending, *chosen]) / width).amin(
-        -1
-    )
+    gaps = torch.cdist(candidates / width, torch.cat([evidence.X, evidence.pending, *chosen]) / width).amin(-1)
     return candidates[gaps >= beyond][gaps[gaps >= beyond].argsort(descending=True)[:1]]
 
 
@@ -73,9 +71,7 @@ def _probe(round_: Round, best: Assessment, chosen: Sequence[Tensor]) -> Tensor:
 def is_tested(round_: Round, best: Assessment) -> bool:
     """Whether there is a claim, and all its tests and probes have been run."""
     notes = round_.memory.notes
-    if "claim" not in notes or any(
-        run.pending and run.id in notes.get("probes", ()) for run in round_.evidence.runs
-    ):
+    if "claim" not in notes or any(run.pending and run.id in notes.get("probes", ()) for run in round_.evidence.runs):
         return False
     passed = all(run is not None and run.succeeded for run in _tests(round_, best).values())
     return passed and not len(_probe(round_, best, ()))

@@ -23,9 +23,7 @@ class FailureMap:
     def __init__(self, evidence: Evidence, bounds: Tensor) -> None:
         self._bounds = bounds
         first_success = evidence.successes[0].id if evidence.successes else -1
-        early = len(
-            {tuple(run.x) for run in evidence.runs if run.failure is not None and run.id < first_success}
-        )
+        early = len({tuple(run.x) for run in evidence.runs if run.failure is not None and run.id < first_success})
         self._failed = evidence.failed[early if early >= FIRST_RUNS else 0 :]
         self._X = torch.cat([evidence.X, self._failed])
         self._outcome = (torch.arange(len(self._X)) >= len(evidence.X)).double()

@@ -39,9 +39,7 @@ def check_what_matters(round_: Round) -> Tensor | Stop:
         return narrow(round_, best)
     # Rivals are sought before a claim is made, and once more, on the final surrogate, when it has held.
     tested = is_tested(round_, best)
-    if ("claim" not in notes or tested) and (
-        points := explore(round_, best, survey, thorough=tested)
-    ) is not None:
+    if ("claim" not in notes or tested) and (points := explore(round_, best, survey, thorough=tested)) is not None:
         return points
     return Stop("converged") if tested else confirm(round_, best)
 

@@ -54,9 +54,7 @@ def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
             return current
         # After a short move the guides stay and the next is shorter, or sampling noise would keep the
         # search wandering along a flat valley.
-        guides = current.nearby | {
-            i: guide if moved < APART else current.statistics[i] for i, guide in guides.items()
-        }
+        guides = current.nearby | {i: guide if moved < APART else current.statistics[i] for i, guide in guides.items()}
         radius = float(moved) / 2 if moved < APART else 1.0
         best = min(best, current, key=lambda a: (a.violation(optimism), a.hoped_cost(optimism)))
     return best
@@ -81,12 +79,8 @@ class Survey:
         self._assessor = assessor = around.assessor
         space = assessor.problem._space
         # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
-        designs = space.snap(
-            space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05)
-        )
-        costs = (
-            assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
-        )
+        designs = space.snap(space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05))
+        costs = assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
         refused = assessor.exact_constraints(designs).sub(1e-3).clamp_min(0).sum(-1)
         dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)
         order = (refused + 1e9 * dearer).argsort(stable=True)[:_SURVEY_DESIGNS]
@@ -103,9 +97,7 @@ class Survey:
 
     def likeliest(self, n: int, away_from: Sequence[Tensor]) -> list[Tensor]:
         """Up to `n` designs that are the likeliest to be feasible, apart from each other and from `away_from`."""
-        scores = (
-            torch.special.log_ndtr(-self._quantiles / self._sigmas.clamp_min(0.01)).sum(-1) - self._refused
-        )
+        scores = torch.special.log_ndtr(-self._quantiles / self._sigmas.clamp_min(0.01)).sum(-1) - self._refused
         chosen = list(away_from)
         for design in self._designs[scores.argsort(descending=True)]:
             if len(chosen) == len(away_from) + n:

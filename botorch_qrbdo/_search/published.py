@@ -38,18 +38,14 @@ def global_enrichment(round_: Round) -> Tensor | None:
     # Only the place of the quantile matters here, and ten samples in the tail find it.
     n = min(paper.n_samples, max(2048, *(math.ceil(10 / min(a, 1 - a)) for a in _alphas(round_))))
     model = round_.surrogate.model
-    criterion = GlobalQuantileDeviationNumber(
-        model, 0.0, problem.sampler(n, seed=round_.seed), _alphas(round_)
-    )
+    criterion = GlobalQuantileDeviationNumber(model, 0.0, problem.sampler(n, seed=round_.seed), _alphas(round_))
     numbers, points = criterion._worst(designs)
     eta = float((numbers <= 2).double().mean())
     round_.record("global", spread=eta, threshold=paper.eta)
     if eta <= paper.eta:
         return None
     acquisition = DeviationNumber(model, 0.0, X_pending=round_.pending())
-    chosen = round_.choose(
-        acquisition, points, round_.pending(), round_.size(paper.global_batch_size), weighted_kmeans
-    )
+    chosen = round_.choose(acquisition, points, round_.pending(), round_.size(paper.global_batch_size), weighted_kmeans)
     return chosen if len(chosen) else None
 
 
@@ -154,9 +150,7 @@ def final_check(round_: Round) -> Tensor | Stop:
     trusting = Assessor(round_.problem, round_.surrogate.trusted(), 0.05, round_.seed, round_.failures.region)
     final = trusting.assess(design, fine=True)
     margins = gate.quantiles(design)
-    feasible = bool(
-        (margins.value <= 0).all() and (trusting.exact_constraints(design[None]) <= FEASIBLE).all()
-    )
+    feasible = bool((margins.value <= 0).all() and (trusting.exact_constraints(design[None]) <= FEASIBLE).all())
     if paper.refine or not feasible:
         final = settle(final)
         margins, feasible = gate.quantiles(final.design), final.violation() == 0

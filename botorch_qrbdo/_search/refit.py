@@ -24,18 +24,14 @@ from botorch_qrbdo._search.strategy import Strategy
 _FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 
-def _update_hyperparameters(
-    family: Family, X: Tensor, Y: Tensor, bounds: Tensor, n: int, memory: Memory
-) -> None:
+def _update_hyperparameters(family: Family, X: Tensor, Y: Tensor, bounds: Tensor, n: int, memory: Memory) -> None:
     """Refit once the `n` runs have grown by 4 %, and from fresh starts too once they have grown by 15 %."""
     last = memory.hyperparameters
     if last is not None and n <= 1.04 * memory.fitted_at:
         return
     restart = n >= 1.15 * memory.restarted_at
     memory.hyperparameters = [
-        fit_hyperparameters(X, y, bounds, family, None if last is None else np.array(last[k]), restart)[
-            0
-        ].tolist()
+        fit_hyperparameters(X, y, bounds, family, None if last is None else np.array(last[k]), restart)[0].tolist()
         for k, y in enumerate(Y.T)
     ]
     memory.fitted_at, memory.restarted_at = n, n if restart else memory.restarted_at
@@ -44,9 +40,7 @@ def _update_hyperparameters(
 def fit_own_model(problem: Problem, strategy: Strategy, X: Tensor, Y: Tensor, memory: Memory) -> Kriging:
     """The strategy's Kriging in physical units, whose processes model the margins."""
     bounds, n = problem.augmented_space.bounds, len(X)
-    family = Family(
-        kernel="product" if strategy.paper else "radial", flexible=not strategy.paper, noisy=strategy.noisy
-    )
+    family = Family(kernel="product" if strategy.paper else "radial", flexible=not strategy.paper, noisy=strategy.noisy)
     if not family.noisy:
         X, Y = merge_duplicates(X, Y, bounds)
     _update_hyperparameters(family, X, Y, bounds, n, memory)
@@ -76,7 +70,5 @@ def fit_users_model(problem: Problem, strategy: Strategy, X: Tensor, Y: Tensor, 
                 model.posterior(X[:1])  # GPyTorch conditions only a model that has predicted
                 model = model.condition_on_observations(X[n:], Y[n:])
     if not isinstance(model, Model) or model.num_outputs != Y.shape[1]:
-        raise TypeError(
-            f"Strategy.model must return a BoTorch model of {list(problem.output_names)}, got {model!r}"
-        )
+        raise TypeError(f"Strategy.model must return a BoTorch model of {list(problem.output_names)}, got {model!r}")
     return model

@@ -22,11 +22,7 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     # The search caps a large correction, but the hope must survive all of it.
     hopeful = all(e.value < _OPTIMISM * e.sigma + 0.1 * e.unit for e in rival.estimates)
     elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > 1e-3
-    return (
-        rival
-        if cheaper and hopeful and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere)
-        else None
-    )
+    return rival if cheaper and hopeful and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
 
 
 def explore(round_: Round, best: Assessment, survey: Survey, *, thorough: bool) -> Tensor | None:

@@ -115,9 +115,7 @@ class Round:
         with torch.set_grad_enabled(self.strategy.selection is not None):
             points = as_double((self.strategy.selection or selection)(acquisition, candidates, k)).detach()
         if points.shape != (k, candidates.shape[1]) or not points.isfinite().all():
-            raise ValueError(
-                f"the selection must return {k} x {candidates.shape[1]} finite points, got {points}"
-            )
+            raise ValueError(f"the selection must return {k} x {candidates.shape[1]} finite points, got {points}")
         return self.problem._runnable(points)
 
     def enrich(

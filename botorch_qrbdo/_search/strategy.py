@@ -69,9 +69,7 @@ class Strategy:
 
     def __post_init__(self) -> None:
         if not 0.005 <= finite("tolerance", self.tolerance) <= 1:
-            raise ValueError(
-                f"tolerance is in reliability index and must lie in [0.005, 1], got {self.tolerance}"
-            )
+            raise ValueError(f"tolerance is in reliability index and must lie in [0.005, 1], got {self.tolerance}")
         object.__setattr__(self, "tolerance", float(self.tolerance))
         if not isinstance(self.noisy, bool):
             raise TypeError(f"noisy must be True or False, got {self.noisy!r}")
@@ -82,13 +80,9 @@ class Strategy:
                 try:
                     inspect.signature(part).bind(*arguments)
                 except TypeError as error:
-                    raise TypeError(
-                        f"{name} must be a function of ({', '.join(arguments)}): {error}"
-                    ) from None
+                    raise TypeError(f"{name} must be a function of ({', '.join(arguments)}): {error}") from None
         if isinstance(self.model, Model) or isinstance(self.acquisition, AcquisitionFunction):
-            raise TypeError(
-                "model and acquisition must be functions that build one, since each round needs its own"
-            )
+            raise TypeError("model and acquisition must be functions that build one, since each round needs its own")
 
     @classmethod
     def published(

@@ -47,9 +47,7 @@ class Margins:
 
     def physical(self, margins: Tensor) -> Tensor:
         """The inverse of `of`."""
-        return torch.stack(
-            [to.inverse(z)[0] for to, z in zip(self.maps, margins.unbind(-1), strict=True)], -1
-        )
+        return torch.stack([to.inverse(z)[0] for to, z in zip(self.maps, margins.unbind(-1), strict=True)], -1)
 
     def trusted(self) -> "Margins":
         """These margins without their uncertainty."""
@@ -136,7 +134,5 @@ def _inflation(surrogate: Surrogate, evidence: Evidence) -> Tensor:
     if isinstance(surrogate.model, Kriging) and len(surrogate.model.processes[0].y) > 2:
         left_out = [(process.y, *process.leave_one_out()) for process in surrogate.model.processes]
         ratios.append(torch.stack([(y - mean) / sigma for y, mean, sigma in left_out], -1))
-    sizes = [
-        ratio.nan_to_num(0.0).abs().clamp_max(_LARGEST_SURPRISE).square().mean(0).sqrt() for ratio in ratios
-    ]
+    sizes = [ratio.nan_to_num(0.0).abs().clamp_max(_LARGEST_SURPRISE).square().mean(0).sqrt() for ratio in ratios]
     return torch.stack(sizes).amax(0)

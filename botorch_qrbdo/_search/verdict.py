@@ -74,9 +74,7 @@ def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[floa
         if abs(following - beta) < 0.25:
             break
         beta = following
-        estimate = design.assessor.reliability(replace(target, beta=beta), design.design).estimate(
-            2 * SEARCH_SAMPLES
-        )
+        estimate = design.assessor.reliability(replace(target, beta=beta), design.design).estimate(2 * SEARCH_SAMPLES)
     # These extrapolate from one level; what another level showed directly takes precedence.
     low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
     # The tests of the bounds resolve half a tolerance, and the surrogate alone cannot vouch for less.
@@ -93,9 +91,7 @@ def _judge(design: Assessment, statistic: Reliability, estimate: Estimate, activ
     if target.name in assessor.problem.constraints:
         (output,) = target.outputs
         reach = max(estimate.half_width, assessor.tolerance / 2 * estimate.slope)
-        margins = statistic.scales * as_double(
-            [estimate.value - reach, estimate.central, estimate.value + reach]
-        )
+        margins = statistic.scales * as_double([estimate.value - reach, estimate.central, estimate.value + reach])
         first, quantile, last = assessor.margins.maps[output].inverse(margins)[0].tolist()
         limit, bounds = float(assessor.problem._limits[output]), (min(first, last), max(first, last))
     # The search stops within a fraction of the tolerance of the limit, on either side.

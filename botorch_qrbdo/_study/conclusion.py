@@ -38,9 +38,7 @@ def _without_surrogate(round_: Round, reason: str) -> dict[str, Any]:
     names = (*problem.constraints, *problem.systems)
     return {
         "design": design,
-        "cost": math.nan
-        if isinstance(problem.cost, RandomCost)
-        else float(call_cheap("cost", problem.cost, design)),
+        "cost": math.nan if isinstance(problem.cost, RandomCost) else float(call_cheap("cost", problem.cost, design)),
         "constraints": {name: unknown_constraint(limits.get(name), targets.get(name)) for name in names},
         "stop_reason": reason,
         "warnings": ("There are too few successful runs for a surrogate, so this design is only the start.",),
@@ -66,9 +64,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
             if c.verdict in ("uncertain", "violated")
         }
         advice = " Use a smaller eta_q, or the default Strategy()." if strategy.paper else ""
-        doubts += [
-            f"The index of {n!r} may be {by:.2f} short of its target.{advice}" for n, by in shortfalls.items()
-        ]
+        doubts += [f"The index of {n!r} may be {by:.2f} short of its target.{advice}" for n, by in shortfalls.items()]
         if (
             max(shortfalls.values(), default=0) > (_LARGEST_DOUBT if strategy.paper else 0)
             or any(c.verdict == "violated" for c in constraints.values())
@@ -86,15 +82,11 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     }
 
 
-def conclude(
-    round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]
-) -> Result:
+def conclude(round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]) -> Result:
     """The result of a study that stops for `reason`. If it is `final`, the design is the one in memory."""
     evidence = round_.evidence
     with planning(round_):
-        findings = (
-            _without_surrogate(round_, reason) if len(evidence.X) < 2 else _findings(round_, reason, final)
-        )
+        findings = _without_surrogate(round_, reason) if len(evidence.X) < 2 else _findings(round_, reason, final)
     by_paper = findings["stop_reason"] == "converged" and round_.strategy.paper
     finished = [run for run in evidence.runs if not run.pending]
     return Result(

@@ -95,9 +95,7 @@ def _read(
             try:
                 values[name] = math.nan if is_no_value(row[name]) else number(row[name])
                 if name in inputs and not math.isfinite(values[name]):
-                    raise ValueError(
-                        f"the input is {_shown(row[name])}; give a finite number, or drop the row"
-                    )
+                    raise ValueError(f"the input is {_shown(row[name])}; give a finite number, or drop the row")
             except ValueError as error:
                 raise ValueError(f"line {line}, column {name!r}: {error}") from None
         missing = [name for name in outputs if not math.isfinite(values[name])]

@@ -24,32 +24,20 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
         if name in problem.design:
             entry |= {"bounds": list(law.ranges[column]), "values": problem.design[name]._catalogue()}
             means = as_double(law.ranges[column])[:, None]
-        entry["quantiles"] = (
-            law.laws[column]._values(scores, means).flatten().tolist() if column in law.laws else []
-        )
-        entry["limits"] = [
-            end if end is None else float(end) for end in problem._input_limits.get(name, (None, None))
-        ]
+        entry["quantiles"] = law.laws[column]._values(scores, means).flatten().tolist() if column in law.laws else []
+        entry["limits"] = [end if end is None else float(end) for end in problem._input_limits.get(name, (None, None))]
     betas = {target.name: target.beta for target in problem._targets}
     # A Kronecker sequence, which depends on no library's generator.
-    steps = (
-        torch.arange(1, _PROBES + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
-    )
-    designs = problem._space.snap(
-        problem._space.from_unit(0.05 + 0.9 * steps.frac()[:, : len(problem.design)])
-    )
+    steps = torch.arange(1, _PROBES + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
+    designs = problem._space.snap(problem._space.from_unit(0.05 + 0.9 * steps.frac()[:, : len(problem.design)]))
     cost: dict[str, Any] = {"random": isinstance(problem.cost, RandomCost), "quantile": None, "values": []}
     if not isinstance(problem.cost, RandomCost):
         cost["values"] = call_cheap("cost", problem.cost, designs).tolist()
     else:
         cost["quantile"] = problem.cost.quantile and float(problem.cost.quantile)
         if problem.cost.function is not None:
-            rest = [
-                law.laws[k]._values(2 * steps.frac()[:, k] - 1) for k in range(designs.shape[1], len(inputs))
-            ]
-            cost["values"] = call_cheap(
-                "cost", problem.cost.function, torch.column_stack([designs, *rest])
-            ).tolist()
+            rest = [law.laws[k]._values(2 * steps.frac()[:, k] - 1) for k in range(designs.shape[1], len(inputs))]
+            cost["values"] = call_cheap("cost", problem.cost.function, torch.column_stack([designs, *rest])).tolist()
     return {
         "input order": list(problem.input_names),
         "output order": list(problem.output_names),
@@ -66,9 +54,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
             name: {"groups": [list(group) for group in system.groups], "beta": betas[name]}
             for name, system in problem.systems.items()
         },
-        "correlation": {
-            ", ".join(sorted(pair)): float(rho) for pair, rho in problem._correlation.items() if rho
-        },
+        "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in problem._correlation.items() if rho},
         "cost": cost,
         "soft_constraints": [call_cheap("soft", soft, designs).tolist() for soft in problem.soft_constraints],
     }
@@ -76,12 +62,8 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
 
 def _same(stored: Any, given: Any, scale: float = 0.0) -> bool:
     if isinstance(stored, list) and isinstance(given, list):
-        scale = max(
-            (abs(item) for item in stored if isinstance(item, float) and math.isfinite(item)), default=0.0
-        )
-        return len(stored) == len(given) and all(
-            _same(a, b, scale) for a, b in zip(stored, given, strict=True)
-        )
+        scale = max((abs(item) for item in stored if isinstance(item, float) and math.isfinite(item)), default=0.0)
+        return len(stored) == len(given) and all(_same(a, b, scale) for a, b in zip(stored, given, strict=True))
     if isinstance(stored, float) and isinstance(given, float):
         return math.isclose(stored, given, rel_tol=1e-9, abs_tol=1e-12 * scale)
     return bool(stored == given)

@@ -34,9 +34,7 @@ def decode(line: bytes) -> Record:
     """The inverse of `encode`."""
 
     def restore(data: dict[str, Any]) -> Any:
-        return (
-            float(data["float"]) if len(data) == 1 and data.get("float") in ("inf", "-inf", "nan") else data
-        )
+        return float(data["float"]) if len(data) == 1 and data.get("float") in ("inf", "-inf", "nan") else data
 
     record = json.loads(line, object_hook=restore)
     if not isinstance(record, dict):

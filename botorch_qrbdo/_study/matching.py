@@ -18,9 +18,7 @@ def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int
         return matches
     asked, width = stack([run.x for run in pending], X.shape[1]), bounds[1] - bounds[0]
     gaps = (X[:, None] - asked).abs()
-    distance = (
-        (gaps / width).norm(dim=-1).where((gaps <= 0.005 * asked.abs() + 0.01 * width).all(-1), torch.inf)
-    )
+    distance = (gaps / width).norm(dim=-1).where((gaps <= 0.005 * asked.abs() + 0.01 * width).all(-1), torch.inf)
     while distance.min() < torch.inf:
         row, column = divmod(int(distance.argmin()), len(pending))
         matches[row] = pending[column].id

@@ -70,10 +70,7 @@ class Result:
         return _plain(
             {
                 "design": dict(zip(self.problem.design, self.design.tolist(), strict=True)),
-                **{
-                    name: getattr(self, name)
-                    for name in ("cost", "converged", "stop_reason", "message", "warnings")
-                },
+                **{name: getattr(self, name) for name in ("cost", "converged", "stop_reason", "message", "warnings")},
                 "constraints": {
                     name: asdict(result) | {key: getattr(result, key) for key in derived}
                     for name, result in self.constraints.items()
@@ -96,17 +93,12 @@ class Result:
 
     def _tables(self) -> list[Table]:
         """The design with its cost, the quantiles, and the probabilities."""
-        design = [
-            (name, f"{value:.6g}")
-            for name, value in zip(self.problem.design, self.design.tolist(), strict=True)
-        ]
+        design = [(name, f"{value:.6g}") for name, value in zip(self.problem.design, self.design.tolist(), strict=True)]
         quantiles, indices = [], []
         for name, c in self.constraints.items():
             if c.limit is not None:
                 side = "<=" if self.problem.constraints[name].lower is None else ">="
-                quantiles.append(
-                    (name, f"{side} {c.limit:.6g}", _interval(c.quantile, c.quantile_bounds, ".6g"))
-                )
+                quantiles.append((name, f"{side} {c.limit:.6g}", _interval(c.quantile, c.quantile_bounds, ".6g")))
             target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
             verdict = c.verdict + ", active" * c.active
             indices.append(
@@ -121,9 +113,7 @@ class Result:
         return [
             Table(("design", "value"), [*design, ("cost", f"{self.cost:.6g}")]),
             Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
-            Table(
-                ("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices
-            ),
+            Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
         ]
 
     def _blocks(self) -> list[str | Table]:

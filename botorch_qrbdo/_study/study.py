@@ -183,9 +183,7 @@ class Study:
         for run in runs:
             tries[run.id] = 1 + (0 if run.retry_of is None else tries[run.retry_of])
         repeated = {run.retry_of for run in runs}
-        due = [
-            r for r in runs if r.failure and r.asked and r.id not in repeated and tries[r.id] <= self._retries
-        ]
+        due = [r for r in runs if r.failure and r.asked and r.id not in repeated and tries[r.id] <= self._retries]
         entries = [
             {"id": run_id, "x": run.asked, "forecast": run.forecast, "retry_of": run.id}
             for run_id, run in enumerate(due[: round_.size(len(due))], round_.evidence.next_id)
@@ -236,9 +234,7 @@ class Study:
         if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
         if not len(inputs) and self._budget() <= 0 and len(self.pending):
-            raise RuntimeError(
-                "the rest of the budget is pending: tell or abandon the points of study.pending"
-            )
+            raise RuntimeError("the rest of the budget is pending: tell or abandon the points of study.pending")
         self._finish(self._match(inputs), inputs.tolist(), outputs.tolist(), failures or [None] * len(inputs))
 
     def _match(self, X: Tensor) -> list[int | None]:
@@ -256,23 +252,15 @@ class Study:
     ) -> None:
         """Record runs under their pending ids, or else under new ones."""
         if (total := len(self._ledger.runs) + ids.count(None)) > MAX_RUNS:
-            raise ValueError(
-                f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added"
-            )
+            raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
         fresh, records = iter(range(self._ledger.next_id, self._ledger.next_id + len(ids))), []
         for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
-            bad = [
-                f"{n!r} is {v}"
-                for n, v in zip(self.problem.output_names, y, strict=True)
-                if not math.isfinite(v)
-            ]
+            bad = [f"{n!r} is {v}" for n, v in zip(self.problem.output_names, y, strict=True) if not math.isfinite(v)]
             reason = str(failure) if failure else f"output {', '.join(bad)}" if bad else None
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
         self._ledger.commit(*records)
         for run_id, record in zip(ids, records, strict=True):
-            self._failures_in_a_row = (
-                self._failures_in_a_row + (run_id is not None) if record["failure"] else 0
-            )
+            self._failures_in_a_row = self._failures_in_a_row + (run_id is not None) if record["failure"] else 0
 
     def _adopt(self, X: Tensor) -> list[Run]:
         """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""
@@ -316,9 +304,7 @@ class Study:
             if known[key(row)] < 0:
                 new.append(row)
         X = [row.x for row in new]
-        self._finish(
-            self._match(stack(X, len(names[0]))), X, [row.y for row in new], [row.failure for row in new]
-        )
+        self._finish(self._match(stack(X, len(names[0]))), X, [row.y for row in new], [row.failure for row in new])
         return len(new)
 
     def export_csv(self, path: PathLike) -> None:

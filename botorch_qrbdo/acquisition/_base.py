@@ -1,13 +1,18 @@
 """What the acquisition functions share: chosen outputs, and conditioning on pending points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_qrbdo._models.predictors import predictor_for
+
+# Accepts `1 x s` as well as `b x 1 x s`. The shape check would need a `batch_shape`, which not every model has.
+single_points: Callable[[Any], Any] = t_batch_mode_transform(expected_q=1, assert_output_shape=False)
 
 
 class PendingAware(AcquisitionFunction):
@@ -17,9 +22,7 @@ class PendingAware(AcquisitionFunction):
         super().__init__(model)
         self.outputs = list(range(model.num_outputs) if outputs is None else outputs)
         if not self.outputs or not set(self.outputs) <= set(range(model.num_outputs)):
-            raise ValueError(
-                f"outputs must be among the model's {model.num_outputs} columns, got {self.outputs}"
-            )
+            raise ValueError(f"outputs must be among the model's {model.num_outputs} columns, got {self.outputs}")
         self._predictor = predictor_for(model)
         self.set_X_pending(X_pending)
 

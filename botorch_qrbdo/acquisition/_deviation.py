@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 
 import torch
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.bounds import Levels, per_output, quantile_ranks
-from botorch_qrbdo.acquisition._base import PendingAware
+from botorch_qrbdo.acquisition._base import PendingAware, single_points
 
 
 class DeviationNumber(PendingAware):
@@ -45,11 +44,9 @@ class DeviationNumber(PendingAware):
             removed = torch.stack(parts, -1).square().sum(0)
             remaining = sigma * (1 - removed / sigma.square()).clamp_min(1e-12).sqrt()
         # The lost sigma counts as distance, or a pending point on the level itself would stay the best.
-        return (((self.levels.to(X)[outputs] - mean).abs() + (sigma - remaining)) / remaining).clamp_max(
-            1e100
-        )
+        return (((self.levels.to(X)[outputs] - mean).abs() + (sigma - remaining)) / remaining).clamp_max(1e100)
 
-    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
+    @single_points
     def forward(self, X: Tensor) -> Tensor:
         """Scores `b` of `X` (`b x 1 x s`); larger is better."""
         numbers = self._numbers(as_double(X).reshape(-1, X.shape[-1]), self.outputs, self._pending())
@@ -82,9 +79,7 @@ class LocalQuantileDeviationNumber(DeviationNumber):
         super().__init__(model, 0.0, outputs=outputs, X_pending=X_pending)
         ranks = quantile_ranks(len(samples), alpha, model.num_outputs)
         means = self._predictor.mean(as_double(samples).detach(), range(len(ranks)))
-        self.levels = torch.stack(
-            [mean.kthvalue(rank).values for mean, rank in zip(means.T, ranks, strict=True)]
-        )
+        self.levels = torch.stack([mean.kthvalue(rank).values for mean, rank in zip(means.T, ranks, strict=True)])
 
 
 class GlobalQuantileDeviationNumber(DeviationNumber):
@@ -130,15 +125,11 @@ class GlobalQuantileDeviationNumber(DeviationNumber):
 
     def to_inputs(self, designs: Tensor) -> Tensor:
         """The points `... x s` of the augmented space at which `designs` (`... x n_d`) are scored."""
-        return self._worst(designs.detach().reshape(-1, designs.shape[-1]))[1].reshape(
-            *designs.shape[:-1], -1
-        )
+        return self._worst(designs.detach().reshape(-1, designs.shape[-1]))[1].reshape(*designs.shape[:-1], -1)
 
-    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
+    @single_points
     def forward(self, X: Tensor) -> Tensor:
         """Scores `b` of designs `X` (`b x 1 x n_d`); larger is better."""
         pending = self._pending()
-        numbers, _ = self._worst(
-            X.reshape(-1, X.shape[-1]), None if pending is None else self.to_inputs(pending)
-        )
+        numbers, _ = self._worst(X.reshape(-1, X.shape[-1]), None if pending is None else self.to_inputs(pending))
         return -numbers.reshape(X.shape[:-2])

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.bounds import Levels, per_output, quantile_ranks
 from botorch_qrbdo._quantiles.weighted import rank_weights
-from botorch_qrbdo.acquisition._base import PendingAware
+from botorch_qrbdo.acquisition._base import PendingAware, single_points
 
 
 class QuantileVarianceReduction(PendingAware):
@@ -49,16 +48,12 @@ class QuantileVarianceReduction(PendingAware):
         elif weights is None or alpha is not None:
             raise ValueError("give exactly one of alpha and weights")
         if weights.shape != (len(samples), model.num_outputs):
-            raise ValueError(
-                f"weights must be {len(samples)} x {model.num_outputs}, got {tuple(weights.shape)}"
-            )
+            raise ValueError(f"weights must be {len(samples)} x {model.num_outputs}, got {tuple(weights.shape)}")
         self._bands = {
-            k: (samples[rows], weights.to(samples)[rows, k])
-            for k in self.outputs
-            if (rows := weights[:, k] != 0).any()
+            k: (samples[rows], weights.to(samples)[rows, k]) for k in self.outputs if (rows := weights[:, k] != 0).any()
         }
 
-    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
+    @single_points
     def forward(self, X: Tensor) -> Tensor:
         """Scores `b` of `X` (`b x 1 x s`); larger is better."""
         points = as_double(X).reshape(-1, X.shape[-1])

@@ -32,9 +32,7 @@ class _TrueModel(Predictor):
         # Samples farther out than this have no weight, and the simulator may not be defined there.
         radius = max(3.0, *(target.beta for target in problem._targets)) + 3
         self._reach = problem._law.box(radius, problem._input_limits).bounds
-        self.typical = typical_size(
-            self._margins(problem.initial_design(32, seed=0)).nan_to_num(0.0, 0.0, 0.0)
-        )
+        self.typical = typical_size(self._margins(problem.initial_design(32, seed=0)).nan_to_num(0.0, 0.0, 0.0))
 
     def _margins(self, X: Tensor) -> Tensor:
         rows = X.reshape(-1, X.shape[-1]).clamp(*self._reach).contiguous()
@@ -73,9 +71,7 @@ def brute_force(
     )
     start = None if start is None else problem._as_design("start", start)
     truth = _TrueModel(problem, simulator)
-    margins = Margins(
-        predictor=truth, maps=affine_maps(problem), typical=truth.typical, inflation=truth.typical
-    )
+    margins = Margins(predictor=truth, maps=affine_maps(problem), typical=truth.typical, inflation=truth.typical)
     assessor = Assessor(problem, margins.trusted(), tolerance, seed)
     best, survey = find_best(assessor, start, rng)
     starts = [evolve(best, 0.0, rng), *survey.likeliest(_STARTS, [best.design])]

@@ -78,26 +78,18 @@ def deterministic_optimum(result: Result) -> Alternative:
 
     design, feasible = local_optimum(space, stencil, result.design)
     predictions = [statistic.predict(at_means(design)[None]) for statistic in assessment.statistics]
-    spread = max(
-        (Z95 * float(sigma) for value, sigma, _ in predictions if value + Z95 * sigma > -0.01), default=0.0
-    )
+    spread = max((Z95 * float(sigma) for value, sigma, _ in predictions if value + Z95 * sigma > -0.01), default=0.0)
     return Alternative(design=design, cost=float(cost(design[None])), feasible=feasible, spread=spread)
 
 
 @serial_blas()
-def cost_of_index(
-    result: Result, shifts: Sequence[float] = (-0.5, -0.25, 0.0, 0.25, 0.5)
-) -> dict[float, Alternative]:
+def cost_of_index(result: Result, shifts: Sequence[float] = (-0.5, -0.25, 0.0, 0.25, 0.5)) -> dict[float, Alternative]:
     """The optimum when every target index is raised by each of `shifts` (lowered, if negative), by shift."""
     assessor, alternatives = result._assessed().assessor, {}
     for shift in (finite("a shift", shift) for shift in shifts):
         problem = copy.copy(result.problem)
-        problem._targets = [
-            replace(t, beta=target_index(None, t.beta + shift) or 0.0) for t in problem._targets
-        ]
-        best, _ = find_best(
-            replace(assessor, problem=problem), result.design, np.random.default_rng(0), final=True
-        )
+        problem._targets = [replace(t, beta=target_index(None, t.beta + shift) or 0.0) for t in problem._targets]
+        best, _ = find_best(replace(assessor, problem=problem), result.design, np.random.default_rng(0), final=True)
         alternatives[shift] = Alternative(
             design=best.design, cost=best.cost, feasible=best.violation() == 0, spread=best.spread
         )

@@ -39,11 +39,7 @@ class OnePlusOneCMAES:
     ) -> None:
         start = as_double(start).detach()
         self._bounds = as_double(bounds).detach().to(start)
-        if (
-            start.ndim != 1
-            or self._bounds.shape != (2, len(start))
-            or not (self._bounds.diff(dim=0) > 0).all()
-        ):
+        if start.ndim != 1 or self._bounds.shape != (2, len(start)) or not (self._bounds.diff(dim=0) > 0).all():
             raise ValueError("start must be d and bounds 2 x d, with lower below upper")
         unit = (start - self._bounds[0]) / (self._bounds[1] - self._bounds[0])
         if not ((unit >= 0) & (unit <= 1)).all():
@@ -136,9 +132,7 @@ class OnePlusOneCMAES:
         self._normals[violated] += (self._factor @ self._draw - self._normals[violated]) / (d + 2)
         normals = self._normals[violated].T
         whitened = np.linalg.solve(self._factor, normals)
-        self._factor = (
-            self._factor - 0.1 / (d + 2) / len(violated) * normals @ (whitened / (whitened**2).sum(0)).T
-        )
+        self._factor = self._factor - 0.1 / (d + 2) / len(violated) * normals @ (whitened / (whitened**2).sum(0)).T
 
     def _adapt(self, fitness: float, success: bool) -> None:
         """The success rule for the step size, and the covariance's rank-one updates."""
@@ -151,16 +145,14 @@ class OnePlusOneCMAES:
             self._stretch(np.linalg.solve(self._factor, self._path), 2 / (d**2 + 6))
             self._ancestors = [*self._ancestors, fitness][-_ANCESTORS:]
         elif len(self._ancestors) == _ANCESTORS and fitness > self._ancestors[0]:
-            excess = 2 * self._draw @ self._draw - 1
+            excess = 2 * float(self._draw @ self._draw) - 1
             self._stretch(self._draw, -min(0.4 / (d**1.6 + 1), 1 / excess if excess > 0 else math.inf))
 
     def _stretch(self, direction: np.ndarray, weight: float) -> None:
         """Update the factor so that C becomes (1 - weight) C + weight (A direction)(A direction)^T."""
         length = direction @ direction
         gain = (math.sqrt(1 + weight * length / (1 - weight)) - 1) / length
-        self._factor = math.sqrt(1 - weight) * (
-            self._factor + gain * np.outer(self._factor @ direction, direction)
-        )
+        self._factor = math.sqrt(1 - weight) * (self._factor + gain * np.outer(self._factor @ direction, direction))
 
     def state_dict(self) -> dict[str, Any]:
         """The search's state as plain data, the generator's included."""

@@ -31,9 +31,7 @@ def chosen_constraint(result: Result, name: str | None) -> str:
     return min(spare, key=spare.__getitem__)
 
 
-def chosen_pair(
-    kind: str, x: str | None, y: str | None, names: Iterable[str], ranked: list[int]
-) -> list[int]:
+def chosen_pair(kind: str, x: str | None, y: str | None, names: Iterable[str], ranked: list[int]) -> list[int]:
     """The places of `x` and `y` among `names`. The first of `ranked` stand in for those not given."""
     known = list(names)
     given = [None if name is None else position(kind, name, known) for name in (x, y)]

@@ -94,9 +94,7 @@ def _bounds(result: Result, target: Target, design: Tensor, n: int) -> tuple[Rel
 
 def _grid(point: Tensor, bounds: Tensor, columns: Sequence[int], n: int) -> tuple[list[Tensor], Tensor]:
     """Axes of `n` values, and `point` moved over them: `n x ... x n x d`. One node is `point` itself."""
-    axes = [
-        torch.linspace(low, high, n, dtype=torch.float64) for low, high in bounds.T[list(columns)].tolist()
-    ]
+    axes = [torch.linspace(low, high, n, dtype=torch.float64) for low, high in bounds.T[list(columns)].tolist()]
     for axis, value in zip(axes, point[list(columns)], strict=True):
         if axis[0] < value < axis[-1]:
             axis[1 + (axis[1:-1] - value).abs().argmin()] = value
@@ -110,9 +108,7 @@ def _failure_point(statistic: Reliability, design: Tensor) -> Tensor:
     band = statistic.estimate().band
     X = band.sample.at(design)
     # The band may lie in two regions, so its mean need not be part of it.
-    distances = (
-        (X - band.shares @ X) / X.std(0, correction=0).clamp_min(1e-9 * X.abs().amax(0) + 1e-300)
-    ) ** 2
+    distances = ((X - band.shares @ X) / X.std(0, correction=0).clamp_min(1e-9 * X.abs().amax(0) + 1e-300)) ** 2
     return X[distances.sum(-1).argmin()]
 
 

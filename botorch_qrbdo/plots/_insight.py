@@ -63,8 +63,7 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
     if column is None:
         return _errors_by_output(canvas, names, errors.z.numpy(), missed)
     observed, predicted, lower, upper = (
-        values[:, column].numpy()
-        for values in (errors.observed, errors.predicted, errors.lower, errors.upper)
+        values[:, column].numpy() for values in (errors.observed, errors.predicted, errors.lower, errors.upper)
     )
     ends, points = [observed.min(), observed.max()], np.column_stack([observed, predicted])
     canvas.line(ends, ends, "perfect prediction", color=GREY, linewidth=1)

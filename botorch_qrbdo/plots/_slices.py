@@ -154,9 +154,7 @@ def augmented_slice(
     columns = chosen_pair("inputs", x, y, names, _data.inputs_by_effect(result, name))
     if len(columns) < 2 or not len(result.X):
         raise NothingToPlot("a slice of the augmented space needs two inputs and a study's runs")
-    axes, margin, deviation = _data.input_grid(
-        result, name, columns, count("resolution", resolution, minimum=3)
-    )
+    axes, margin, deviation = _data.input_grid(result, name, columns, count("resolution", resolution, minimum=3))
     canvas = Canvas(ax)
     # U has a sharp valley along the limit state, which contours follow only while it keeps its sign.
     levels = [*(-level for level in _DEVIATIONS[:0:-1]), *_DEVIATIONS[1:]]

@@ -25,8 +25,7 @@ class Names:
         X = as_double(X)
         if X.ndim != 2 or X.shape[1] != len(self.inputs):
             raise ValueError(
-                f"X must be k x {len(self.inputs)} with columns {list(self.inputs)}, "
-                f"got shape {tuple(X.shape)}"
+                f"X must be k x {len(self.inputs)} with columns {list(self.inputs)}, got shape {tuple(X.shape)}"
             )
         rows = [run(dict(zip(self.inputs, row, strict=True))) for row in X.tolist()]
         return torch.tensor(rows, dtype=torch.float64, device=X.device).reshape(len(X), len(self.outputs))

@@ -15,9 +15,7 @@ _BRACES = re.compile(r"\{\{([^{}\r\n]+)\}\}")
 class Templates:
     """Templates by file name, checked against the inputs' names and the `reserved` file names."""
 
-    def __init__(
-        self, templates: Mapping[str, Template], names: tuple[str, ...], reserved: Collection[str]
-    ) -> None:
+    def __init__(self, templates: Mapping[str, Template], names: tuple[str, ...], reserved: Collection[str]) -> None:
         if not isinstance(templates, Mapping):
             raise TypeError(f"templates must be a dict by file name, got {type(templates).__name__}")
         self._names = names

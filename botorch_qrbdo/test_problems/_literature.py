@@ -114,10 +114,7 @@ def _reducer_response(X: Tensor) -> Tensor:
         27 / (face * module**2 * teeth),
         397.5 / (face * pinion**2),
         *(1.93 * span**3 / (pinion * diameter**4) for span, diameter, _ in shafts),
-        *(
-            ((745 * span / pinion) ** 2 + torsion).sqrt() / (0.1 * diameter**3)
-            for span, diameter, torsion in shafts
-        ),
+        *(((745 * span / pinion) ** 2 + torsion).sqrt() / (0.1 * diameter**3) for span, diameter, torsion in shafts),
         pinion,
         face / module,
         face / module,

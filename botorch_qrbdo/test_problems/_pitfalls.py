@@ -46,9 +46,7 @@ def tension_rod() -> Benchmark:
 def _vessel_response(X: Tensor) -> Tensor:
     radius, length, wall, pressure, yield_stress = X.unbind(-1)
     surface = 2 * math.pi * radius * (length + 2 * radius)
-    return torch.stack(
-        [pressure * radius / (wall * yield_stress), _STEEL_KG_PER_MM3 * surface * wall], dim=-1
-    )
+    return torch.stack([pressure * radius / (wall * yield_stress), _STEEL_KG_PER_MM3 * surface * wall], dim=-1)
 
 
 def _minus_volume(design: Tensor) -> Tensor:
@@ -104,8 +102,7 @@ def stepped_beam() -> Benchmark:
     """
     steps = range(1, _SEGMENTS + 1)
     problem = Problem(
-        design={f"b{i}": DesignVariable(60, 200) for i in steps}
-        | {f"h{i}": DesignVariable(150, 450) for i in steps},
+        design={f"b{i}": DesignVariable(60, 200) for i in steps} | {f"h{i}": DesignVariable(150, 450) for i in steps},
         environment={
             "downward": Normal(mean=50, cov=0.10),
             "sideways": Normal(mean=25, cov=0.15),

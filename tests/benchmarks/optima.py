@@ -99,9 +99,7 @@ def index_per_percent(benchmark, design, step=0.1):
     constraints = {name: replace(old, pf=None, beta=betas[name]) for name, old in problem.constraints.items()}
     stricter = replace(benchmark, problem=problem.replace(constraints=constraints))
     start = problem._space.to_unit(design).numpy()
-    base, raised = (
-        descend(b, responses(b, b._n_samples // 4, design), start)[0] for b in (benchmark, stricter)
-    )
+    base, raised = (descend(b, responses(b, b._n_samples // 4, design), start)[0] for b in (benchmark, stricter))
     return 0.01 * step * abs(base) / (raised - base) if np.isfinite(raised) else np.nan
 
 

@@ -1,0 +1,101 @@
+"""Runs studies over many seeds on two processes, judges them on the true model, and prints Markdown tables."""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"  # before torch loads
+
+import multiprocessing
+import sys
+import time
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+import botorch_qrbdo as qr
+
+warnings.simplefilter("ignore")
+_RESOLVED = 3.7  # above this index the judge's own sample holds too few failures
+
+
+@dataclass
+class Outcome:
+    calls: int
+    rounds: int
+    stop_reason: str
+    good: bool
+    index_error: float
+    cost_error: float
+    covered: list[bool]
+    seconds: float
+
+
+def judged(benchmark, seed, simulator=None, **options):
+    start = time.perf_counter()
+    result = qr.minimize(benchmark.problem, simulator or benchmark.simulator, seed=seed, progress=False, **options)
+    seconds = time.perf_counter() - start
+    pairs = [(result.constraints[name], index) for name, index in benchmark.true_indices(result.design).items()]
+    return Outcome(
+        calls=result.n_calls,
+        rounds=sum(step.n_added > 0 for step in result.history),
+        stop_reason=result.stop_reason,
+        good=benchmark.is_good(result.design),
+        index_error=min(index - reported.target_beta for reported, index in pairs),
+        cost_error=100 * (benchmark.true_cost(result.design) - benchmark.best_cost) / abs(benchmark.best_cost),
+        covered=[c.beta_bounds[0] <= index <= c.beta_bounds[1] for c, index in pairs if c.active or index < _RESOLVED],
+        seconds=seconds,
+    )
+
+
+def _call(task):
+    name, seed = task
+    return _cases[name](seed)
+
+
+def over_seeds(cases, n_seeds):
+    """Yields the name and outcomes of each case, a function of the seed. Names on the command line pick cases."""
+    global _cases
+    _cases = {name: case for name, case in cases.items() if name in sys.argv[1:] or not sys.argv[1:]}
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        outcomes = pool.imap(_call, [(name, seed) for name in _cases for seed in range(n_seeds)])
+        for name in _cases:
+            yield name, [next(outcomes) for _ in range(n_seeds)]
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def report(cases, n_seeds):
+    header(
+        "Problem",
+        "Good",
+        "Converged",
+        "Mean calls (range)",
+        "Rounds",
+        "Lowest index",
+        "Highest cost",
+        "Seconds",
+    )
+    everything = []
+    for name, outcomes in over_seeds(cases, n_seeds):
+        calls = [outcome.calls for outcome in outcomes]
+        row(
+            name,
+            sum(outcome.good for outcome in outcomes),
+            sum(outcome.stop_reason == "converged" for outcome in outcomes),
+            f"{np.mean(calls):.1f} ({min(calls)}-{max(calls)})",
+            f"{np.mean([outcome.rounds for outcome in outcomes]):.1f}",
+            f"{min(outcome.index_error for outcome in outcomes):+.3f}",
+            f"{max(outcome.cost_error for outcome in outcomes):+.2f} %",
+            f"{np.mean([outcome.seconds for outcome in outcomes]):.0f}",
+        )
+        everything += outcomes
+    covered = [inside for outcome in everything for inside in outcome.covered]
+    unsafe = sum(outcome.stop_reason == "converged" and outcome.index_error < -0.1 for outcome in everything)
+    print(f"\nBounds held {sum(covered)} of {len(covered)} true indices. Converged while unsafe: {unsafe}.")
