@@ -1,11 +1,12 @@
 """Calling the simulator for a study's pending points, so that no finished run is lost."""
 
 import math
+import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Executor, Future, as_completed
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from botorch_qrbdo._search.failures import FIRST_RUNS
 from botorch_qrbdo._search.state import Run
 from botorch_qrbdo._study.study import Study
 
@@ -34,10 +36,13 @@ class Runner:
 
     def __init__(self, study: Study, simulator: Simulator, executor: Executor | None, bar: tqdm) -> None:
         self._study, self._simulator, self._executor, self.bar = study, simulator, executor, bar
-        self.first_error: Exception | None = None
+        self._first_error: Exception | None = None
+        self._first_runs: list[Run] = []
+        study._ledger.failures_in_a_row = 0  # whatever broke the simulator may have been mended since
 
     def run_pending(self) -> None:
         runs = self._study._pending_runs()
+        self._first_runs += runs[: FIRST_RUNS - len(self._first_runs)]
         if self._executor is not None:
             self._run_together(self._executor, runs)
             return
@@ -52,47 +57,42 @@ class Runner:
             for future in as_completed(futures):
                 self._record(futures[future], future.result)
         except BaseException as error:
-            for future in futures:
-                future.cancel()
-            if stop := getattr(self._simulator, "_stop", None):
+            under_way = {future: run for future, run in futures.items() if run.pending and not future.cancel()}
+            stop = getattr(self._simulator, "_stop", None)
+            if stop is not None and (isinstance(error, KeyboardInterrupt) or error is self._first_error):
                 stop()
-            # Keep what has finished. Unless the user is waiting to get out, keep what is under way too.
-            waiting = not isinstance(error, KeyboardInterrupt) and self._study._evidence().successes
-            for future, run in futures.items():
-                if run.pending and not future.cancelled() and (waiting or future.done()) and not future.exception():
-                    self._keep(run, future.result())
+            elif not all(future.done() for future in under_way):
+                self.bar.write("Waiting for the runs under way, to keep them. Ctrl-C leaves without.", sys.stderr)
+            for future in as_completed(under_way):
+                with suppress(TypeError, ValueError):  # outputs of the wrong shape
+                    if future.exception() is None:
+                        self._finish(under_way[future], future.result(), None)
             raise
 
-    def _keep(self, run: Run, outputs: Any) -> None:
-        try:
-            y = self._study.problem._as_outputs(outputs, 1)
-        except (TypeError, ValueError):
-            return
-        self._study._finish([run.id], [run.x], y.tolist(), [None])
+    def _finish(self, run: Run, outputs: Any, failure: str | None) -> None:
+        self._study._finish([run.id], [run.x], self._study.problem._as_outputs(outputs, 1).tolist(), [failure])
+        self.bar.update()
 
     def _record(self, run: Run, outcome: Callable[[], Any]) -> None:
-        study, failure = self._study, None
         try:
-            outputs = outcome()
-        except (Exception, CancelledError) as error:
-            self.first_error = self.first_error or error
-            outputs, failure = (
-                [math.nan] * len(study.problem.output_names),
-                f"{type(error).__name__}: {error}",
-            )
-        study._finish([run.id], [run.x], study.problem._as_outputs(outputs, 1).tolist(), [failure])
-        self.bar.update()
-        if study._keeps_failing():
+            outputs, failure = outcome(), None
+        except (BrokenExecutor, CancelledError):
+            raise  # the executor failed and not the run, which stays pending
+        except Exception as error:
+            self._first_error = self._first_error or error
+            outputs, failure = math.nan, f"{type(error).__name__}: {error}"
+        self._finish(run, outputs, failure)
+        # The first asked for, and not the first to end: in parallel, crashes end before sound runs do.
+        if len(self._first_runs) == FIRST_RUNS:
             self.raise_if_nothing_worked()
 
     def raise_if_nothing_worked(self) -> None:
-        evidence = self._study._evidence()
-        if self._study._has_worked() or not self._study._failures_in_a_row:
+        if not self._first_runs or not all(run.failure for run in self._first_runs) or self._study._has_worked():
             return
-        reason = next(run.failure for run in reversed(evidence.runs) if run.failure)
-        error = self.first_error or RuntimeError(f"the simulator gives no finite outputs: {reason}")
-        error.add_note("The first runs all failed, so the study stopped.")
-        raise error
+        reason = self._first_runs[0].failure
+        self._first_error = self._first_error or RuntimeError(f"the simulator gives no finite outputs: {reason}")
+        self._first_error.add_note("The first runs all failed, so the study stopped.")
+        raise self._first_error
 
 
 def check_callables(simulator: Simulator, executor: Executor | None) -> None:

@@ -133,16 +133,10 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
     yield views.design_slice, "The designs checked, and where each quantile meets its limit."
     yield views.input_importance, "Less scatter in the inputs with large shares would help most."
     yield views.cost_of_index, "What other targets would cost. No run has checked these designs."
-    yield (
-        views.augmented_slice,
-        "Where the simulator ran. In the dark areas the surrogate is unsure of the side.",
-    )
+    yield (views.augmented_slice, "Where the simulator ran. In the dark areas the surrogate is unsure of the side.")
     yield views.leave_one_out, "Each run predicted from the others. About one in twenty should be outside."
     yield views.cost_history, "The cost of each design checked, as judged at the time."
-    yield (
-        views.spread_history,
-        "The uncertainty at each step. Runs narrow it to the threshold.",
-    )
+    yield (views.spread_history, "The uncertainty at each step. Runs narrow it to the threshold.")
 
 
 def _gallery(result: Result) -> str:

@@ -107,12 +107,7 @@ def test_botorchs_optimizers_accept_them(name, kind):
     assert chosen[0].equal(choices[scores.argmax()])
     assert not chosen[0].equal(chosen[1])
     torch.manual_seed(0)
-    options = {
-        "num_restarts": 2,
-        "raw_samples": 16,
-        "options": {"maxiter": 15},
-        "retry_on_optimization_warning": False,
-    }
+    options = {"num_restarts": 2, "raw_samples": 16, "options": {"maxiter": 15}, "retry_on_optimization_warning": False}
     found, values = optimize_acqf(criterion, BOX[:, :d], q=2, sequential=True, **options)
     assert values[0] >= scores.median()
     assert (found[0] - found[1]).norm() > 1e-4

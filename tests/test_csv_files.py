@@ -148,21 +148,7 @@ def test_floats_round_trip_exactly(path):
 
 
 def test_exported_text_is_no_formula_and_comes_back(path):
-    texts = [
-        "=1+1",
-        "+a",
-        "-b",
-        "@c",
-        "\t=d",
-        "\re",
-        "  =f",
-        "g;=h",
-        'i; "=j',
-        "k\r\n-l",
-        "'=m",
-        "n;'o",
-        "\u03c3",
-    ]
+    texts = ["=1+1", "+a", "-b", "@c", "\t=d", "\re", "  =f", "g;=h", 'i; "=j', "k\r\n-l", "'=m", "n;'o", "\u03c3"]
     names = [*texts, "Run_Status"]
     write_runs(path, names, ["g"], [Row([-1.5] * len(names), [math.nan], text) for text in texts])
     assert path.read_bytes().startswith(b"\xef\xbb\xbf")

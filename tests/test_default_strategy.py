@@ -9,6 +9,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy import stats
 from support import Counted, finish, reserve, solve, tie, tie_index
 from threadpoolctl import threadpool_info
 
@@ -18,14 +19,7 @@ from botorch_qrbdo import test_problems
 
 @pytest.mark.parametrize(
     ("name", "most_calls"),
-    [
-        ("column", 16),
-        ("choi", 18),
-        ("bracket", 50),
-        ("haupt", 35),
-        ("tension_rod", 40),
-        ("curved_boundary", 30),
-    ],
+    [("column", 16), ("choi", 18), ("bracket", 50), ("haupt", 35), ("tension_rod", 40), ("curved_boundary", 30)],
 )
 @pytest.mark.filterwarnings("ignore:.*failed near this design")
 def test_it_converges_on_a_good_design_with_true_bounds(name, most_calls):
@@ -109,12 +103,7 @@ def test_a_finer_tolerance_gives_narrower_bounds():
 @pytest.mark.filterwarnings("ignore:There are too few")
 def test_a_spent_budget_is_named_and_keeps_the_runs(max_calls):
     spent = solve(tie(), reserve, max_calls=max_calls, batch_size=4)
-    assert (spent.stop_reason, spent.converged, spent.n_calls, len(spent.Y)) == (
-        "budget",
-        False,
-        max_calls,
-        max_calls,
-    )
+    assert (spent.stop_reason, spent.converged, spent.n_calls, len(spent.Y)) == ("budget", False, max_calls, max_calls)
     assert "NOT converged" in str(spent)
     assert 2 <= spent.design <= 10
 
@@ -137,13 +126,41 @@ def test_an_optimum_on_a_bound_has_an_inactive_constraint_with_a_true_index():
     assert reported.beta_bounds[0] < tie_index([5]) < reported.beta_bounds[1]
 
 
+@pytest.mark.filterwarnings("ignore:Output 'constant' was the same")
 def test_outputs_that_are_constant_or_do_not_scatter_are_handled():
-    limits = {"size": qr.Constraint(lower=36, pf=0.01), "constant": qr.Constraint(upper=1, pf=0.01)}
+    limits = {"size": qr.Constraint(lower=36, pf=0.01), "constant": qr.Constraint(upper=0, pf=0.01)}
     problem = tie(constraints=dict(tie().constraints) | limits)
     found = solve(problem, lambda X: torch.stack([reserve(X), X[:, 0] ** 2, 0 * X[:, 0]], -1))
     assert found.converged
     assert 6 <= found.design < 6.02
     assert found.constraints["constant"].pf == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:Output")
+def test_an_output_that_is_flat_until_it_fails_is_not_taken_for_safe(seed):
+    problem = tie(
+        design={"area": qr.DesignVariable(4.5, 10)}, constraints={"strain": qr.Constraint(upper=1e-3, beta=3)}
+    )
+    found = solve(problem, lambda X: (-reserve(X)).clamp_min(0), seed=seed, max_calls=20, batch_size=4)
+    assert found.Y.max() > 0
+    assert not found.converged or tie_index(found.design) > 2.9
+
+
+def test_a_second_failure_region_that_the_initial_design_misses_is_found():
+    problem = qr.Problem(
+        design={name: qr.DesignVariable(3, 7) for name in "ab"},
+        environment={name: qr.Normal(mean=0, std=1) for name in "uv"},
+        cost=lambda d: d.sum(-1),
+        constraints={"margin": qr.Constraint(lower=0, pf=1e-5)},
+    )
+    found = solve(problem, lambda X: torch.minimum(X[:, 0] - X[:, 2], 0.2 * (X[:, 1] + X[:, 3])))
+    assert stats.norm.isf(stats.norm.sf(found.design).sum()) == pytest.approx(4.265, abs=0.1)
+
+
+def test_a_limit_state_beyond_the_input_limits_is_unverified():
+    with pytest.warns(UserWarning, match="outside the augmented space"):
+        assert solve(tie(input_limits={"load": (None, 1050)}), reserve).stop_reason == "unverified"
 
 
 def test_a_cost_in_steps_and_in_numpy_is_minimized():

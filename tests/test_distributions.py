@@ -14,14 +14,8 @@ GUMBEL_SCALE = 15 * math.sqrt(6) / math.pi
 WEIBULL = stats.weibull_min(3.5, scale=40)
 PAIRS = {
     "normal": (qr.Normal(mean=-5, cov=0.2), stats.norm(-5, 1)),
-    "lognormal": (
-        qr.LogNormal(mean=3, std=1.5),
-        stats.lognorm(math.sqrt(math.log(1.25)), scale=3 / math.sqrt(1.25)),
-    ),
-    "maxima": (
-        qr.Gumbel(mean=100, std=15),
-        stats.gumbel_r(100 - np.euler_gamma * GUMBEL_SCALE, GUMBEL_SCALE),
-    ),
+    "lognormal": (qr.LogNormal(mean=3, std=1.5), stats.lognorm(math.sqrt(math.log(1.25)), scale=3 / math.sqrt(1.25))),
+    "maxima": (qr.Gumbel(mean=100, std=15), stats.gumbel_r(100 - np.euler_gamma * GUMBEL_SCALE, GUMBEL_SCALE)),
     "minima": (
         qr.Gumbel(mean=100, cov=0.15, minima=True),
         stats.gumbel_l(100 + np.euler_gamma * GUMBEL_SCALE, GUMBEL_SCALE),

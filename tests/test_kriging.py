@@ -3,11 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import (
-    LogExpectedImprovement,
-    qLogExpectedImprovement,
-    qNegIntegratedPosteriorVariance,
-)
+from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement, qNegIntegratedPosteriorVariance
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.optim import optimize_acqf
 from gpytorch.kernels import MaternKernel

@@ -11,10 +11,7 @@ from botorch_qrbdo.optim._refinement import refine
 
 def g06(x):
     a, b = x.tolist()
-    return (a - 10) ** 3 + (b - 20) ** 3, [
-        100 - (a - 5) ** 2 - (b - 5) ** 2,
-        (a - 6) ** 2 + (b - 5) ** 2 - 82.81,
-    ]
+    return (a - 10) ** 3 + (b - 20) ** 3, [100 - (a - 5) ** 2 - (b - 5) ** 2, (a - 6) ** 2 + (b - 5) ** 2 - 82.81]
 
 
 def g07(x):

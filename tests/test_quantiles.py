@@ -38,10 +38,7 @@ def test_bounds_are_order_statistics_of_the_posterior(build):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_fast_path_agrees_with_the_differentiable_one_across_blocks(seed):
     rng = np.random.default_rng(seed)
-    inputs, samples = (
-        random(int(rng.integers(5, 90)), 4, seed=seed),
-        random(int(rng.integers(12_000, 14_000)), 4),
-    )
+    inputs, samples = (random(int(rng.integers(5, 90)), 4, seed=seed), random(int(rng.integers(12_000, 14_000)), 4))
     kernel = ["radial", "product"][seed % 2]
     (process,) = qr.fit_kriging(inputs, (6 * inputs).sin().prod(-1), unit_bounds(4), kernel=kernel).processes
     expected = torch.stack(process.mean_and_sigma(samples.clone().requires_grad_())).detach()

@@ -132,13 +132,7 @@ def test_the_run_folder(external, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path.parent)
     assert simulator(X).tolist() == [[7, 0], [7, 0]]
     first, second = sorted(tmp_path.glob("runs/*"))
-    assert {path.name for path in first.iterdir()} == {
-        "in",
-        "nodes",
-        "inputs.json",
-        "stdout.log",
-        "stderr.log",
-    }
+    assert {path.name for path in first.iterdir()} == {"in", "nodes", "inputs.json", "stdout.log", "stderr.log"}
     assert (first / "in/deck").read_bytes() == b"\xb5 ${x} {{1, 2}} {2.0} 3.00e+00\r\n"
     assert (first / "nodes").read_text() == "1.0"
     assert json.loads((second / "inputs.json").read_text()) == {"b": 0.1, "p": 1 / 3}
@@ -166,10 +160,7 @@ def test_mistakes_are_refused_at_construction(external, changes, message):
 
 @pytest.mark.parametrize(
     ("code", "message"),
-    [
-        ("print('x' * 9999, 'singular'); exit = 1 / 0", "code 1.*singular.*ZeroDivision"),
-        ("print('no')", "read"),
-    ],
+    [("print('x' * 9999, 'singular'); exit = 1 / 0", "code 1.*singular.*ZeroDivision"), ("print('no')", "read")],
 )
 def test_a_failure_names_the_folder_and_the_cause(external, tmp_path, code, message):
     with pytest.raises(RuntimeError, match=f"(?s){message}") as caught:

@@ -106,6 +106,17 @@ def test_a_finer_tolerance_continues_a_converged_study(stored, path):
     assert finer.n_calls > stored[0].n_calls
 
 
+def test_looking_at_a_study_with_other_settings_leaves_it_as_it_was(stored, path):
+    for strategy in (qr.Strategy(tolerance=0.01), qr.Strategy(tolerance=0.5)):
+        qr.Study(tie(), strategy=strategy, path=path).result()
+    assert path.read_bytes() == stored[1]
+
+
+def test_a_strategy_left_out_is_the_stored_one(tmp_path):
+    qr.Study(tie(), strategy=STRATEGIES["published"], path=tmp_path / "study").close()
+    assert qr.Study(tie(), path=tmp_path / "study").strategy == STRATEGIES["published"]
+
+
 def test_pending_points_survive_a_restart(tmp_path):
     with qr.Study(tie(), seed=0, path=tmp_path / "study") as study:
         X = study.ask()
@@ -129,11 +140,7 @@ def test_a_second_writer_is_refused_until_the_first_lets_go(path, stored):
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        (
-            {"design": {"area": qr.DesignVariable(2, 11)}},
-            {},
-            r"'area' 'bounds' was \[2, 10\] and is now \[2, 11\]",
-        ),
+        ({"design": {"area": qr.DesignVariable(2, 11)}}, {}, r"'area' 'bounds' was \[2, 10\] and is now \[2, 11\]"),
         ({"constraints": {"reserve": qr.Constraint(lower=0, beta=3)}}, {}, "'reserve' 'beta' was 2"),
         ({"constraints": {"reserve": qr.Constraint(upper=0, beta=2)}}, {}, "'below' and is now 'above'"),
         ({"environment": dict(tie().environment) | {"load": qr.Gumbel(mean=1000, std=100)}}, {}, "'load'"),

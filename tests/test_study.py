@@ -158,6 +158,20 @@ def test_if_the_first_runs_all_fail_the_original_error_is_raised_and_the_study_c
         solve(tie(), lambda X: reserve(X) * math.nan)
 
 
+def test_one_nan_fails_a_run_of_several_outputs():
+    study = qr.Study(test_problems.choi().problem)
+    study.tell(study.ask(1), math.nan, failures=np.array(["mesh"]))
+    assert study.result().failures == {0: "mesh"}
+
+
+def test_first_runs_that_fail_end_a_study_told_from_many_processes(tmp_path):
+    for _ in range(5):
+        with qr.Study(tie(), path=tmp_path / "study") as study:
+            assert not study.done
+            study.tell(study.ask(1), math.nan)
+    assert qr.Study(tie(), path=tmp_path / "study").result().stop_reason == "failed_runs"
+
+
 def test_a_simulator_that_breaks_down_stops_the_study():
     result = solve(tie(), failing_at(*[(call, OSError("no licence")) for call in range(8, 500)]))
     assert result.stop_reason == "failed_runs"

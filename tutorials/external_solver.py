@@ -48,12 +48,7 @@ problem = qr.Problem(
 
 # %%
 corners = np.array([[0, 0], [0, 3000], [4000, 3000], [4000, 0]])
-nodes = np.vstack(
-    [
-        *(np.linspace(a, b, 16, endpoint=False) for a, b in pairwise(corners)),
-        corners[-1],
-    ]
-)
+nodes = np.vstack([*(np.linspace(a, b, 16, endpoint=False) for a, b in pairwise(corners)), corners[-1]])
 NODES = "\n".join(f"{i}, {x}, {y}, 0" for i, (x, y) in enumerate(nodes, start=1))
 
 

@@ -20,10 +20,7 @@ import botorch_qrbdo as qr
 
 # %%
 problem = qr.Problem(
-    design={
-        "b": qr.DesignVariable(150, 350),
-        "h": qr.DesignVariable(150, 350, scatter=qr.Normal(cov=0.02)),
-    },
+    design={"b": qr.DesignVariable(150, 350), "h": qr.DesignVariable(150, 350, scatter=qr.Normal(cov=0.02))},
     environment={
         "k": qr.LogNormal(mean=0.6, cov=0.10),
         "E": qr.LogNormal(mean=1e4, cov=0.05),

@@ -32,10 +32,7 @@ def draw(name, result, *plots):
 def table(benchmark, result, **printed):
     """Each design's cost and calls, and how far its true index is from the target."""
     brute = qr.analysis.brute_force(benchmark.problem, benchmark.simulator)
-    rows = {
-        "brute force": (brute.design, brute.n_calls),
-        "this run": (result.design, result.n_calls),
-    } | printed
+    rows = {"brute force": (brute.design, brute.n_calls), "this run": (result.design, result.n_calls)} | printed
     print(f"{'':12}{'design':28}{'cost':>10}{'calls':>10}{'index error':>13}")
     for label, (design, calls) in rows.items():
         cost, error = benchmark.true_cost(design), benchmark.index_error(design)

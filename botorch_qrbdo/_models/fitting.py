@@ -12,15 +12,7 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.likelihood import (
-    FAILED,
-    LINEAR,
-    NOISE,
-    OUTPUT_BEND,
-    Family,
-    Likelihood,
-    away_from_zero,
-)
+from botorch_qrbdo._models.likelihood import FAILED, LINEAR, NOISE, OUTPUT_BEND, Family, Likelihood, away_from_zero
 from botorch_qrbdo._models.process import Covariance, Process
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._threads import serial_blas
@@ -106,7 +98,8 @@ def output_map(y: Tensor, theta: Array, sign: float, limit: float) -> OutputMap:
     """The map from an output with data `y` to a warped margin that is zero at `limit`, and grows with `sign`."""
     low, high = float(y.min()), float(y.max())
     if is_constant(y):
-        high = low + (abs(limit - low) or 1.0)
+        limit = limit + sign if limit == low else limit  # only crossing a limit is a failure
+        high = low + abs(limit - low)
     bend = float(theta[OUTPUT_BEND])
     ends, gain = ((low, high), sign) if bend >= 0 else ((high, low), -sign)
     at_limit = OutputMap(*ends, abs(bend), gain).forward(y.new_tensor(limit))

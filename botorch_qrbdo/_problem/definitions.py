@@ -10,8 +10,6 @@ from torch import Tensor
 from botorch_qrbdo._checks import finite, ordered, probability
 from botorch_qrbdo._problem.distributions import Distribution, as_distribution
 
-SMALLEST_PF = 1e-9
-
 
 @dataclass(frozen=True)
 class DesignVariable:
@@ -57,8 +55,8 @@ def target_index(pf: float | None, beta: float | None) -> float | None:
     if pf is not None and beta is not None:
         raise ValueError("give either pf= or beta=, not both")
     index = finite("beta", beta) if pf is None else -float(ndtri(probability("pf", pf)))
-    if ndtr(-abs(index)) < 0.98 * SMALLEST_PF:
-        raise ValueError(f"the target must lie between pf={SMALLEST_PF:g} (beta=6) and 1 - {SMALLEST_PF:g}")
+    if not -2.33 <= index <= 6:
+        raise ValueError("the target must lie between pf=1e-9 (beta=6) and pf=0.99")
     return index
 
 

@@ -9,14 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, count, naming
-from botorch_qrbdo._problem.definitions import (
-    Constraint,
-    DesignVariable,
-    RandomCost,
-    System,
-    Target,
-    target_index,
-)
+from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System, Target, target_index
 from botorch_qrbdo._problem.design_space import CheapFunction, DesignSpace, call_cheap
 from botorch_qrbdo._problem.distributions import as_distribution
 from botorch_qrbdo._problem.inputs import BaseSample, InputLaw
@@ -99,7 +92,7 @@ class Problem:
         self.augmented_space = self._law.box(radius, self._input_limits)
         signs_and_limits = [constraint._sign_and_limit() for constraint in self._constraints.values()]
         self._signs, self._limits = as_double(signs_and_limits + [(1.0, 0.0)] * self._simulated_cost).T
-        self._cost_probes()
+        self._check_cost()
 
     def _check_parts(self) -> None:
         if not self._design or not self._constraints:
@@ -139,14 +132,11 @@ class Problem:
                     raise ValueError("give pf= or beta=, or make it a member of a System")
         return own + shared
 
-    def _cost_probes(self) -> Tensor | None:
-        """The cheap cost at fixed designs, which checks it and tells it from another cost."""
+    def _check_cost(self) -> None:
         if not isinstance(self.cost, RandomCost):
-            return call_cheap("cost", self.cost, self._space.probes)
-        if self.cost.function is None:
-            return None
-        inputs = self.sampler(1, seed=0)(self._space.probes).squeeze(-2)
-        return call_cheap("cost", self.cost.function, inputs)
+            call_cheap("cost", self.cost, self._space.probes)
+        elif self.cost.function is not None:
+            call_cheap("cost", self.cost.function, self.sampler(1, seed=0)(self._space.probes))
 
     @property
     def design(self) -> Mapping[str, DesignVariable]:
@@ -252,6 +242,8 @@ class Problem:
         if outputs is None or Y is None:
             raise TypeError(f"the simulator must return {expected}, but returned {Y!r}")
         m = len(self.output_names)
+        if rows == 1 and outputs.numel() == 1 and not outputs.isfinite().all():
+            outputs = outputs.reshape(1, 1).expand(1, m)  # one NaN will do for a failed run
         if outputs.ndim < 2 and outputs.numel() == rows * m and min(rows, m) <= 1:
             outputs = outputs.reshape(rows, m)
         if outputs.shape != (rows, m):

@@ -126,13 +126,7 @@ class Reliability(Statistic):
             sketch = self._band(draw, governing, shares, SKETCH_SAMPLES)
             sigma = float(shares @ sigmas)
             return Estimate(
-                value=quantile,
-                sigma=sigma,
-                half_width=Z95 * sigma,
-                slope=slope,
-                unit=unit,
-                band=sketch,
-                sketch=sketch,
+                value=quantile, sigma=sigma, half_width=Z95 * sigma, slope=slope, unit=unit, band=sketch, sketch=sketch
             )
 
         # Error that the band shares only shifts the quantile. The rest acts as more scatter: it raises the

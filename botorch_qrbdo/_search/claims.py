@@ -13,6 +13,7 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._search.assessment import Assessment
+from botorch_qrbdo._search.diagnostics import constant_outputs
 from botorch_qrbdo._search.narrowing import narrow, record
 from botorch_qrbdo._search.optimum import APART, distance, settle
 from botorch_qrbdo._search.round import Round
@@ -59,13 +60,16 @@ def _probe(round_: Round, best: Assessment, chosen: Sequence[Tensor]) -> Tensor:
     """
     law, beta = round_.problem._law, max(target.beta for target in round_.problem._targets)
     r, rarity = len(law.laws), min(max(beta - 3, 0.0), 1.5)
-    made = {run.id for run in round_.evidence.runs}.intersection(round_.memory.notes.get("probes", ()))
-    if len(made) + len(chosen) >= 1 + int(2 * r * rarity):
+    allowed, unseen = 1 + int(2 * r * rarity), _UNSEEN - 0.1 * rarity
+    if constant_outputs(round_):  # such as a plastic strain: nothing hints at where it starts
+        allowed, unseen = max(allowed, min(4 * r, 24)), 0.2
+    made = [run for run in round_.evidence.runs if run.id in round_.memory.notes.get("probes", ())]
+    if sum(0.5 if run.failure else 1 for run in made) + len(chosen) >= allowed:
         return round_.evidence.X[:0]
     axes = torch.eye(r, dtype=torch.float64)
     directions = torch.cat([axes, -axes, sobol_scores(32, r, round_.seed)])
     scores = (max(beta, 0) + 0.5) * directions / directions.norm(dim=-1, keepdim=True)
-    return _farthest(round_, BaseSample(law, scores).at(best.design), chosen, _UNSEEN - 0.1 * rarity)
+    return _farthest(round_, BaseSample(law, scores).at(best.design), chosen, unseen)
 
 
 def is_tested(round_: Round, best: Assessment) -> bool:
@@ -81,7 +85,9 @@ def confirm(round_: Round, best: Assessment) -> Tensor:
     """Claim the present bounds, if none are claimed, and ask for the runs that are to test them."""
     notes, first_id, chosen = round_.memory.notes, round_.evidence.next_id, list[Tensor]()
     bounds = [[(e.value + side * e.half_width) / e.unit for side in (-1, 1)] for e in best.estimates]
-    claim = notes.setdefault("claim", {"design": best.design.tolist(), "bounds": bounds, "tests": {}})
+    claim = notes.setdefault(
+        "claim", {"design": best.design.tolist(), "bounds": bounds, "tests": {}, "since": first_id}
+    )
     record(round_, "confirm", best, best=True)
     while len(chosen) < round_.size() and len(point := _probe(round_, best, chosen)):
         chosen.append(point)
@@ -105,6 +111,12 @@ def claim_holds(round_: Round, best: Assessment) -> bool:
         if max(now, upper) > -2 * tolerance and abs(now - centre) > max(upper - centre, tolerance / 2):
             return False
     runs = {run.id: run for run in round_.evidence.successes}
+    if probes := [runs[i] for i in round_.memory.notes.get("probes", ()) if i in runs and i >= claim["since"]]:
+        errors, sigmas = surrogate.surprises(probes)
+        margins = surrogate.of(as_double([run.y for run in probes]))
+        # A limit was crossed where the forecast was clearly safe.
+        if ((margins > 0) & (margins - errors < -_SURPRISE * sigmas))[:, : len(round_.problem.constraints)].any():
+            return False
     for test, run_id in claim["tests"].items():
         if (run := runs.get(run_id)) is not None and run.forecast is not None:
             (errors,), (sigmas,) = surrogate.surprises([run])

@@ -1,4 +1,4 @@
-"""Reasons to doubt a result: noise in the outputs, and failed runs near the design."""
+"""Reasons to doubt a result: noise, outputs that never varied, limit states out of reach, and failed runs."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, output_map
+from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant, output_map
 from botorch_qrbdo._models.likelihood import NOISE, Family
 from botorch_qrbdo._search.assessment import FAILING_EDGE, Assessment
 from botorch_qrbdo._search.round import Round
@@ -52,6 +52,23 @@ def undeclared_noise(round_: Round, design: Assessment) -> list[Noise]:
     return [noise for noise in found if noise.share > 0.1 * round_.strategy.tolerance]
 
 
+def constant_outputs(round_: Round) -> list[str]:
+    """The constraints whose output was the same in every run."""
+    return [name for name, y in zip(round_.problem.constraints, round_.evidence.Y.T, strict=False) if is_constant(y)]
+
+
+def out_of_reach(design: Assessment) -> dict[str, float]:
+    """For each active target, the share of its limit state that lies outside the augmented space."""
+    lower, upper = design.assessor.problem.augmented_space.bounds
+    rounding, shares = 1e-9 * (upper - lower), {}
+    for i in design.active:
+        band = design.estimates[i].band
+        X = band.sample.at(design.design)
+        outside = ((lower - rounding > X) | (upper + rounding < X)).any(-1)
+        shares[design.statistics[i].target.name] = float(band.shares[outside].sum())
+    return shares
+
+
 def blind_to_failures(round_: Round, design: Assessment) -> bool:
     """Whether a region where the simulator fails holds the design back, or could change its verdict."""
     if (region := round_.failures.region) is None:
@@ -74,7 +91,7 @@ def failure_warnings(round_: Round, design: Assessment) -> list[str]:
     if not len(failed):
         return []
     samples = torch.cat([statistic.sample.at(design.design) for statistic in design.statistics])
-    reach = 0.05 * problem.augmented_space.bounds.diff(dim=0)
+    reach = 0.15 * problem.augmented_space.bounds.diff(dim=0)
     near = int(((failed >= samples.amin(0) - reach) & (failed <= samples.amax(0) + reach)).all(-1).sum())
     if not near:
         return []

@@ -55,7 +55,7 @@ def _still_the_one(round_: Round) -> Assessment | None:
 
 def _stalled(round_: Round, best: Assessment) -> bool:
     """Whether many runs have passed without the bounds getting narrower."""
-    notes, n = round_.memory.notes, len(round_.evidence.X)
+    notes, n = round_.memory.notes, sum(run.asked is not None for run in round_.evidence.successes)
     spreads = [*notes.get("spreads", []), max(best.spread, round_.strategy.tolerance / 2)]
     notes["spreads"] = spreads[-_RECENT_SPREADS:]
     # A median, since one round of overconfidence would set a record that cannot be beaten.

@@ -13,7 +13,12 @@ from botorch_qrbdo._search.assessment import Assessor
 from botorch_qrbdo._search.optimum import settle
 from botorch_qrbdo._search.round import Round, Stop
 from botorch_qrbdo._search.strategy import PaperSettings
-from botorch_qrbdo.acquisition import DeviationNumber, Enrichment, GlobalQuantileDeviationNumber
+from botorch_qrbdo.acquisition import (
+    DeviationNumber,
+    Enrichment,
+    GlobalQuantileDeviationNumber,
+    LocalQuantileDeviationNumber,
+)
 from botorch_qrbdo.optim import OnePlusOneCMAES
 from botorch_qrbdo.optim._refinement import FEASIBLE
 from botorch_qrbdo.selection import weighted_kmeans
@@ -90,14 +95,14 @@ class _Gate:
             outputs=outputs,
             X_pending=round_.pending(),
         )
-        points = round_.enrich(enrichment, round_.size(), _local_deviation_number, weighted_kmeans)
+        points = round_.enrich(enrichment, round_.size(), self._criterion, weighted_kmeans)
         return points if len(points) else Stop("stalled")
 
-
-def _local_deviation_number(enrichment: Enrichment) -> DeviationNumber:
-    return DeviationNumber(
-        enrichment.model, enrichment.levels, outputs=enrichment.outputs, X_pending=enrichment.X_pending
-    )
+    def _criterion(self, need: Enrichment) -> LocalQuantileDeviationNumber:
+        alphas = _alphas(self._round)
+        return LocalQuantileDeviationNumber(
+            need.model, need.samples, alphas, outputs=need.outputs, X_pending=need.X_pending
+        )
 
 
 def gated_search(round_: Round) -> Tensor | Stop | None:
@@ -156,12 +161,7 @@ def final_check(round_: Round) -> Tensor | Stop:
         margins, feasible = gate.quantiles(final.design), final.violation() == 0
     round_.memory.design = final.design.tolist()
     spreads, threshold = gate.spreads(margins), paper.eta_q[-1]
-    details = {
-        "cost": final.cost,
-        "feasible": feasible,
-        "spread": float(spreads.max()),
-        "threshold": threshold,
-    }
+    details = {"cost": final.cost, "feasible": feasible, "spread": float(spreads.max()), "threshold": threshold}
     round_.record("refine", final.design, best=True, **details)
     if (spreads > threshold).any():
         return gate.runs(final.design, margins, spreads > threshold)

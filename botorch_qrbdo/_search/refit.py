@@ -9,12 +9,7 @@ from botorch.models.model import Model
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from botorch_qrbdo._models.fitting import (
-    build_process,
-    fit_hyperparameters,
-    merge_duplicates,
-    output_map,
-)
+from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, merge_duplicates, output_map
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.likelihood import Family
 from botorch_qrbdo._problem.problem import Problem

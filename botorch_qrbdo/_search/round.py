@@ -101,12 +101,7 @@ class Round:
         return fresh[risk == risk.min()] if len(fresh) else fresh
 
     def choose(
-        self,
-        acquisition: AcquisitionFunction,
-        candidates: Tensor,
-        pending: Tensor | None,
-        k: int,
-        selection: Selection,
+        self, acquisition: AcquisitionFunction, candidates: Tensor, pending: Tensor | None, k: int, selection: Selection
     ) -> Tensor:
         """Up to `k` points (`k x s`) among `candidates`, by the user's rule or else by `selection`."""
         if not len(candidates := self.runnable(self.failures.retreat(candidates), pending)):

@@ -45,6 +45,11 @@ def stack(rows: Sequence[Any], width: int) -> Tensor:
     return torch.tensor(rows, dtype=torch.float64).reshape(len(rows), width)
 
 
+def outputs_of(runs: Sequence[Run], m: int) -> Tensor:
+    """The outputs (`len(runs) x m`) of finished runs, with NaN for those that failed."""
+    return stack([run.y if run.succeeded else [torch.nan] * m for run in runs], m)
+
+
 @dataclass(frozen=True)
 class Evidence:
     """The runs of a study with `s` inputs and `m` outputs, in the order of their ids."""

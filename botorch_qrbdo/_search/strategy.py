@@ -1,7 +1,7 @@
 """The settings and replaceable parts of a study."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -143,6 +143,12 @@ class Strategy:
                     f"constraint {target.name!r}: n_samples={self.paper.n_samples} is too few samples for "
                     f"pf={target.pf:.3g}; use at least {needed}, or Strategy(), which samples the tail itself"
                 )
+
+    @classmethod
+    def _from_description(cls, settings: Mapping[str, Any]) -> "Strategy":
+        """The inverse of `_describe`, but for replaced parts, which cannot be stored."""
+        plain = {name: value for name, value in settings.items() if name not in (*_PARTS, "method")}
+        return cls.published(**plain) if settings["method"] == "published" else cls(**plain)
 
     def _describe(self) -> dict[str, Any]:
         """The settings as plain data, with each replaced part by its name."""

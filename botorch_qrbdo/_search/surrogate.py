@@ -112,12 +112,7 @@ def fit_surrogate(problem: Problem, strategy: Strategy, evidence: Evidence, memo
         model, maps = AffineModel(physical, problem._limits, problem._signs), affine_maps(problem)
     ones = torch.ones_like(Y[0])
     surrogate = Surrogate(
-        predictor=predictor_for(model),
-        maps=maps,
-        typical=ones,
-        inflation=ones,
-        model=model,
-        physical_model=physical,
+        predictor=predictor_for(model), maps=maps, typical=ones, inflation=ones, model=model, physical_model=physical
     )
     # The first runs fill the space; later ones crowd at the limits.
     surrogate = replace(surrogate, typical=typical_size(surrogate.of(Y[: max(evidence.s + 3, 8)])))

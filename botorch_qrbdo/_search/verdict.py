@@ -27,7 +27,7 @@ class ConstraintResult:
         beta_bounds: Its bounds.
         target_beta: The index asked for; `None` for a member with no target of its own.
         active: Whether it holds the design back: its index is within two tolerances of the target, or below.
-        verdict: `"met"` if the lower bound is within the tolerance of the target or above it, `"violated"` if
+        verdict: `"met"` if the lower bound is at most 1.25 tolerances short of the target, `"violated"` if
             the upper bound is below the target, and otherwise `"uncertain"`; or `"in system"`.
     """
 
@@ -62,11 +62,7 @@ def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[floa
     beta, surely_above, surely_below = target.beta, -math.inf, math.inf
     for _ in range(10):
         slope = max(estimate.slope, 1e-12 * estimate.unit)
-        quantiles = (
-            estimate.value + estimate.half_width,
-            estimate.central,
-            estimate.value - estimate.half_width,
-        )
+        quantiles = (estimate.value + estimate.half_width, estimate.central, estimate.value - estimate.half_width)
         low, index, high = (beta - quantile / slope for quantile in quantiles)
         surely_above = max(surely_above, beta) if low >= beta else surely_above
         surely_below = min(surely_below, beta) if high <= beta else surely_below

@@ -6,11 +6,17 @@ from typing import Any
 
 from botorch_qrbdo._problem.definitions import RandomCost
 from botorch_qrbdo._problem.design_space import call_cheap
-from botorch_qrbdo._search.diagnostics import blind_to_failures, failure_warnings, undeclared_noise
+from botorch_qrbdo._search.diagnostics import (
+    blind_to_failures,
+    constant_outputs,
+    failure_warnings,
+    out_of_reach,
+    undeclared_noise,
+)
 from botorch_qrbdo._search.loop import planning
 from botorch_qrbdo._search.optimum import find_best
 from botorch_qrbdo._search.round import Round
-from botorch_qrbdo._search.state import Step, stack
+from botorch_qrbdo._search.state import Step, outputs_of, stack
 from botorch_qrbdo._search.verdict import judge_constraints, unknown_constraint
 from botorch_qrbdo._study.result import Result
 
@@ -55,6 +61,17 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         design, _ = find_best(round_.assessor, round_.design, round_.rng, final=True)
     constraints, noises = judge_constraints(design), undeclared_noise(round_, design)
     doubts = [*failure_warnings(round_, design), *map(str, noises)]
+    doubts += [
+        f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
+        for name in constant_outputs(round_)
+    ]
+    outside = out_of_reach(design)
+    doubts += [
+        f"{share:.0%} of the failures of {name!r} begin outside the augmented space, where no run can check the "
+        "surrogate. Widen input_limits, or use a Truncated law if such inputs cannot occur."
+        for name, share in outside.items()
+        if share > 0.25
+    ]
     if final and blind_to_failures(round_, design):
         reason = "failed_runs"
     elif reason == "converged":
@@ -68,6 +85,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         if (
             max(shortfalls.values(), default=0) > (_LARGEST_DOUBT if strategy.paper else 0)
             or any(c.verdict == "violated" for c in constraints.values())
+            or max(outside.values(), default=0) > 0.5
             or any(noise.share > strategy.tolerance for noise in noises)
         ):
             reason = "unverified"
@@ -94,7 +112,7 @@ def conclude(round_: Round, reason: str, final: bool, history: Sequence[Step], s
         message=_PAPER_CONVERGED if by_paper else MESSAGES[findings["stop_reason"]],
         n_calls=len(finished),
         X=stack([run.x for run in finished], evidence.s),
-        Y=stack([run.y if run.succeeded else [math.nan] * evidence.m for run in finished], evidence.m),
+        Y=outputs_of(finished, evidence.m),
         failures={row: run.failure for row, run in enumerate(finished) if run.failure is not None},
         history=tuple(history),
         settings=settings,

@@ -15,6 +15,7 @@ class Ledger:
         header: The first record, once there is one.
         settings: The latest settings.
         stop: The reason of a stop that no later record has overtaken.
+        failures_in_a_row: How many of the last runs that were asked for failed.
         lines: Every record so far, encoded.
     """
 
@@ -27,6 +28,9 @@ class Ledger:
         self.history: list[Step] = []
         self.stop: str | None = None
         self.lines: list[bytes] = []
+        self._deferred: list[bytes] = []
+        self.failures_in_a_row = 0
+        self.path = path
         self.journal = None if path is None else Journal(path)
         for number, record in self.journal.records if self.journal else ():
             try:
@@ -40,11 +44,25 @@ class Ledger:
         if self.journal is not None:
             self.journal.release()
 
+    def defer(self, record: Record) -> None:
+        """Take `record` in, but write it only with the next change to the runs: looking must not alter a study."""
+        self._deferred.append(line := encode(record))
+        self.lines.append(line)
+        self._apply(decode(line))
+
     def commit(self, *records: Record) -> None:
         """Make `records` durable, then take them in."""
+        if self._deferred and [record["type"] for record in records] == ["stop"]:
+            return self.defer(records[0])
         lines = [encode(record) for record in records]
         if self.journal is not None and lines:
-            self.journal.append(b"".join(lines))
+            try:
+                self.journal.append(b"".join(self._deferred + lines))
+            except (OSError, RuntimeError) as error:
+                if runs := [line for line, record in zip(lines, records, strict=True) if record["type"] == "run"]:
+                    error.add_note("These runs could not be stored:\n" + b"".join(runs).decode())
+                raise
+            self._deferred = []
         self.lines += lines
         for line in lines:
             self._apply(decode(line))
@@ -75,6 +93,7 @@ class Ledger:
             run = self.runs.get(record["id"]) or self._add(Run(id=record["id"], x=record["x"]))
             run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
             run.y = self._numbers(record["y"], "output order")
+            self.failures_in_a_row = self.failures_in_a_row + (run.asked is not None) if run.failure else 0
         elif kind == "abandon":
             for run_id in record["ids"]:
                 del self.runs[run_id]

@@ -1,11 +1,13 @@
-"""Finding the pending run that a told row belongs to."""
+"""Finding the run that a told row belongs to."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from botorch_qrbdo._search.state import Run, stack
+from botorch_qrbdo._study.csv_reading import CsvRun
 
 
 def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int | None]:
@@ -24,3 +26,18 @@ def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int
         matches[row] = pending[column].id
         distance[row] = distance[:, column] = torch.inf
     return matches
+
+
+def unknown_rows(rows: Iterable[CsvRun], runs: Iterable[Run]) -> list[CsvRun]:
+    """The finished rows of a CSV file that are not among `runs`. A row that repeats counts each time."""
+
+    def key(run: Run | CsvRun) -> tuple[str, ...]:
+        # Ten digits, since a spreadsheet does not save all of them.
+        return tuple(f"{value:.10g}" for value in (*run.x, *(() if run.failure else run.y or ())))
+
+    known, new = Counter(key(run) for run in runs if not run.pending), []
+    for row in (row for row in rows if not row.pending):
+        known[key(row)] -= 1
+        if known[key(row)] < 0:
+            new.append(row)
+    return new

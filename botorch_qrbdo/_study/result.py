@@ -102,13 +102,7 @@ class Result:
             target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
             verdict = c.verdict + ", active" * c.active
             indices.append(
-                (
-                    name,
-                    target,
-                    _interval(c.beta, c.beta_bounds, ".2f"),
-                    _interval(c.pf, c.pf_bounds, ".3g"),
-                    verdict,
-                )
+                (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
             )
         return [
             Table(("design", "value"), [*design, ("cost", f"{self.cost:.6g}")]),

@@ -3,12 +3,8 @@
 import copy
 import math
 import os
-import secrets
 import warnings
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
-from importlib.metadata import version
 from types import TracebackType
 from typing import Any, Self
 
@@ -17,17 +13,17 @@ from torch import Tensor
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._search.failures import FIRST_RUNS
-from botorch_qrbdo._search.loop import advance, planning
-from botorch_qrbdo._search.round import Round, Stop
+from botorch_qrbdo._search.round import Round
 from botorch_qrbdo._search.state import Evidence, Run, stack
 from botorch_qrbdo._search.strategy import Strategy
 from botorch_qrbdo._study.conclusion import conclude
 from botorch_qrbdo._study.csv_reading import read_runs
 from botorch_qrbdo._study.csv_writing import write_runs
-from botorch_qrbdo._study.fingerprint import differences, fingerprint
-from botorch_qrbdo._study.journal import FORMAT, VERSION, Record
+from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.ledger import Ledger, run_record
-from botorch_qrbdo._study.matching import match_pending
+from botorch_qrbdo._study.matching import match_pending, unknown_rows
+from botorch_qrbdo._study.opening import open_records
+from botorch_qrbdo._study.planning import plan
 from botorch_qrbdo._study.result import Result
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
@@ -41,7 +37,7 @@ class Study:
 
     Args:
         problem: What to solve.
-        strategy: How to choose runs; `Strategy()` by default.
+        strategy: How to choose runs; by default `Strategy()`, or the stored study's settings.
         seed: The same seed and runs give the same study. By default a fresh one, or the stored study's.
         start: A design to search from, as `n_d` values or a dict by name. It may be infeasible.
         batch_size: The points in each round. The initial design is one round of its own size.
@@ -67,49 +63,23 @@ class Study:
             raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
         if not isinstance(strategy, Strategy | None):
             raise TypeError(f"strategy must be Strategy() or Strategy.published(), got {strategy!r}")
-        self.problem, self.strategy = problem, strategy or Strategy()
-        self.strategy._check(problem)
+        self.problem = problem
+        if strategy is not None:
+            strategy._check(problem)
         self._start = None if start is None else problem._as_design("start", start)
-        self._batch_size, self._retries = (
-            count("batch_size", batch_size),
-            count("retries", retries, minimum=0),
-        )
+        self._batch_size, self._retries = (count("batch_size", batch_size), count("retries", retries, minimum=0))
         self._max_calls = None if max_calls is None else count("max_calls", max_calls)
-        for name, size in (("max_calls", self._max_calls), ("n_initial", self.strategy.n_initial)):
+        for name, size in (("max_calls", self._max_calls), ("n_initial", strategy and strategy.n_initial)):
             if (size or 0) > MAX_RUNS:
                 raise ValueError(f"{name}={size} is over the limit of {MAX_RUNS} runs in a study")
         seed = None if seed is None else count("seed", seed, minimum=0)
-        self._failures_in_a_row = 0
         self._plan: tuple[Any, Record] | None = None
         self._ledger = Ledger(path)
         try:
-            self._seed = self._open(seed, path)
+            self.strategy, self._seed = open_records(self._ledger, problem, strategy, seed)
         except BaseException:
             self.close()
             raise
-
-    def _open(self, seed: int | None, path: PathLike | None) -> int:
-        """Begin the ledger, or check that it is this study's. Returns the seed."""
-        ledger, problem, settings = self._ledger, fingerprint(self.problem), self.strategy._describe()
-        if ledger.header is None:
-            seed = secrets.randbits(32) if seed is None else seed
-            identity = {
-                "format": FORMAT,
-                "version": VERSION,
-                "type": "study",
-                "release": version("botorch_qrbdo"),
-            }
-            ledger.commit(identity | {"seed": seed, "problem": problem, "settings": settings})
-            return seed
-        changes = list(differences(ledger.header["problem"], problem))
-        if seed not in (None, ledger.header["seed"]):
-            changes.append(f"seed was {ledger.header['seed']} and is now {seed}")
-        changes += differences(ledger.settings["method"], settings["method"], "strategy")
-        if changes:
-            raise ValueError(f"{path} holds a different study:\n  " + "\n  ".join(changes))
-        if settings != ledger.settings:
-            ledger.commit({"type": "settings", "settings": settings})
-        return int(ledger.header["seed"])
 
     def _evidence(self) -> Evidence:
         return self._ledger.evidence(len(self.problem.input_names), len(self.problem.output_names))
@@ -142,7 +112,7 @@ class Study:
         return any(run.asked and run.succeeded for run in self._ledger.runs.values())
 
     def _keeps_failing(self) -> bool:
-        return self._failures_in_a_row >= (_FAILURES_IN_A_ROW if self._has_worked() else FIRST_RUNS)
+        return self._ledger.failures_in_a_row >= (_FAILURES_IN_A_ROW if self._has_worked() else FIRST_RUNS)
 
     def _stop_reason(self) -> str | None:
         if self._ledger.stop is None and self._keeps_failing() and not len(self.pending):
@@ -170,39 +140,10 @@ class Study:
         """The record of the next round. A stop is committed at once; points are, only when asked for."""
         key = (len(self._ledger.lines), requested)
         if self._plan is None or self._plan[0] != key:
-            round_ = self._round(requested)
-            record = self._retry(round_) or self._advance(round_)
-            record |= {"memory": asdict(round_.memory), "steps": [asdict(step) for step in round_.steps]}
-            self._plan = key, record
+            self._plan = key, (record := plan(self._round(requested), self._retries))
             if record["type"] == "stop":
                 self._ledger.commit(record)
         return self._plan[1]
-
-    def _retry(self, round_: Round) -> Record | None:
-        runs, tries = round_.evidence.runs, Counter[int]()
-        for run in runs:
-            tries[run.id] = 1 + (0 if run.retry_of is None else tries[run.retry_of])
-        repeated = {run.retry_of for run in runs}
-        due = [r for r in runs if r.failure and r.asked and r.id not in repeated and tries[r.id] <= self._retries]
-        entries = [
-            {"id": run_id, "x": run.asked, "forecast": run.forecast, "retry_of": run.id}
-            for run_id, run in enumerate(due[: round_.size(len(due))], round_.evidence.next_id)
-        ]
-        return {"type": "ask", "runs": entries} if entries and round_.budget > 0 else None
-
-    def _advance(self, round_: Round) -> Record:
-        outcome = advance(round_)
-        if isinstance(outcome, Stop):
-            return {"type": "stop", "reason": outcome.reason}
-        forecasts: list[Any] = [None] * len(outcome)
-        if round_.memory.stage > 0:
-            with planning(round_):
-                forecasts = round_.surrogate.forecast(outcome).tolist()
-        entries = enumerate(zip(outcome.tolist(), forecasts, strict=True), round_.evidence.next_id)
-        return {
-            "type": "ask",
-            "runs": [{"id": i, "x": x, "forecast": forecast} for i, (x, forecast) in entries],
-        }
 
     def ask(self, n: int | None = None) -> Tensor:
         """The next inputs to run, `k x s`. They stay pending until told, and later asks take them into account.
@@ -215,7 +156,7 @@ class Study:
         """
         n = None if n is None else count("n", n)
         entries = []
-        if self._ledger.stop is None and self._budget() > 0 and not self._keeps_failing():
+        if self._ledger.stop is None and self._budget() > 0:
             record = self._next(n)
             if entries := record.get("runs", []):
                 self._ledger.commit(record)
@@ -235,7 +176,12 @@ class Study:
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
         if not len(inputs) and self._budget() <= 0 and len(self.pending):
             raise RuntimeError("the rest of the budget is pending: tell or abandon the points of study.pending")
-        self._finish(self._match(inputs), inputs.tolist(), outputs.tolist(), failures or [None] * len(inputs))
+        self._finish(
+            self._match(inputs),
+            inputs.tolist(),
+            outputs.tolist(),
+            [None] * len(inputs) if failures is None else list(failures),
+        )
 
     def _match(self, X: Tensor) -> list[int | None]:
         return match_pending(X, self._pending_runs(), self.problem.augmented_space.bounds)
@@ -259,8 +205,6 @@ class Study:
             reason = str(failure) if failure else f"output {', '.join(bad)}" if bad else None
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
         self._ledger.commit(*records)
-        for run_id, record in zip(ids, records, strict=True):
-            self._failures_in_a_row = self._failures_in_a_row + (run_id is not None) if record["failure"] else 0
 
     def _adopt(self, X: Tensor) -> list[Run]:
         """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""
@@ -294,15 +238,7 @@ class Study:
         names = self.problem.input_names, self.problem.output_names
         rows = read_runs(path, *names, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
 
-        def key(run: Any) -> tuple[str, ...]:
-            # Ten digits, since a spreadsheet does not save all of them.
-            return tuple(f"{value:.10g}" for value in (*run.x, *(() if run.failure else run.y)))
-
-        known, new = Counter(key(run) for run in self._ledger.runs.values() if not run.pending), []
-        for row in (row for row in rows if not row.pending):
-            known[key(row)] -= 1
-            if known[key(row)] < 0:
-                new.append(row)
+        new = unknown_rows(rows, self._ledger.runs.values())
         X = [row.x for row in new]
         self._finish(self._match(stack(X, len(names[0]))), X, [row.y for row in new], [row.failure for row in new])
         return len(new)

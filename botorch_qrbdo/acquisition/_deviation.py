@@ -24,12 +24,7 @@ class DeviationNumber(PendingAware):
     """
 
     def __init__(
-        self,
-        model: Model,
-        levels: Levels,
-        *,
-        outputs: Sequence[int] | None = None,
-        X_pending: Tensor | None = None,
+        self, model: Model, levels: Levels, *, outputs: Sequence[int] | None = None, X_pending: Tensor | None = None
     ) -> None:
         super().__init__(model, outputs, X_pending)
         self.levels = per_output("levels", levels, model.num_outputs)

@@ -1,19 +1,7 @@
 """More from a result without further runs, and checks of it on the true model."""
 
 from botorch_qrbdo.analysis._brute_force import brute_force
-from botorch_qrbdo.analysis._insight import (
-    cost_of_index,
-    deterministic_optimum,
-    input_importance,
-    leave_one_out,
-)
+from botorch_qrbdo.analysis._insight import cost_of_index, deterministic_optimum, input_importance, leave_one_out
 from botorch_qrbdo.analysis._validation import validate
 
-__all__ = [
-    "brute_force",
-    "cost_of_index",
-    "deterministic_optimum",
-    "input_importance",
-    "leave_one_out",
-    "validate",
-]
+__all__ = ["brute_force", "cost_of_index", "deterministic_optimum", "input_importance", "leave_one_out", "validate"]

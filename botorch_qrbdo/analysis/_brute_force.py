@@ -65,10 +65,7 @@ def brute_force(
         start: A design to search from, beside others.
         tolerance: The sampling error allowed, in reliability index.
     """
-    tolerance, rng = (
-        Strategy(tolerance=tolerance).tolerance,
-        np.random.default_rng(count("seed", seed, minimum=0)),
-    )
+    tolerance, rng = (Strategy(tolerance=tolerance).tolerance, np.random.default_rng(count("seed", seed, minimum=0)))
     start = None if start is None else problem._as_design("start", start)
     truth = _TrueModel(problem, simulator)
     margins = Margins(predictor=truth, maps=affine_maps(problem), typical=truth.typical, inflation=truth.typical)

@@ -67,7 +67,8 @@ def deterministic_optimum(result: Result) -> Alternative:
     def cost(designs: Tensor) -> Tensor:
         if assessor.random_cost is None:
             return assessor.survey_cost(designs)
-        return assessor.random_cost.responses(at_means(designs))
+        responses = assessor.random_cost.responses
+        return space.between_sizes(lambda sizes: responses(at_means(sizes))[:, None], designs)[:, 0]
 
     def stencil(unit: np.ndarray) -> np.ndarray:
         designs = space.from_unit(torch.from_numpy(unit))

@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._runner import Simulator, check_callables, running
-from botorch_qrbdo._search.state import stack
+from botorch_qrbdo._search.state import outputs_of
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import MAX_RUNS, PathLike, Study
 from botorch_qrbdo._tables import Table, as_html, as_text
@@ -119,7 +119,7 @@ def validate(
         runs = study._adopt(X)
         runner.run_pending()
         runner.raise_if_nothing_worked()
-    Y = stack([run.y if run.succeeded else [math.nan] * m for run in runs], m)
+    Y = outputs_of(runs, m)
 
     good = Y.isfinite().all(-1)
     both = torch.stack([Y[good], margins.physical(margins.predictor.mean(X[good], range(m)))])

@@ -80,11 +80,7 @@ class _Local:
             jac=lambda x: self.jacobian(x)[0] / scale,
             method="SLSQP",
             bounds=list(zip(self._lower, self._upper, strict=True)),
-            constraints={
-                "type": "ineq",
-                "fun": lambda x: -self.values(x)[1:],
-                "jac": lambda x: -self.jacobian(x)[1:],
-            },
+            constraints={"type": "ineq", "fun": lambda x: -self.values(x)[1:], "jac": lambda x: -self.jacobian(x)[1:]},
             callback=stop_when_flat,
             options={"maxiter": 20 + 2 * len(start), "ftol": 1e-6},
         )
@@ -99,10 +95,7 @@ class _Local:
         for _ in range(3):
             if not 0 < near.violation < 100 * FEASIBLE:
                 break
-            values, free = (
-                self.values(near.x)[1:],
-                (near.x > self._lower + 1e-9) & (near.x < self._upper - 1e-9),
-            )
+            values, free = (self.values(near.x)[1:], (near.x > self._lower + 1e-9) & (near.x < self._upper - 1e-9))
             tight = values > -10 * FEASIBLE
             step = np.linalg.lstsq(self.jacobian(near.x)[1:][tight] * free, -values[tight].clip(0))[0]
             near = self.solution(near.x + step)
@@ -142,11 +135,7 @@ def _solve_within(
 
 
 def refine(
-    function: Stencil,
-    start: np.ndarray,
-    grids: Mapping[int, np.ndarray],
-    coarseness: float = 1.0,
-    radius: float = 1.0,
+    function: Stencil, start: np.ndarray, grids: Mapping[int, np.ndarray], coarseness: float = 1.0, radius: float = 1.0
 ) -> Solution:
     """The local optimum from `start` (`d`), or the nearest to feasible.
 

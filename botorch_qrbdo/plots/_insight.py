@@ -10,17 +10,7 @@ import numpy as np
 from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
-from botorch_qrbdo.plots._canvas import (
-    BLUE,
-    FEASIBLE,
-    FINAL,
-    GREY,
-    INFEASIBLE,
-    SERIES,
-    SKY,
-    Canvas,
-    spans_decades,
-)
+from botorch_qrbdo.plots._canvas import BLUE, FEASIBLE, FINAL, GREY, INFEASIBLE, SERIES, SKY, Canvas, spans_decades
 from botorch_qrbdo.plots._choices import position
 
 if TYPE_CHECKING:

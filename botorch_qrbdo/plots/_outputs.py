@@ -66,9 +66,7 @@ def quantile_profile(
     bottom, top = canvas.ax.get_ylim()
     if 0 < reach < max(top - needed.limit, needed.limit - bottom):
         bottom, top = np.clip(
-            [min(lower.min(), needed.limit), max(upper.max(), needed.limit)],
-            needed.limit - reach,
-            needed.limit + reach,
+            [min(lower.min(), needed.limit), max(upper.max(), needed.limit)], needed.limit - reach, needed.limit + reach
         )
         canvas.ax.set_ylim(bottom - 0.05 * (top - bottom), top + 0.05 * (top - bottom))
     return canvas.finish(f"Quantile of {name} along {names[column]}", names[column], needed.label)

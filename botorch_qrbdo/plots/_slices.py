@@ -74,12 +74,7 @@ def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarra
 
 
 def design_slice(
-    result: Result,
-    x: str | None = None,
-    y: str | None = None,
-    *,
-    resolution: int = 21,
-    ax: Axes | None = None,
+    result: Result, x: str | None = None, y: str | None = None, *, resolution: int = 21, ax: Axes | None = None
 ) -> Axes:
     """The designs checked, and the line where each quantile meets its limit.
 

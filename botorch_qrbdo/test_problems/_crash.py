@@ -73,10 +73,7 @@ def sidemember() -> Benchmark:
         design={f"d{number}": DesignVariable(*ends) for number, ends in enumerate(ranges, start=1)},
         environment={"V": Uniform(lower=34, upper=35), "P": Normal(mean=0, std=2)},
         cost=_sheet_mass,
-        constraints={
-            "wall_force": Constraint(upper=170, pf=0.05),
-            "compression": Constraint(upper=525, pf=0.05),
-        },
+        constraints={"wall_force": Constraint(upper=170, pf=0.05), "compression": Constraint(upper=525, pf=0.05)},
     )
     # With two random inputs, few Sobol points are enough.
     return solved(problem, _crash, [2.42597, 2.09627, 2.0, 1.88089, 0.6], _n_samples=2**13)

@@ -55,11 +55,7 @@ def short_column() -> Benchmark:
     """
     problem = Problem(
         design={"b": DesignVariable(5, 15), "h": DesignVariable(15, 25)},
-        environment={
-            "P": Normal(mean=500, std=100),
-            "M": Normal(mean=2000, std=400),
-            "Y": LogNormal(mean=5, std=0.5),
-        },
+        environment={"P": Normal(mean=500, std=100), "M": Normal(mean=2000, std=400), "Y": LogNormal(mean=5, std=0.5)},
         correlation={("P", "M"): 0.5},
         cost=section_area,
         constraints={"utilization": Constraint(upper=1, pf=0.00621)},
@@ -90,10 +86,7 @@ def cantilever() -> Benchmark:
             "Y": Normal(mean=1000, std=100),
         },
         cost=section_area,
-        constraints={
-            "stress_ratio": Constraint(upper=1, beta=3),
-            "deflection": Constraint(upper=2.2535, beta=3),
-        },
+        constraints={"stress_ratio": Constraint(upper=1, beta=3), "deflection": Constraint(upper=2.2535, beta=3)},
     )
     return solved(problem, _cantilever_response, [2.45245, 3.88126])
 
@@ -305,10 +298,7 @@ def corroded_beam() -> Benchmark:
     scatter = LogNormal(cov=0.03)
     load_terms = {f"xi{i}": Normal(mean=0, std=1) for i in range(_LOAD_TERMS)}
     problem = Problem(
-        design={
-            "b0": DesignVariable(0.05, 0.25, scatter=scatter),
-            "h0": DesignVariable(0.03, 0.15, scatter=scatter),
-        },
+        design={"b0": DesignVariable(0.05, 0.25, scatter=scatter), "h0": DesignVariable(0.03, 0.15, scatter=scatter)},
         environment={"fy": LogNormal(mean=240e3, cov=0.1), **load_terms},
         cost=section_area,
         constraints={"moment_reserve": Constraint(lower=0, pf=0.05)},

@@ -136,10 +136,7 @@ def curved_boundary() -> Benchmark:
     """
     scatter = LogNormal(cov=0.04)
     problem = Problem(
-        design={
-            "length": DesignVariable(120, 320, scatter=scatter),
-            "width": DesignVariable(60, 180, scatter=scatter),
-        },
+        design={"length": DesignVariable(120, 320, scatter=scatter), "width": DesignVariable(60, 180, scatter=scatter)},
         environment={name: Normal(mean=0, std=1) for name in ("pitch", "roll")},
         cost=_blank_area,
         constraints={"pressure": Constraint(upper=20, beta=3)},
@@ -229,9 +226,5 @@ def simulated_cost(quantile: float | None = None) -> Benchmark:
     )
     design, cost = _EXCHANGER_OPTIMA[level]
     return Benchmark(
-        problem=problem,
-        simulator=_exchanger_response,
-        best_design=as_double(design),
-        best_cost=cost,
-        _n_samples=2**17,
+        problem=problem, simulator=_exchanger_response, best_design=as_double(design), best_cost=cost, _n_samples=2**17
     )

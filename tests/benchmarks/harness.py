@@ -72,16 +72,7 @@ def header(*cells):
 
 
 def report(cases, n_seeds):
-    header(
-        "Problem",
-        "Good",
-        "Converged",
-        "Mean calls (range)",
-        "Rounds",
-        "Lowest index",
-        "Highest cost",
-        "Seconds",
-    )
+    header("Problem", "Good", "Converged", "Mean calls (range)", "Rounds", "Lowest index", "Highest cost", "Seconds")
     everything = []
     for name, outcomes in over_seeds(cases, n_seeds):
         calls = [outcome.calls for outcome in outcomes]

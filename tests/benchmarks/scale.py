@@ -43,10 +43,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             with_runs(int(sys.argv[1]), Path(folder))
         sys.exit()
-    print(
-        "| Runs | Import CSV | Reopen | First ask | Next ask | Added memory |\n" + "| --- " * 6 + "|",
-        flush=True,
-    )
+    print("| Runs | Import CSV | Reopen | First ask | Next ask | Added memory |\n" + "| --- " * 6 + "|", flush=True)
     for n in (100, 1000):
         subprocess.run([sys.executable, __file__, str(n)], check=True)
     times = [
