@@ -10,7 +10,7 @@ from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import InputLaw
 from botorch_qrbdo._quantiles.importance import Draw, unadapted
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, SKETCH_SAMPLES, Z95, Band, Estimate, Statistic
-from botorch_qrbdo._quantiles.weighted import Ranking, blurred_quantile, hazard, resample
+from botorch_qrbdo._quantiles.weighted import BAND, Ranking, blurred_quantile, hazard, resample
 
 _BLOCKS = 8
 _MAX_LEVELS = 6
@@ -73,7 +73,11 @@ class Reliability(Statistic):
                 predicted = self.predict(draw.sample.at(design))
                 if done:
                     break
-        self._draw, self._predicted, self.sample = draw, predicted, draw.sample
+        self._draw, self._predicted = draw, predicted
+        # A system's gradient splits the band among its members, so a search needs more samples, in a wider band.
+        system = len(self._outputs) > 1
+        guide = self.proposal.draw(4 * SEARCH_SAMPLES) if system and thorough else draw
+        self.sample, self._guide_weights, self._guide_band = guide.sample, guide.weights, 0.4 if system else BAND
 
     def _combine(self, mean: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         margins, sigma = mean / self.scales, sigma * (self._inflation[self._outputs] / self.scales)
@@ -93,7 +97,7 @@ class Reliability(Statistic):
         return margins[..., 0] if len(self._outputs) == 1 else margins[..., self._groups].amin(-1).amax(-1)
 
     def coefficients(self, responses: Tensor) -> Tensor:
-        return Ranking(responses, self._draw.weights).coefficients(self.target.beta)
+        return Ranking(responses, self._guide_weights, self._guide_band).coefficients(self.target.beta)
 
     def survey(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         """A rough quantile and its sigma (`D`) at `designs` (`D x n_d`) anywhere in the design space."""
@@ -150,6 +154,8 @@ class Reliability(Statistic):
             half_width=math.hypot(Z95 * sigma, Z95 * sampling, correction, 0.005 * slope),
             slope=slope,
             unit=unit,
+            # The centre of k equally likely, orthogonal directions lies 1 / sqrt(k) of the way out.
+            regions=max(beta, 0.0) ** 2 / max(float((shares @ draw.scores).square().sum()), 1.0),
             band=band,
             sketch=self._band(draw, governing, shares, SKETCH_SAMPLES),
         )

@@ -54,6 +54,7 @@ class Estimate:
         half_width: That of the 95 % bounds, with all sources of error.
         slope: The change of a quantile for one unit of index.
         unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
+        regions: Roughly in how many directions the band lies: one for a flat limit state.
         band: The samples behind the estimate.
         sketch: A few of them.
     """
@@ -64,6 +65,7 @@ class Estimate:
     half_width: float
     slope: float
     unit: float
+    regions: float = 1.0
     band: Band
     sketch: Band
 

@@ -23,14 +23,15 @@ class Ranking:
     its derivative, and its error, a weighted sum over the samples of that band.
     """
 
-    def __init__(self, values: Tensor, weights: Tensor) -> None:
+    def __init__(self, values: Tensor, weights: Tensor, band: float = BAND) -> None:
+        self._band = band
         self._order = np.argsort(-values.numpy(), axis=-1)
         self._sorted = np.take_along_axis(values.numpy(), self._order, -1)
         self._log_tail = np.log(weights.numpy()[self._order].cumsum(-1) + 1e-300)
         self._log_tail[..., -1] = math.inf  # the smallest value takes whatever probability is missing
 
     def _by_rank(self, beta: float) -> np.ndarray:
-        reached = ((self._log_tail - log_ndtr(-beta)) / (2 * BAND * hazard(beta)) + 0.5).clip(0, 1)
+        reached = ((self._log_tail - log_ndtr(-beta)) / (2 * self._band * hazard(beta)) + 0.5).clip(0, 1)
         reached[..., 1:] -= reached[..., :-1].copy()
         return reached
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from botorch_qrbdo._search.assessment import Assessment
 from botorch_qrbdo._search.initial import fill_gaps
 from botorch_qrbdo._search.narrowing import narrow, record
-from botorch_qrbdo._search.optimum import Survey, distance, evolve, settle
+from botorch_qrbdo._search.optimum import APART, Survey, distance, evolve, settle
 from botorch_qrbdo._search.round import Round, Stop
 
 # Sigmas by which a design is given the benefit of the doubt.
@@ -21,7 +21,8 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     cheaper = rival.hoped_cost(_OPTIMISM) < best.cost - 1e-4 * best.assessor.cost_scale
     # The search caps a large correction, but the hope must survive all of it.
     hopeful = all(e.value < _OPTIMISM * e.sigma + 0.1 * e.unit for e in rival.estimates)
-    elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > 1e-3
+    # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
+    elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
     return rival if cheaper and hopeful and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
 
 

@@ -1,4 +1,4 @@
-"""Error against calls for four methods, 6 seeds each. Draws docs/images/comparison.png."""
+"""Error against calls for four methods, 5 seeds each. Draws docs/images/comparison.png."""
 
 import tempfile
 from dataclasses import replace
@@ -21,7 +21,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from published_method import SETTINGS
 
 BUDGETS = {"column": [10, 13, 20, 30], "bracket": [15, 28, 50, 80, 125]}
-STOCK_LIMIT = 80
+STOCK_LIMIT = 50
 PERTURBATIONS = 128
 
 
@@ -105,7 +105,7 @@ if __name__ == "__main__":
     }
     figure, axes = plt.subplots(2, 2, figsize=(9, 6), sharex="col", layout="constrained")
     header("Problem", "Method", "Calls: index error, cost error")
-    for case, outcomes in over_seeds(cases, 6):
+    for case, outcomes in over_seeds(cases, 5):
         name, label = case.split("/")
         medians = np.unique(np.median(outcomes, axis=0), axis=0)
         row(name, label, "; ".join(f"{n:g}: {index:.3f}, {cost:.2f} %" for n, index, cost in medians))

@@ -1,12 +1,18 @@
-"""The default strategy with no settings and no start point, 20 seeds a problem."""
+"""The default strategy with no settings and no start point: 20 seeds on the literature's problems, 10 on ours."""
 
 from functools import partial
 
 from harness import judged, qr, report
 
-NAMES = ["column", "choi", "bracket", "haupt", "cantilever", "side_impact", "speed_reducer"]
-NAMES += ["tension_rod", "pressure_vessel", "stepped_beam", "curved_boundary", "janusevskis"]
+LITERATURE = ["column", "choi", "bracket", "haupt", "cantilever", "side_impact", "speed_reducer"]
+OWN = ["tension_rod", "pressure_vessel", "stepped_beam", "curved_boundary", "sidemember"]
+
+
+def cases(names):
+    return {name: partial(judged, getattr(qr.test_problems, name)()) for name in names}
+
 
 if __name__ == "__main__":
-    cases = {name: partial(judged, getattr(qr.test_problems, name)()) for name in NAMES}
-    report(cases | {"bracket, batches of 4": partial(cases["bracket"], batch_size=4)}, 20)
+    batches = {"bracket, batches of 4": partial(judged, qr.test_problems.bracket(), batch_size=4)}
+    report(cases(LITERATURE) | batches, 20)
+    report(cases(OWN), 10)

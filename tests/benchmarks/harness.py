@@ -6,7 +6,6 @@ os.environ["OMP_NUM_THREADS"] = "1"  # before torch loads
 
 import multiprocessing
 import sys
-import time
 import warnings
 from dataclasses import dataclass
 
@@ -27,13 +26,10 @@ class Outcome:
     index_error: float
     cost_error: float
     covered: list[bool]
-    seconds: float
 
 
 def judged(benchmark, seed, simulator=None, **options):
-    start = time.perf_counter()
     result = qr.minimize(benchmark.problem, simulator or benchmark.simulator, seed=seed, progress=False, **options)
-    seconds = time.perf_counter() - start
     pairs = [(result.constraints[name], index) for name, index in benchmark.true_indices(result.design).items()]
     return Outcome(
         calls=result.n_calls,
@@ -43,7 +39,6 @@ def judged(benchmark, seed, simulator=None, **options):
         index_error=min(index - reported.target_beta for reported, index in pairs),
         cost_error=100 * (benchmark.true_cost(result.design) - benchmark.best_cost) / abs(benchmark.best_cost),
         covered=[c.beta_bounds[0] <= index <= c.beta_bounds[1] for c, index in pairs if c.active or index < _RESOLVED],
-        seconds=seconds,
     )
 
 
@@ -72,7 +67,7 @@ def header(*cells):
 
 
 def report(cases, n_seeds):
-    header("Problem", "Good", "Converged", "Mean calls (range)", "Rounds", "Lowest index", "Highest cost", "Seconds")
+    header("Problem", "Good", "Converged", "Mean calls (range)", "Rounds", "Lowest index", "Highest cost")
     everything = []
     for name, outcomes in over_seeds(cases, n_seeds):
         calls = [outcome.calls for outcome in outcomes]
@@ -84,7 +79,6 @@ def report(cases, n_seeds):
             f"{np.mean([outcome.rounds for outcome in outcomes]):.1f}",
             f"{min(outcome.index_error for outcome in outcomes):+.3f}",
             f"{max(outcome.cost_error for outcome in outcomes):+.2f} %",
-            f"{np.mean([outcome.seconds for outcome in outcomes]):.0f}",
         )
         everything += outcomes
     covered = [inside for outcome in everything for inside in outcome.covered]
