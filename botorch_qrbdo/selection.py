@@ -76,7 +76,7 @@ def weighted_kmeans(acquisition: AcquisitionFunction, candidates: Tensor, k: int
     log_weights, order = ((squared.min() - squared) / 2).sort(descending=True, stable=True)
     kept = max(k, int((log_weights > -18).sum()))
     log_weights, points = log_weights[:kept].clamp_min(-18), candidates[order[:kept]]
-    unit = (points - points.mean(0)) / (candidates.amax(0) - candidates.amin(0)).clamp_min(1e-300)
+    unit = (points - candidates.amin(0)) / (candidates.amax(0) - candidates.amin(0)).clamp_min(1e-300)
     if len(unit.unique(dim=0)) <= k:
         return points[:k]
     clusters = KMeans(k, n_init=2, random_state=0).fit(

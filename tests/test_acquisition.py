@@ -3,6 +3,7 @@ import pytest
 import torch
 from botorch.acquisition import PosteriorStandardDeviation
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from support import double, random, unit_bounds
 
@@ -151,3 +152,17 @@ def test_kmeans_points_stay_on_a_curved_level_set_even_if_weights_would_underflo
     points = weighted_kmeans(criterion, random(4000, 2), 3)
     assert ((points - 0.5).norm(dim=-1) - 0.4).abs().max() < 0.02
     assert torch.pdist(points).min() > 0.3
+
+
+@pytest.mark.filterwarnings("error")
+def test_kmeans_ignores_an_input_that_does_not_vary():
+    candidates = torch.cat([POINTS[:, :1], torch.full_like(POINTS[:, :1], 0.5 + 1e-3 / 3)], -1)
+    points = weighted_kmeans(Ring(MODELS["kriging"](), LEVELS), candidates, 2)
+    assert sorted(points[:, 0].tolist()) == pytest.approx([0.1, 0.9], abs=0.02)
+
+
+def test_variance_reduction_samples_a_posterior_that_is_not_gaussian():
+    model = SingleTaskGP(X, 100 + Y[:, :1], outcome_transform=ChainedOutcomeTransform(log=Log(), unit=Standardize(1)))
+    point = POINTS[:1]
+    gain = QuantileVarianceReduction(model, point, weights=double([[1.0]]))(point)
+    assert gain.item() == pytest.approx(model.posterior(point).variance.item(), rel=0.05)

@@ -10,7 +10,7 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
-from botorch.sampling import get_sampler
+from botorch.sampling.get_sampler import get_sampler
 from torch import Tensor
 
 from botorch_qrbdo._models.kriging import Kriging

@@ -12,7 +12,7 @@ from botorch_qrbdo.acquisition._base import PendingAware, single_points
 
 
 class DeviationNumber(PendingAware):
-    """Minus the composite deviation number: the smallest over outputs of U = |level - mean| / sigma.
+    """Minus the composite deviation number: the smallest over outputs of U = abs(level - mean) / sigma.
 
     Maps `b x 1 x s` to `b`. Near a pending point, U grows as that run would shrink sigma.
 

@@ -1,0 +1,116 @@
+"""Everything that the README, the manual and the tutorials tell a user to run, and the package as installed."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+import tarfile
+import venv
+import zipfile
+from pathlib import Path
+
+import jupytext
+import matplotlib.pyplot as plt
+import pytest
+from nbclient import NotebookClient
+
+pytestmark = pytest.mark.manual
+ROOT = Path(__file__).parents[1]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE))
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if code_of(page)]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SMOKE_TEST", "1")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_blocks_run_in_order(page, capsys):
+    exec(compile(code_of(page), str(page), "exec"), {})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda script: script.name)
+def test_a_tutorial_runs(script, capsys):
+    if script.stem == "external_solver" and not shutil.which("ccx"):
+        pytest.skip("CalculiX is not installed (Debian: calculix-ccx)")
+    names = runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out
+    assert len(jupytext.read(script).cells) > 1
+    if script.stem == "external_solver":
+        assert names["result"].converged
+        assert all(check.error < 0.01 for check in names["check"].constraints.values())
+        assert len(list(Path("portal_frame/runs").iterdir())) == names["result"].n_calls + names["n"]
+
+
+def test_the_first_tutorial_runs_in_a_jupyter_kernel(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = jupytext.read(ROOT / "tutorials" / "first_study.py")
+    notebook.cells.append(jupytext.reads("result", fmt="py:percent").cells[0])
+    NotebookClient(notebook, timeout=300, kernel_name="python3").execute()
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in data for data in shown)
+    assert "<table" in shown[-1]["text/html"]
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The work tree's files as a git repository of their own, with the wheel and the sdist built from it."""
+    folder = tmp_path_factory.mktemp("repository")
+    shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".git", ".venv", ".*_cache"))
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "Snapshot"]):
+        run("git", *arguments, cwd=folder)
+    run(sys.executable, "-m", "build", cwd=folder)
+    return folder
+
+
+def test_the_wheel_and_the_sdist_hold_the_package_and_nothing_stray(repository):
+    sources = [*(ROOT / "botorch_qrbdo").rglob("*.py"), ROOT / "botorch_qrbdo" / "py.typed"]
+    package = {path.relative_to(ROOT).as_posix() for path in sources}
+    with zipfile.ZipFile(next(repository.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == package
+    with tarfile.open(next(repository.glob("dist/*.tar.gz"))) as sdist:
+        names = {name.partition("/")[2] for name in sdist.getnames()}
+    assert names == package | {"pyproject.toml", "README.md", "LICENSE", "PKG-INFO", ".gitignore"}
+
+
+PLOT_WITHOUT_EXTRA = """
+try:
+    qr.plots.cost_history(result)
+except ImportError as error:
+    print(error)
+"""
+
+
+def test_the_readme_example_runs_from_a_clean_install_of_the_wheel_and_of_the_git_url(repository, tmp_path):
+    venv.create(tmp_path / "clean", with_pip=True)
+    python = tmp_path / "clean" / "bin" / "python"
+    pip = [python, "-m", "pip", "install", "--quiet", "--no-compile", "-c", ROOT / "constraints.txt"]
+    for source in (
+        [next(repository.glob("dist/*.whl"))],
+        ["--force-reinstall", "--no-deps", f"git+{repository.as_uri()}"],
+    ):
+        run(*pip, *source)
+        environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        done = run(python, "-c", code_of(ROOT / "README.md") + PLOT_WITHOUT_EXTRA, env=environment)
+        assert "Converged after" in done.stdout
+        assert "botorch_qrbdo[plot]" in done.stdout
+        assert "warning" not in (done.stdout + done.stderr).lower()
