@@ -3,11 +3,13 @@ import pytest
 import torch
 from botorch.acquisition import PosteriorStandardDeviation
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.ensemble import EnsembleModel
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from support import double, random, unit_bounds
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._models.predictors import predictor_for
 from botorch_qrbdo.acquisition import (
     DeviationNumber,
     GlobalQuantileDeviationNumber,
@@ -161,8 +163,19 @@ def test_kmeans_ignores_an_input_that_does_not_vary():
     assert sorted(points[:, 0].tolist()) == pytest.approx([0.1, 0.9], abs=0.02)
 
 
-def test_variance_reduction_samples_a_posterior_that_is_not_gaussian():
+class Ensemble(EnsembleModel):
+    """Three lines, whose slopes vary by 2/3."""
+
+    _num_outputs = 1
+
+    def forward(self, X):
+        return X[..., None, :, :1] * double([1.0, 2.0, 3.0])[:, None, None]
+
+
+def test_variance_reduction_takes_posteriors_that_are_not_gaussian():
     model = SingleTaskGP(X, 100 + Y[:, :1], outcome_transform=ChainedOutcomeTransform(log=Log(), unit=Standardize(1)))
-    point = POINTS[:1]
-    gain = QuantileVarianceReduction(model, point, weights=double([[1.0]]))(point)
-    assert gain.item() == pytest.approx(model.posterior(point).variance.item(), rel=0.05)
+    point, one = POINTS[:1], double([[1.0]])
+    gain = QuantileVarianceReduction(model, point, weights=one)(point)
+    assert gain.item() == pytest.approx(model.posterior(point).variance.item(), rel=1e-3)
+    covariance = predictor_for(Ensemble()).covariance(POINTS[:2], POINTS[2:4], 0)
+    np.testing.assert_allclose(covariance, POINTS[:2, :1] * POINTS[2:4, 0] * 2 / 3, rtol=0.15)

@@ -110,12 +110,19 @@ class _PosteriorPredictor(Predictor):
         return mean.reshape(*X.shape[:-1], len(outputs)), sigma.reshape(*X.shape[:-1], len(outputs))
 
     def _joint_covariance(self, X: Tensor, output: int) -> Tensor:
-        posterior = self._posterior(X)
+        posterior = gaussian = self._posterior(X)
         q, m = X.shape[-2], self._model.num_outputs
-        if isinstance(posterior, GPyTorchPosterior) and posterior.mean.ndim == X.ndim:
-            interleaved = getattr(posterior.distribution, "_interleaved", False)
+        while isinstance(gaussian, TransformedPosterior):
+            gaussian = gaussian._posterior
+        if isinstance(gaussian, GPyTorchPosterior) and gaussian.mean.ndim == X.ndim:
+            interleaved = getattr(gaussian.distribution, "_interleaved", False)
             rows = slice(output, None, m) if interleaved else slice(output * q, (output + 1) * q)
-            return posterior.distribution.covariance_matrix[..., rows, rows]
+            covariance = gaussian.distribution.covariance_matrix[..., rows, rows]
+            if gaussian is posterior:
+                return covariance
+            # To first order, a monotone transform changes the variances and keeps the correlations.
+            gain = (posterior.variance[..., output] / gaussian.variance[..., output]).sqrt()
+            return covariance * gain.unsqueeze(-1) * gain.unsqueeze(-2)
         draws = get_sampler(posterior, torch.Size([_COVARIANCE_SAMPLES]), seed=0)(posterior)[..., output]
         # An ensemble's members come as one more axis, and count as further draws.
         draws = draws.movedim(0, -2).reshape(*X.shape[:-2], -1, q)
