@@ -163,6 +163,18 @@ def test_a_limit_state_beyond_the_input_limits_is_unverified():
         assert solve(tie(input_limits={"load": (None, 1050)}), reserve).stop_reason == "unverified"
 
 
+@pytest.mark.filterwarnings("ignore:.*failed near this design")
+def test_a_soft_constraint_may_be_undefined_on_a_bound():
+    problem = tie(
+        design={name: qr.DesignVariable(0, 5) for name in ("width", "depth")},
+        cost=lambda d: d[..., 0] + 0.1 * d[..., 1],
+        soft_constraints=[lambda d: d[..., 1] / d[..., 0] - 2],
+    )
+    found = solve(problem, lambda X: X[:, 0] * X[:, 1] * X[:, 3] - X[:, 2], start=[0, 0])
+    assert found.design[1] / found.design[0] == pytest.approx(2, abs=1e-4)
+    assert tie_index([found.design.prod()]) == pytest.approx(2, abs=0.05)
+
+
 def test_a_cost_in_steps_and_in_numpy_is_minimized():
     found = solve(tie(cost=lambda d: np.ceil(np.asarray(d)[..., 0] * 2)), lambda X: reserve(X).numpy())
     assert found.cost == 9

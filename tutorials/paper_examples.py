@@ -2,7 +2,7 @@
 # # The paper's examples
 #
 # The method of Moustapha, Sudret, Bourinet and Guillaume with their settings, and their figures and tables
-# redrawn. The manual's method page lists the misprints that these problems correct. This takes about two
+# redrawn. The manual's method page lists the misprints that these problems correct. This takes a few
 # minutes; set `SMOKE_TEST=1` for a reduced run.
 
 # %%

@@ -11,10 +11,14 @@ from botorch_qrbdo._problem.definitions import DesignVariable
 from botorch_qrbdo._problem.sampling import sobol
 
 CheapFunction = Callable[[Tensor], Any]
+_HUGE = 1e100
 
 
-def call_cheap(name: str, function: CheapFunction, points: Tensor) -> Tensor:
-    """A user's function at `points` (`... x d`), checked to give one number for each: `...`."""
+def call_cheap(name: str, function: CheapFunction, points: Tensor, *, strict: bool = True) -> Tensor:
+    """A user's function at `points` (`... x d`), checked to give one number for each: `...`.
+
+    Unless `strict`, NaN and infinity become huge, so that a search turns away from a pole on a bound.
+    """
     rows = points.detach().reshape(-1, points.shape[-1]).clone()
     returned = function(rows)
     try:
@@ -26,7 +30,9 @@ def call_cheap(name: str, function: CheapFunction, points: Tensor) -> Tensor:
             f"{name} must return one value for each row, shape ({len(rows)},), "
             f"but returned shape {tuple(values.shape)}; index its argument as d[..., 0]"
         )
-    if returned is None or values.isnan().any():
+    if not strict:
+        values = values.nan_to_num(_HUGE, _HUGE, -_HUGE)
+    if values.isnan().any():
         raise ValueError(f"{name} is NaN at {points.reshape(rows.shape)[values.isnan()][0].tolist()}")
     return values.reshape(points.shape[:-1])
 
@@ -44,7 +50,7 @@ class DesignSpace:
         self._soft = soft
         # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
         self.probes = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
-        self._soft_scale = typical_spread(self._raw_soft(self.probes))
+        self._soft_scale = typical_spread(self._raw_soft(self.probes, strict=True))
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Designs at `unit` (`... x n_d`), kept within the bounds."""
@@ -83,15 +89,17 @@ class DesignSpace:
             total, previous = total + shares[:, step, None] * (current - previous), current
         return total
 
-    def _raw_soft(self, designs: Tensor) -> Tensor:
-        values = [call_cheap(f"soft_constraints[{i}]", soft, designs) for i, soft in enumerate(self._soft)]
+    def _raw_soft(self, designs: Tensor, strict: bool = False) -> Tensor:
+        values = [
+            call_cheap(f"soft_constraints[{i}]", soft, designs, strict=strict) for i, soft in enumerate(self._soft)
+        ]
         return torch.stack(values, dim=-1) if values else designs.new_zeros(len(designs), 0)
 
     def soft(self, designs: Tensor) -> Tensor:
         """Soft constraints `D x n_s` at `designs` (`D x n_d`), scaled to order one and met when <= 0."""
         if not self._soft:
             return self._raw_soft(designs)
-        return self.between_sizes(self._raw_soft, designs) / self._soft_scale
+        return (self.between_sizes(self._raw_soft, designs) / self._soft_scale).clamp(-1e6, 1e6)
 
 
 def typical_spread(values: Tensor) -> Tensor:

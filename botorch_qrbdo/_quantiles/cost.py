@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from botorch_qrbdo._models.predictors import Predictor
@@ -41,7 +41,7 @@ class CostStatistic(Statistic):
         seed: int,
     ) -> None:
         self._cost, self._law, self._predictor, self._floor = cost, law, predictor, floor
-        self._beta = None if quantile is None else float(torch.special.ndtri(torch.tensor(quantile).double()))
+        self._beta = None if quantile is None else float(ndtri(quantile))
         self._seed = seed
         self.sample = self._draw(SEARCH_SAMPLES if quantile is None else 4 * SEARCH_SAMPLES)
 

@@ -77,7 +77,7 @@ class Assessor:
         def values(X: Tensor) -> tuple[Tensor, Tensor]:
             sensitivity = X.new_zeros(*X.shape[:-1], last + 1)
             if cost.function is not None:
-                return call_cheap("cost", cost.function, X), sensitivity
+                return call_cheap("cost", cost.function, X, strict=False), sensitivity
             value, slope = margins.maps[last].inverse(margins.predictor.mean(X, [last])[..., 0])
             sensitivity[..., last] = slope * margins.inflation[last]
             return value, sensitivity
@@ -91,7 +91,9 @@ class Assessor:
             return self.random_cost.survey(designs)
         cost = self.problem.cost
         assert callable(cost)
-        return self.problem._space.between_sizes(lambda d: call_cheap("cost", cost, d)[:, None], designs)[:, 0]
+        return self.problem._space.between_sizes(lambda d: call_cheap("cost", cost, d, strict=False)[:, None], designs)[
+            :, 0
+        ]
 
     def cost_near(self, designs: Tensor) -> Tensor:
         """The cost (`D`) of `designs` (`D x n_d`) that are small steps from the first."""
@@ -99,7 +101,10 @@ class Assessor:
         if statistic is None:
             return self.survey_cost(designs)
         if isinstance(cost, RandomCost) and cost.function is not None and self.problem._space.catalogues:
-            each = lambda corners: torch.stack([statistic.near(corner[None]) for corner in corners])  # noqa: E731
+
+            def each(corners: Tensor) -> Tensor:
+                return torch.stack([statistic.near(corner[None]) for corner in corners])
+
             return self.problem._space.between_sizes(each, designs)[:, 0]
         return statistic.near(designs)
 
