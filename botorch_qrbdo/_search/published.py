@@ -76,7 +76,10 @@ class _Gate:
         problem = self._round.problem
         oriented = self._round.surrogate.physical(torch.stack([margins.lower, margins.value, margins.upper]))
         lower, value, upper = oriented * problem._signs
-        return QuantileBounds(lower=lower, value=value, upper=upper).spread(problem._limits, self._output_std)
+        spreads = QuantileBounds(lower=lower, value=value, upper=upper).spread(problem._limits, self._output_std)
+        # Where some constraint may be violated, those that are surely met have no say in the design's fate.
+        in_doubt = margins.upper > 0
+        return spreads * in_doubt if in_doubt.any() else spreads
 
     def runs(self, design: Tensor, margins: QuantileBounds, wide: Tensor) -> Tensor | Stop:
         """Runs at `design` for the `wide` outputs (Eq. 29), unless many rounds there have not helped."""
