@@ -1,4 +1,4 @@
-"""Error against calls for four methods, 5 seeds each. Draws docs/images/comparison.png."""
+"""Error against calls for four methods, 4 seeds each. Draws docs/images/comparison.png."""
 
 import tempfile
 from dataclasses import replace
@@ -19,10 +19,11 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from published_method import SETTINGS
+from scipy.optimize import minimize
 
-BUDGETS = {"column": [10, 13, 20, 30], "bracket": [15, 28, 50, 80, 125]}
-STOCK_LIMIT = 50
-PERTURBATIONS = 128
+BUDGETS = {"column": [10, 13, 20, 30], "bracket": [15, 28, 50, 125]}
+STOCK_LIMIT = 50  # the stock loop is slow
+PERTURBATIONS = 64
 
 
 def adaptive(benchmark, budgets, seed, **options):
@@ -32,15 +33,14 @@ def adaptive(benchmark, budgets, seed, **options):
     return [(result.n_calls, result.design) for result in results]
 
 
-def optimum_of(benchmark, X, seed, model=None):
-    """The optimum on a surrogate of the runs at X."""
-    study = qr.Study(benchmark.problem, strategy=qr.Strategy(model=model, n_initial=2000), seed=seed, max_calls=len(X))
-    study.tell(X, benchmark.simulator(X))
-    return len(X), study.result().design
-
-
 def one_shot(benchmark, budgets, seed):
-    return [optimum_of(benchmark, benchmark.problem.initial_design(n, seed=seed), seed) for n in budgets]
+    designs = []
+    for n in budgets:
+        study = qr.Study(benchmark.problem, strategy=qr.Strategy(n_initial=2000), seed=seed, max_calls=n)
+        X = benchmark.problem.initial_design(n, seed=seed)
+        study.tell(X, benchmark.simulator(X))
+        designs.append((n, study.result().design))
+    return designs
 
 
 def stock_model(X, Y, bounds, **transforms):
@@ -57,7 +57,7 @@ def stock_choice(problem, X, Y, seed):
     model = stock_model(X, margins / margins.std(0), problem.augmented_space.bounds, perturb=perturb)
     risks = [VaR(1 - target.pf, PERTURBATIONS) for target in problem._targets]
     constraints = [lambda Z, k=k, risk=risk: -risk(-Z[..., k : k + 1]) for k, risk in enumerate(risks)]
-    designs = draw_sobol_samples(problem.design_bounds, 128, 1)
+    designs = draw_sobol_samples(problem.design_bounds, 48, 1)
     for soft in problem.soft_constraints:
         designs = designs[soft(designs)[:, 0] <= 0]
     choices = torch.nn.functional.pad(designs, (0, X.shape[1] - n_d))
@@ -75,13 +75,37 @@ def stock_choice(problem, X, Y, seed):
     return sampler(chosen[0, :n_d])[torch.randint(PERTURBATIONS, (1,))]
 
 
+def stock_optimum(problem, X, Y, seed):
+    """The cheapest design under the quantiles of the stock model's mean."""
+    margins, sampler = problem.margins(Y), problem.sampler(400, seed=seed)
+    model = stock_model(X, margins / margins.std(0), problem.augmented_space.bounds)
+    alphas, (lower, upper) = [1 - target.pf for target in problem._targets], problem.design_bounds
+
+    def design(unit):
+        return torch.lerp(lower, upper, torch.from_numpy(unit).clamp(0, 1))
+
+    def slack(unit):
+        quantiles = qr.quantile_bounds(model, sampler(design(unit)), alphas).value
+        return -np.array([*quantiles, *(soft(design(unit)) for soft in problem.soft_constraints)])
+
+    found = minimize(
+        lambda unit: float(problem.cost(design(unit)) / problem.cost(upper)),
+        np.full(len(lower), 0.5),
+        method="SLSQP",
+        bounds=[(0, 1)] * len(lower),
+        constraints={"type": "ineq", "fun": slack},
+        options={"eps": 1e-4, "maxiter": 15},
+    )
+    return len(X), design(found.x)
+
+
 def stock(benchmark, budgets, seed):
     torch.manual_seed(seed)
     problem, budgets = benchmark.problem, [n for n in budgets if n <= STOCK_LIMIT]
     X = problem.initial_design(len(problem.input_names) + 3, seed=seed)
     while len(X) < budgets[-1]:
         X = torch.cat([X, stock_choice(problem, X, benchmark.simulator(X), seed)])
-    return [optimum_of(benchmark, X[:n], seed, stock_model) for n in budgets]
+    return [stock_optimum(problem, X[:n], benchmark.simulator(X[:n]), seed) for n in budgets]
 
 
 def errors(method, name, seed, **options):
@@ -105,7 +129,7 @@ if __name__ == "__main__":
     }
     figure, axes = plt.subplots(2, 2, figsize=(9, 6), sharex="col", layout="constrained")
     header("Problem", "Method", "Calls: index error, cost error")
-    for case, outcomes in over_seeds(cases, 5):
+    for case, outcomes in over_seeds(cases, 4):
         name, label = case.split("/")
         medians = np.unique(np.median(outcomes, axis=0), axis=0)
         row(name, label, "; ".join(f"{n:g}: {index:.3f}, {cost:.2f} %" for n, index, cost in medians))
