@@ -96,7 +96,7 @@ print(qr.analysis.validate(result, sidemember.simulator, n=100, n_bootstrap=500,
 
 figure, ax = plt.subplots()
 ax.bar(np.arange(5) - 0.2, initial, 0.4, label="initial")
-ax.bar(np.arange(5) + 0.2, result.design, 0.4, label="optimal")
+ax.bar(np.arange(5) + 0.2, result.design.tolist(), 0.4, label="optimal")
 ax.set_xticks(range(5), sidemember.problem.design)
 ax.set_ylabel("thickness (mm)")
 ax.legend()
