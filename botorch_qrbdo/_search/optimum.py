@@ -10,7 +10,7 @@ from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._search.assessment import Assessment, Assessor
 from botorch_qrbdo.optim import OnePlusOneCMAES
-from botorch_qrbdo.optim._refinement import Stencil, refine
+from botorch_qrbdo.optim._refinement import FEASIBLE, Stencil, refine
 
 _SURVEY_DESIGNS = 256
 APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
@@ -81,7 +81,7 @@ class Survey:
         # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
         designs = space.snap(space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05))
         costs = assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
-        refused = assessor.exact_constraints(designs).sub(1e-3).clamp_min(0).sum(-1)
+        refused = assessor.exact_constraints(designs).sub(FEASIBLE).clamp_min(0).sum(-1)
         dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)
         order = (refused + 1e9 * dearer).argsort(stable=True)[:_SURVEY_DESIGNS]
         order = order[: max(int((~dearer[order]).sum()), 1)]
@@ -122,11 +122,8 @@ def find_best(
     starts = survey.cheapest(best.cost if feasible else torch.inf)
     if start is None or not feasible:
         starts += survey.likeliest(2, [best.design, *starts])
-    for design in [*starts, *others]:
-        other = assessor.assess(design)
-        if any(design is given for given in others) and other.violation() > 0 and feasible:
-            continue
-        other = settle(other)
+    given = [other for other in map(assessor.assess, others) if other.violation() == 0 or not feasible]
+    for other in map(settle, [*map(assessor.assess, starts), *given]):
         elsewhere = distance(assessor, best.design, other.design) > APART / 5 or best.violation() > 0
         if elsewhere and other.rank < best.rank:
             best = other

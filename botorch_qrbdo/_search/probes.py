@@ -31,14 +31,16 @@ def made(round_: Round) -> list[Run]:
 def _steps_back(round_: Round, beta: float) -> list[dict]:
     """A less extreme probe behind each that crossed a limit: one run alone does not show where a region begins."""
     probes, problem = round_.memory.notes.get("probes", ()), round_.problem
-    m, followed = len(problem.constraints), {probe["behind"] for probe in probes}
-    crossed = {run.id for run in made(round_) if run.succeeded and (problem.margins(run.y)[:m] > 0).any()}
     # In a parallel group one output may cross its limit with no harm, and often does.
-    alone = all(len(group) == 1 for target in problem._targets for group in target.groups)
+    if any(len(group) > 1 for target in problem._targets for group in target.groups):
+        return []
+    m = len(problem.constraints)
+    crossed = {run.id for run in made(round_) if run.succeeded and (problem.margins(run.y)[:m] > 0).any()}
+    unfollowed = crossed - {probe["behind"] for probe in probes}
     return [
         {"scores": (_STEP_BACK * scores).tolist(), "behind": probe["id"]}
         for probe in probes
-        if alone and probe["id"] in crossed - followed and (scores := as_double(probe["scores"])).norm() > 0.7 * beta
+        if probe["id"] in unfollowed and (scores := as_double(probe["scores"])).norm() > 0.7 * beta
     ]
 
 
