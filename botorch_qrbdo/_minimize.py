@@ -7,9 +7,10 @@ from typing import Any
 
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._runner import Runner, Simulator, check_callables, running
-from botorch_qrbdo._search.strategy import Strategy
+from botorch_qrbdo._strategies.strategy import Strategy
+from botorch_qrbdo._study.engine import PathLike
 from botorch_qrbdo._study.result import Result
-from botorch_qrbdo._study.study import PathLike, Study
+from botorch_qrbdo._study.study import Study, engine_of
 
 
 def minimize(
@@ -62,7 +63,8 @@ def minimize(
         retries=retries,
         path=path,
     )
-    with running(study, simulator, executor, progress) as runner:
+    engine = engine_of(study)
+    with running(engine, simulator, executor, progress) as runner:
         try:
             if earlier_runs is not None:
                 study.import_csv(earlier_runs)
@@ -73,15 +75,16 @@ def minimize(
             warnings.warn("interrupted: returning the result so far", UserWarning, stacklevel=2)
             reason = "interrupted"
         runner.bar.close()
-        return study._result(reason)
+        return engine.result(reason)
 
 
 def _drive(study: Study, runner: Runner, callback: Callable[[Study], bool | None] | None) -> str:
     """Ask and run until the study or the callback stops; returns the reason."""
-    if study._ledger.stop is None and study._budget() >= 0:
+    engine = engine_of(study)
+    if engine.ledger.stop is None and engine.budget() >= 0:
         runner.run_pending()  # those of an interrupted round come first
-    while (reason := study._stop_reason()) is None and len(study.ask()):
-        if best := next((step for step in reversed(study._ledger.history) if step.best), None):
+    while (reason := engine.stop_reason()) is None and len(study.ask()):
+        if best := next((step for step in reversed(engine.ledger.history) if step.best), None):
             runner.bar.set_postfix(cost=f"{best.cost:.5g}", spread=f"{best.spread:.2g}", refresh=False)
         runner.run_pending()
         if callback is not None and callback(study):

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from botorch_qrbdo._search.failures import FIRST_RUNS
-from botorch_qrbdo._search.state import Run
-from botorch_qrbdo._study.study import Study
+from botorch_qrbdo._assessment.failures import FIRST_RUNS
+from botorch_qrbdo._problem.reading import as_outputs
+from botorch_qrbdo._runs import Run
+from botorch_qrbdo._study.engine import Engine
 
 Simulator = Callable[[Tensor], Any]
 
@@ -34,14 +35,14 @@ def _simulate(simulator: Simulator, x: list[float], token: str = "") -> Any:
 class Runner:
     """Runs a study's pending points one row at a time, and records each as soon as it ends."""
 
-    def __init__(self, study: Study, simulator: Simulator, executor: Executor | None, bar: tqdm) -> None:
-        self._study, self._simulator, self._executor, self.bar = study, simulator, executor, bar
+    def __init__(self, engine: Engine, simulator: Simulator, executor: Executor | None, bar: tqdm) -> None:
+        self._engine, self._simulator, self._executor, self.bar = engine, simulator, executor, bar
         self._first_error: Exception | None = None
         self._first_runs: list[Run] = []
-        study._ledger.failures_in_a_row = 0  # whatever broke the simulator may have been mended since
+        engine.ledger.failures_in_a_row = 0  # whatever broke the simulator may have been mended since
 
     def run_pending(self) -> None:
-        runs = self._study._pending_runs()
+        runs = self._engine.pending_runs()
         self._first_runs += runs[: FIRST_RUNS - len(self._first_runs)]
         if self._executor is not None:
             self._run_together(self._executor, runs)
@@ -58,7 +59,7 @@ class Runner:
                 self._record(futures[future], future.result)
         except BaseException as error:
             under_way = {future: run for future, run in futures.items() if run.pending and not future.cancel()}
-            stop = getattr(self._simulator, "_stop", None)
+            stop = getattr(self._simulator, "stop_runs", None)
             if stop is not None and (isinstance(error, KeyboardInterrupt) or error is self._first_error):
                 stop()
             elif not all(future.done() for future in under_way):
@@ -70,7 +71,7 @@ class Runner:
             raise
 
     def _finish(self, run: Run, outputs: Any, failure: str | None) -> None:
-        self._study._finish([run.id], [run.x], self._study.problem._as_outputs(outputs, 1).tolist(), [failure])
+        self._engine.finish([run.id], [run.x], as_outputs(self._engine.spec, outputs, 1).tolist(), [failure])
         self.bar.update()
 
     def _record(self, run: Run, outcome: Callable[[], Any]) -> None:
@@ -87,7 +88,7 @@ class Runner:
             self.raise_if_nothing_worked()
 
     def raise_if_nothing_worked(self) -> None:
-        if not self._first_runs or not all(run.failure for run in self._first_runs) or self._study._has_worked():
+        if not self._first_runs or not all(run.failure for run in self._first_runs) or self._engine.has_worked():
             return
         reason = self._first_runs[0].failure
         self._first_error = self._first_error or RuntimeError(f"the simulator gives no finite outputs: {reason}")
@@ -106,14 +107,18 @@ def check_callables(simulator: Simulator, executor: Executor | None) -> None:
 
 
 @contextmanager
-def running(study: Study, simulator: Simulator, executor: Executor | None, progress: bool) -> Iterator[Runner]:
+def running(engine: Engine, simulator: Simulator, executor: Executor | None, progress: bool) -> Iterator[Runner]:
     """A runner with a progress bar. If an error escapes and the study has no file, its runs are saved to one."""
-    with study, tqdm(initial=study.n_calls, unit=" calls", desc="botorch_qrbdo", disable=not progress) as bar:
+    with tqdm(initial=engine.evidence().n_calls, unit=" calls", desc="botorch_qrbdo", disable=not progress) as bar:
         try:
-            yield Runner(study, simulator, executor, bar)
+            yield Runner(engine, simulator, executor, bar)
         except BaseException as error:
-            if study._ledger.journal is None and study._evidence().successes:
+            if engine.ledger.journal is None and engine.evidence().successes:
                 with tempfile.NamedTemporaryFile(prefix="botorch_qrbdo-", suffix=".jsonl", delete=False) as file:
-                    file.writelines(study._ledger.lines)
-                error.add_note(f"The {study.n_calls} finished runs are saved. To continue, pass path={file.name!r}.")
+                    file.writelines(engine.ledger.lines)
+                error.add_note(
+                    f"The {engine.evidence().n_calls} finished runs are saved. To continue, pass path={file.name!r}."
+                )
             raise
+        finally:
+            engine.ledger.release()

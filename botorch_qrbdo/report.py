@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qrbdo import plots as views
-from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._problem.description import describe
+from botorch_qrbdo._problem.problem import spec_of
+from botorch_qrbdo._study.result import Result, headline, tables
 from botorch_qrbdo._tables import Table, as_html
 from botorch_qrbdo.plots._canvas import detached_figure
 from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint
@@ -56,8 +58,8 @@ def write_html(result: Result, path: str | os.PathLike[str], *, title: str | Non
     sections = [
         _verdict(result),
         _section("Failed runs", as_html([_failures(result)])) if result.failures else "",
-        _section("Result", as_html(result._tables())),
-        _section("Problem", as_html(result.problem._blocks())),
+        _section("Result", as_html(tables(result))),
+        _section("Problem", as_html(describe(spec_of(result.problem)))),
         _section("Plots", _gallery(result)) if plots else "",
         _section("Settings", as_html([Table(("setting", "value"), list(_flattened(result.settings)))])),
         _section("Versions", as_html([Table(("package", "version"), list(_versions()))])),
@@ -89,7 +91,7 @@ def _verdict(result: Result) -> str:
         heading, kind = "Converged, with reservations", "doubtful"
     else:
         heading, kind = "Converged: all targets are met", "sound"
-    return _section(heading, as_html([result._headline(), *doubts]), f"verdict {kind}")
+    return _section(heading, as_html([headline(result), *doubts]), f"verdict {kind}")
 
 
 def _failures(result: Result) -> Table:

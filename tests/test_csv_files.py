@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import pytest
 
-from botorch_qrbdo._study.csv_reading import read_runs
-from botorch_qrbdo._study.csv_writing import write_runs
+from botorch_qrbdo._run_tables.reading import read_runs
+from botorch_qrbdo._run_tables.writing import write_runs
 
 CLEAN = "b,Länge x,g\n1.5,3000,-0.25\n2.125,1234.5,1000\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -34,10 +34,10 @@ PAIRS = {
 @pytest.mark.parametrize(("law", "oracle"), PAIRS.values(), ids=PAIRS)
 def test_quantiles_match_scipy_far_into_both_tails(law, oracle):
     law, tail = as_distribution(law), stats.norm.sf(SCORES.abs())
-    law._check(None)
-    values = law._values(SCORES)
+    law.check(None)
+    values = law.values_at(SCORES)
     np.testing.assert_allclose(values, np.where(SCORES < 0, oracle.ppf(tail), oracle.isf(tail)), 1e-6, 1e-7)
-    np.testing.assert_allclose(law._scores(values)[4:-4], SCORES[4:-4], atol=1e-5)
+    np.testing.assert_allclose(law.scores_of(values)[4:-4], SCORES[4:-4], atol=1e-5)
 
 
 @pytest.mark.parametrize("family", [qr.Normal, qr.LogNormal, qr.Gumbel, qr.Weibull, qr.Uniform])

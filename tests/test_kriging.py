@@ -12,7 +12,8 @@ from support import double, random, unit_bounds
 
 import botorch_qrbdo as qr
 from botorch_qrbdo._models import fitting
-from botorch_qrbdo._models.likelihood import Family, Likelihood
+from botorch_qrbdo._models.hyperparameters import Family
+from botorch_qrbdo._models.likelihood import Likelihood
 from botorch_qrbdo._models.predictors import predictor_for
 
 BOX = unit_bounds(3)
@@ -63,7 +64,7 @@ def test_the_posterior_is_ordinary_kriging_at_the_likelihood_optimum(kernel):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_likelihoods_gradient_matches_finite_differences(family, seed):
     likelihood = Likelihood(1.2 * X.numpy() - 0.1, outputs(X)[:, 0].numpy(), family)
-    theta = likelihood.centre + 0.5 * np.random.default_rng(seed).standard_normal(len(likelihood.centre))
+    theta = likelihood.centre.vector() + 0.5 * np.random.default_rng(seed).standard_normal(len(likelihood.free))
     numeric = approx_fprime(theta, lambda theta: likelihood(theta)[0], 1e-6)
     np.testing.assert_allclose(likelihood(theta)[1][likelihood.free], numeric[likelihood.free], atol=2e-3)
 
@@ -105,7 +106,7 @@ def test_a_noisy_fit_finds_the_noise_and_filters_it():
 def test_a_failed_refit_keeps_the_last_good_hyperparameters():
     last, _ = fitting.fit_hyperparameters(X, outputs(X)[:, 0], BOX, Family())
     overflowing = double([1.7e308, -1.7e308] * 12 + [0.0])
-    assert (fitting.fit_hyperparameters(X, overflowing, BOX, Family(), last)[0] == last).all()
+    assert (fitting.fit_hyperparameters(X, overflowing, BOX, Family(), last)[0].vector() == last.vector()).all()
 
 
 def test_conditioning_matches_the_gaussian_formula_and_leave_one_out():

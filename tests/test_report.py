@@ -14,6 +14,9 @@ import torch
 from botorch.models import SingleTaskGP
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._problem.description import describe
+from botorch_qrbdo._problem.problem import spec_of
+from botorch_qrbdo._study.result import tables
 from botorch_qrbdo.report import write_html
 
 SIZE, LOAD, STRESS = "<script>document.title='ran'</script>", "<b>load</b> & $^$", '"><img src=x>'
@@ -64,7 +67,7 @@ def report(result, tmp_path_factory):
 def test_report_holds_the_verdict_then_tables_settings_and_versions(result, report):
     page = read(report)
     assert page.text.index("Converged: all targets are met") < page.text.index(f"{result.cost:.6g}")
-    for table in (*result._tables(), *PROBLEM._blocks()[:2]):
+    for table in (*tables(result), *describe(spec_of(PROBLEM))[:2]):
         assert {cell for row in table.rows for cell in row} <= set(page.texts)
     for name, value in (("seed", "0"), ("Python", platform.python_version())):
         assert page.texts[page.texts.index(name) + 1] == value

@@ -190,7 +190,7 @@ def test_stop_interrupts_running_calls_only(external, tmp_path):
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(simulator, X)
         pids = family(tmp_path)
-        simulator._stop()
+        simulator.stop_runs()
         assert isinstance(future.exception(10), KeyboardInterrupt)
     assert gone(pids)
     assert simulator(X[1:]).tolist() == [[1, 2]]

@@ -10,6 +10,7 @@ import pytest
 from support import Counted, finish, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._study.study import engine_of
 
 TESTS = Path(__file__).parent
 STRATEGIES = {
@@ -162,7 +163,7 @@ def test_a_different_study_is_refused_with_the_difference_and_the_file_untouched
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda content: content.replace(b'"version": 1', b'"version": 2'), "newer format version 2"),
+        (lambda content: content.replace(b'"version": 2', b'"version": 3'), "newer format version 3"),
         (lambda content: content.replace(b'"id": 1, "x"', b'"id": 1 "x"'), "damaged at line 2"),
         (lambda content: content.replace(b'"y": [', b'"y": [1, ', 1), "damaged at line 3"),
         (lambda content: b"area,load\n1,2\n", "not a study file"),
@@ -192,3 +193,37 @@ def test_version_1_files_open_whole_and_continue(name, tmp_path):
     assert len(study.pending) == 1
     study.tell(study.pending, reserve(study.pending))
     assert tie_index(finish(study, reserve).design) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("name", ["claim", "cmaes"])
+def test_version_1_files_continue_from_the_middle_of_a_stage(name, tmp_path):
+    column, path = qr.test_problems.column(), Path(shutil.copy(TESTS / "fixtures" / f"study_v1_{name}.jsonl", tmp_path))
+    before = path.read_bytes()
+    notes = [json.loads(line)["memory"]["notes"] for line in before.splitlines() if b'"memory"' in line][-1]
+    with qr.Study(column.problem, path=path) as study:
+        memory, stored = engine_of(study).ledger.memory, study.result().X
+    if name == "claim":
+        assert memory.default.claim.bounds == notes["claim"]["bounds"]
+        assert [test.run for test in memory.default.claim.tests] == list(notes["claim"]["tests"].values()) != []
+    else:
+        assert (memory.published.search, memory.published.iteration) == (notes["search"], notes["iteration"])
+    assert path.read_bytes() == before
+    result = solve(column.problem, column.simulator, seed=None, path=path)
+    assert result.X[: len(stored)].equal(stored)
+    assert column.is_good(result.design)
+    assert path.read_bytes().startswith(before + b'{"type": "upgrade"')
+    assert qr.Study(column.problem, path=path).result().design.equal(result.design)
+
+
+@pytest.mark.parametrize("memory", [None, "text", {"stage": "two"}, {"design": [1.0, 2.0]}, {"later": 1}, {"stage": 7}])
+@pytest.mark.parametrize("strategy", STRATEGIES.values(), ids=STRATEGIES)
+def test_memory_that_cannot_be_read_is_rebuilt_from_the_runs(memory, strategy, tmp_path):
+    path = tmp_path / "study"
+    stopped = solve(tie(), reserve, strategy=strategy, max_calls=6, path=path)
+    records = [json.loads(line) for line in path.read_text().splitlines()]
+    path.write_text("".join(json.dumps(r | {"memory": memory} if "memory" in r else r) + "\n" for r in records))
+    simulator = Counted()
+    result = solve(tie(), simulator, path=path)
+    assert result.X.tolist() == stopped.X.tolist() + simulator.rows
+    assert result.converged
+    assert tie_index(result.design) == pytest.approx(2, abs=0.05)

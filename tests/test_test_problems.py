@@ -9,6 +9,7 @@ from scipy import optimize
 
 from botorch_qrbdo import test_problems as tp
 from botorch_qrbdo._problem.definitions import Constraint, RandomCost
+from botorch_qrbdo._problem.problem import spec_of
 
 # Each factory, with its optimal cost and its number of active targets.
 CASES = {
@@ -47,7 +48,7 @@ def test_the_optimum_lies_on_its_active_targets(name):
     factory, cost, n_active = CASES[name]
     benchmark = factory()
     indices = benchmark.true_indices(benchmark.best_design)
-    errors = [indices[target.name] - target.beta for target in benchmark.problem._targets]
+    errors = [indices[target.name] - target.beta for target in spec_of(benchmark.problem).targets]
     assert min(errors) == pytest.approx(0, abs=0.012)
     assert sum(error < 0.012 for error in errors) == n_active
     assert benchmark.best_cost == pytest.approx(cost, rel=2e-4)
@@ -130,11 +131,11 @@ def test_tension_rod_has_a_pole_on_the_edge():
 
 def test_form_misjudges_the_curved_boundary():
     pad = tp.curved_boundary()
-    laws = list(pad.problem._law.laws.values())
+    laws = list(spec_of(pad.problem).law.laws.values())
 
     def margin(scores):
         means = [*pad.best_design, None, None]
-        inputs = [law._values(torch.tensor(u), mean) for law, u, mean in zip(laws, scores, means, strict=True)]
+        inputs = [law.values_at(torch.tensor(u), mean) for law, u, mean in zip(laws, scores, means, strict=True)]
         return float(pad.problem.margins(pad.simulator(torch.stack(inputs)[None])))
 
     nearest = optimize.minimize(lambda u: u @ u, [-1, -1, 1, 1], constraints={"type": "eq", "fun": margin})

@@ -10,12 +10,15 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._models.cpu import Array
+from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.likelihood import FAILED, LINEAR, NOISE, OUTPUT_BEND, Family, Likelihood, away_from_zero
+from botorch_qrbdo._models.likelihood import FAILED, Likelihood, away_from_zero
 from botorch_qrbdo._models.process import Covariance, Process
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._threads import serial_blas
+
+_START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
 def is_constant(y: Tensor) -> bool:
@@ -24,8 +27,8 @@ def is_constant(y: Tensor) -> bool:
 
 
 def fit_hyperparameters(
-    X: Tensor, y: Tensor, bounds: Tensor, family: Family, previous: Array | None = None, restart: bool = True
-) -> tuple[Array, float]:
+    X: Tensor, y: Tensor, bounds: Tensor, family: Family, previous: Hyperparameters | None = None, restart: bool = True
+) -> tuple[Hyperparameters, float]:
     """The best hyperparameters for one output, and their negative log likelihood.
 
     Args:
@@ -38,21 +41,21 @@ def fit_hyperparameters(
     """
     s = X.shape[-1]
     if is_constant(y):
-        return (np.zeros(2 * s + 3) if previous is None else previous), FAILED
+        return (Hyperparameters.uniform(s) if previous is None else previous), FAILED
     unit = (X - bounds[0]) / (bounds[1] - bounds[0])
     with np.errstate(all="ignore"):
         likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family)
-    free = likelihood.free
-    starts = [] if previous is None else [previous]
+    free, centre = likelihood.free, likelihood.centre.vector()
+    starts = [] if previous is None else [previous.vector()]
     if restart or previous is None:
-        shorter = np.arange(len(free)) < s
-        starts += [likelihood.centre + shift * shorter for shift in ((0, -1.5) if family.flexible else (0, -1.5, 1.5))]
+        shifts = (0, -_START_SHIFT) if family.flexible else (0, -_START_SHIFT, _START_SHIFT)
+        starts += [centre + Hyperparameters.uniform(s, log_lengthscales=shift).vector() for shift in shifts]
 
     best, lowest = starts[0], FAILED
 
     def objective(values: Array) -> tuple[float, Array]:
         nonlocal best, lowest
-        theta = likelihood.centre.copy()
+        theta = centre.copy()
         theta[free] = values
         value, gradient = likelihood(theta)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
@@ -72,35 +75,34 @@ def fit_hyperparameters(
                 bounds=likelihood.bounds[free],
                 options={"maxfun": 100, "ftol": 1e-5, "gtol": 1e-3, "maxls": 8},
             )
-    return best, lowest
+    return Hyperparameters.from_vector(best), lowest
 
 
-def build_process(X: Tensor, y: Tensor, bounds: Tensor, family: Family, theta: Array) -> Process:
+def build_process(X: Tensor, y: Tensor, bounds: Tensor, family: Family, theta: Hyperparameters) -> Process:
     """The process of `y` (`n`, already warped) at `X` (`n x s`) with the hyperparameters `theta`."""
-    s = X.shape[-1]
     return Process(
         X,
         y,
         bounds=bounds,
-        lengthscales=X.new_tensor(np.exp(theta[:s])),
-        bends=X.new_tensor(away_from_zero(theta[s : 2 * s])) if family.flexible else None,
+        lengthscales=X.new_tensor(np.exp(theta.log_lengthscales)),
+        bends=X.new_tensor(away_from_zero(theta.input_bends)) if family.flexible else None,
         covariance=Covariance(
             kernel=family.kernel,
-            linear=math.exp(theta[LINEAR]) if family.flexible else 0.0,
-            noise=math.exp(theta[NOISE]) if family.noisy else 0.0,
+            linear=math.exp(theta.log_linear) if family.flexible else 0.0,
+            noise=math.exp(theta.log_noise) if family.noisy else 0.0,
         ),
         # With the variance of Student's law, for a process variance estimated from few points.
         lost_degrees=3 if family.flexible else 0,
     )
 
 
-def output_map(y: Tensor, theta: Array, sign: float, limit: float) -> OutputMap:
+def output_map(y: Tensor, theta: Hyperparameters, sign: float, limit: float) -> OutputMap:
     """The map from an output with data `y` to a warped margin that is zero at `limit`, and grows with `sign`."""
     low, high = float(y.min()), float(y.max())
     if is_constant(y):
         limit = limit + sign if limit == low else limit  # only crossing a limit is a failure
         high = low + abs(limit - low)
-    bend = float(theta[OUTPUT_BEND])
+    bend = theta.output_bend
     ends, gain = ((low, high), sign) if bend >= 0 else ((high, low), -sign)
     at_limit = OutputMap(*ends, abs(bend), gain).forward(y.new_tensor(limit))
     return OutputMap(*ends, abs(bend), gain, -float(at_limit))

@@ -113,7 +113,7 @@ class _PosteriorPredictor(Predictor):
         posterior = gaussian = self._posterior(X)
         q, m = X.shape[-2], self._model.num_outputs
         while isinstance(gaussian, TransformedPosterior):
-            gaussian = gaussian._posterior
+            gaussian = gaussian._posterior  # noqa: SLF001 (BoTorch has no other way in)
         if isinstance(gaussian, GPyTorchPosterior) and gaussian.mean.ndim == X.ndim:
             interleaved = getattr(gaussian.distribution, "_interleaved", False)
             rows = slice(output, None, m) if interleaved else slice(output * q, (output + 1) * q)

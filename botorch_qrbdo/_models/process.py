@@ -148,7 +148,7 @@ class Process(torch.nn.Module):
             return None
         if X.dtype != torch.float64 or weights.dtype != torch.float64:
             return None
-        key = weights.data_ptr(), 0 if weights.is_inference() else weights._version
+        key = weights.data_ptr(), 0 if weights.is_inference() else weights._version  # noqa: SLF001
         if self._cpu is None or self._cpu[0] != key:
             lower, upper = self.bounds.numpy()[..., None]
             self._cpu = (

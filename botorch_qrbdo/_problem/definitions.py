@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from botorch_qrbdo._checks import finite, ordered, probability
-from botorch_qrbdo._problem.distributions import Distribution, as_distribution
+from botorch_qrbdo._problem.distributions import Distribution
 
 
 @dataclass(frozen=True)
@@ -28,24 +28,22 @@ class DesignVariable:
     scatter: Distribution | None = None
     values: Sequence[float] | None = None
 
-    def _catalogue(self) -> list[float]:
-        """The allowed values in ascending order; empty for a continuous variable."""
-        return [] if self.values is None else sorted({finite("a value", value) for value in self.values})
 
-    def _range(self) -> tuple[float, float]:
-        if self.values is None:
-            return ordered(finite("lower", self.lower), finite("upper", self.upper))
-        if self.lower is not None or self.upper is not None:
-            raise ValueError("give either lower and upper, or values=")
-        catalogue = self._catalogue()
-        if len(catalogue) < 2:
-            raise ValueError(f"values= needs at least two different sizes, got {catalogue}")
-        return catalogue[0], catalogue[-1]
+def catalogue_of(variable: DesignVariable) -> list[float]:
+    """The allowed values in ascending order; empty for a continuous variable."""
+    return [] if variable.values is None else sorted({finite("a value", value) for value in variable.values})
 
-    def _check(self) -> None:
-        means = self._range()
-        if self.scatter is not None:
-            as_distribution(self.scatter)._check(means)
+
+def range_of(variable: DesignVariable) -> tuple[float, float]:
+    """The smallest and the largest design value."""
+    if variable.values is None:
+        return ordered(finite("lower", variable.lower), finite("upper", variable.upper))
+    if variable.lower is not None or variable.upper is not None:
+        raise ValueError("give either lower and upper, or values=")
+    catalogue = catalogue_of(variable)
+    if len(catalogue) < 2:
+        raise ValueError(f"values= needs at least two different sizes, got {catalogue}")
+    return catalogue[0], catalogue[-1]
 
 
 def target_index(pf: float | None, beta: float | None) -> float | None:
@@ -76,11 +74,14 @@ class Constraint:
     pf: float | None = None
     beta: float | None = None
 
-    def _sign_and_limit(self) -> tuple[float, float]:
-        """The sign that makes the output upper-bounded, and the limit as given."""
-        if (self.upper is None) == (self.lower is None):
-            raise ValueError("give exactly one of upper= and lower=")
-        return (1.0, finite("upper", self.upper)) if self.lower is None else (-1.0, finite("lower", self.lower))
+
+def sign_and_limit(constraint: Constraint) -> tuple[float, float]:
+    """The sign that makes the output upper-bounded, and the limit as given."""
+    if (constraint.upper is None) == (constraint.lower is None):
+        raise ValueError("give exactly one of upper= and lower=")
+    if constraint.lower is None:
+        return 1.0, finite("upper", constraint.upper)
+    return -1.0, finite("lower", constraint.lower)
 
 
 @dataclass(frozen=True)
@@ -104,12 +105,14 @@ class System:
             groups = tuple((group,) if isinstance(group, str) else tuple(group) for group in self.groups)
             object.__setattr__(self, "groups", groups)
 
-    def _check(self, constraints: Collection[str]) -> None:
-        if isinstance(self.groups, str) or not self.groups or not all(self.groups):
-            raise ValueError(f"groups must be a list of names or of lists of names, got {self.groups!r}")
-        for name in (name for group in self.groups for name in group):
-            if name not in constraints:
-                raise ValueError(f"{name!r} is not one of the constraints {list(constraints)}")
+
+def check_system(system: System, constraints: Collection[str]) -> None:
+    """Refuse groups that are empty, or name no constraint."""
+    if isinstance(system.groups, str) or not system.groups or not all(system.groups):
+        raise ValueError(f"groups must be a list of names or of lists of names, got {system.groups!r}")
+    for name in (name for group in system.groups for name in group):
+        if name not in constraints:
+            raise ValueError(f"{name!r} is not one of the constraints {list(constraints)}")
 
 
 @dataclass(frozen=True)
@@ -126,11 +129,16 @@ class RandomCost:
     _: KW_ONLY
     quantile: float | None = None
 
-    def _check(self) -> None:
-        if self.function is not None and not callable(self.function):
-            raise TypeError(f"function must be callable, got {self.function!r}")
-        if self.quantile is not None and not 0.005 <= probability("quantile", self.quantile) <= 0.995:
-            raise ValueError(f"quantile must lie between 0.005 and 0.995, got {self.quantile}")
+
+def check_cost(cost: Any) -> None:
+    """Refuse what is neither a function nor a sound `RandomCost`."""
+    if not isinstance(cost, RandomCost):
+        if not callable(cost):
+            raise TypeError(f"expected a function of the design or a RandomCost, got {cost!r}")
+    elif cost.function is not None and not callable(cost.function):
+        raise TypeError(f"function must be callable, got {cost.function!r}")
+    elif cost.quantile is not None and not 0.005 <= probability("quantile", cost.quantile) <= 0.995:
+        raise ValueError(f"quantile must lie between 0.005 and 0.995, got {cost.quantile}")
 
 
 @dataclass(frozen=True)

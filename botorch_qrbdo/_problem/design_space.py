@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.definitions import DesignVariable
+from botorch_qrbdo._problem.definitions import DesignVariable, catalogue_of, range_of
 from botorch_qrbdo._problem.sampling import sobol
 
 CheapFunction = Callable[[Tensor], Any]
@@ -41,16 +41,16 @@ class DesignSpace:
     """Bounds, catalogues and soft constraints."""
 
     def __init__(self, variables: Mapping[str, DesignVariable], soft: Sequence[CheapFunction]) -> None:
-        self.bounds = as_double([variable._range() for variable in variables.values()]).T.contiguous()
+        self.bounds = as_double([range_of(variable) for variable in variables.values()]).T.contiguous()
         self.catalogues = {
-            column: as_double(variable._catalogue())
+            column: as_double(catalogue_of(variable))
             for column, variable in enumerate(variables.values())
             if variable.values is not None
         }
         self._soft = soft
         # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
-        self.probes = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
-        self._soft_scale = typical_spread(self._raw_soft(self.probes, strict=True))
+        self.trial_designs = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
+        self._soft_scale = typical_spread(self._raw_soft(self.trial_designs, strict=True))
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Designs at `unit` (`... x n_d`), kept within the bounds."""

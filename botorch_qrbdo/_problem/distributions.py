@@ -34,18 +34,18 @@ class Distribution(ABC):
     """A marginal law. As a design variable's scatter, it takes its mean from the design."""
 
     @abstractmethod
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         """Values at standard normal `scores`; a scatter's `mean` broadcasts against them."""
 
     @abstractmethod
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
-        """The inverse of `_values`."""
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        """The inverse of `values_at`."""
 
     @abstractmethod
-    def _check(self, means: tuple[float, float] | None) -> None:
+    def check(self, means: tuple[float, float] | None) -> None:
         """Refuse bad parameters. `means` is the design's range for a scatter, else `None`."""
 
-    def _is_affine(self, means: tuple[float, float]) -> bool:
+    def is_affine(self, means: tuple[float, float]) -> bool:
         """Whether, at a fixed score, the value is an affine function of the mean."""
         return False
 
@@ -68,7 +68,7 @@ class _ByMoments(Distribution):
         std = mean.abs() * float(self.cov) if self.cov else mean.new_tensor(float(self.std or 0))
         return mean, std
 
-    def _check(self, means: tuple[float, float] | None) -> None:
+    def check(self, means: tuple[float, float] | None) -> None:
         if (self.std is None) == (self.cov is None):
             raise ValueError(f"{self!r} needs exactly one of std= and cov=")
         positive(*(("std", self.std) if self.cov is None else ("cov", self.cov)))
@@ -82,18 +82,18 @@ class _ByMoments(Distribution):
         if means is None and self.cov is not None and lowest == 0:
             raise ValueError("cov= gives no scatter around a mean of zero; use std=")
 
-    def _is_affine(self, means: tuple[float, float]) -> bool:
+    def is_affine(self, means: tuple[float, float]) -> bool:
         return not self._positive if self.cov is None else means[0] * means[1] >= 0
 
 
 class Normal(_ByMoments):
     """The normal law, from `mean=` with `std=` or `cov=` (std over the absolute mean)."""
 
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         mean, std = self._moments(scores, mean)
         return mean + std * scores
 
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         mean, std = self._moments(values, mean)
         return (values - mean) / std.clamp_min(_SMALLEST_TAIL)
 
@@ -108,11 +108,11 @@ class LogNormal(_ByMoments):
         log_variance = torch.log1p((std / mean) ** 2)
         return mean.log() - log_variance / 2, log_variance.sqrt()
 
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         location, scale = self._parameters(scores, mean)
         return torch.exp(location + scale * scores)
 
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         location, scale = self._parameters(values, mean)
         return (values.clamp_min(_SMALLEST_TAIL).log() - location) / scale
 
@@ -129,11 +129,11 @@ class Gumbel(_ByMoments):
         scale = side * std * math.sqrt(6) / math.pi
         return mean - np.euler_gamma * scale, scale, side
 
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         mode, scale, side = self._parameters(scores, mean)
         return mode - scale * torch.log(-log_ndtr(side * scores))
 
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         mode, scale, side = self._parameters(values, mean)
         log_cdf = -torch.exp(((mode - values) / scale).clamp_max(50))
         return side * _scores_from_tails(log_cdf.exp(), -log_cdf.expm1())
@@ -165,11 +165,11 @@ class Weibull(_ByMoments):
         inverse_shape = mean.new_tensor(_fixed_inverse_shape(float(fixed))) if fixed else _inverse_shape(std / mean)
         return mean / torch.lgamma(1 + inverse_shape).exp(), inverse_shape
 
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         scale, inverse_shape = self._parameters(scores, mean)
         return scale * (-log_ndtr(-scores)) ** inverse_shape
 
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         scale, inverse_shape = self._parameters(values, mean)
         log_survival = -((values.clamp_min(_SMALLEST_TAIL) / scale) ** (1 / inverse_shape))
         return _scores_from_tails(-log_survival.expm1(), log_survival.exp())
@@ -188,18 +188,18 @@ class Uniform(_ByMoments):
         mean, std = self._moments(like, mean)
         return mean - math.sqrt(3) * std, mean + math.sqrt(3) * std
 
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         lower, upper = self._ends(scores, mean)
         return torch.lerp(lower, upper, normal_cdf(scores))
 
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         lower, upper = self._ends(values, mean)
         width = (upper - lower).clamp_min(_SMALLEST_TAIL)
         return _scores_from_tails((values - lower) / width, (upper - values) / width)
 
-    def _check(self, means: tuple[float, float] | None) -> None:
+    def check(self, means: tuple[float, float] | None) -> None:
         if self.lower is None and self.upper is None:
-            super()._check(means)
+            super().check(means)
         elif means is not None:
             raise ValueError("a uniform scatter is centred on the design value; give std= or cov=")
         elif any(moment is not None for moment in (self.mean, self.std, self.cov)):
@@ -229,24 +229,24 @@ class Truncated(Distribution):
         """The parent law's probability below, between and above the cuts."""
         law = as_distribution(self.law)
         low, high = (
-            like.new_tensor(open_end) if cut is None else law._scores(like.new_tensor(float(cut)), mean)
+            like.new_tensor(open_end) if cut is None else law.scores_of(like.new_tensor(float(cut)), mean)
             for cut, open_end in ((self.lower, -math.inf), (self.upper, math.inf))
         )
         below, above = normal_cdf(low), normal_cdf(-high)
         return below, torch.where(low > 0, normal_cdf(-low) - above, normal_cdf(high) - below), above
 
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         below, kept, above = self._masses(scores, mean)
         parent = _scores_from_tails(below + kept * normal_cdf(scores), above + kept * normal_cdf(-scores))
-        return as_distribution(self.law)._values(parent, mean).clamp(*ordered(self.lower, self.upper))
+        return as_distribution(self.law).values_at(parent, mean).clamp(*ordered(self.lower, self.upper))
 
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         below, kept, above = self._masses(values, mean)
-        parent = as_distribution(self.law)._scores(values, mean)
+        parent = as_distribution(self.law).scores_of(values, mean)
         return _scores_from_tails((normal_cdf(parent) - below) / kept, (normal_cdf(-parent) - above) / kept)
 
-    def _check(self, means: tuple[float, float] | None) -> None:
-        as_distribution(self.law)._check(means)
+    def check(self, means: tuple[float, float] | None) -> None:
+        as_distribution(self.law).check(means)
         lower, upper = ordered(self.lower, self.upper)
         if math.isinf(lower) and math.isinf(upper):
             raise ValueError("Truncated needs a finite lower= or upper=")
@@ -264,13 +264,13 @@ class _Foreign(Distribution):
 
     def __repr__(self) -> str:
         name = getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__)
-        low, median, high = self._values(as_double([-1.0, 0.0, 1.0])).tolist()
+        low, median, high = self.values_at(as_double([-1.0, 0.0, 1.0])).tolist()
         return f"{name}(median={median:.6g}, 68 % in [{low:.6g}, {high:.6g}])"
 
     def _method(self, *names: str) -> Any:
         return next(getattr(self.law, name) for name in names if hasattr(self.law, name))
 
-    def _values(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         if isinstance(self.law, torch.distributions.Distribution):
             # One-dimensional at least, or float32 parameters would decide the precision.
             levels = normal_cdf(scores).clamp(1e-16, 1 - 1e-16).reshape(-1)
@@ -282,19 +282,19 @@ class _Foreign(Distribution):
         values[~low] = self._method("isf", "iccdf")(tail[~low])
         return as_double(values).to(scores)
 
-    def _scores(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         if isinstance(self.law, torch.distributions.Distribution):
-            inside = values.reshape(-1).clamp(*self._values(values.new_tensor([-8.0, 8.0])))
+            inside = values.reshape(-1).clamp(*self.values_at(values.new_tensor([-8.0, 8.0])))
             below = self.law.cdf(inside).reshape(values.shape).to(values)
             return _scores_from_tails(below, 1 - below)
         tails = (self.law.cdf(values.cpu().numpy()), self._method("sf", "ccdf")(values.cpu().numpy()))
         return _scores_from_tails(as_double(tails[0]), as_double(tails[1])).to(values)
 
-    def _check(self, means: tuple[float, float] | None) -> None:
+    def check(self, means: tuple[float, float] | None) -> None:
         if means is not None:
             raise TypeError("scatter must be a law of this package, whose mean can follow the design")
         try:
-            values = self._values(as_double([-2.0, -1.0, 0.0, 1.0, 2.0]))
+            values = self.values_at(as_double([-2.0, -1.0, 0.0, 1.0, 2.0]))
         except (NotImplementedError, RuntimeError, StopIteration, TypeError, ValueError) as error:
             raise ValueError(
                 f"{type(self.law).__name__} gives no quantiles of one variable ({error!r}); use a frozen SciPy law"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, finite, naming, ordered
-from botorch_qrbdo._problem.definitions import DesignVariable
+from botorch_qrbdo._problem.definitions import DesignVariable, range_of
 from botorch_qrbdo._problem.distributions import Distribution, as_distribution
 from botorch_qrbdo._tables import Table, as_html
 
@@ -48,7 +48,7 @@ class InputLaw:
         correlation: Mapping[tuple[str, str], float],
     ) -> None:
         self.names = (*design, *environment)
-        self.ranges = [variable._range() for variable in design.values()]
+        self.ranges = [range_of(variable) for variable in design.values()]
         laws = [*(variable.scatter for variable in design.values()), *environment.values()]
         self.laws: dict[int, Distribution] = {
             column: as_distribution(law) for column, law in enumerate(laws) if law is not None
@@ -86,7 +86,7 @@ class InputLaw:
         bounds[:, : len(self.ranges)] = as_double(self.ranges).T
         for column, law in self.laws.items():
             means = bounds[:, column].unsqueeze(-1) if column < len(self.ranges) else None
-            bounds[:, column] = torch.stack(law._values(as_double([-radius, radius]), means).aminmax())
+            bounds[:, column] = torch.stack(law.values_at(as_double([-radius, radius]), means).aminmax())
         for name, ends in limits.items():
             with naming(f"input_limits of {name!r}"):
                 if name not in self.names:
@@ -117,34 +117,34 @@ class BaseSample:
 
     def __init__(self, law: InputLaw, scores: Tensor) -> None:
         # One row for each input: both the laws here and the kernels later work on an input at a time.
-        self._correlated = (law.mixing.to(scores) @ scores.T if law.correlated else scores.T).contiguous()
-        self._offset = scores.new_zeros(len(law.names), len(scores))
-        self._gain = scores.new_ones(len(law.ranges), len(scores))
+        self.correlated = (law.mixing.to(scores) @ scores.T if law.correlated else scores.T).contiguous()
+        self.offset = scores.new_zeros(len(law.names), len(scores))
+        self.gain = scores.new_ones(len(law.ranges), len(scores))
         self._curved: list[tuple[int, int, Distribution]] = []
         for position, (column, marginal) in enumerate(law.laws.items()):
-            score = self._correlated[position]
+            score = self.correlated[position]
             if column >= len(law.ranges):
-                self._offset[column] = marginal._values(score)
-            elif not marginal._is_affine(law.ranges[column]):
+                self.offset[column] = marginal.values_at(score)
+            elif not marginal.is_affine(law.ranges[column]):
                 self._curved.append((position, column, marginal))
             elif getattr(marginal, "cov", None) is None:
-                self._offset[column] = marginal._values(score, score.new_zeros(()))
+                self.offset[column] = marginal.values_at(score, score.new_zeros(()))
             else:
                 sign = 1.0 if law.ranges[column][1] > 0 else -1.0
-                self._gain[column] = sign * marginal._values(score, score.new_full((), sign))
+                self.gain[column] = sign * marginal.values_at(score, score.new_full((), sign))
 
     def __getitem__(self, rows: Tensor) -> "BaseSample":
         part = copy.copy(self)
-        part._offset, part._gain = self._offset[:, rows], self._gain[:, rows]
-        part._correlated = self._correlated[:, rows] if self._curved else self._correlated
+        part.offset, part.gain = self.offset[:, rows], self.gain[:, rows]
+        part.correlated = self.correlated[:, rows] if self._curved else self.correlated
         return part
 
     def at(self, designs: Tensor) -> Tensor:
         """Inputs `... x N x s` at `designs` (`... x n_d`)."""
-        batch, (s, n), n_d = designs.shape[:-1], self._offset.shape, len(self._gain)
+        batch, (s, n), n_d = designs.shape[:-1], self.offset.shape, len(self.gain)
         means = designs.reshape(-1, n_d).T.unsqueeze(-1)
-        X = self._offset.to(designs).unsqueeze(1).repeat(1, means.shape[1], 1)
-        X[:n_d].addcmul_(self._gain.to(designs).unsqueeze(1), means)
+        X = self.offset.to(designs).unsqueeze(1).repeat(1, means.shape[1], 1)
+        X[:n_d].addcmul_(self.gain.to(designs).unsqueeze(1), means)
         for position, column, marginal in self._curved:
-            X[column] = marginal._values(self._correlated[position].to(X), means[column])
+            X[column] = marginal.values_at(self.correlated[position].to(X), means[column])
         return X.permute(1, 2, 0).reshape(*batch, n, s)

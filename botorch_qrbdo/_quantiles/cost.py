@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_qrbdo._models.predictors import Predictor
 from botorch_qrbdo._problem.inputs import BaseSample, InputLaw
 from botorch_qrbdo._problem.sampling import sobol_scores
-from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, SKETCH_SAMPLES, Z95, Band, Estimate, Statistic
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, THIN_BAND_SAMPLES, Z95, Band, Estimate, Statistic
 from botorch_qrbdo._quantiles.weighted import Ranking
 
 
@@ -81,5 +81,5 @@ class CostStatistic(Statistic):
             slope=unit,
             unit=unit,
             band=full,
-            sketch=band(SKETCH_SAMPLES),
+            thin_band=band(THIN_BAND_SAMPLES),
         )

@@ -13,9 +13,9 @@ from botorch_qrbdo._problem.inputs import BaseSample, InputLaw
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._quantiles.weighted import Ranking, resample
 
-_ELITE_SHARE = 0.15
-_CENTRES = 6
-_TRUE_LAW = 0.125
+_ELITE_SHARE = 0.15  # of the samples, which place the next level: about one in index further out
+_CENTRES = 6  # more failure regions than this are covered by the wide part
+_TRUE_LAW = 0.125  # the share of samples from it, which bounds every weight by eight
 
 
 @lru_cache(maxsize=16)

@@ -9,11 +9,17 @@ from botorch_qrbdo._models.predictors import Predictor
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import InputLaw
 from botorch_qrbdo._quantiles.importance import Draw, unadapted
-from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, SKETCH_SAMPLES, Z95, Band, Estimate, Statistic
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, THIN_BAND_SAMPLES, Z95, Band, Estimate, Statistic
 from botorch_qrbdo._quantiles.weighted import BAND, Ranking, blurred_quantile, hazard, resample
 
-_BLOCKS = 8
-_MAX_LEVELS = 6
+_BLOCKS = 8  # of the sample, whose differences show the sampling error
+_MAX_LEVELS = 6  # each level of adaptation gains about one in index
+_REMOTE_SIGMAS, _REMOTE_MARGIN = 3, 2  # remote: this many scatters from the limit, even with this many sigmas of error
+_PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
+_SYSTEM_BAND = 0.4  # in index
+_SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
+_SHARED_ROWS, _ROUGH_ROWS, _FINE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
+_FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
 
 
 class Reliability(Statistic):
@@ -62,11 +68,11 @@ class Reliability(Statistic):
         self._floor = float((floors[self._outputs] / self.scales).min())
 
         predicted = self._combine(mean, sigma)
-        worst = predicted[0] + 3 * predicted[1]
-        self.remote = bool(worst.max() < 0 and Ranking(worst, draw.weights).quantile(target.beta) < -2)
+        worst = predicted[0] + _REMOTE_SIGMAS * predicted[1]
+        self.remote = bool(worst.max() < 0 and Ranking(worst, draw.weights).quantile(target.beta) < -_REMOTE_MARGIN)
         if thorough or not self.remote:
             for level in range(_MAX_LEVELS):
-                plausible = torch.stack([predicted[0], predicted[0] + 2 * predicted[1]])
+                plausible = torch.stack([predicted[0], predicted[0] + _PLAUSIBLE_SIGMAS * predicted[1]])
                 self.proposal, arrived = self.proposal.toward_tail(draw, plausible, target.beta)
                 done = arrived or level == _MAX_LEVELS - 1
                 draw = self.proposal.draw(SEARCH_SAMPLES if done else SEARCH_SAMPLES // 2)
@@ -76,8 +82,12 @@ class Reliability(Statistic):
         self._draw, self._predicted = draw, predicted
         # A system's gradient splits the band among its members, so a search needs more samples, in a wider band.
         system = len(self._outputs) > 1
-        guide = self.proposal.draw(4 * SEARCH_SAMPLES) if system and thorough else draw
-        self.sample, self._guide_weights, self._guide_band = guide.sample, guide.weights, 0.4 if system else BAND
+        search = self.proposal.draw(4 * SEARCH_SAMPLES) if system and thorough else draw
+        self.sample, self._search_weights, self._search_band = (
+            search.sample,
+            search.weights,
+            _SYSTEM_BAND if system else BAND,
+        )
 
     def _combine(self, mean: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         margins, sigma = mean / self.scales, sigma * (self._inflation[self._outputs] / self.scales)
@@ -97,7 +107,7 @@ class Reliability(Statistic):
         return margins[..., 0] if len(self._outputs) == 1 else margins[..., self._groups].amin(-1).amax(-1)
 
     def coefficients(self, responses: Tensor) -> Tensor:
-        return Ranking(responses, self._guide_weights, self._guide_band).coefficients(self.target.beta)
+        return Ranking(responses, self._search_weights, self._search_band).coefficients(self.target.beta)
 
     def survey(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         """A rough quantile and its sigma (`D`) at `designs` (`D x n_d`) anywhere in the design space."""
@@ -127,21 +137,27 @@ class Reliability(Statistic):
         )
         unit = max(slope, self._floor)
         if self.remote and n is None:
-            sketch = self._band(draw, governing, shares, SKETCH_SAMPLES)
+            thin_band = self._band(draw, governing, shares, THIN_BAND_SAMPLES)
             sigma = float(shares @ sigmas)
             return Estimate(
-                value=quantile, sigma=sigma, half_width=Z95 * sigma, slope=slope, unit=unit, band=sketch, sketch=sketch
+                value=quantile,
+                sigma=sigma,
+                half_width=Z95 * sigma,
+                slope=slope,
+                unit=unit,
+                band=thin_band,
+                thin_band=thin_band,
             )
 
         # Error that the band shares only shifts the quantile. The rest acts as more scatter: it raises the
         # quantile, and draws the band toward places that the mean calls safe but the surrogate does not know.
-        shared = self._band(draw, governing, shares, 64).sigma(self._predictor, design)
-        smoothing = torch.full_like(values, 0.1 * unit)
+        shared = self._band(draw, governing, shares, _SHARED_ROWS).sigma(self._predictor, design)
+        smoothing = torch.full_like(values, _SMOOTHING * unit)
         blur = ((sigmas.square() - shared.square()).clamp_min(0) + smoothing.square()).sqrt()
         smoothed, _ = blurred_quantile(values, smoothing, draw.weights, beta, quantile)
         raised, shares = blurred_quantile(values, blur, draw.weights, beta, smoothed)
         correction = raised - smoothed
-        band = self._band(draw, governing, shares, 96 if n is None else 384)
+        band = self._band(draw, governing, shares, _ROUGH_ROWS if n is None else _FINE_ROWS)
         sigma = float(band.sigma(self._predictor, design))
 
         # Consecutive blocks of a Sobol sequence are each a net, and they differ by more than their mean errs.
@@ -151,11 +167,11 @@ class Reliability(Statistic):
             value=quantile + correction,
             correction=correction,
             sigma=sigma,
-            half_width=math.hypot(Z95 * sigma, Z95 * sampling, correction, 0.005 * slope),
+            half_width=math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope),
             slope=slope,
             unit=unit,
             # The centre of k equally likely, orthogonal directions lies 1 / sqrt(k) of the way out.
             regions=max(beta, 0.0) ** 2 / max(float((shares @ draw.scores).square().sum()), 1.0),
             band=band,
-            sketch=self._band(draw, governing, shares, SKETCH_SAMPLES),
+            thin_band=self._band(draw, governing, shares, THIN_BAND_SAMPLES),
         )

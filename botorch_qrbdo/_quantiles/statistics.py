@@ -11,8 +11,9 @@ from botorch_qrbdo._models.predictors import Predictor
 from botorch_qrbdo._problem.inputs import BaseSample
 
 Z95 = 1.96
-SEARCH_SAMPLES = 1024
-SKETCH_SAMPLES = 16
+SEARCH_SAMPLES = 1024  # a quantile to about 0.02 in index
+THIN_BAND_SAMPLES = 16  # enough to follow sigma as the design moves
+_LARGEST_CORRECTION = 0.5  # in index
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Estimate:
         unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
         regions: Roughly in how many directions the band lies: one for a flat limit state.
         band: The samples behind the estimate.
-        sketch: A few of them.
+        thin_band: A few of them.
     """
 
     value: float
@@ -67,12 +68,12 @@ class Estimate:
     unit: float
     regions: float = 1.0
     band: Band
-    sketch: Band
+    thin_band: Band
 
     @property
     def central(self) -> float:
         """The estimate with the correction capped: while that is huge, it says only that little is known."""
-        return self.value - max(self.correction - 0.5 * self.unit, 0.0)
+        return self.value - max(self.correction - _LARGEST_CORRECTION * self.unit, 0.0)
 
     @property
     def spread(self) -> float:

@@ -4,20 +4,22 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from botorch_qrbdo._problem.definitions import RandomCost
-from botorch_qrbdo._problem.design_space import call_cheap
-from botorch_qrbdo._search.diagnostics import (
+from botorch_qrbdo._assessment.diagnostics import (
     blind_to_failures,
     constant_outputs,
     failure_warnings,
     out_of_reach,
     undeclared_noise,
 )
-from botorch_qrbdo._search.loop import planning
-from botorch_qrbdo._search.optimum import find_best
-from botorch_qrbdo._search.round import Round
-from botorch_qrbdo._search.state import Step, outputs_of, stack
-from botorch_qrbdo._search.verdict import judge_constraints, unknown_constraint
+from botorch_qrbdo._assessment.optimum import find_best
+from botorch_qrbdo._assessment.verdict import judge_constraints, unknown_constraint
+from botorch_qrbdo._problem.definitions import RandomCost
+from botorch_qrbdo._problem.design_space import call_cheap
+from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._runs import outputs_of, stack
+from botorch_qrbdo._strategies.loop import planning
+from botorch_qrbdo._strategies.memory import Step
+from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._study.result import Result
 
 MESSAGES = {
@@ -37,14 +39,16 @@ _LARGEST_DOUBT = 0.5  # in index: how far below its target a lower bound may rea
 
 def _without_surrogate(round_: Round, reason: str) -> dict[str, Any]:
     """The findings of a study with fewer than two successful runs."""
-    problem, start = round_.problem, round_.design
-    design = problem._space.snap(problem.design_bounds.mean(0) if start is None else start)
-    targets = {target.name: target.beta for target in problem._targets}
-    limits = dict(zip(problem.constraints, problem._limits.tolist(), strict=False))
-    names = (*problem.constraints, *problem.systems)
+    spec, start = round_.spec, round_.design
+    design = spec.space.snap(spec.space.bounds.mean(0) if start is None else start)
+    targets = {target.name: target.beta for target in spec.targets}
+    limits = dict(zip(spec.stated.constraints, spec.limits.tolist(), strict=False))
+    names = (*spec.stated.constraints, *spec.stated.systems)
     return {
         "design": design,
-        "cost": math.nan if isinstance(problem.cost, RandomCost) else float(call_cheap("cost", problem.cost, design)),
+        "cost": math.nan
+        if isinstance(spec.stated.cost, RandomCost)
+        else float(call_cheap("cost", spec.stated.cost, design)),
         "constraints": {name: unknown_constraint(limits.get(name), targets.get(name)) for name in names},
         "stop_reason": reason,
         "warnings": ("There are too few successful runs for a surrogate, so this design is only the start.",),
@@ -59,11 +63,13 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         design = round_.assessor.assess(round_.design, fine=True)
     else:
         design, _ = find_best(round_.assessor, round_.design, round_.rng, final=True)
-    constraints, noises = judge_constraints(design), undeclared_noise(round_, design)
-    doubts = [*failure_warnings(round_, design), *map(str, noises)]
+    constraints, evidence = judge_constraints(design), round_.evidence
+    fitted = {} if strategy.paper else round_.memory.fits.hyperparameters
+    noises = [] if strategy.noisy else undeclared_noise(design, evidence, fitted)
+    doubts = [*failure_warnings(design, evidence), *map(str, noises)]
     doubts += [
         f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
-        for name in constant_outputs(round_)
+        for name in constant_outputs(round_.spec, evidence)
     ]
     outside = out_of_reach(design)
     doubts += [
@@ -72,7 +78,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         for name, share in outside.items()
         if share > 0.25
     ]
-    if final and blind_to_failures(round_, design):
+    if final and blind_to_failures(design):
         reason = "failed_runs"
     elif reason == "converged":
         shortfalls = {
@@ -100,7 +106,9 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     }
 
 
-def conclude(round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]) -> Result:
+def conclude(
+    problem: Problem, round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]
+) -> Result:
     """The result of a study that stops for `reason`. If it is `final`, the design is the one in memory."""
     evidence = round_.evidence
     with planning(round_):
@@ -108,7 +116,7 @@ def conclude(round_: Round, reason: str, final: bool, history: Sequence[Step], s
     by_paper = findings["stop_reason"] == "converged" and round_.strategy.paper
     finished = [run for run in evidence.runs if not run.pending]
     return Result(
-        problem=round_.problem,
+        problem=problem,
         message=_PAPER_CONVERGED if by_paper else MESSAGES[findings["stop_reason"]],
         n_calls=len(finished),
         X=stack([run.x for run in finished], evidence.s),

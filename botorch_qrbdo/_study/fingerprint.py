@@ -7,56 +7,60 @@ from typing import Any
 import torch
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.definitions import RandomCost
+from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of, sign_and_limit
 from botorch_qrbdo._problem.design_space import call_cheap
-from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.specification import Specification
 
 _SCORES = (-3.0, -1.0, 0.0, 1.0, 3.0)
 _PROBES = 12
 
 
-def fingerprint(problem: Problem) -> dict[str, Any]:
-    """What defines `problem`. Laws and functions appear as their values at points that never change."""
-    law, scores = problem._law, as_double(_SCORES)
-    inputs: dict[str, dict[str, Any]] = {name: {} for name in problem.input_names}
+def fingerprint(spec: Specification) -> dict[str, Any]:
+    """What defines `spec`. Laws and functions appear as their values at points that never change."""
+    law, scores = spec.law, as_double(_SCORES)
+    inputs: dict[str, dict[str, Any]] = {name: {} for name in spec.input_names}
     for column, (name, entry) in enumerate(inputs.items()):
         means = None
-        if name in problem.design:
-            entry |= {"bounds": list(law.ranges[column]), "values": problem.design[name]._catalogue()}
+        if name in spec.stated.design:
+            entry |= {"bounds": list(law.ranges[column]), "values": catalogue_of(spec.stated.design[name])}
             means = as_double(law.ranges[column])[:, None]
-        entry["quantiles"] = law.laws[column]._values(scores, means).flatten().tolist() if column in law.laws else []
-        entry["limits"] = [end if end is None else float(end) for end in problem._input_limits.get(name, (None, None))]
-    betas = {target.name: target.beta for target in problem._targets}
+        entry["quantiles"] = law.laws[column].values_at(scores, means).flatten().tolist() if column in law.laws else []
+        entry["limits"] = [
+            end if end is None else float(end) for end in spec.stated.input_limits.get(name, (None, None))
+        ]
+    betas = {target.name: target.beta for target in spec.targets}
     # A Kronecker sequence, which depends on no library's generator.
     steps = torch.arange(1, _PROBES + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
-    designs = problem._space.snap(problem._space.from_unit(0.05 + 0.9 * steps.frac()[:, : len(problem.design)]))
-    cost: dict[str, Any] = {"random": isinstance(problem.cost, RandomCost), "quantile": None, "values": []}
-    if not isinstance(problem.cost, RandomCost):
-        cost["values"] = call_cheap("cost", problem.cost, designs).tolist()
+    designs = spec.space.snap(spec.space.from_unit(0.05 + 0.9 * steps.frac()[:, : len(spec.stated.design)]))
+    cost: dict[str, Any] = {"random": isinstance(spec.stated.cost, RandomCost), "quantile": None, "values": []}
+    if not isinstance(spec.stated.cost, RandomCost):
+        cost["values"] = call_cheap("cost", spec.stated.cost, designs).tolist()
     else:
-        cost["quantile"] = problem.cost.quantile and float(problem.cost.quantile)
-        if problem.cost.function is not None:
-            rest = [law.laws[k]._values(2 * steps.frac()[:, k] - 1) for k in range(designs.shape[1], len(inputs))]
-            cost["values"] = call_cheap("cost", problem.cost.function, torch.column_stack([designs, *rest])).tolist()
+        cost["quantile"] = spec.stated.cost.quantile and float(spec.stated.cost.quantile)
+        if spec.stated.cost.function is not None:
+            rest = [law.laws[k].values_at(2 * steps.frac()[:, k] - 1) for k in range(designs.shape[1], len(inputs))]
+            cost["values"] = call_cheap(
+                "cost", spec.stated.cost.function, torch.column_stack([designs, *rest])
+            ).tolist()
     return {
-        "input order": list(problem.input_names),
-        "output order": list(problem.output_names),
+        "input order": list(spec.input_names),
+        "output order": list(spec.output_names),
         "input": inputs,
         "constraint": {
             name: {
                 "fails": "above" if c.lower is None else "below",
-                "limit": c._sign_and_limit()[1],
+                "limit": sign_and_limit(c)[1],
                 "beta": betas.get(name),
             }
-            for name, c in problem.constraints.items()
+            for name, c in spec.stated.constraints.items()
         },
         "system": {
             name: {"groups": [list(group) for group in system.groups], "beta": betas[name]}
-            for name, system in problem.systems.items()
+            for name, system in spec.stated.systems.items()
         },
-        "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in problem._correlation.items() if rho},
+        "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in spec.stated.correlation.items() if rho},
         "cost": cost,
-        "soft_constraints": [call_cheap("soft", soft, designs).tolist() for soft in problem.soft_constraints],
+        "soft_constraints": [call_cheap("soft", soft, designs).tolist() for soft in spec.stated.soft_constraints],
     }
 
 

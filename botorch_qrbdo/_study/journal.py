@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 FORMAT = "botorch_qrbdo study"
-VERSION = 1
+VERSION = 2
 Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 
@@ -97,8 +97,8 @@ class Journal:
                     break
                 cause = f"is damaged at line {number}" if records else "is not a study file"
                 raise ValueError(f"{self.path} {cause}: {error}") from None
-            if len(records) == 1:
-                self._check_header(records[0][1])
+            if len(records) == 1 or (records and records[-1][1].get("type") == "upgrade"):
+                self._check_header(records[-1][1])
             sound += len(line)
         return records, sound
 

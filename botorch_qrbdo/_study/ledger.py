@@ -3,9 +3,12 @@
 import math
 import os
 from collections.abc import Sequence
+from typing import Any
 
-from botorch_qrbdo._search.state import Evidence, Memory, Run, Step
-from botorch_qrbdo._study.journal import Journal, Record, decode, encode
+from botorch_qrbdo._runs import Evidence, Run
+from botorch_qrbdo._strategies.memory import Memory, Step
+from botorch_qrbdo._study.journal import VERSION, Journal, Record, decode, encode
+from botorch_qrbdo._study.memory_cache import load_memory
 
 
 class Ledger:
@@ -14,6 +17,7 @@ class Ledger:
     Attributes:
         header: The first record, once there is one.
         settings: The latest settings.
+        version: The format of the latest records.
         stop: The reason of a stop that no later record has overtaken.
         failures_in_a_row: How many of the last runs that were asked for failed.
         lines: Every record so far, encoded.
@@ -24,7 +28,9 @@ class Ledger:
         self.settings: Record = {}
         self.runs: dict[int, Run] = {}
         self.next_id = 0
-        self.memory = Memory()
+        self.version = VERSION
+        self._memory: Memory | None = Memory()
+        self._stored: tuple[Any, int] = None, VERSION
         self.history: list[Step] = []
         self.stop: str | None = None
         self.lines: list[bytes] = []
@@ -38,6 +44,14 @@ class Ledger:
             except (KeyError, TypeError, ValueError) as error:
                 self.release()
                 raise ValueError(f"{path} is damaged at line {number}: {error!r}") from None
+
+    @property
+    def memory(self) -> Memory:
+        """That of the last round. Earlier ones are never read."""
+        if self._memory is None:
+            assert self.header is not None
+            self._memory = load_memory(*self._stored, self.header["problem"], self.history)
+        return self._memory
 
     def release(self) -> None:
         """Unlock the file, if there is one."""
@@ -72,20 +86,19 @@ class Ledger:
         return Evidence([self.runs[run_id] for run_id in sorted(self.runs)], self.next_id, s, m)
 
     def _apply(self, record: Record) -> None:
-        kind, self.stop = record["type"], None
+        kind = record["type"]
+        self.stop = self.stop if kind == "upgrade" else None
         if kind == "study":
-            self.header, self.settings = record, record["settings"]
+            self.header, self.settings, self.version = record, record["settings"], record["version"]
+        elif kind == "upgrade":
+            self.version = record["version"]
         elif kind == "settings":
             self.settings = record["settings"]
-            # What was learnt about convergence holds for the old settings only.
-            self.memory.notes = {
-                key: value for key, value in self.memory.notes.items() if key in ("search", "iteration")
-            }
-            self.memory.fitted_at = self.memory.restarted_at = 0
+            self.memory.forget_convergence()
         elif kind in ("ask", "stop"):
-            self.memory = Memory(**record["memory"])
             for step in record["steps"]:
                 self.history.append(Step(**step | {"design": step["design"] and tuple(step["design"])}))
+            self._stored, self._memory = (record.get("memory"), self.version), None
             for entry in record.get("runs", ()):
                 self._add(Run(asked=entry["x"], **entry))
             self.stop = record.get("reason")

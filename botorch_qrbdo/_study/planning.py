@@ -4,15 +4,16 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
-from botorch_qrbdo._search.loop import advance, planning
-from botorch_qrbdo._search.round import Round, Stop
+from botorch_qrbdo._strategies.loop import advance, planning
+from botorch_qrbdo._strategies.round import Round, Stop
 from botorch_qrbdo._study.journal import Record
+from botorch_qrbdo._study.memory_cache import dump_memory
 
 
 def plan(round_: Round, retries: int) -> Record:
     """The `ask` or `stop` record of `round_`. Failed points with tries left come before anything new."""
     record = _retry(round_, retries) or _advance(round_)
-    return record | {"memory": asdict(round_.memory), "steps": [asdict(step) for step in round_.steps]}
+    return record | {"memory": dump_memory(round_.memory), "steps": [asdict(step) for step in round_.steps]}
 
 
 def _retry(round_: Round, retries: int) -> Record | None:

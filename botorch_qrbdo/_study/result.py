@@ -8,10 +8,10 @@ from typing import Any
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.verdict import ConstraintResult
 from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo._search.assessment import Assessment
-from botorch_qrbdo._search.state import Step
-from botorch_qrbdo._search.verdict import ConstraintResult
+from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._tables import Table, as_html, as_text
 
 
@@ -58,12 +58,6 @@ class Result:
     def converged(self) -> bool:
         return self.stop_reason == "converged"
 
-    def _assessed(self) -> Assessment:
-        """The final design on the final surrogate."""
-        if self._assessment is None:
-            raise ValueError("this result has no surrogate: the study needs at least two successful runs")
-        return self._assessment
-
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for `json.dump`, without the model. Infinity and NaN become `None`."""
         derived = ("pf", "pf_bounds", "target_pf")
@@ -86,38 +80,49 @@ class Result:
             }
         )
 
-    def _headline(self) -> str:
-        state = "Converged" if self.converged else f"NOT converged ({self.stop_reason})"
-        failed = f", {len(self.failures)} of them failed" if self.failures else ""
-        return f"{state} after {self.n_calls} simulator calls{failed}. {self.message}"
-
-    def _tables(self) -> list[Table]:
-        """The design with its cost, the quantiles, and the probabilities."""
-        design = [(name, f"{value:.6g}") for name, value in zip(self.problem.design, self.design.tolist(), strict=True)]
-        quantiles, indices = [], []
-        for name, c in self.constraints.items():
-            if c.limit is not None:
-                side = "<=" if self.problem.constraints[name].lower is None else ">="
-                quantiles.append((name, f"{side} {c.limit:.6g}", _interval(c.quantile, c.quantile_bounds, ".6g")))
-            target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
-            verdict = c.verdict + ", active" * c.active
-            indices.append(
-                (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
-            )
-        return [
-            Table(("design", "value"), [*design, ("cost", f"{self.cost:.6g}")]),
-            Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
-            Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
-        ]
-
-    def _blocks(self) -> list[str | Table]:
-        return [self._headline(), *(f"Warning: {warning}" for warning in self.warnings), *self._tables()]
-
     def __repr__(self) -> str:
-        return as_text(self._blocks())
+        return as_text(_blocks(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self._blocks())
+        return as_html(_blocks(self))
+
+
+def assessment_of(result: Result) -> Assessment:
+    """The final design on the final surrogate."""
+    if (assessment := result._assessment) is None:  # noqa: SLF001
+        raise ValueError("this result has no surrogate: the study needs at least two successful runs")
+    return assessment
+
+
+def headline(result: Result) -> str:
+    """Whether it converged, after how many calls, and why."""
+    state = "Converged" if result.converged else f"NOT converged ({result.stop_reason})"
+    failed = f", {len(result.failures)} of them failed" if result.failures else ""
+    return f"{state} after {result.n_calls} simulator calls{failed}. {result.message}"
+
+
+def tables(result: Result) -> list[Table]:
+    """The design with its cost, the quantiles, and the probabilities."""
+    design = [(name, f"{value:.6g}") for name, value in zip(result.problem.design, result.design.tolist(), strict=True)]
+    quantiles, indices = [], []
+    for name, c in result.constraints.items():
+        if c.limit is not None:
+            side = "<=" if result.problem.constraints[name].lower is None else ">="
+            quantiles.append((name, f"{side} {c.limit:.6g}", _interval(c.quantile, c.quantile_bounds, ".6g")))
+        target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
+        verdict = c.verdict + ", active" * c.active
+        indices.append(
+            (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
+        )
+    return [
+        Table(("design", "value"), [*design, ("cost", f"{result.cost:.6g}")]),
+        Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
+        Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
+    ]
+
+
+def _blocks(result: Result) -> list[str | Table]:
+    return [headline(result), *(f"Warning: {warning}" for warning in result.warnings), *tables(result)]
 
 
 def _interval(value: float | None, bounds: tuple[float, float] | None, spec: str) -> str:

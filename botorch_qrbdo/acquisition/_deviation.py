@@ -128,3 +128,8 @@ class GlobalQuantileDeviationNumber(DeviationNumber):
         pending = self._pending()
         numbers, _ = self._worst(X.reshape(-1, X.shape[-1]), None if pending is None else self.to_inputs(pending))
         return -numbers.reshape(X.shape[:-2])
+
+
+def worst_points(criterion: GlobalQuantileDeviationNumber, designs: Tensor) -> tuple[Tensor, Tensor]:
+    """U (`b`) and `to_inputs` (`b x s`) of `designs` (`b x n_d`), for the price of one."""
+    return criterion._worst(designs)  # noqa: SLF001

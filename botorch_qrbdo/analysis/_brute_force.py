@@ -7,15 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._assessment.assessor import Assessor
+from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
+from botorch_qrbdo._assessment.surrogate import Margins, affine_maps, typical_size
+from botorch_qrbdo._assessment.verdict import judge_constraints
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._models.predictors import Predictor
-from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.reading import as_design, as_outputs
+from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runner import Simulator
-from botorch_qrbdo._search.assessment import Assessor
-from botorch_qrbdo._search.optimum import evolve, find_best, settle
-from botorch_qrbdo._search.strategy import Strategy
-from botorch_qrbdo._search.surrogate import Margins, affine_maps, typical_size
-from botorch_qrbdo._search.verdict import judge_constraints
+from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.conclusion import MESSAGES
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._threads import serial_blas
@@ -26,18 +28,18 @@ _STARTS = 4
 class _TrueModel(Predictor):
     """The simulator's own margins, with no uncertainty. An output that is not finite counts as failing."""
 
-    def __init__(self, problem: Problem, simulator: Simulator) -> None:
-        self._problem, self._simulator = problem, simulator
+    def __init__(self, spec: Specification, simulator: Simulator) -> None:
+        self._spec, self._simulator = spec, simulator
         self.n_calls = 0
         # Samples farther out than this have no weight, and the simulator may not be defined there.
-        radius = max(3.0, *(target.beta for target in problem._targets)) + 3
-        self._reach = problem._law.box(radius, problem._input_limits).bounds
-        self.typical = typical_size(self._margins(problem.initial_design(32, seed=0)).nan_to_num(0.0, 0.0, 0.0))
+        radius = max(3.0, *(target.beta for target in spec.targets)) + 3
+        self._reach = spec.law.box(radius, spec.stated.input_limits).bounds
+        self.typical = typical_size(self._margins(spec.initial_design(32, seed=0)).nan_to_num(0.0, 0.0, 0.0))
 
     def _margins(self, X: Tensor) -> Tensor:
         rows = X.reshape(-1, X.shape[-1]).clamp(*self._reach).contiguous()
         self.n_calls += len(rows)
-        margins = self._problem.margins(self._problem._as_outputs(self._simulator(rows), len(rows)))
+        margins = self._spec.margins(as_outputs(self._spec, self._simulator(rows), len(rows)))
         return margins.reshape(*X.shape[:-1], -1)
 
     def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -66,10 +68,11 @@ def brute_force(
         tolerance: The sampling error allowed, in reliability index.
     """
     tolerance, rng = (Strategy(tolerance=tolerance).tolerance, np.random.default_rng(count("seed", seed, minimum=0)))
-    start = None if start is None else problem._as_design("start", start)
-    truth = _TrueModel(problem, simulator)
-    margins = Margins(predictor=truth, maps=affine_maps(problem), typical=truth.typical, inflation=truth.typical)
-    assessor = Assessor(problem, margins.trusted(), tolerance, seed)
+    spec = spec_of(problem)
+    start = None if start is None else as_design(spec, "start", start)
+    truth = _TrueModel(spec, simulator)
+    margins = Margins(predictor=truth, maps=affine_maps(spec), typical=truth.typical, inflation=truth.typical)
+    assessor = Assessor(spec, margins.trusted(), tolerance, seed)
     best, survey = find_best(assessor, start, rng)
     starts = [evolve(best, 0.0, rng), *survey.likeliest(_STARTS, [best.design])]
     best = min([best, *(settle(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)

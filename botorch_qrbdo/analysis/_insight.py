@@ -1,6 +1,5 @@
 """What the final surrogate can tell with no further simulator calls."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._assessment.optimum import find_best, local_optimum
 from botorch_qrbdo._checks import finite
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.definitions import target_index
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.statistics import Z95
-from botorch_qrbdo._search.optimum import find_best, local_optimum
-from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
 
 
@@ -57,8 +57,8 @@ class LeaveOneOut:
 @serial_blas()
 def deterministic_optimum(result: Result) -> Alternative:
     """The cheapest design if every random input were at its mean. Its extra cost is the price of reliability."""
-    assessment, problem = result._assessed(), result.problem
-    assessor, space = assessment.assessor, problem._space
+    assessment, problem = assessment_of(result), result.problem
+    assessor, space = assessment.assessor, spec_of(problem).space
     sampler = problem.sampler(1024, seed=0)
 
     def at_means(designs: Tensor) -> Tensor:
@@ -70,14 +70,14 @@ def deterministic_optimum(result: Result) -> Alternative:
         responses = assessor.random_cost.responses
         return space.between_sizes(lambda sizes: responses(at_means(sizes))[:, None], designs)[:, 0]
 
-    def stencil(unit: np.ndarray) -> np.ndarray:
+    def search_functions(unit: np.ndarray) -> np.ndarray:
         designs = space.from_unit(torch.from_numpy(unit))
         X = at_means(designs)
         margins = [statistic.responses(X) for statistic in assessment.statistics]
         scaled = (cost(designs) - result.cost) / assessor.cost_scale
         return torch.column_stack([scaled, *margins, assessor.exact_constraints(designs)]).numpy()
 
-    design, feasible = local_optimum(space, stencil, result.design)
+    design, feasible = local_optimum(space, search_functions, result.design)
     predictions = [statistic.predict(at_means(design)[None]) for statistic in assessment.statistics]
     spread = max((Z95 * float(sigma) for value, sigma, _ in predictions if value + Z95 * sigma > -0.01), default=0.0)
     return Alternative(design=design, cost=float(cost(design[None])), feasible=feasible, spread=spread)
@@ -86,11 +86,15 @@ def deterministic_optimum(result: Result) -> Alternative:
 @serial_blas()
 def cost_of_index(result: Result, shifts: Sequence[float] = (-0.5, -0.25, 0.0, 0.25, 0.5)) -> dict[float, Alternative]:
     """The optimum when every target index is raised by each of `shifts` (lowered, if negative), by shift."""
-    assessor, alternatives = result._assessed().assessor, {}
+    assessor, alternatives = assessment_of(result).assessor, {}
     for shift in (finite("a shift", shift) for shift in shifts):
-        problem = copy.copy(result.problem)
-        problem._targets = [replace(t, beta=target_index(None, t.beta + shift) or 0.0) for t in problem._targets]
-        best, _ = find_best(replace(assessor, problem=problem), result.design, np.random.default_rng(0), final=True)
+        targets = [replace(t, beta=target_index(None, t.beta + shift) or 0.0) for t in assessor.spec.targets]
+        best, _ = find_best(
+            replace(assessor, spec=replace(assessor.spec, targets=targets)),
+            result.design,
+            np.random.default_rng(0),
+            final=True,
+        )
         alternatives[shift] = Alternative(
             design=best.design, cost=best.cost, feasible=best.violation() == 0, spread=best.spread
         )
@@ -105,7 +109,7 @@ def input_importance(result: Result) -> dict[str, dict[str, float]]:
     where failures occur; the shares sum to one. For a flat limit state and independent inputs they are FORM's
     importance factors.
     """
-    assessment, law = result._assessed(), result.problem._law
+    assessment, law = assessment_of(result), spec_of(result.problem).law
     design, importance = assessment.design, {}
     for position in assessment.active:
         statistic, band = assessment.statistics[position], assessment.estimates[position].band
@@ -113,8 +117,8 @@ def input_importance(result: Result) -> dict[str, dict[str, float]]:
         derivatives = []
         for column, marginal in law.laws.items():
             mean = design[column] if column < len(design) else None
-            scores, moved = marginal._scores(X[:, column], mean), X.repeat(2, 1, 1)
-            moved[..., column] = marginal._values(scores + X.new_tensor([[-0.01], [0.01]]), mean)
+            scores, moved = marginal.scores_of(X[:, column], mean), X.repeat(2, 1, 1)
+            moved[..., column] = marginal.values_at(scores + X.new_tensor([[-0.01], [0.01]]), mean)
             derivatives.append(statistic.responses(moved).diff(dim=0)[0])
         squares = torch.stack(derivatives, -1).square()
         shares = band.shares @ (squares / squares.sum(-1, keepdim=True).clamp_min(1e-300))

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._runner import Simulator, check_callables, running
-from botorch_qrbdo._search.state import outputs_of
-from botorch_qrbdo._study.result import Result
-from botorch_qrbdo._study.study import MAX_RUNS, PathLike, Study
+from botorch_qrbdo._runs import outputs_of
+from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
+from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._tables import Table, as_html, as_text
 
 
@@ -104,19 +105,20 @@ def validate(
         executor: As for `minimize`.
         progress: Whether to show a progress bar.
     """
-    problem, margins = result.problem, result._assessed().assessor.margins
+    problem, margins = result.problem, assessment_of(result).assessor.margins
+    spec = spec_of(problem)
     n, n_bootstrap = count("n", n, minimum=5), count("n_bootstrap", n_bootstrap)
     if n > MAX_RUNS:
         raise ValueError(f"n={n} is over the limit of {MAX_RUNS} runs")
     check_callables(simulator, executor)
     rng = np.random.default_rng(count("seed", seed, minimum=0))
     # Independent draws, as the bootstrap assumes.
-    scores = torch.from_numpy(rng.standard_normal((n, len(problem._law.laws))))
-    X = problem._runnable(BaseSample(problem._law, scores).at(result.design)).contiguous()
+    scores = torch.from_numpy(rng.standard_normal((n, len(spec.law.laws))))
+    X = spec.runnable(BaseSample(spec.law, scores).at(result.design)).contiguous()
     m = len(problem.output_names)
-    study = Study(problem, seed=seed, path=path)
-    with running(study, simulator, executor, progress) as runner:
-        runs = study._adopt(X)
+    engine = Engine(problem, seed=seed, path=path)
+    with running(engine, simulator, executor, progress) as runner:
+        runs = engine.adopt(X)
         runner.run_pending()
         runner.raise_if_nothing_worked()
     Y = outputs_of(runs, m)
@@ -127,8 +129,8 @@ def validate(
     replicates = both[:, rng.integers(kept, size=(n_bootstrap, kept))]
     checks = {}
     for k, name in enumerate(problem.constraints):
-        pf = next(target.pf for target in problem._targets if k in target.outputs)
-        rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), problem._signs[k]
+        pf = next(target.pf for target in spec.targets if k in target.outputs)
+        rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), spec.signs[k]
         simulated, surrogate = sign * (sign * replicates[..., k]).kthvalue(rank).values
         lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975])).tolist()
         checks[name] = QuantileCheck(

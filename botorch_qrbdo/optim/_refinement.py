@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 # Points `(1 + k) x d` to rows of a cost and constraints (met when <= 0). Points after the first are small
 # steps from it, which the function may exploit.
-Stencil = Callable[[np.ndarray], np.ndarray]
+SearchFunctions = Callable[[np.ndarray], np.ndarray]
 
 FEASIBLE = 1e-3
 _STEP = 1e-5
@@ -33,7 +33,7 @@ class Solution:
 class _Local:
     """One local search, which remembers the best point it has seen."""
 
-    def __init__(self, function: Stencil, lower: np.ndarray, upper: np.ndarray, coarseness: float) -> None:
+    def __init__(self, function: SearchFunctions, lower: np.ndarray, upper: np.ndarray, coarseness: float) -> None:
         self._function, self._lower, self._upper, self._coarseness = function, lower, upper, coarseness
         self._values: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, np.ndarray] = {}
@@ -121,7 +121,7 @@ class _Local:
 
 
 def _solve_within(
-    function: Stencil, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, coarseness: float
+    function: SearchFunctions, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, coarseness: float
 ) -> Solution:
     local = _Local(function, lower, upper, coarseness)
     start = start.clip(lower, upper)
@@ -135,7 +135,11 @@ def _solve_within(
 
 
 def refine(
-    function: Stencil, start: np.ndarray, grids: Mapping[int, np.ndarray], coarseness: float = 1.0, radius: float = 1.0
+    function: SearchFunctions,
+    start: np.ndarray,
+    grids: Mapping[int, np.ndarray],
+    coarseness: float = 1.0,
+    radius: float = 1.0,
 ) -> Solution:
     """The local optimum from `start` (`d`), or the nearest to feasible.
 

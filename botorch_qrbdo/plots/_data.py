@@ -8,13 +8,14 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._problem.definitions import Target, target_index
+from botorch_qrbdo._problem.definitions import Target, sign_and_limit, target_index
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Z95
 from botorch_qrbdo._quantiles.weighted import Ranking
-from botorch_qrbdo._search.assessment import Assessment
-from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
 from botorch_qrbdo.analysis import _insight
 from botorch_qrbdo.plots._choices import NothingToPlot
@@ -60,13 +61,13 @@ class DesignGrid:
 
 def _final(result: Result) -> Assessment:
     try:
-        return result._assessed()
+        return assessment_of(result)
     except ValueError as error:
         raise NothingToPlot(str(error)) from None
 
 
 def _target(result: Result, name: str) -> Target:
-    targets = result.problem._targets
+    targets = spec_of(result.problem).targets
     if own := [target for target in targets if target.name == name]:
         return own[0]
     output = result.problem.output_names.index(name)
@@ -117,7 +118,7 @@ def requirement(result: Result, name: str) -> Requirement:
     pf = _target(result, name).pf
     if name in result.problem.systems:
         return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=pf)
-    sign, limit = result.problem.constraints[name]._sign_and_limit()
+    sign, limit = sign_and_limit(result.problem.constraints[name])
     return Requirement(label=name, limit=limit, sign=sign, pf=pf)
 
 
@@ -248,7 +249,7 @@ def _is_allowed(beta: float) -> bool:
 @torch.no_grad()
 def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, _insight.Alternative]:
     """The optimum for each shift of the target indices; by default, up to half a unit either way."""
-    targets = _final(result).assessor.problem._targets
+    targets = _final(result).assessor.spec.targets
     if shifts is None:
         usual = (-0.5, -0.25, 0.0, 0.25, 0.5)
         shifts = [shift for shift in usual if all(_is_allowed(target.beta + shift) for target in targets)]

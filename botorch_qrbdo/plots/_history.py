@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from botorch_qrbdo._search.state import Step
+from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots._canvas import (
     ENRICHED,

@@ -81,7 +81,7 @@ class ExternalSimulator:
         stop = _STOP_EVENTS.setdefault(self._key, threading.Event())
         return self._names.map_rows(partial(self._run, stop=stop), X)
 
-    def _stop(self) -> None:
+    def stop_runs(self) -> None:
         """Make the calls under way in this process end their programs and raise `KeyboardInterrupt`."""
         if stop := _STOP_EVENTS.pop(self._key, None):
             stop.set()

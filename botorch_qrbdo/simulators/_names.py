@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.problem import Problem, spec_of
 
 
 class Names:
     """A problem's input and output names. Unlike the problem, they always pickle."""
 
     def __init__(self, problem: Problem) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
-        self.inputs = problem.input_names
-        self.outputs = problem.output_names
+        spec = spec_of(problem)
+        self.inputs = spec.input_names
+        self.outputs = spec.output_names
 
     def map_rows(self, run: Callable[[dict[str, float]], list[float]], X: Any) -> Tensor:
         """`k x m` outputs, from calling `run` on the named inputs of each row of `X` (`k x s`)."""

@@ -11,7 +11,8 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import RandomCost, Target
 from botorch_qrbdo._problem.design_space import call_cheap
 from botorch_qrbdo._problem.inputs import BaseSample
-from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._problem.sampling import sobol
 
 _SEED = 907_151  # unlike any seed a study is likely to use, so that the judge's sample is its own
@@ -49,7 +50,7 @@ class Benchmark:
 
     def _inputs(self, design: Tensor) -> Iterator[Tensor]:
         """The judge's sample at `design`, in blocks that stay in the processor's cache."""
-        law = self.problem._law
+        law = spec_of(self.problem).law
         for levels in sobol(self._n_samples, len(law.laws), _SEED).split(_BLOCK):
             yield BaseSample(law, torch.special.ndtri(levels)).at(design)
 
@@ -58,8 +59,8 @@ class Benchmark:
 
         Indices near their targets are accurate to about 0.01. Those far above rest on few failures.
         """
-        design = self.problem._as_design("design", design)
-        targets = self.problem._targets
+        design = as_design(spec_of(self.problem), "design", design)
+        targets = spec_of(self.problem).targets
         if self._exact_indices is not None:
             indices = self._exact_indices(design)
         else:
@@ -74,11 +75,11 @@ class Benchmark:
     def index_error(self, design: Any) -> float:
         """The smallest of the true indices, each less its target. Negative is unsafe."""
         indices = self.true_indices(design)
-        return min(indices[target.name] - target.beta for target in self.problem._targets)
+        return min(indices[target.name] - target.beta for target in spec_of(self.problem).targets)
 
     def true_cost(self, design: Any) -> float:
         """The cost; for a `RandomCost`, its mean or quantile on the true model."""
-        design = self.problem._as_design("design", design)
+        design = as_design(spec_of(self.problem), "design", design)
         cost = self.problem.cost
         if not isinstance(cost, RandomCost):
             return float(call_cheap("cost", cost, design))
@@ -102,7 +103,7 @@ class Benchmark:
             design = as_double(design).detach().cpu()
             if design.shape == lower.shape and not ((lower <= design) & (design <= upper)).all():
                 return False
-        design = self.problem._as_design("design", design)
+        design = as_design(spec_of(self.problem), "design", design)
         rounding = 1e-6 * float(design.abs().max())
         return (
             all(call_cheap("soft", soft, design) <= rounding for soft in self.problem.soft_constraints)

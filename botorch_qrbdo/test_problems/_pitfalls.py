@@ -161,7 +161,7 @@ def _mast_indices(design: Tensor) -> list[float]:
     """At a given yield stress each region is a normal tail; Gauss-Hermite quadrature does the rest."""
     diameter, preload = design
     scores, weights = roots_hermitenorm(48)
-    capacity = _yield_moment(diameter, _MAST_YIELD._values(as_double(scores))).numpy()
+    capacity = _yield_moment(diameter, _MAST_YIELD.values_at(as_double(scores))).numpy()
     bias = _WIND_MEAN - float(preload)
     tails = ndtr((bias - capacity) / _WIND_STD) + ndtr((-bias - capacity) / _WIND_STD)
     return [-float(ndtri(weights @ tails / weights.sum()))]

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from botorch_qrbdo._problem.problem import spec_of
+
 from harness import header, over_seeds, qr, row  # isort: skip
 import matplotlib.pyplot as plt
 import numpy as np
@@ -55,7 +57,7 @@ def stock_choice(problem, X, Y, seed):
     perturb = InputPerturbation(lambda X: sampler(X[..., :n_d]) - X.unsqueeze(-2))
     margins = problem.margins(Y)
     model = stock_model(X, margins / margins.std(0), problem.augmented_space.bounds, perturb=perturb)
-    risks = [VaR(1 - target.pf, PERTURBATIONS) for target in problem._targets]
+    risks = [VaR(1 - target.pf, PERTURBATIONS) for target in spec_of(problem).targets]
     constraints = [lambda Z, k=k, risk=risk: -risk(-Z[..., k : k + 1]) for k, risk in enumerate(risks)]
     designs = draw_sobol_samples(problem.design_bounds, 48, 1)
     for soft in problem.soft_constraints:
@@ -79,7 +81,7 @@ def stock_optimum(problem, X, Y, seed):
     """The cheapest design under the quantiles of the stock model's mean."""
     margins, sampler = problem.margins(Y), problem.sampler(400, seed=seed)
     model = stock_model(X, margins / margins.std(0), problem.augmented_space.bounds)
-    alphas, (lower, upper) = [1 - target.pf for target in problem._targets], problem.design_bounds
+    alphas, (lower, upper) = [1 - target.pf for target in spec_of(problem).targets], problem.design_bounds
 
     def design(unit):
         return torch.lerp(lower, upper, torch.from_numpy(unit).clamp(0, 1))

@@ -17,6 +17,7 @@ from scipy import optimize
 from botorch_qrbdo import test_problems
 from botorch_qrbdo._problem.definitions import RandomCost
 from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._problem.sampling import sobol, sobol_scores
 from botorch_qrbdo.test_problems._benchmark import target_margin
 
@@ -45,8 +46,8 @@ def upper_quantile(values, tail):
 
 def responses(benchmark, n, near=None):
     """A function from a design to its cost and to one slack for each target, met when >= 0."""
-    problem, targets = benchmark.problem, benchmark.problem._targets
-    sample = BaseSample(problem._law, sobol_scores(n, len(problem._law.laws), seed=1))
+    problem, targets = benchmark.problem, spec_of(benchmark.problem).targets
+    sample = BaseSample(spec_of(problem).law, sobol_scores(n, len(spec_of(problem).law.laws), seed=1))
     random_cost = isinstance(problem.cost, RandomCost)
     if near is not None and not random_cost:
         # Near a known design, only the points in or next to a tail can move its quantile.
@@ -70,7 +71,7 @@ def responses(benchmark, n, near=None):
 
 def descend(benchmark, evaluate, start):
     """The cost and the point in the unit cube that SLSQP reaches from `start`; inf if it is infeasible."""
-    space = benchmark.problem._space
+    space = spec_of(benchmark.problem).space
     cost_scale, slack_scale = evaluate(space.from_unit(torch.full((len(start),), 0.5).double()))
     slack_scale = np.maximum(np.abs(slack_scale), 1)
 
@@ -95,17 +96,17 @@ def descend(benchmark, evaluate, start):
 def index_per_percent(benchmark, design, step=0.1):
     """The index that 1 % of cost buys, from a second solution with higher targets; NaN without one."""
     problem = benchmark.problem
-    betas = {target.name: target.beta + step for target in problem._targets}
+    betas = {target.name: target.beta + step for target in spec_of(problem).targets}
     constraints = {name: replace(old, pf=None, beta=betas[name]) for name, old in problem.constraints.items()}
     stricter = replace(benchmark, problem=problem.replace(constraints=constraints))
-    start = problem._space.to_unit(design).numpy()
+    start = spec_of(problem).space.to_unit(design).numpy()
     base, raised = (descend(b, responses(b, b._n_samples // 4, design), start)[0] for b in (benchmark, stricter))
     return 0.01 * step * abs(base) / (raised - base) if np.isfinite(raised) else np.nan
 
 
 def report(name):
     benchmark = CASES[name]()
-    space = benchmark.problem._space
+    space = spec_of(benchmark.problem).space
     coarse = responses(benchmark, benchmark._n_samples // 32)
     starts = 0.05 + 0.9 * sobol(STARTS, space.bounds.shape[1], seed=0).numpy()
     ends = sorted((descend(benchmark, coarse, start) for start in starts), key=lambda end: end[0])

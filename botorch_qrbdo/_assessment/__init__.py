@@ -1,0 +1,1 @@
+"""What the runs say of a design, and which design is best. It knows nothing of rounds or strategies."""

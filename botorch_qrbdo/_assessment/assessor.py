@@ -1,0 +1,279 @@
+"""Judging designs on a predictor of the margins."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.surrogate import Margins
+from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._problem.definitions import RandomCost, Target
+from botorch_qrbdo._problem.design_space import call_cheap, typical_spread
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._quantiles.cost import CostStatistic
+from botorch_qrbdo._quantiles.reliability import Reliability
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
+from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions
+
+DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
+FAILING_EDGE = 0.3  # the predicted chance of a failed run beyond which no design is chosen
+_ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
+SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
+_EDGE_WEIGHT = 10  # makes the chance of a failed run about as steep as an index
+_FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
+_SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
+_COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
+_ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
+_FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come to matter in one search
+# A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
+_FINE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
+
+
+@dataclass(frozen=True)
+class Assessor:
+    """Everything needed to judge a design.
+
+    Attributes:
+        failing: Predicts where the simulator fails, if anywhere; designs keep out of there.
+    """
+
+    spec: Specification
+    margins: Margins
+    tolerance: float
+    seed: int
+    failing: Process | None = None
+
+    @property
+    def n_samples(self) -> int:
+        """Enough samples that their error is a small part of the tolerance."""
+        doublings = math.ceil(_SAMPLES_POWER * math.log2(DEFAULT_TOLERANCE / self.tolerance))
+        return _FINE_SAMPLES * 2 ** int(np.clip(doublings, 0, _MOST_DOUBLINGS))
+
+    def reliability(self, target: Target, design: Tensor, *, thorough: bool = True) -> Reliability:
+        """The quantile of `target`, with samples adapted to `design`."""
+        margins = self.margins
+        return Reliability(
+            target,
+            self.spec.law,
+            margins.predictor,
+            design,
+            floors=margins.floors,
+            inflation=margins.inflation,
+            seed=self.seed,
+            thorough=thorough,
+        )
+
+    def assess(self, design: Tensor, *, fine: bool = False) -> "Assessment":
+        """All quantiles, and the cost, at `design` (`n_d`). Only a `fine` one counts its sampling error."""
+        statistics = [self.reliability(target, design, thorough=fine) for target in self.spec.targets]
+        estimates = [s.estimate((SEARCH_SAMPLES if s.remote else self.n_samples) if fine else None) for s in statistics]
+        n = self.n_samples if fine else SEARCH_SAMPLES
+        cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
+        return Assessment(self, design, statistics, estimates, cost, fine)
+
+    @cached_property
+    def random_cost(self) -> CostStatistic | None:
+        """The statistic to minimize, if the cost is random."""
+        cost, margins = self.spec.stated.cost, self.margins
+        if not isinstance(cost, RandomCost):
+            return None
+        last = len(margins.maps) - 1
+
+        def values(X: Tensor) -> tuple[Tensor, Tensor]:
+            sensitivity = X.new_zeros(*X.shape[:-1], last + 1)
+            if cost.function is not None:
+                return call_cheap("cost", cost.function, X, strict=False), sensitivity
+            value, slope = margins.maps[last].inverse(margins.predictor.mean(X, [last])[..., 0])
+            sensitivity[..., last] = slope * margins.inflation[last]
+            return value, sensitivity
+
+        floor = _COST_FLOOR * float(margins.typical[last])
+        return CostStatistic(values, cost.quantile, self.spec.law, margins.predictor, floor=floor, seed=self.seed)
+
+    def survey_cost(self, designs: Tensor) -> Tensor:
+        """The cost (`D`) of `designs` (`D x n_d`); rough if it is random."""
+        if self.random_cost is not None:
+            return self.random_cost.survey(designs)
+        cost = self.spec.stated.cost
+        assert callable(cost)
+        return self.spec.space.between_sizes(lambda d: call_cheap("cost", cost, d, strict=False)[:, None], designs)[
+            :, 0
+        ]
+
+    def cost_near(self, designs: Tensor) -> Tensor:
+        """The cost (`D`) of `designs` (`D x n_d`) that are small steps from the first."""
+        statistic, cost = self.random_cost, self.spec.stated.cost
+        if statistic is None:
+            return self.survey_cost(designs)
+        if isinstance(cost, RandomCost) and cost.function is not None and self.spec.space.catalogues:
+
+            def each(corners: Tensor) -> Tensor:
+                return torch.stack([statistic.near(corner[None]) for corner in corners])
+
+            return self.spec.space.between_sizes(each, designs)[:, 0]
+        return statistic.near(designs)
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """A typical difference of cost between designs."""
+        return float(typical_spread(self.survey_cost(self.spec.space.trial_designs)[:, None]))
+
+    @cached_property
+    def nominal(self) -> BaseSample:
+        """The one sample with every random input at its median."""
+        return BaseSample(self.spec.law, torch.zeros(1, len(self.spec.law.laws), dtype=torch.float64))
+
+    def exact_constraints(self, designs: Tensor) -> Tensor:
+        """The soft constraints, and the edge of a failing region, at `designs` (`D x n_d`): `D x k`."""
+        # The small offset lets rounding end on the allowed side.
+        soft = SOFT_WEIGHT * self.spec.space.soft(designs) + 1e-7
+        if self.failing is None:
+            return soft
+        return torch.cat([soft, _EDGE_WEIGHT * (self.failing.mean(self.nominal.at(designs)) - FAILING_EDGE)], -1)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A design with the estimate of each target's quantile, and of the cost if that is random."""
+
+    assessor: Assessor
+    design: Tensor
+    statistics: list[Reliability]
+    estimates: list[Estimate]
+    cost_estimate: Estimate | None
+    fine: bool
+
+    @cached_property
+    def cost(self) -> float:
+        """The cost, or its estimate."""
+        if self.cost_estimate is None:
+            return float(self.assessor.survey_cost(self.design[None]))
+        return self.cost_estimate.value
+
+    @property
+    def uncertain(self) -> list[Estimate]:
+        """The targets' estimates, then the cost's if it is simulated."""
+        simulated = self.cost_estimate is not None and self.assessor.spec.simulated_cost
+        return [*self.estimates, *filter(None, [self.cost_estimate if simulated else None])]
+
+    @property
+    def undecided(self) -> list[int]:
+        """Positions in `uncertain` whose bounds are not wholly on the safe side."""
+        return [i for i, e in enumerate(self.uncertain) if e is self.cost_estimate or e.value + e.half_width > 0]
+
+    @property
+    def wide(self) -> list[int]:
+        """Those of them whose bounds are wider than the tolerance."""
+        return [i for i in self.undecided if self.uncertain[i].spread > self.assessor.tolerance]
+
+    @property
+    def spread(self) -> float:
+        """The largest half-width, in index, among the undecided."""
+        return max((self.uncertain[i].spread for i in self.undecided), default=0.0)
+
+    @property
+    def active(self) -> list[int]:
+        """The targets that are within two tolerances of their limit, or past it."""
+        near = -_ACTIVE_REACH * self.assessor.tolerance
+        return [
+            i for i, (e, excess) in enumerate(zip(self.estimates, self.excess(), strict=True)) if excess > near * e.unit
+        ]
+
+    @property
+    def nearest(self) -> int:
+        """The target that is nearest to its limit, in index."""
+        return int(np.argmax([e.value / e.unit for e in self.estimates]))
+
+    @property
+    def surely_infeasible(self) -> bool:
+        """Whether an exact constraint is violated, or a target is with its whole band."""
+        refused = bool((self.assessor.exact_constraints(self.design[None]) > 2 * FEASIBLE).any())
+        return refused or (self.violation() > 0 and any(e.value > e.half_width for e in self.estimates))
+
+    @property
+    def nearby(self) -> dict[int, Reliability]:
+        """The targets that are not plainly far from their limits."""
+        return {i: statistic for i, statistic in enumerate(self.statistics) if not statistic.remote}
+
+    def excess(self, optimism: float = 0.0) -> np.ndarray:
+        """Each target's quantile as the search sees it: at most zero where the design is acceptable.
+
+        With `optimism`, the quantile is lowered by that many sigmas, but must be met with the tolerance to
+        spare. A design that passes could then be better by more than the accuracy asked for.
+        """
+        spare = self.assessor.tolerance if optimism else 0.0
+        return np.array(
+            [
+                e.central
+                + (e.unit - e.slope)  # an output that does not scatter keeps clear of its limit
+                + spare * e.unit
+                - optimism * e.sigma
+                for e in self.estimates
+            ]
+        )
+
+    def optimistic_cost(self, optimism: float) -> float:
+        """The cost, treated as `excess` treats a quantile."""
+        e = self.cost_estimate
+        if e is None or not optimism or not self.assessor.spec.simulated_cost:
+            return self.cost
+        return e.value + self.assessor.tolerance * e.unit - optimism * e.sigma
+
+    @property
+    def slack(self) -> np.ndarray:
+        """For each target, an excess too small to be worth another search."""
+        resolution = _FINE_RESOLUTION * self.assessor.tolerance if self.fine else _ROUGH_RESOLUTION
+        return np.array([max(resolution * e.unit, _SIGMA_RESOLUTION * e.sigma, FEASIBLE) for e in self.estimates])
+
+    def violation(self, optimism: float = 0.0) -> float:
+        """The largest violation of any constraint, in about units of index; zero if the design is feasible."""
+        exact = self.assessor.exact_constraints(self.design[None])[0].numpy()
+        excess = self.excess(optimism)
+        return float(max(0.0, *excess[excess > 2 * self.slack], *exact[exact > 2 * FEASIBLE], 0.0))
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Sorts feasible designs by cost, ahead of infeasible ones by violation."""
+        return self.violation(), self.cost
+
+    def search_functions(self, optimism: float, moving: Mapping[int, Reliability]) -> SearchFunctions:
+        """The scaled cost, each excess and the exact constraints, as functions of the unit design.
+
+        Each target in `moving` varies as that statistic's small sample does, shifted to agree with this
+        assessment at its design. The others keep their present value.
+        """
+        assessor, space = self.assessor, self.assessor.spec.space
+        predictor = assessor.margins.predictor
+        # Sigma is followed only where it may matter; a wholly safe quantile keeps its present one.
+        followed = [
+            i
+            for i, e in enumerate(self.uncertain)
+            if optimism and (i in self.undecided or e.value > -_FOLLOWED_REACH * e.unit)
+        ]
+        ratios = {
+            i: (e := self.uncertain[i]).sigma / float(e.thin_band.sigma(predictor, self.design)) for i in followed
+        }
+
+        def raw(designs: Tensor) -> Tensor:
+            still = designs.new_zeros(len(designs))
+            columns = [moving[i].near(designs) if i in moving else still for i in range(len(self.estimates))]
+            columns.append(assessor.cost_near(designs))
+            for i, ratio in ratios.items():
+                columns[i] = columns[i] - optimism * ratio * self.uncertain[i].thin_band.sigma(predictor, designs)
+            return torch.stack([columns[-1], *columns[:-1]], -1).nan_to_num(1e30, 1e30, -1e30)
+
+        here = torch.from_numpy(np.append(self.optimistic_cost(optimism) - self.cost, self.excess(optimism)))
+        shift = here - raw(self.design[None])[0]
+
+        def function(unit: np.ndarray) -> np.ndarray:
+            designs = space.from_unit(torch.from_numpy(unit))
+            values = torch.cat([raw(designs) + shift, assessor.exact_constraints(designs)], -1).numpy()
+            values[:, 0] /= assessor.cost_scale
+            return values
+
+        return function

@@ -1,0 +1,109 @@
+"""Reasons to doubt a result: noise, outputs that never varied, limit states out of reach, and failed runs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+
+from botorch_qrbdo._assessment.assessor import FAILING_EDGE, Assessment
+from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant, output_map
+from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import Evidence
+
+_NOISY = Family(flexible=True, noisy=True)
+_CLEAR_EVIDENCE = 4.0  # in log likelihood
+_SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
+_NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
+_AT_THE_EDGE = 0.9  # the search stops a little short of an edge that holds it back
+_UNSEEN_SHARE = 0.25  # of the allowed failures: about 0.1 in index
+_NEAR = 0.15  # of the box: about one standard deviation of an input
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise found on an output: its standard deviation, also as a share of the output's scatter at the design."""
+
+    output: str
+    size: float
+    share: float
+
+    def __str__(self) -> str:
+        return (
+            f"Output {self.output!r} looks noisy (standard deviation about {self.size:.2g}), or is too rough "
+            "for these runs to resolve. If the simulator has numerical noise, use Strategy(noisy=True)."
+        )
+
+
+def undeclared_noise(design: Assessment, evidence: Evidence, fitted: Mapping[str, Hyperparameters]) -> list[Noise]:
+    """The outputs that matter at `design`, and are far likelier with a noticeable noise than without.
+
+    `fitted` holds the flexible family's hyperparameters, where they are known.
+    """
+    spec, surrogate = design.assessor.spec, design.assessor.margins
+    if len(evidence.X) < evidence.s + _SPARE_RUNS:
+        return []
+    X, bounds, found = evidence.X, spec.box.bounds, []
+    margins = surrogate.predictor.mean(spec.sampler(128, seed=0)(design.design), range(evidence.m))
+    scatter, centre = torch.std_mean(surrogate.physical(margins), 0)
+    weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
+    for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
+        y, start = evidence.Y[:, k], fitted.get(spec.output_names[k])
+        _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=start is None)
+        theta, with_noise = fit_hyperparameters(X, y, bounds, _NOISY, start)
+        if without - with_noise > _CLEAR_EVIDENCE:
+            to_margin = output_map(y, theta, 1.0, float(centre[k]))
+            variance = build_process(X, to_margin.forward(y), bounds, _NOISY, theta).variance
+            size = (variance * math.exp(theta.log_noise)).sqrt() * to_margin.inverse(y.new_zeros(()))[1].abs()
+            found.append(Noise(spec.output_names[k], float(size), float(size / scatter[k])))
+    return [noise for noise in found if noise.share > _NOTICEABLE * design.assessor.tolerance]
+
+
+def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:
+    """The constraints whose output was the same in every run."""
+    return [name for name, y in zip(spec.stated.constraints, evidence.Y.T, strict=False) if is_constant(y)]
+
+
+def out_of_reach(design: Assessment) -> dict[str, float]:
+    """For each active target, the share of its limit state that lies outside the augmented space."""
+    lower, upper = design.assessor.spec.box.bounds
+    rounding, shares = 1e-9 * (upper - lower), {}
+    for i in design.active:
+        band = design.estimates[i].band
+        X = band.sample.at(design.design)
+        outside = ((lower - rounding > X) | (upper + rounding < X)).any(-1)
+        shares[design.statistics[i].target.name] = float(band.shares[outside].sum())
+    return shares
+
+
+def blind_to_failures(design: Assessment) -> bool:
+    """Whether a region where the simulator fails holds the design back, or could change its verdict."""
+    if (region := design.assessor.failing) is None:
+        return False
+    if region.mean(design.assessor.nominal.at(design.design)) > _AT_THE_EDGE * FAILING_EDGE:
+        return True
+    for statistic in design.statistics:
+        draw = statistic.proposal.draw(2048)
+        X = draw.sample.at(design.design)
+        # What the surrogate already counts as failing the limit cannot make matters worse.
+        unseen = (region.mean(X) > 0.5) & (statistic.responses(X) <= 0)
+        if draw.weights[unseen].sum() > _UNSEEN_SHARE * statistic.target.pf:
+            return True
+    return False
+
+
+def failure_warnings(design: Assessment, evidence: Evidence) -> list[str]:
+    """A warning if runs failed at inputs that the design may well meet."""
+    spec, failed = design.assessor.spec, evidence.failed
+    if not len(failed):
+        return []
+    samples = torch.cat([statistic.sample.at(design.design) for statistic in design.statistics])
+    reach = _NEAR * spec.box.bounds.diff(dim=0)
+    near = int(((failed >= samples.amin(0) - reach) & (failed <= samples.amax(0) + reach)).all(-1).sum())
+    if not near:
+        return []
+    return [
+        f"{near} run{'s' * (near > 1)} failed near this design. Failed runs are left out of the surrogate; if the "
+        "simulator fails because the structure does, the true failure probability is higher than reported."
+    ]

@@ -1,0 +1,140 @@
+"""Searching the surrogate for the cheapest acceptable design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment, Assessor
+from botorch_qrbdo._problem.design_space import DesignSpace
+from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo.optim import OnePlusOneCMAES
+from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions, refine
+
+_SURVEY_DESIGNS = 256
+APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
+_SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sampling noise
+_PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one need only show that a rival exists
+# A search's precision, relative to the finest, follows the spread over the tolerance.
+_COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 30.0, 10.0
+_MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
+# The CMA-ES only has to cross a step, after which a gradient search takes over.
+_FIRST_STEP, _EVALUATIONS, _EVALUATIONS_EACH = 0.1, 60, 10
+
+
+def distance(assessor: Assessor, design: Tensor, others: Tensor) -> Tensor:
+    """The largest difference in any variable, as a share of its range, from `design` to `others` (`... x n_d`)."""
+    space = assessor.spec.space
+    return (space.to_unit(others) - space.to_unit(design)).abs().amax(-1)
+
+
+def local_optimum(
+    space: DesignSpace, search_functions: SearchFunctions, start: Tensor, coarseness: float = 1.0, radius: float = 1.0
+) -> tuple[Tensor, bool]:
+    """The design (`n_d`) that a gradient search reaches from `start`, and whether it is feasible."""
+    lower, upper = space.bounds.numpy()
+    grids = {k: (sizes.numpy() - lower[k]) / (upper[k] - lower[k]) for k, sizes in space.catalogues.items()}
+    found = refine(search_functions, space.to_unit(start).numpy(), grids, coarseness, radius)
+    unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-12, found.x.round(), found.x)
+    return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
+
+
+def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
+    """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
+    assessor, space = current.assessor, current.assessor.spec.space
+    best, moving, radius = current, current.nearby, 1.0
+    for _ in range(_OPTIMISTIC_PASSES if optimism else _PASSES):
+        search_functions = current.search_functions(optimism, moving)
+        # An optimum need not be found more precisely than the surrogate knows it.
+        coarseness = min(max(_COARSENESS_GAIN * current.spread / assessor.tolerance, 1.0), _COARSEST)
+        coarseness = _OPTIMISTIC_COARSENESS if optimism else coarseness
+        design, feasible = local_optimum(space, search_functions, current.design, coarseness, radius)
+        if not feasible and radius < 1:
+            design, _ = local_optimum(space, search_functions, current.design, coarseness)
+        if (moved := distance(assessor, design, current.design)) < 1e-9:
+            return current
+        expected = search_functions(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
+        current = assessor.assess(design, fine=current.fine)
+        excess, slack = current.excess(optimism), current.slack
+        missed = np.abs(excess - expected) > slack + _MISS_SHARE * np.abs(expected)
+        if not (missed & (np.maximum(excess, expected) > -slack)).any():
+            return current
+        # After a short move the samples stay and the next is shorter, or sampling noise would keep the
+        # search wandering along a flat valley.
+        moving = current.nearby | {i: kept if moved < APART else current.statistics[i] for i, kept in moving.items()}
+        radius = float(moved) / 2 if moved < APART else 1.0
+        best = min(best, current, key=lambda a: (a.violation(optimism), a.optimistic_cost(optimism)))
+    return best
+
+
+def evolve(start: Assessment, optimism: float, rng: np.random.Generator) -> Tensor:
+    """Where the (1+1)-CMA-ES gets from an assessed design. It crosses steps and flats that stop gradients."""
+    space, search_functions = start.assessor.spec.space, start.search_functions(optimism, start.nearby)
+
+    def evaluate(design: Tensor) -> tuple[float, np.ndarray]:
+        values = search_functions(space.to_unit(space.snap(design)).numpy()[None])[0]
+        return values[0], values[1:]
+
+    search = OnePlusOneCMAES(start.design, space.bounds, sigma=_FIRST_STEP, seed=rng)
+    return space.snap(search.run(evaluate, max_evaluations=_EVALUATIONS + _EVALUATIONS_EACH * len(start.design)))
+
+
+class Survey:
+    """Rough quantiles at designs spread over the whole design space, as starts for local searches."""
+
+    def __init__(self, around: Assessment, rng: np.random.Generator) -> None:
+        self._assessor = assessor = around.assessor
+        space = assessor.spec.space
+        # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
+        designs = space.snap(space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05))
+        costs = assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
+        refused = assessor.exact_constraints(designs).sub(FEASIBLE).clamp_min(0).sum(-1)
+        dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)
+        order = (refused + 1e9 * dearer).argsort(stable=True)[:_SURVEY_DESIGNS]
+        order = order[: max(int((~dearer[order]).sum()), 1)]
+        self._designs, self._refused = designs[order], refused[order]
+        self._costs = assessor.survey_cost(self._designs)
+        surveys = [statistic.survey(self._designs) for statistic in around.statistics]
+        self._quantiles, self._sigmas = (torch.stack(parts, -1) for parts in zip(*surveys, strict=True))
+
+    def cheapest(self, below: float) -> list[Tensor]:
+        """The cheapest design that seems feasible and costs less than `below`, if there is one."""
+        costs = self._costs.where((self._quantiles.amax(-1) <= 0) & (self._refused == 0), torch.inf)
+        return [self._designs[costs.argmin()]] if costs.min() < below else []
+
+    def likeliest(self, n: int, away_from: Sequence[Tensor]) -> list[Tensor]:
+        """Up to `n` designs that are the likeliest to be feasible, apart from each other and from `away_from`."""
+        scores = torch.special.log_ndtr(-self._quantiles / self._sigmas.clamp_min(0.01)).sum(-1) - self._refused
+        chosen = list(away_from)
+        for design in self._designs[scores.argsort(descending=True)]:
+            if len(chosen) == len(away_from) + n:
+                break
+            if not chosen or distance(self._assessor, design, torch.stack(chosen)).min() > APART:
+                chosen.append(design)
+        return chosen[len(away_from) :]
+
+
+def find_best(
+    assessor: Assessor,
+    start: Tensor | None,
+    rng: np.random.Generator,
+    others: Sequence[Tensor] = (),
+    final: bool = False,
+) -> tuple[Assessment, Survey]:
+    """The best design on the surrogate, from local searches at `start`, at `others` and where a survey points."""
+    space = assessor.spec.space
+    best = settle(assessor.assess(space.snap(space.bounds.mean(0) if start is None else start)))
+    survey = Survey(best, rng)
+    feasible = best.violation() == 0
+    starts = survey.cheapest(best.cost if feasible else torch.inf)
+    if start is None or not feasible:
+        starts += survey.likeliest(2, [best.design, *starts])
+    given = [other for other in map(assessor.assess, others) if other.violation() == 0 or not feasible]
+    for other in map(settle, [*map(assessor.assess, starts), *given]):
+        elsewhere = distance(assessor, best.design, other.design) > _SAME_OPTIMUM or best.violation() > 0
+        if elsewhere and other.rank < best.rank:
+            best = other
+    if final or not best.wide:
+        best = settle(assessor.assess(best.design, fine=True))
+    return best, survey

@@ -1,0 +1,77 @@
+"""Fitting a model to the runs, starting from the last fit."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from botorch.exceptions import ModelFittingError
+from botorch.models.model import Model
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, merge_duplicates, output_map
+from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._problem.specification import Specification
+
+ModelBuilder = Callable[[Tensor, Tensor, Tensor], Model]
+
+_FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
+# By what factor the runs must grow before a refit, and before one from fresh starts: a few more change little.
+_REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.15
+
+
+@dataclass(kw_only=True)
+class Fits:
+    """What a refit starts from.
+
+    Attributes:
+        hyperparameters: The last good ones, by output name.
+        fitted_at: The number of runs to which they were fitted.
+        restarted_at: The same, for the last fit from fresh starts.
+    """
+
+    hyperparameters: dict[str, Hyperparameters] = field(default_factory=dict)
+    fitted_at: int = 0
+    restarted_at: int = 0
+
+
+def fit_own_model(spec: Specification, family: Family, X: Tensor, Y: Tensor, fits: Fits) -> Kriging:
+    """Kriging in physical units, whose processes model the margins. Updates `fits`."""
+    bounds, n = spec.box.bounds, len(X)
+    if not family.noisy:
+        X, Y = merge_duplicates(X, Y, bounds)
+    due, restart = n > _REFIT_GROWTH * fits.fitted_at, n >= _RESTART_GROWTH * fits.restarted_at
+    processes, maps = [], []
+    for k, (name, y) in enumerate(zip(spec.output_names, Y.T, strict=True)):
+        if (theta := fits.hyperparameters.get(name)) is None or due:
+            fits.hyperparameters[name] = theta = fit_hyperparameters(X, y, bounds, family, theta, restart)[0]
+        # A cost has no limit; its median keeps the margin centred.
+        limit = spec.limits[k] if name in spec.stated.constraints else y.median()
+        maps.append(output_map(y, theta, float(spec.signs[k]), float(limit)))
+        processes.append(build_process(X, maps[k].forward(y), bounds, family, theta))
+    if due:
+        fits.fitted_at, fits.restarted_at = n, n if restart else fits.restarted_at
+    return Kriging(processes, maps)
+
+
+def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:
+    """The user's model. If its fit fails, the last good one is rebuilt and shown the newer runs."""
+    bounds = spec.box.bounds
+    with torch.enable_grad():
+        try:
+            model = build(X.clone(), Y.clone(), bounds.clone())
+            fits.fitted_at = len(X)
+        except _FIT_ERRORS as error:
+            if not (n := fits.fitted_at):
+                raise
+            warnings.warn(f"the model's refit failed ({error}); keeping the last good fit", RuntimeWarning, 2)
+            model = build(X[:n].clone(), Y[:n].clone(), bounds.clone())
+            if n < len(X):
+                model.posterior(X[:1])  # GPyTorch conditions only a model that has predicted
+                model = model.condition_on_observations(X[n:], Y[n:])
+    if not isinstance(model, Model) or model.num_outputs != Y.shape[1]:
+        raise TypeError(f"Strategy.model must return a BoTorch model of {list(spec.output_names)}, got {model!r}")
+    return model

@@ -1,0 +1,140 @@
+"""What can be said of each constraint at a design, and how surely."""
+
+import math
+from dataclasses import dataclass, replace
+
+from scipy.special import ndtr
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._quantiles.reliability import Reliability
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
+
+_INDEX_RANGE = (-3.0, 8.0)  # beyond these, samples are too few or float64 runs out of digits
+# The index is found by Newton steps: none longer than a quantile stays straight, the last short enough to trust.
+_MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 10, 2, 0.25
+_MET_WITHIN = 1.25  # tolerances: one for the bounds, and the rest as the search ends on either side of the limit
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstraintResult:
+    """One constraint or system at the final design. All bounds are 95 % bounds, as `(lower, upper)`.
+
+    Attributes:
+        limit: The output's limit; `None` for a system.
+        quantile: The output that is crossed with the target probability; `None` for a system. For a member
+            with no target of its own, at its system's target.
+        quantile_bounds: Its bounds.
+        beta: The reliability index. Above 8 it is `inf`, and below -3 `-inf`.
+        beta_bounds: Its bounds.
+        target_beta: The index asked for; `None` for a member with no target of its own.
+        active: Whether it holds the design back: its index is within two tolerances of the target, or below.
+        verdict: `"met"` if the lower bound is at most 1.25 tolerances short of the target, `"violated"` if
+            the upper bound is below the target, and otherwise `"uncertain"`; or `"in system"`.
+    """
+
+    limit: float | None
+    quantile: float | None
+    quantile_bounds: tuple[float, float] | None
+    beta: float
+    beta_bounds: tuple[float, float]
+    target_beta: float | None
+    active: bool
+    verdict: str
+
+    @property
+    def pf(self) -> float:
+        """The probability of failure."""
+        return float(ndtr(-self.beta))
+
+    @property
+    def pf_bounds(self) -> tuple[float, float]:
+        """Its bounds."""
+        return float(ndtr(-self.beta_bounds[1])), float(ndtr(-self.beta_bounds[0]))
+
+    @property
+    def target_pf(self) -> float | None:
+        """The probability allowed."""
+        return None if self.target_beta is None else float(ndtr(-self.target_beta))
+
+
+def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[float, float, float]:
+    """The lower bound, estimate and upper bound of the index at which the quantile reaches the limit."""
+    lowest, highest = _INDEX_RANGE
+    beta, surely_above, surely_below = target.beta, -math.inf, math.inf
+    for _ in range(_MOST_STEPS):
+        slope = max(estimate.slope, 1e-12 * estimate.unit)
+        quantiles = (estimate.value + estimate.half_width, estimate.central, estimate.value - estimate.half_width)
+        low, index, high = (beta - quantile / slope for quantile in quantiles)
+        surely_above = max(surely_above, beta) if low >= beta else surely_above
+        surely_below = min(surely_below, beta) if high <= beta else surely_below
+        following = min(
+            max(index, beta - _LONGEST_STEP, lowest, surely_above), beta + _LONGEST_STEP, highest, surely_below
+        )
+        if abs(following - beta) < _LAST_STEP:
+            break
+        beta = following
+        estimate = design.assessor.reliability(replace(target, beta=beta), design.design).estimate(2 * SEARCH_SAMPLES)
+    # These extrapolate from one level; what another level showed directly takes precedence.
+    low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
+    # The tests of the bounds resolve half a tolerance, and the surrogate alone cannot vouch for less.
+    resolution = design.assessor.tolerance / 2
+    values = min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
+    low, index, high = (-math.inf if v < lowest else math.inf if v > highest else v for v in values)
+    return low, index, high
+
+
+def _judge(design: Assessment, statistic: Reliability, estimate: Estimate, active: bool) -> ConstraintResult:
+    assessor, target = design.assessor, statistic.target
+    low, beta, high = _index(design, target, estimate)
+    limit = quantile = bounds = None
+    if target.name in assessor.spec.stated.constraints:
+        (output,) = target.outputs
+        reach = max(estimate.half_width, assessor.tolerance / 2 * estimate.slope)
+        margins = statistic.scales * as_double([estimate.value - reach, estimate.central, estimate.value + reach])
+        first, quantile, last = assessor.margins.maps[output].inverse(margins)[0].tolist()
+        limit, bounds = float(assessor.spec.limits[output]), (min(first, last), max(first, last))
+    met = low >= target.beta - _MET_WITHIN * assessor.tolerance
+    return ConstraintResult(
+        limit=limit,
+        quantile=quantile,
+        quantile_bounds=bounds,
+        beta=beta,
+        beta_bounds=(low, high),
+        target_beta=target.beta,
+        active=active,
+        verdict="met" if met else "violated" if high < target.beta else "uncertain",
+    )
+
+
+def judge_constraints(design: Assessment) -> dict[str, ConstraintResult]:
+    """The result of each constraint, then of each system, by name."""
+    spec, active = design.assessor.spec, design.active
+    results = {
+        statistic.target.name: _judge(design, statistic, estimate, i in active)
+        for i, (statistic, estimate) in enumerate(zip(design.statistics, design.estimates, strict=True))
+    }
+    for output, name in enumerate(spec.stated.constraints):
+        if name not in results:
+            systems = [i for i, target in enumerate(spec.targets) if output in target.outputs]
+            own = Target(name, ((output,),), spec.targets[systems[0]].beta)
+            statistic = design.assessor.reliability(own, design.design)
+            matters = any(i in active and design.estimates[i].band.weights[:, output].any() for i in systems)
+            member = _judge(design, statistic, statistic.estimate(2 * SEARCH_SAMPLES), matters)
+            results[name] = replace(member, target_beta=None, verdict="in system")
+    return {name: results[name] for name in (*spec.stated.constraints, *spec.stated.systems)}
+
+
+def unknown_constraint(limit: float | None, target_beta: float | None) -> ConstraintResult:
+    """The result of a constraint when there are too few runs for a surrogate."""
+    return ConstraintResult(
+        limit=limit,
+        quantile=None,
+        quantile_bounds=None,
+        beta=math.nan,
+        beta_bounds=(-math.inf, math.inf),
+        target_beta=target_beta,
+        active=False,
+        verdict="uncertain",
+    )

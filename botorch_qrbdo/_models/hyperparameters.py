@@ -1,0 +1,68 @@
+"""Which Kriging models a fit chooses from, and the numbers that pick one of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_qrbdo._models.cpu import Array
+from botorch_qrbdo._models.kernels import KernelName
+
+
+@dataclass(frozen=True)
+class Family:
+    """Which Kriging models a fit chooses from.
+
+    Attributes:
+        kernel: The form of the Matérn 5/2 correlation.
+        flexible: Add input and output warps and a linear term, and maximize the restricted likelihood under
+            weak priors. Otherwise, plain maximum likelihood.
+        noisy: Also estimate the variance of a noise on the outputs.
+    """
+
+    kernel: KernelName = "radial"
+    flexible: bool = False
+    noisy: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hyperparameters:
+    """Those of a model of `s` inputs; or their gradients, priors or bounds.
+
+    Attributes:
+        log_lengthscales: `s`, in the unit cube.
+        input_bends: `s`; see `warps`.
+        output_bend: The same for the output.
+        log_linear: The weight of the linear term.
+        log_noise: The noise variance, relative to the process variance.
+    """
+
+    log_lengthscales: Array
+    input_bends: Array
+    output_bend: float = 0.0
+    log_linear: float = 0.0
+    log_noise: float = 0.0
+
+    @classmethod
+    def uniform(
+        cls, s: int, *, log_lengthscales: float = 0.0, input_bends: float = 0.0, **scalars: float
+    ) -> "Hyperparameters":
+        """The same values for all `s` inputs."""
+        return cls(log_lengthscales=np.full(s, log_lengthscales), input_bends=np.full(s, input_bends), **scalars)
+
+    @classmethod
+    def from_vector(cls, vector: Array) -> "Hyperparameters":
+        """The inverse of `vector`."""
+        *_, output_bend, log_linear, log_noise = vector.tolist()
+        log_lengthscales, input_bends = vector[:-3].reshape(2, -1)
+        return cls(
+            log_lengthscales=log_lengthscales,
+            input_bends=input_bends,
+            output_bend=output_bend,
+            log_linear=log_linear,
+            log_noise=log_noise,
+        )
+
+    def vector(self) -> Array:
+        """All `2 s + 3` in a row, for an optimizer."""
+        scalars = [self.output_bend, self.log_linear, self.log_noise]
+        return np.concatenate([self.log_lengthscales, self.input_bends, scalars])

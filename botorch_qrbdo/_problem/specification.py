@@ -1,0 +1,167 @@
+"""What the rest of the package needs of a problem: checked, and as tensors."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._checks import as_double, naming
+from botorch_qrbdo._problem.definitions import (
+    Constraint,
+    DesignVariable,
+    RandomCost,
+    System,
+    Target,
+    check_cost,
+    check_system,
+    range_of,
+    sign_and_limit,
+    target_index,
+)
+from botorch_qrbdo._problem.design_space import CheapFunction, DesignSpace, call_cheap
+from botorch_qrbdo._problem.distributions import as_distribution
+from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
+from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
+
+_SMALLEST_RADIUS = 3.0  # in normal score: the paper's box
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """The arguments of a `Problem`."""
+
+    design: dict[str, DesignVariable]
+    cost: CheapFunction | RandomCost
+    constraints: dict[str, Constraint]
+    environment: dict[str, Any]
+    soft_constraints: Sequence[CheapFunction]
+    systems: dict[str, System]
+    correlation: Any
+    input_limits: dict[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Specification:
+    """A problem with `n_d` design variables, `s` inputs and `m` outputs.
+
+    Attributes:
+        stated: As the user gave it.
+        targets: Those of the constraints, then of the systems.
+        law: The inputs' joint law.
+        space: The designs that may be chosen.
+        box: The augmented space.
+        signs: `m`: 1 where an output fails above its limit, and -1 where below.
+        limits: `m`.
+    """
+
+    stated: Statement
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    targets: list[Target]
+    law: InputLaw
+    space: DesignSpace
+    box: AugmentedSpace
+    signs: Tensor
+    limits: Tensor
+
+    @property
+    def simulated_cost(self) -> bool:
+        """Whether the cost is the simulator's last output."""
+        return _is_simulated(self.stated.cost)
+
+    def margins(self, Y: Tensor) -> Tensor:
+        """How far outputs `Y` (`... x m`) are past their limits."""
+        return (Y - self.limits.to(Y)) * self.signs.to(Y)
+
+    def sampler(self, n: int, seed: Seed) -> Callable[[Tensor], Tensor]:
+        """A function from designs `... x n_d` to the same `n` samples of the inputs at each, `... x n x s`."""
+        base = BaseSample(self.law, sobol_scores(n, len(self.law.laws), seed))
+        return lambda designs: base.at(designs).contiguous()
+
+    def initial_design(self, n: int, seed: Seed) -> Tensor:
+        """`n x s` inputs: a Latin hypercube in the augmented space."""
+        lower, upper = self.box.bounds
+        return self.runnable(torch.lerp(lower, upper, latin_hypercube(n, len(lower), seed)))
+
+    def runnable(self, X: Tensor) -> Tensor:
+        """The nearest inputs (`... x s`) within the augmented space and, if exact, the catalogues."""
+        X = X.clamp(*self.box.bounds.to(X))
+        snapped = self.space.snap(X[..., : len(self.stated.design)])
+        for column in self.space.catalogues.keys() - self.law.laws.keys():
+            X[..., column] = snapped[..., column]
+        return X
+
+
+def _is_simulated(cost: Any) -> bool:
+    return isinstance(cost, RandomCost) and cost.function is None
+
+
+def specify(stated: Statement) -> Specification:
+    """Check a statement, and derive the rest."""
+    input_names = (*stated.design, *stated.environment)
+    output_names = (*stated.constraints, *(["cost"] if _is_simulated(stated.cost) else []))
+    _check_parts(stated, (*input_names, *output_names, *stated.systems))
+    targets = _targets(stated.constraints, stated.systems)
+    law = InputLaw(stated.design, stated.environment, stated.correlation)
+    # One index past the target leaves outside the box only a small share of the allowed failures.
+    radius = max(_SMALLEST_RADIUS, max(target.beta for target in targets) + 1)
+    sides = [*map(sign_and_limit, stated.constraints.values()), *[(1.0, 0.0)] * _is_simulated(stated.cost)]
+    signs, limits = as_double(sides).T
+    spec = Specification(
+        stated=stated,
+        input_names=input_names,
+        output_names=output_names,
+        targets=targets,
+        law=law,
+        space=DesignSpace(stated.design, stated.soft_constraints),
+        box=law.box(radius, stated.input_limits),
+        signs=signs,
+        limits=limits,
+    )
+    if not isinstance(stated.cost, RandomCost):
+        call_cheap("cost", stated.cost, spec.space.trial_designs)
+    elif stated.cost.function is not None:
+        call_cheap("cost", stated.cost.function, spec.sampler(1, seed=0)(spec.space.trial_designs))
+    return spec
+
+
+def _check_parts(stated: Statement, names: Sequence[str]) -> None:
+    if not stated.design or not stated.constraints:
+        raise ValueError("a problem needs at least one design variable and one constraint")
+    for name, uses in Counter(names).items():
+        if uses > 1:
+            raise ValueError(f"duplicate name {name!r}: inputs, outputs and systems each need their own")
+    for name, variable in stated.design.items():
+        with naming(f"design variable {name!r}"):
+            means = range_of(variable)
+            if variable.scatter is not None:
+                as_distribution(variable.scatter).check(means)
+    for name, law in stated.environment.items():
+        with naming(f"environment variable {name!r}"):
+            as_distribution(law).check(None)
+    with naming("cost"):
+        check_cost(stated.cost)
+
+
+def _targets(constraints: Mapping[str, Constraint], systems: Mapping[str, System]) -> list[Target]:
+    columns = {name: column for column, name in enumerate(constraints)}
+    shared = []
+    for name, system in systems.items():
+        with naming(f"system {name!r}"):
+            check_system(system, columns)
+            if (beta := target_index(system.pf, system.beta)) is None:
+                raise ValueError("give pf= or beta=")
+        groups = tuple(tuple(columns[member] for member in group) for group in system.groups)
+        shared.append(Target(name, groups, beta))
+    own = []
+    for name, constraint in constraints.items():
+        with naming(f"constraint {name!r}"):
+            sign_and_limit(constraint)
+            if (beta := target_index(constraint.pf, constraint.beta)) is not None:
+                own.append(Target(name, ((columns[name],),), beta))
+            elif not any(columns[name] in target.outputs for target in shared):
+                raise ValueError("give pf= or beta=, or make it a member of a System")
+    return own + shared

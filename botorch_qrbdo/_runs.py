@@ -1,0 +1,94 @@
+"""Simulator runs as plain data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(kw_only=True)
+class Run:
+    """One simulator call. It is pending until it has outputs or a failure.
+
+    Attributes:
+        id: Its place in the order in which runs were asked for, or told if never asked.
+        x: The inputs that were run; while it is pending, those asked for.
+        y: The outputs.
+        failure: Why it failed.
+        forecast: The outputs that the surrogate expected, then one sigma below and above: `3 x m`.
+        asked: The inputs that the study asked for, if it did.
+        retry_of: The id of the failed run that it repeats.
+    """
+
+    id: int
+    x: list[float]
+    y: list[float] | None = None
+    failure: str | None = None
+    forecast: list[list[float]] | None = None
+    asked: list[float] | None = None
+    retry_of: int | None = None
+
+    @property
+    def pending(self) -> bool:
+        return self.y is None and self.failure is None
+
+    @property
+    def succeeded(self) -> bool:
+        return self.y is not None and self.failure is None
+
+
+def stack(rows: Sequence[Any], width: int) -> Tensor:
+    """Rows of numbers as a `len(rows) x width` tensor."""
+    return torch.tensor(rows, dtype=torch.float64).reshape(len(rows), width)
+
+
+def outputs_of(runs: Sequence[Run], m: int) -> Tensor:
+    """The outputs (`len(runs) x m`) of finished runs, with NaN for those that failed."""
+    return stack([run.y if run.succeeded else [torch.nan] * m for run in runs], m)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The runs of a study with `s` inputs and `m` outputs, in the order of their ids."""
+
+    runs: Sequence[Run]
+    next_id: int
+    s: int
+    m: int
+
+    @cached_property
+    def successes(self) -> list[Run]:
+        return [run for run in self.runs if run.succeeded]
+
+    @cached_property
+    def X(self) -> Tensor:
+        return stack([run.x for run in self.successes], self.s)
+
+    @cached_property
+    def Y(self) -> Tensor:
+        return stack([run.y for run in self.successes], self.m)
+
+    @cached_property
+    def failed(self) -> Tensor:
+        """The distinct inputs that failed, and did not succeed on another try."""
+        worked = {tuple(run.x) for run in self.successes}
+        failed = dict.fromkeys(tuple(run.x) for run in self.runs if run.failure is not None)
+        return stack([x for x in failed if x not in worked], self.s)
+
+    @cached_property
+    def pending(self) -> Tensor:
+        return stack([run.x for run in self.runs if run.pending], self.s)
+
+    @property
+    def n_calls(self) -> int:
+        return len(self.runs) - len(self.pending)
+
+
+def unit_distances(X: Tensor, others: Tensor, bounds: Tensor) -> Tensor:
+    """The distances (`N x n`) from `X` (`N x s`) to `others` (`n x s`), with `bounds` as the unit cube."""
+    width = bounds[1] - bounds[0]
+    # By differences: a matrix product would put equal points 1e-8 apart.
+    return torch.cdist(X / width, others / width, compute_mode="donot_use_mm_for_euclid_dist")

@@ -1,0 +1,101 @@
+"""Testing a design's bounds on runs that the surrogate has not seen.
+
+The surrogate has no say in where these runs go: it would not look in a direction that it wrongly takes for flat.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.optimum import APART, distance, settle
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._quantiles.statistics import Estimate
+from botorch_qrbdo._runs import Run
+from botorch_qrbdo._strategies.default import probes
+from botorch_qrbdo._strategies.default.narrowing import narrow, record
+from botorch_qrbdo._strategies.memory import Claim, ClaimTest
+from botorch_qrbdo._strategies.round import Round
+
+_FEWEST_TESTS = 2  # with one, studies converge while unsafe
+_SURPRISE = 3.0  # sigmas by which a run may miss its forecast
+_TESTS_A_REGION, _MOST_TESTS = 3, 5  # for each failure region beyond the first
+_REGION_NOISE = 0.2  # in tests: sampling noise in the count of regions must not add one
+_MEMBERS_A_TEST, _MEMBER_SHARE = 3, 0.03  # a run tests all members, but at the limit state of only a few
+_SAME_COST = 1e-3  # of the cost's scale
+
+
+def _repeats(estimate: Estimate) -> int:
+    """One test for a flat limit state of one output; more for further failure regions, or a system's members."""
+    members = int((estimate.band.shares @ (estimate.band.weights != 0).double() > _MEMBER_SHARE).sum())
+    for_regions = round(1 + _TESTS_A_REGION * (estimate.regions - 1) - _REGION_NOISE)
+    return max(min(for_regions, _MOST_TESTS), math.ceil(members / _MEMBERS_A_TEST), 1)
+
+
+def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int], Run | None]:
+    """The tests that the claim needs, each with its run, by the estimate's position and the repeat.
+
+    Each estimate near its limit gets one at least; if none is near, the nearest does.
+    """
+    runs = {run.id: run for run in round_.evidence.runs}
+    made = {(test.position, test.repeat): runs.get(test.run) for test in claim.tests}
+    positions = sorted({*best.active, *best.undecided} or {best.nearest})
+    repeats = [_repeats(best.uncertain[i]) for i in positions]
+    repeats[0] += max(_FEWEST_TESTS - sum(repeats), 0)
+    return {(i, j): made.get((i, j)) for i, n in zip(positions, repeats, strict=True) for j in range(n)}
+
+
+def is_tested(round_: Round, best: Assessment) -> bool:
+    """Whether there is a claim, and all its tests and probes have been run."""
+    if (claim := round_.memory.default.claim) is None or any(run.pending for run in probes.made(round_)):
+        return False
+    passed = all(run is not None and run.succeeded for run in _tests(round_, claim, best).values())
+    return passed and not probes.due(round_, best.design, 1)[0]
+
+
+def confirm(round_: Round, best: Assessment) -> Tensor:
+    """Claim the present bounds, if none are claimed, and ask for the runs that are to test them."""
+    memory, first_id = round_.memory.default, round_.evidence.next_id
+    bounds = [[(e.value + side * e.half_width) / e.unit for side in (-1, 1)] for e in best.estimates]
+    memory.claim = claim = memory.claim or Claim(design=best.design.tolist(), bounds=bounds, since=first_id)
+    record(round_, "confirm", best, best=True)
+    due, chosen = probes.due(round_, best.design, round_.size())
+    memory.probes += due
+    for (position, repeat), run in _tests(round_, claim, best).items():
+        if len(chosen) < round_.size() and (run is None or run.failure is not None):
+            samples = best.uncertain[position].thin_band.sample.at(best.design)
+            if len(samples := round_.runnable(samples, round_.pending(chosen))):
+                claim.tests.append(ClaimTest(position=position, repeat=repeat, run=first_id + len(chosen)))
+                chosen.append(samples[probes.gaps(round_, samples, chosen).argmax(), None])
+    return torch.cat(chosen if len(chosen) == round_.size() else [*chosen, narrow(round_, best, chosen)])
+
+
+def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
+    """Whether the tests so far were forecast well, and leave the estimates within the claimed bounds."""
+    surrogate, tolerance = round_.surrogate, round_.strategy.tolerance
+    claimed = round_.assessor.assess(as_double(claim.design), fine=True)
+    for (lower, upper), estimate in zip(claim.bounds, claimed.estimates, strict=True):
+        # Half a tolerance is as narrow as reported bounds get.
+        now, centre = estimate.value / estimate.unit, (lower + upper) / 2
+        if max(now, upper) > -2 * tolerance and abs(now - centre) > max(upper - centre, tolerance / 2):
+            return False
+    runs = {run.id: run for run in round_.evidence.successes}
+    if extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]:
+        errors, sigmas = surrogate.surprises(extremes)
+        margins = surrogate.of(as_double([run.y for run in extremes]))
+        # A limit was crossed where the forecast was clearly safe.
+        if ((margins > 0) & (margins - errors < -_SURPRISE * sigmas))[:, : len(round_.spec.stated.constraints)].any():
+            return False
+    for test in claim.tests:
+        if (run := runs.get(test.run)) is not None and run.forecast is not None:
+            (errors,), (sigmas,) = surrogate.surprises([run])
+            estimate = claimed.uncertain[test.position]
+            # In index: as if the output erred by that much wherever it governs.
+            effect = errors * estimate.band.weights.sum(0) / surrogate.inflation / estimate.unit
+            if ((errors.abs() > _SURPRISE * sigmas) & (effect.abs() > tolerance / 2)).any():
+                return False
+    # The tests vouch for the claimed design's surroundings, not for an optimum found elsewhere.
+    if distance(round_.assessor, claimed.design, best.design) > APART:
+        return settle(claimed).cost <= best.cost + _SAME_COST * round_.assessor.cost_scale
+    return True

@@ -1,0 +1,55 @@
+"""Choosing the runs that narrow a design's bounds the most."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._strategies.initial import fill_gaps
+from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo.acquisition import Enrichment, QuantileVarianceReduction
+from botorch_qrbdo.selection import best_points
+
+
+def record(round_: Round, stage: str, design: Assessment, *, best: bool = False) -> None:
+    """Add an assessed design to the history."""
+    round_.record(
+        stage,
+        design.design,
+        cost=design.cost,
+        feasible=design.violation() == 0,
+        best=best,
+        spread=design.spread,
+        threshold=round_.strategy.tolerance,
+    )
+
+
+def narrow(round_: Round, design: Assessment, chosen: Sequence[Tensor] = ()) -> Tensor:
+    """The rest of a batch, beside the points `chosen`, for those of the design's estimates that need it most."""
+    positions = design.wide or design.undecided or [design.nearest]
+    estimates = [design.uncertain[i] for i in positions]
+    weights = torch.cat([estimate.band.weights / estimate.unit for estimate in estimates])
+    levels = weights.new_zeros(weights.shape[1])
+    for statistic, estimate in zip(design.statistics, design.estimates, strict=True):
+        if len(outputs := statistic.target.outputs) == 1:
+            levels[outputs] = (estimate.value - estimate.correction) * statistic.scales
+    enrichment = Enrichment(
+        model=round_.surrogate.model,
+        design=design.design,
+        # Only real samples: a band's centre would narrow it faster, but never vary what seems not to matter.
+        samples=torch.cat([estimate.band.sample.at(design.design) for estimate in estimates]),
+        weights=weights,
+        levels=levels,
+        outputs=weights.any(0).nonzero()[:, 0].tolist(),
+        X_pending=round_.pending(chosen),
+    )
+    k = round_.size() - sum(map(len, chosen))
+    points = round_.enrich(enrichment, k, _variance_reduction, best_points)
+    return torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points
+
+
+def _variance_reduction(enrichment: Enrichment) -> QuantileVarianceReduction:
+    return QuantileVarianceReduction(
+        enrichment.model, enrichment.samples, weights=enrichment.weights, X_pending=enrichment.X_pending
+    )

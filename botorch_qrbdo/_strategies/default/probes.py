@@ -1,0 +1,80 @@
+"""Runs at a design's extreme inputs, which look for failure regions that the runs near a known one cannot show."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.diagnostics import constant_outputs
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._runs import Run, unit_distances
+from botorch_qrbdo._strategies.memory import Probe
+from botorch_qrbdo._strategies.round import Round
+
+_UNSEEN = 0.5  # a distance from all runs, in the unit cube, at which a failure region could hide
+_UNSEEN_DROP = 0.1  # for each unit of rarity: a rarer region is a smaller one
+_UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24  # the same where an output has never varied
+_USUAL_INDEX, _MOST_RARITY = 3, 1.5  # up to this index the initial design has seen the inputs that fail
+_OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
+_STEP_BACK, _INNERMOST = 0.8, 0.7  # as shares of the last probe's radius, and of the target index
+_OBLIQUE = 32  # directions, beside the axes
+
+
+def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
+    """The distance (`N`) in the unit cube from `X` (`N x s`) to the nearest good, pending or `chosen` run."""
+    evidence = round_.evidence
+    return unit_distances(X, torch.cat([evidence.X, evidence.pending, *chosen]), round_.spec.box.bounds).amin(-1)
+
+
+def made(round_: Round) -> list[Run]:
+    """The probes asked for so far."""
+    ids = {probe.id for probe in round_.memory.default.probes}
+    return [run for run in round_.evidence.runs if run.id in ids]
+
+
+def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
+    """A less extreme probe behind each that crossed a limit: one run alone does not show where a region begins."""
+    probes, spec = round_.memory.default.probes, round_.spec
+    # In a parallel group one output may cross its limit with no harm, and often does.
+    if any(len(group) > 1 for target in spec.targets for group in target.groups):
+        return []
+    m = len(spec.stated.constraints)
+    crossed = {run.id for run in made(round_) if run.succeeded and (spec.margins(as_double(run.y))[:m] > 0).any()}
+    unfollowed = crossed - {probe.behind for probe in probes}
+    return [
+        (_STEP_BACK * scores, probe.id)
+        for probe in probes
+        if probe.id in unfollowed and (scores := as_double(probe.scores)).norm() > _INNERMOST * beta
+    ]
+
+
+def due(round_: Round, design: Tensor, k: int) -> tuple[list[Probe], list[Tensor]]:
+    """Up to `k` probes that are due at `design`, and their points (each `1 x s`).
+
+    The rarer the failures, the less the initial design has seen of such inputs, and the more probes there may be.
+    """
+    law, beta = round_.spec.law, max(0.0, *(target.beta for target in round_.spec.targets))
+    r, rarity = len(law.laws), min(max(beta - _USUAL_INDEX, 0.0), _MOST_RARITY)
+    allowed, unseen = 1 + int(2 * r * rarity), _UNSEEN - _UNSEEN_DROP * rarity
+    if constant_outputs(round_.spec, round_.evidence):  # such as a plastic strain: nothing hints at where it starts
+        allowed, unseen = max(allowed, min(_EACH_WHEN_FLAT * r, _MOST_WHEN_FLAT)), _UNSEEN_WHEN_FLAT
+
+    def inputs(scores: Tensor) -> Tensor:
+        return round_.spec.runnable(BaseSample(law, scores).at(design))
+
+    chosen = _steps_back(round_, beta)[:k]
+    points = [inputs(scores[None]) for scores, _ in chosen]
+    axes = torch.eye(r, dtype=torch.float64)
+    directions = torch.cat([axes, -axes, sobol_scores(_OBLIQUE, r, round_.seed)])
+    scores = (beta + _OVERSHOOT) * directions / directions.norm(dim=-1, keepdim=True)
+    X, spent = inputs(scores), sum(0.5 if run.failure else 1 for run in made(round_))
+    while len(points) < k and spent + len(points) < allowed:
+        gap, row = gaps(round_, X, points).where(round_.failures.risk(X) == 0, 0).max(0)
+        if gap < unseen:
+            break
+        chosen.append((scores[row], None))
+        points.append(X[row, None])
+    numbered = enumerate(chosen, round_.evidence.next_id)
+    return [Probe(id=run_id, scores=at.tolist(), behind=behind) for run_id, (at, behind) in numbered], points

@@ -1,0 +1,70 @@
+"""Looking for designs that the surrogate's uncertainty may be hiding."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.optimum import APART, Survey, distance, evolve, settle
+from botorch_qrbdo._strategies.default.narrowing import narrow, record
+from botorch_qrbdo._strategies.initial import fill_gaps
+from botorch_qrbdo._strategies.round import Round, Stop
+
+# Sigmas by which a design is given the benefit of the doubt.
+_OPTIMISM = 1.5
+_LAST_OPTIMISM = 3.0
+_CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
+_SPARE = 0.1  # in index: about the error of a rough assessment's correction
+_PATIENCE = 5  # runs, beyond one for each input, before a study is called infeasible
+
+
+def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
+    """The optimistic optimum from `start`, if it would beat `best` by more than the tolerance explains."""
+    rival = settle(start, _OPTIMISM)
+    cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.assessor.cost_scale
+    # The search caps a large correction, but a rival must be plausible with all of it.
+    plausible = all(e.value < _OPTIMISM * e.sigma + _SPARE * e.unit for e in rival.estimates)
+    # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
+    elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
+    return rival if cheaper and plausible and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
+
+
+def explore(round_: Round, best: Assessment, survey: Survey, *, thorough: bool) -> Tensor | None:
+    """Runs at a design that could be both feasible and cheaper than `best`, if one is found."""
+    assessor = round_.assessor
+    rival = _as_rival(replace(best, fine=False), best)
+    for design in survey.likeliest(2, [best.design]):
+        rival = rival or _as_rival(assessor.assess(design), best)
+    if rival is None and thorough:
+        design = evolve(best, _OPTIMISM, round_.rng)
+        if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
+            rival = _as_rival(assessor.assess(design), best)
+    if rival is None:
+        return None
+    _follow(round_, rival)
+    return narrow(round_, rival)
+
+
+def _follow(round_: Round, rival: Assessment) -> None:
+    record(round_, "explore", rival)
+    round_.memory.default.rival = rival.design.tolist()
+
+
+def seek_feasible(round_: Round, nearest: Assessment, survey: Survey) -> Tensor | Stop:
+    """Run where a feasible design is likeliest, and give up only when several rounds show none."""
+    memory, n = round_.memory.default, len(round_.evidence.X)
+    starts = [nearest, *map(round_.assessor.assess, survey.likeliest(2, [nearest.design]))]
+    likeliest = min(
+        (settle(start, _LAST_OPTIMISM) for start in starts), key=lambda found: found.violation(_LAST_OPTIMISM)
+    )
+    _follow(round_, likeliest)
+    if likeliest.violation(_LAST_OPTIMISM) == 0:
+        memory.hopeless_since = None
+        return narrow(round_, likeliest)
+    if memory.hopeless_since is None:
+        memory.hopeless_since = n
+    hopeless_for = n - memory.hopeless_since
+    if hopeless_for > round_.evidence.s + _PATIENCE:
+        return Stop("infeasible")
+    # The surrogate may be sure and wrong, so every other round goes where it has seen least.
+    return fill_gaps(round_, round_.size()) if hopeless_for // round_.size() % 2 else narrow(round_, likeliest)

@@ -1,0 +1,66 @@
+"""The default strategy's stage: runs go only to designs that matter, and bounds are tested before they count."""
+
+import numpy as np
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.optimum import find_best
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._strategies.default.claims import claim_holds, confirm, is_tested
+from botorch_qrbdo._strategies.default.narrowing import narrow, record
+from botorch_qrbdo._strategies.default.rivals import explore, seek_feasible
+from botorch_qrbdo._strategies.round import Round, Stop
+
+_RECENT_SPREADS = 7
+_PROGRESS = 0.9  # a spread must fall to this share of the record to count as narrower
+_PATIENCE, _PATIENCE_EACH = 40, 10  # runs without that, and more for each input, before a study has stalled
+
+
+def check_what_matters(round_: Round) -> Tensor | Stop:
+    """Narrow the bounds at the best design, rule out cheaper ones, then test the bounds on new runs."""
+    memory, assessor = round_.memory.default, round_.assessor
+    if (unchanged := _still_the_one(round_)) is not None:
+        memory.claim = None
+        record(round_, "search", unchanged, best=True)
+        return narrow(round_, unchanged)
+    others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
+    best, survey = find_best(assessor, round_.design, round_.rng, others)
+    round_.memory.design = best.design.tolist()
+    record(round_, "search", best, best=True)
+    if _stalled(round_, best):
+        return Stop("stalled")
+    unsettled = best.wide or best.violation() > 0
+    if memory.claim and (unsettled or not claim_holds(round_, memory.claim, best)):
+        memory.claim = None
+    if best.surely_infeasible:
+        return seek_feasible(round_, best, survey)
+    memory.hopeless_since = None
+    if unsettled:
+        return narrow(round_, best)
+    # Rivals are sought before a claim is made, and once more, on the final surrogate, when it has held.
+    tested = is_tested(round_, best)
+    if (memory.claim is None or tested) and (points := explore(round_, best, survey, thorough=tested)) is not None:
+        return points
+    return Stop("converged") if tested else confirm(round_, best)
+
+
+def _still_the_one(round_: Round) -> Assessment | None:
+    """The last best design, if it needs more runs and no refit has come: one run hardly moves a long study."""
+    memory, assessor = round_.memory, round_.assessor
+    if memory.design is None or memory.default.rival or memory.fits.fitted_at == len(round_.evidence.X):
+        return None
+    same = assessor.assess(as_double(memory.design))
+    return same if same.wide and all(e.value < 2 * e.half_width for e in same.estimates) else None
+
+
+def _stalled(round_: Round, best: Assessment) -> bool:
+    """Whether many runs have passed without the bounds getting narrower."""
+    memory, n = round_.memory.default, sum(run.asked is not None for run in round_.evidence.successes)
+    memory.spreads = [*memory.spreads, max(best.spread, round_.strategy.tolerance / 2)][-_RECENT_SPREADS:]
+    if len(memory.spreads) < _RECENT_SPREADS:
+        return False
+    # A median, since one round of overconfidence would set a record that cannot be beaten.
+    typical = float(np.median(memory.spreads))
+    if memory.narrowest is None or typical < _PROGRESS * memory.narrowest:
+        memory.narrowest, memory.narrowest_at = typical, n
+    return n - memory.narrowest_at > _PATIENCE + _PATIENCE_EACH * round_.evidence.s

@@ -1,0 +1,1 @@
+"""The method of Moustapha, Sudret, Bourinet and Guillaume."""

@@ -1,0 +1,174 @@
+"""A study's rounds and records, behind `Study` and the runner."""
+
+import copy
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from botorch_qrbdo._assessment.failures import FIRST_RUNS
+from botorch_qrbdo._checks import count
+from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.reading import as_design
+from botorch_qrbdo._run_tables.matching import match_pending
+from botorch_qrbdo._runs import Evidence, Run, stack
+from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, settings_of
+from botorch_qrbdo._study.conclusion import conclude
+from botorch_qrbdo._study.journal import Record
+from botorch_qrbdo._study.ledger import Ledger, run_record
+from botorch_qrbdo._study.opening import open_records
+from botorch_qrbdo._study.planning import plan
+from botorch_qrbdo._study.result import Result
+
+MAX_RUNS = 2000  # a fit takes time as the cube of the runs
+_DEFAULT_BUDGET = 400  # several times what smooth problems of a few dozen inputs need
+_FAILURES_IN_A_ROW = 20  # by chance, even a simulator that fails half the time does this once in a million
+PathLike = str | os.PathLike[str]
+
+
+class Engine:
+    """Plans rounds and records runs. The arguments are those of `Study`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        strategy: Strategy | None = None,
+        seed: int | None = None,
+        start: Any = None,
+        batch_size: int = 1,
+        max_calls: int | None = None,
+        retries: int = 0,
+        path: PathLike | None = None,
+    ) -> None:
+        self.problem, self.spec = problem, spec_of(problem)
+        if not isinstance(strategy, Strategy | None):
+            raise TypeError(f"strategy must be Strategy() or Strategy.published(), got {strategy!r}")
+        if strategy is not None:
+            check_suitable(strategy, self.spec)
+        self._start = None if start is None else as_design(self.spec, "start", start)
+        self.batch_size, self._retries = count("batch_size", batch_size), count("retries", retries, minimum=0)
+        self._max_calls = None if max_calls is None else count("max_calls", max_calls)
+        for name, size in (("max_calls", self._max_calls), ("n_initial", strategy and strategy.n_initial)):
+            if (size or 0) > MAX_RUNS:
+                raise ValueError(f"{name}={size} is over the limit of {MAX_RUNS} runs in a study")
+        seed = None if seed is None else count("seed", seed, minimum=0)
+        self._plan: tuple[Any, Record] | None = None
+        self.ledger = Ledger(path)
+        try:
+            self.strategy, self._seed = open_records(self.ledger, self.spec, strategy, seed)
+        except BaseException:
+            self.ledger.release()
+            raise
+
+    def evidence(self) -> Evidence:
+        """The runs so far."""
+        return self.ledger.evidence(len(self.spec.input_names), len(self.spec.output_names))
+
+    def pending_runs(self) -> list[Run]:
+        """The runs asked for and not yet told."""
+        return [run for run in self.evidence().runs if run.pending]
+
+    def budget(self) -> int:
+        """How many more runs may be asked for."""
+        runs = self.ledger.runs.values()
+        default = min(_DEFAULT_BUDGET + sum(run.asked is None for run in runs), MAX_RUNS)
+        return (self._max_calls or default) - len(runs)
+
+    def has_worked(self) -> bool:
+        """Whether any run that the study asked for has succeeded."""
+        return any(run.asked and run.succeeded for run in self.ledger.runs.values())
+
+    def _keeps_failing(self) -> bool:
+        return self.ledger.failures_in_a_row >= (_FAILURES_IN_A_ROW if self.has_worked() else FIRST_RUNS)
+
+    def stop_reason(self) -> str | None:
+        """Why the study is done, if it is. Finding out takes a round's computation."""
+        if self.ledger.stop is None and self._keeps_failing() and not self.pending_runs():
+            return "failed_runs"
+        if self.ledger.stop is None:
+            self._next(None)
+        if self.ledger.stop is None and self.budget() <= 0 and not self.pending_runs():
+            return "budget"
+        return self.ledger.stop
+
+    def _round(self, requested: int | None = None) -> Round:
+        return Round(
+            spec=self.spec,
+            strategy=self.strategy,
+            evidence=self.evidence(),
+            memory=copy.deepcopy(self.ledger.memory),
+            seed=self._seed,
+            start=self._start,
+            batch_size=self.batch_size,
+            requested=requested,
+            budget=self.budget(),
+        )
+
+    def _next(self, requested: int | None) -> Record:
+        """The record of the next round. A stop is committed at once; points are, only when asked for."""
+        key = (len(self.ledger.lines), requested)
+        if self._plan is None or self._plan[0] != key:
+            self._plan = key, (record := plan(self._round(requested), self._retries))
+            if record["type"] == "stop":
+                self.ledger.commit(record)
+        return self._plan[1]
+
+    def ask(self, n: int | None = None) -> list[Run]:
+        """Make the next round's runs pending: `n` of them, or the round's own number."""
+        if self.ledger.stop is not None or self.budget() <= 0 or not (record := self._next(n)).get("runs"):
+            return []
+        self.ledger.commit(record)
+        return [self.ledger.runs[entry["id"]] for entry in record["runs"]]
+
+    def match(self, X: Tensor) -> list[int | None]:
+        """For each row of `X` (`k x s`), the id of the pending run that it is, if any."""
+        return match_pending(X, self.pending_runs(), self.spec.box.bounds)
+
+    def finish(
+        self,
+        ids: Sequence[int | None],
+        X: Sequence[list[float]],
+        Y: Sequence[list[float]],
+        failures: Sequence[str | None],
+    ) -> None:
+        """Record runs under their ids, or else under new ones."""
+        if (total := len(self.ledger.runs) + ids.count(None)) > MAX_RUNS:
+            raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
+        fresh, records = iter(range(self.ledger.next_id, self.ledger.next_id + len(ids))), []
+        for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
+            bad = [f"{n!r} is {v}" for n, v in zip(self.spec.output_names, y, strict=True) if not math.isfinite(v)]
+            reason = str(failure) if failure else f"output {', '.join(bad)}" if bad else None
+            records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
+        self.ledger.commit(*records)
+
+    def adopt(self, X: Tensor) -> list[Run]:
+        """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""
+        if not self.ledger.runs:
+            runs = [{"id": run_id, "x": x} for run_id, x in enumerate(X.tolist())]
+            self.ledger.commit({"type": "ask", "runs": runs, "memory": {}, "steps": []})
+        stored = stack([run.asked or run.x for run in self.evidence().runs], X.shape[1])
+        if stored.shape != X.shape or not stored.allclose(X, rtol=1e-9, atol=0):
+            raise ValueError("path holds other runs than these; give each check a file of its own")
+        return list(self.evidence().runs)
+
+    def result(self, reason: str) -> Result:
+        """The result of stopping now, for `reason`."""
+        settings = settings_of(self.strategy) | {
+            "seed": self._seed,
+            "start": None if self._start is None else self._start.tolist(),
+            "batch_size": self.batch_size,
+            "max_calls": self._max_calls,
+            "retries": self._retries,
+        }
+        final = reason == self.ledger.stop
+        result = conclude(self.problem, self._round(), reason, final, self.ledger.history, settings)
+        if reason != "running":
+            self.ledger.release()
+            for doubt in result.warnings:
+                warnings.warn(doubt, UserWarning, stacklevel=3)
+        return result
