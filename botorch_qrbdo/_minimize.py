@@ -5,8 +5,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo._runner import Runner, Simulator, check_callables, running
+from botorch_qrbdo._calling import Simulator, caller_for
+from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._runner import Runner, check_executor, running
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import PathLike
 from botorch_qrbdo._study.result import Result
@@ -24,7 +25,7 @@ def minimize(
     max_calls: int | None = None,
     retries: int = 0,
     path: PathLike | None = None,
-    earlier_runs: PathLike | None = None,
+    earlier_runs: Any = None,
     executor: Executor | None = None,
     progress: bool = True,
     callback: Callable[[Study], bool | None] | None = None,
@@ -37,7 +38,8 @@ def minimize(
 
     Args:
         problem: What to solve.
-        simulator: From float64 inputs `k x s` to outputs `k x m`, a tensor or an array.
+        simulator: A function of the inputs: floats by name, or one float64 tensor `k x s`. It returns the outputs
+            by name, or `k x m` in declared order.
         strategy: See `Study`.
         seed: See `Study`.
         start: See `Study`.
@@ -45,12 +47,13 @@ def minimize(
         max_calls: See `Study`.
         retries: See `Study`.
         path: See `Study`.
-        earlier_runs: A CSV file of runs to start from; see `Study.import_csv`.
+        earlier_runs: Runs to start from, as a CSV file or a table in memory; see `Study.import_csv`.
         executor: Runs the points of a round in parallel. For Dask, pass `client.get_executor()`.
         progress: Whether to show a progress bar.
         callback: Called with the study after each round. Returning `True` stops it.
     """
-    check_callables(simulator, executor)
+    caller = caller_for(spec_of(problem), simulator)
+    check_executor(executor)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, got {callback!r}")
     study = Study(
@@ -64,7 +67,7 @@ def minimize(
         path=path,
     )
     engine = engine_of(study)
-    with running(engine, simulator, executor, progress) as runner:
+    with running(engine, caller, executor, progress) as runner:
         try:
             if earlier_runs is not None:
                 study.import_csv(earlier_runs)

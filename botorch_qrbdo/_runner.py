@@ -10,33 +10,20 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from botorch_qrbdo._assessment.failures import FIRST_RUNS
+from botorch_qrbdo._calling import Caller
 from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._study.engine import Engine
-
-Simulator = Callable[[Tensor], Any]
-
-
-def _simulate(simulator: Simulator, x: list[float], token: str = "") -> Any:
-    """One run, in any process. The token keeps Dask from reusing the outcome of an equal, earlier call."""
-    try:
-        outputs = simulator(torch.tensor([x], dtype=torch.float64))
-    except SystemExit as error:
-        raise RuntimeError(f"the simulator called exit({error.code!r})") from error
-    # A tensor would travel between processes as a handle, which dies with the worker.
-    return outputs.tolist() if isinstance(outputs, Tensor) else outputs
 
 
 class Runner:
     """Runs a study's pending points one row at a time, and records each as soon as it ends."""
 
-    def __init__(self, engine: Engine, simulator: Simulator, executor: Executor | None, bar: tqdm) -> None:
-        self._engine, self._simulator, self._executor, self.bar = engine, simulator, executor, bar
+    def __init__(self, engine: Engine, caller: Caller, executor: Executor | None, bar: tqdm) -> None:
+        self._engine, self._caller, self._executor, self.bar = engine, caller, executor, bar
         self._first_error: Exception | None = None
         self._first_runs: list[Run] = []
         engine.ledger.failures_in_a_row = 0  # whatever broke the simulator may have been mended since
@@ -48,18 +35,18 @@ class Runner:
             self._run_together(self._executor, runs)
             return
         for run in runs:
-            self._record(run, partial(_simulate, self._simulator, run.x))
+            self._record(run, partial(self._caller, run.x))
 
     def _run_together(self, executor: Executor, runs: list[Run]) -> None:
         futures: dict[Future[Any], Run] = {}
         try:
             for run in runs:
-                futures[executor.submit(_simulate, self._simulator, run.x, uuid.uuid4().hex)] = run
+                futures[executor.submit(self._caller, run.x, uuid.uuid4().hex)] = run
             for future in as_completed(futures):
                 self._record(futures[future], future.result)
         except BaseException as error:
             under_way = {future: run for future, run in futures.items() if run.pending and not future.cancel()}
-            stop = getattr(self._simulator, "stop_runs", None)
+            stop = getattr(self._caller.simulator, "stop_runs", None)
             if stop is not None and (isinstance(error, KeyboardInterrupt) or error is self._first_error):
                 stop()
             elif not all(future.done() for future in under_way):
@@ -71,7 +58,9 @@ class Runner:
             raise
 
     def _finish(self, run: Run, outputs: Any, failure: str | None) -> None:
-        self._engine.finish([run.id], [run.x], as_outputs(self._engine.spec, outputs, 1).tolist(), [failure])
+        self._engine.finish(
+            [run.id], [self._caller.as_run(run.x)], as_outputs(self._engine.spec, outputs, 1).tolist(), [failure]
+        )
         self.bar.update()
 
     def _record(self, run: Run, outcome: Callable[[], Any]) -> None:
@@ -96,10 +85,8 @@ class Runner:
         raise self._first_error
 
 
-def check_callables(simulator: Simulator, executor: Executor | None) -> None:
-    """Refuse a simulator or an executor of the wrong kind."""
-    if not callable(simulator):
-        raise TypeError(f"simulator must be callable, got {simulator!r}")
+def check_executor(executor: Executor | None) -> None:
+    """Refuse an executor of the wrong kind."""
     if not isinstance(executor, Executor | None):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor (for Dask, client.get_executor()), got {executor!r}"
@@ -107,11 +94,11 @@ def check_callables(simulator: Simulator, executor: Executor | None) -> None:
 
 
 @contextmanager
-def running(engine: Engine, simulator: Simulator, executor: Executor | None, progress: bool) -> Iterator[Runner]:
+def running(engine: Engine, caller: Caller, executor: Executor | None, progress: bool) -> Iterator[Runner]:
     """A runner with a progress bar. If an error escapes and the study has no file, its runs are saved to one."""
     with tqdm(initial=engine.evidence().n_calls, unit=" calls", desc="botorch_qrbdo", disable=not progress) as bar:
         try:
-            yield Runner(engine, simulator, executor, bar)
+            yield Runner(engine, caller, executor, bar)
         except BaseException as error:
             if engine.ledger.journal is None and engine.evidence().successes:
                 with tempfile.NamedTemporaryFile(prefix="botorch_qrbdo-", suffix=".jsonl", delete=False) as file:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.surrogate import Margins
 from botorch_qrbdo._models.process import Process
-from botorch_qrbdo._problem.definitions import RandomCost, Target
-from botorch_qrbdo._problem.design_space import call_cheap, typical_spread
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.design_space import DesignSpace, typical_spread
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._quantiles.cost import CostStatistic
@@ -32,6 +32,11 @@ _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 _FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come to matter in one search
 # A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
 _FINE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
+
+
+def soft_excess(space: DesignSpace, designs: Tensor) -> Tensor:
+    """The soft constraints (`D x n_s`) at `designs` (`D x n_d`), as a search sees them."""
+    return SOFT_WEIGHT * space.soft(designs) + 1e-7  # the offset lets rounding end on the allowed side
 
 
 @dataclass(frozen=True)
@@ -79,15 +84,15 @@ class Assessor:
     @cached_property
     def random_cost(self) -> CostStatistic | None:
         """The statistic to minimize, if the cost is random."""
-        cost, margins = self.spec.stated.cost, self.margins
-        if not isinstance(cost, RandomCost):
+        cost, function, margins = self.spec.random_cost, self.spec.cost, self.margins
+        if cost is None:
             return None
         last = len(margins.maps) - 1
 
         def values(X: Tensor) -> tuple[Tensor, Tensor]:
             sensitivity = X.new_zeros(*X.shape[:-1], last + 1)
-            if cost.function is not None:
-                return call_cheap("cost", cost.function, X, strict=False), sensitivity
+            if function is not None:
+                return function(X, strict=False), sensitivity
             value, slope = margins.maps[last].inverse(margins.predictor.mean(X, [last])[..., 0])
             sensitivity[..., last] = slope * margins.inflation[last]
             return value, sensitivity
@@ -99,18 +104,14 @@ class Assessor:
         """The cost (`D`) of `designs` (`D x n_d`); rough if it is random."""
         if self.random_cost is not None:
             return self.random_cost.survey(designs)
-        cost = self.spec.stated.cost
-        assert callable(cost)
-        return self.spec.space.between_sizes(lambda d: call_cheap("cost", cost, d, strict=False)[:, None], designs)[
-            :, 0
-        ]
+        return self.spec.space.between_sizes(lambda d: self.spec.exact_cost(d, strict=False)[:, None], designs)[:, 0]
 
     def cost_near(self, designs: Tensor) -> Tensor:
         """The cost (`D`) of `designs` (`D x n_d`) that are small steps from the first."""
-        statistic, cost = self.random_cost, self.spec.stated.cost
+        statistic = self.random_cost
         if statistic is None:
             return self.survey_cost(designs)
-        if isinstance(cost, RandomCost) and cost.function is not None and self.spec.space.catalogues:
+        if not self.spec.simulated_cost and self.spec.space.catalogues:
 
             def each(corners: Tensor) -> Tensor:
                 return torch.stack([statistic.near(corner[None]) for corner in corners])
@@ -130,8 +131,7 @@ class Assessor:
 
     def exact_constraints(self, designs: Tensor) -> Tensor:
         """The soft constraints, and the edge of a failing region, at `designs` (`D x n_d`): `D x k`."""
-        # The small offset lets rounding end on the allowed side.
-        soft = SOFT_WEIGHT * self.spec.space.soft(designs) + 1e-7
+        soft = soft_excess(self.spec.space, designs)
         if self.failing is None:
             return soft
         return torch.cat([soft, _EDGE_WEIGHT * (self.failing.mean(self.nominal.at(designs)) - FAILING_EDGE)], -1)

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from scipy.special import ndtr, ndtri
-from torch import Tensor
 
 from botorch_qrbdo._checks import finite, ordered, probability
 from botorch_qrbdo._problem.distributions import Distribution
@@ -120,12 +119,12 @@ class RandomCost:
     """A cost that varies with the random inputs, of which the mean or a quantile is minimized.
 
     Args:
-        function: A cheap function from inputs `... x s` to costs `...`. Without it, the cost is the
-            simulator's last output, after those of the constraints, and is named `"cost"`.
+        function: A cheap function of the inputs, by name or as one tensor `... x s`. Without it, the cost is
+            the simulator's last output, after those of the constraints, and is named `"cost"`.
         quantile: The level of the quantile to minimize, such as 0.9. Without it, the mean is minimized.
     """
 
-    function: Callable[[Tensor], Any] | None = None
+    function: Callable[..., Any] | None = None
     _: KW_ONLY
     quantile: float | None = None
 

@@ -30,8 +30,8 @@ def describe(spec: Specification) -> list[str | Table]:
         Table(("input", "role", "law", "augmented space"), inputs),
         Table(("constraint", "fails", "target"), limits),
     ]
-    if spec.stated.correlation:
-        pairs = [(", ".join(pair), f"{value:g}") for pair, value in spec.stated.correlation.items()]
+    if spec.law.pairs:
+        pairs = [(", ".join(pair), f"{value:g}") for pair, value in spec.law.pairs.items()]
         blocks.append(Table(("inputs", "copula correlation"), pairs))
     cost = "a function of the design"
     if isinstance(spec.stated.cost, RandomCost):

@@ -1,4 +1,4 @@
-"""The designs that may be chosen, and the user's cheap functions of them."""
+"""The designs that may be chosen."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,50 +7,28 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.cheap import Cheap
 from botorch_qrbdo._problem.definitions import DesignVariable, catalogue_of, range_of
 from botorch_qrbdo._problem.sampling import sobol
-
-CheapFunction = Callable[[Tensor], Any]
-_HUGE = 1e100
-
-
-def call_cheap(name: str, function: CheapFunction, points: Tensor, *, strict: bool = True) -> Tensor:
-    """A user's function at `points` (`... x d`), checked to give one number for each: `...`.
-
-    Unless `strict`, NaN and infinity become huge, so that a search turns away from a pole on a bound.
-    """
-    rows = points.detach().reshape(-1, points.shape[-1]).clone()
-    returned = function(rows)
-    try:
-        values = as_double(returned).detach().to(rows.device)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must return numbers, got {type(returned).__name__}") from None
-    if values.shape != rows.shape[:1]:
-        raise ValueError(
-            f"{name} must return one value for each row, shape ({len(rows)},), "
-            f"but returned shape {tuple(values.shape)}; index its argument as d[..., 0]"
-        )
-    if not strict:
-        values = values.nan_to_num(_HUGE, _HUGE, -_HUGE)
-    if values.isnan().any():
-        raise ValueError(f"{name} is NaN at {points.reshape(rows.shape)[values.isnan()][0].tolist()}")
-    return values.reshape(points.shape[:-1])
 
 
 class DesignSpace:
     """Bounds, catalogues and soft constraints."""
 
-    def __init__(self, variables: Mapping[str, DesignVariable], soft: Sequence[CheapFunction]) -> None:
+    def __init__(self, variables: Mapping[str, DesignVariable], soft: Sequence[Callable[..., Any]]) -> None:
         self.bounds = as_double([range_of(variable) for variable in variables.values()]).T.contiguous()
         self.catalogues = {
             column: as_double(catalogue_of(variable))
             for column, variable in enumerate(variables.values())
             if variable.values is not None
         }
-        self._soft = soft
         # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
         self.trial_designs = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
-        self._soft_scale = typical_spread(self._raw_soft(self.trial_designs, strict=True))
+        self.soft_constraints = [
+            Cheap(f"soft_constraints[{i}]", function, list(variables), self.trial_designs)
+            for i, function in enumerate(soft)
+        ]
+        self.soft_scale = typical_spread(self.raw_soft(self.trial_designs))
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Designs at `unit` (`... x n_d`), kept within the bounds."""
@@ -89,17 +67,16 @@ class DesignSpace:
             total, previous = total + shares[:, step, None] * (current - previous), current
         return total
 
-    def _raw_soft(self, designs: Tensor, strict: bool = False) -> Tensor:
-        values = [
-            call_cheap(f"soft_constraints[{i}]", soft, designs, strict=strict) for i, soft in enumerate(self._soft)
-        ]
+    def raw_soft(self, designs: Tensor) -> Tensor:
+        """Soft constraints `D x n_s` at `designs` (`D x n_d`), as the user's functions give them."""
+        values = [soft(designs, strict=False) for soft in self.soft_constraints]
         return torch.stack(values, dim=-1) if values else designs.new_zeros(len(designs), 0)
 
     def soft(self, designs: Tensor) -> Tensor:
         """Soft constraints `D x n_s` at `designs` (`D x n_d`), scaled to order one and met when <= 0."""
-        if not self._soft:
-            return self._raw_soft(designs)
-        return (self.between_sizes(self._raw_soft, designs) / self._soft_scale).clamp(-1e6, 1e6)
+        if not self.soft_constraints:
+            return self.raw_soft(designs)
+        return (self.between_sizes(self.raw_soft, designs) / self.soft_scale).clamp(-1e6, 1e6)
 
 
 def typical_spread(values: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ A law is checked when a `Problem` receives it, so that the error can name the va
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from functools import cache
-from typing import Any, ClassVar
+from functools import cache, wraps
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch.special import log_ndtr, ndtri
 from botorch_qrbdo._checks import as_double, finite, ordered, positive
 
 _SMALLEST_TAIL = 1e-300
+_Law = TypeVar("_Law", bound=type[Any])
 
 
 def normal_cdf(scores: Tensor) -> Tensor:
@@ -28,6 +29,23 @@ def _scores_from_tails(below: Tensor, above: Tensor) -> Tensor:
     """Normal scores from whichever tail probability is smaller, and so the more accurate."""
     score = ndtri(torch.minimum(below, above).clamp(_SMALLEST_TAIL, 0.5))
     return torch.where(below < above, score, -score)
+
+
+def _by_keyword(law: _Law) -> _Law:
+    """Make a law given positional arguments say which keywords to write: libraries differ on what they mean."""
+    initialize = law.__init__
+
+    @wraps(initialize)
+    def checked(self: Any, *positional: Any, **keywords: Any) -> None:
+        if positional:
+            name = type(self).__name__
+            keys = ("lower", "upper") if name == "Uniform" else ("mean", "std")
+            example = ", ".join(f"{key}={value!r}" for key, value in zip(keys, (*positional, ...), strict=False))
+            raise TypeError(f"{name} takes keywords: write {name}({example.replace('Ellipsis', '...')}), or give cov=")
+        initialize(self, **keywords)
+
+    law.__init__ = checked
+    return law
 
 
 class Distribution(ABC):
@@ -50,6 +68,7 @@ class Distribution(ABC):
         return False
 
 
+@_by_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class _ByMoments(Distribution):
     mean: float | None = None
@@ -117,6 +136,7 @@ class LogNormal(_ByMoments):
         return (values.clamp_min(_SMALLEST_TAIL).log() - location) / scale
 
 
+@_by_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Gumbel(_ByMoments):
     """The Gumbel law of maxima, or with `minima=True` of minima, from `mean=` with `std=` or `cov=`."""
@@ -175,6 +195,7 @@ class Weibull(_ByMoments):
         return _scores_from_tails(-log_survival.expm1(), log_survival.exp())
 
 
+@_by_keyword
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Uniform(_ByMoments):
     """The uniform law, from `lower=` and `upper=`, or from `mean=` with `std=` or `cov=`."""

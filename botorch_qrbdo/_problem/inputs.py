@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, finite, naming, ordered
+from botorch_qrbdo._labels import columns_of, match
 from botorch_qrbdo._problem.definitions import DesignVariable, range_of
 from botorch_qrbdo._problem.distributions import Distribution, as_distribution
 from botorch_qrbdo._tables import Table, as_html
+
+_ROUNDING = 1e-6  # of a correlation matrix computed in float32
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +41,33 @@ class AugmentedSpace:
         return as_html([self._table()])
 
 
+def _as_pairs(correlation: Any, inputs: Sequence[str], random: Sequence[str]) -> dict[tuple[str, str], float]:
+    """Coefficients by pair of names, from those or from a matrix."""
+    if isinstance(correlation, Mapping) and not any(hasattr(row, "__len__") for row in correlation.values()):
+        return dict(correlation)
+    with naming("correlation"):
+        columns = columns_of(correlation, inputs)
+        if columns is not None and columns.names_any(inputs):
+            # A label that is no input is kept, for the error to name it.
+            places = {place: name for name, place in match(columns.labels, inputs)[0].items()}
+            names = [places.get(place, label) for place, label in enumerate(columns.labels)]
+            rows = [(columns_of(row, names), row) for row in columns.values]
+            matrix = as_double([row if labelled is None else labelled.pick(names, "a row") for labelled, row in rows])
+        else:
+            try:
+                matrix = as_double(correlation)
+            except (TypeError, ValueError):
+                raise TypeError("expected pairs of names, as in {('P', 'M'): 0.5}, or a matrix") from None
+            names = list(inputs if matrix.shape[:1] == (len(inputs),) else random)
+        if matrix.shape != (len(names), len(names)):
+            raise ValueError(f"the matrix needs a row and a column for each of {names}, got {tuple(matrix.shape)}")
+        if not (matrix.allclose(matrix.T, 0, _ROUNDING) and (matrix.diagonal() - 1).abs().max() < _ROUNDING):
+            raise ValueError(
+                "the matrix must be symmetric with ones on its diagonal; give correlations, not covariances"
+            )
+    return {(names[i], names[j]): float(matrix[i, j]) for i, j in matrix.triu(1).nonzero().tolist()}
+
+
 class InputLaw:
     """Marginal laws joined by a Gaussian copula. Scores have one column for each random input."""
 
@@ -45,7 +75,7 @@ class InputLaw:
         self,
         design: Mapping[str, DesignVariable],
         environment: Mapping[str, Any],
-        correlation: Mapping[tuple[str, str], float],
+        correlation: Any,
     ) -> None:
         self.names = (*design, *environment)
         self.ranges = [range_of(variable) for variable in design.values()]
@@ -55,14 +85,12 @@ class InputLaw:
         }
         if not self.laws:
             raise ValueError("the problem has no random input: add an environment, or scatter to a variable")
-        self.correlated = bool(correlation)
-        self.mixing, failed = torch.linalg.cholesky_ex(self._correlation_matrix(correlation))
+        self.pairs = _as_pairs(correlation, self.names, [self.names[column] for column in self.laws])
+        self.mixing, failed = torch.linalg.cholesky_ex(self._correlation_matrix(self.pairs))
         if failed or self.mixing.diagonal().min() < 1e-6:
-            raise ValueError(f"correlation: the matrix of {dict(correlation)} is not positive definite")
+            raise ValueError(f"correlation: the matrix of {self.pairs} is not positive definite")
 
     def _correlation_matrix(self, pairs: Mapping[tuple[str, str], float]) -> Tensor:
-        if not isinstance(pairs, Mapping):
-            raise TypeError("correlation must map pairs of names to numbers, as in {('P', 'M'): 0.5}")
         random = [self.names[column] for column in self.laws]
         matrix = torch.eye(len(random), dtype=torch.float64)
         for pair, value in pairs.items():
@@ -117,7 +145,7 @@ class BaseSample:
 
     def __init__(self, law: InputLaw, scores: Tensor) -> None:
         # One row for each input: both the laws here and the kernels later work on an input at a time.
-        self.correlated = (law.mixing.to(scores) @ scores.T if law.correlated else scores.T).contiguous()
+        self.correlated = (law.mixing.to(scores) @ scores.T if law.pairs else scores.T).contiguous()
         self.offset = scores.new_zeros(len(law.names), len(scores))
         self.gain = scores.new_ones(len(law.ranges), len(scores))
         self._curved: list[tuple[int, int, Distribution]] = []

@@ -1,16 +1,17 @@
 """The statement of a reliability-based design problem."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, count
+from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.description import describe
-from botorch_qrbdo._problem.design_space import CheapFunction
+from botorch_qrbdo._problem.reading import by_name
 from botorch_qrbdo._problem.sampling import Seed
 from botorch_qrbdo._problem.specification import Specification, Statement, specify
 from botorch_qrbdo._tables import as_html, as_text
@@ -38,13 +39,15 @@ class Problem:
 
     Args:
         design: The variables to choose, by name.
-        cost: A cheap function from designs `... x n_d` to `...`, or a `RandomCost`.
+        cost: A cheap function of the design, or a `RandomCost`. It takes tensors by the variables' names, as
+            `lambda b, h: b * h` does, or one tensor of designs `... x n_d`.
         constraints: The limit and target of each output, by name.
         environment: The random inputs that cannot be chosen: laws of this package, SciPy or torch.
-        soft_constraints: Cheap functions from designs `... x n_d` to `...`, met when <= 0.
+        soft_constraints: Such functions, each met where it is at most zero.
         systems: Targets that several constraints share, by name.
-        correlation: Correlations between pairs of random inputs, as in `{("P", "M"): 0.5}`. They are those of
-            the Gaussian copula, that is of the inputs' normal scores; for normal inputs, Pearson's.
+        correlation: Correlations between pairs of random inputs, as in `{("P", "M"): 0.5}`, or a matrix
+            over the random inputs, labelled or in declared order. They are those of the
+            Gaussian copula, that is of the inputs' normal scores; for normal inputs, Pearson's.
         input_limits: `(lower, upper)` by name, with `None` for an open end. They narrow the augmented
             space, which no simulator call leaves, and do not change the laws.
 
@@ -59,12 +62,12 @@ class Problem:
         self,
         design: Mapping[str, DesignVariable],
         *,
-        cost: CheapFunction | RandomCost,
+        cost: Callable[..., Any] | RandomCost,
         constraints: Mapping[str, Constraint],
         environment: Mapping[str, Any] | None = None,
-        soft_constraints: Sequence[CheapFunction] = (),
+        soft_constraints: Sequence[Callable[..., Any]] = (),
         systems: Mapping[str, System] | None = None,
-        correlation: Mapping[tuple[str, str], float] | None = None,
+        correlation: Any = None,
         input_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
         if not isinstance(soft_constraints, Sequence) or not all(map(callable, soft_constraints)):
@@ -76,10 +79,12 @@ class Problem:
             environment=_named("environment", environment),
             soft_constraints=tuple(soft_constraints),
             systems=_named("systems", systems, System),
-            correlation={} if correlation is None else copy.copy(correlation),
+            correlation={} if correlation is None else copy.deepcopy(correlation),
             input_limits=_named("input_limits", input_limits),
         )
         self._spec = spec = specify(stated)
+        for doubt in spec.doubts:
+            warnings.warn(doubt, UserWarning, stacklevel=2)
         self.cost, self.soft_constraints = cost, stated.soft_constraints
         self.input_names, self.output_names = spec.input_names, spec.output_names
         self.design_bounds, self.augmented_space = spec.space.bounds.clone(), spec.box
@@ -110,7 +115,7 @@ class Problem:
 
     def margins(self, Y: Any) -> Tensor:
         """How far outputs `Y` (`... x m`) are past their limits: each constraint fails above zero."""
-        Y = as_double(Y)
+        Y = by_name(Y, self.output_names, "Y")
         if Y.shape[-1:] != (len(self.output_names),):
             raise ValueError(f"Y needs a last axis for {list(self.output_names)}, got shape {tuple(Y.shape)}")
         return self._spec.margins(Y)
@@ -124,7 +129,7 @@ class Problem:
         at = self._spec.sampler(count("n", n), seed)
 
         def sample(designs: Tensor) -> Tensor:
-            designs = as_double(designs)
+            designs = by_name(designs, list(self.design), "a design")
             if designs.shape[-1:] != (len(self._spec.stated.design),):
                 raise ValueError(f"a design holds {list(self._spec.stated.design)}, got shape {tuple(designs.shape)}")
             return at(designs)

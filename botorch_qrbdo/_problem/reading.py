@@ -1,36 +1,55 @@
 """Designs, inputs and outputs as users give them, checked and in declared order."""
 
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._labels import brief, columns_of
 from botorch_qrbdo._problem.specification import Specification
+
+# Imported inputs are suspect this many widths outside the box, or this many times too large or small for it.
+_FAR_WIDTHS, _FAR_FACTOR = 0.5, 10
+
+
+def by_name(data: Any, names: Sequence[str], subject: str) -> Tensor:
+    """`data` as a tensor. If it has labels, its last axis follows `names`."""
+    if (columns := columns_of(data, names)) is None or not columns.names_any(names):
+        return as_double(data if columns is None else _stacked(columns.values, subject))
+    return _stacked(columns.pick(names, subject), subject)
+
+
+def _stacked(columns: Sequence[Any], subject: str) -> Tensor:
+    values = [as_double(value) for value in columns]
+    values = [value.squeeze(-1) if value.ndim == 2 else value for value in values]
+    if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
+        raise ValueError(f"{subject}: the columns differ in shape, {sorted(shapes)}")
+    return torch.stack(torch.broadcast_tensors(*values), -1)
 
 
 def as_design(spec: Specification, argument: str, values: Any) -> Tensor:
-    """One design (`n_d`) within the bounds, from a sequence or a mapping by name."""
+    """One design (`n_d`) within the bounds."""
     names = list(spec.stated.design)
-    if isinstance(values, Mapping):
-        if set(values) != set(names):
-            raise ValueError(f"{argument} must name exactly {names}, got {list(values)}")
-        values = [values[name] for name in names]
-    design = as_double(values).detach().cpu()
-    if design.shape != (len(names),):
+    if isinstance(values, dict) and (unknown := [name for name in values if name not in names]):
+        raise ValueError(f"{argument} must name exactly {names}, but names {unknown}")
+    design = by_name(values, names, argument).detach().cpu()
+    if design.shape not in ((len(names),), (1, len(names))):
         raise ValueError(f"{argument} needs one value for each of {names}, got shape {tuple(design.shape)}")
+    design = design.reshape(-1).clone()
     for name, value, (lower, upper) in zip(names, design.tolist(), spec.law.ranges, strict=True):
         if not lower <= value <= upper:
             raise ValueError(f"{argument}: {name!r} = {value:g} is outside [{lower:g}, {upper:g}]")
-    return design.clone()
+    return design
 
 
 def as_inputs(spec: Specification, X: Any) -> Tensor:
     """Finite inputs `k x s`, from those or from one row."""
-    inputs = torch.atleast_2d(as_double(X).detach().cpu())
+    inputs = torch.atleast_2d(by_name(X, spec.input_names, "X").detach().cpu())
     if inputs.ndim != 2 or inputs.shape[1] != len(spec.input_names):
-        raise ValueError(f"X needs the columns {list(spec.input_names)}, got shape {tuple(inputs.shape)}")
+        raise ValueError(f"X needs the columns {brief(spec.input_names)}, got shape {tuple(inputs.shape)}")
     for row, column in (~inputs.isfinite()).nonzero()[:1].tolist():
         raise ValueError(f"input {spec.input_names[column]!r} is not finite in row {row}")
     return inputs
@@ -38,14 +57,15 @@ def as_inputs(spec: Specification, X: Any) -> Tensor:
 
 def as_outputs(spec: Specification, Y: Any, rows: int) -> Tensor:
     """What the simulator returned for `rows` runs, checked to be `rows x m`."""
-    expected = f"{rows} x {len(spec.output_names)} values, with columns {list(spec.output_names)}"
-    try:
-        outputs = as_double(Y).detach().cpu()
-    except (TypeError, ValueError, RuntimeError):
-        outputs = None
-    if outputs is None or Y is None:
-        raise TypeError(f"the simulator must return {expected}, but returned {Y!r}")
-    m = len(spec.output_names)
+    names, m = spec.output_names, len(spec.output_names)
+    expected = f"{rows} x {m} values, with columns {brief(names)}"
+    if columns_of(Y, names) is not None:
+        outputs = by_name(Y, names, "the simulator's output").detach().cpu()
+    else:
+        try:
+            outputs = as_double("" if Y is None else Y).detach().cpu()
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"the simulator must return {expected}, but returned {reprlib.repr(Y)}") from None
     if rows == 1 and outputs.numel() == 1 and not outputs.isfinite().all():
         outputs = outputs.reshape(1, 1).expand(1, m)  # one NaN will do for a failed run
     if outputs.ndim < 2 and outputs.numel() == rows * m and min(rows, m) <= 1:
@@ -54,3 +74,16 @@ def as_outputs(spec: Specification, Y: Any, rows: int) -> Tensor:
         shown = f": {outputs.tolist()}" if outputs.numel() <= 50 else ""
         raise ValueError(f"the simulator must return {expected}, but returned shape {tuple(outputs.shape)}{shown}")
     return outputs.clone()
+
+
+def far_outside(spec: Specification, X: Tensor) -> list[str]:
+    """A warning for each input at which runs `X` (`k x s`) lie far outside the augmented space."""
+    lower, upper = spec.box.bounds
+    far = (lower - X).maximum(X - upper) > _FAR_WIDTHS * (upper - lower)
+    far |= (lower * upper > 0) & (_FAR_FACTOR * X.abs() < lower.abs().minimum(upper.abs()))
+    return [
+        f"{int(rows.sum())} of {len(X)} runs have {name!r} far outside the augmented space, such as "
+        f"{float(values[rows][0]):g} against {low:g} to {high:g}. Check its units and its column."
+        for name, rows, values, low, high in zip(spec.input_names, far.T, X.T, lower, upper, strict=True)
+        if rows.any()
+    ]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, naming
+from botorch_qrbdo._problem.cheap import Cheap
 from botorch_qrbdo._problem.definitions import (
     Constraint,
     DesignVariable,
@@ -21,8 +22,9 @@ from botorch_qrbdo._problem.definitions import (
     sign_and_limit,
     target_index,
 )
-from botorch_qrbdo._problem.design_space import CheapFunction, DesignSpace, call_cheap
+from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import as_distribution
+from botorch_qrbdo._problem.doubts import doubted_laws, doubted_soft_constraints, doubted_targets
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
 
@@ -34,10 +36,10 @@ class Statement:
     """The arguments of a `Problem`."""
 
     design: dict[str, DesignVariable]
-    cost: CheapFunction | RandomCost
+    cost: Callable[..., Any] | RandomCost
     constraints: dict[str, Constraint]
     environment: dict[str, Any]
-    soft_constraints: Sequence[CheapFunction]
+    soft_constraints: Sequence[Callable[..., Any]]
     systems: dict[str, System]
     correlation: Any
     input_limits: dict[str, tuple[float | None, float | None]]
@@ -53,8 +55,10 @@ class Specification:
         law: The inputs' joint law.
         space: The designs that may be chosen.
         box: The augmented space.
+        cost: Of the design, or of the inputs if it is random; `None` if it is simulated.
         signs: `m`: 1 where an output fails above its limit, and -1 where below.
         limits: `m`.
+        doubts: Warnings about what is stated, but may mean something else.
     """
 
     stated: Statement
@@ -64,13 +68,26 @@ class Specification:
     law: InputLaw
     space: DesignSpace
     box: AugmentedSpace
+    cost: Cheap | None
     signs: Tensor
     limits: Tensor
+    doubts: tuple[str, ...]
 
     @property
     def simulated_cost(self) -> bool:
         """Whether the cost is the simulator's last output."""
-        return _is_simulated(self.stated.cost)
+        return self.cost is None
+
+    @property
+    def random_cost(self) -> RandomCost | None:
+        """The cost, if it varies with the random inputs."""
+        return self.stated.cost if isinstance(self.stated.cost, RandomCost) else None
+
+    def exact_cost(self, designs: Tensor, *, strict: bool = True) -> Tensor:
+        """The cost (`...`) of `designs` (`... x n_d`); NaN if it is random."""
+        if self.cost is None or self.random_cost:
+            return designs.new_full(designs.shape[:-1], torch.nan)
+        return self.cost(designs, strict=strict)
 
     def margins(self, Y: Tensor) -> Tensor:
         """How far outputs `Y` (`... x m`) are past their limits."""
@@ -110,22 +127,33 @@ def specify(stated: Statement) -> Specification:
     radius = max(_SMALLEST_RADIUS, max(target.beta for target in targets) + 1)
     sides = [*map(sign_and_limit, stated.constraints.values()), *[(1.0, 0.0)] * _is_simulated(stated.cost)]
     signs, limits = as_double(sides).T
-    spec = Specification(
+    space, box = DesignSpace(stated.design, stated.soft_constraints), law.box(radius, stated.input_limits)
+    return Specification(
         stated=stated,
         input_names=input_names,
         output_names=output_names,
         targets=targets,
         law=law,
-        space=DesignSpace(stated.design, stated.soft_constraints),
-        box=law.box(radius, stated.input_limits),
+        space=space,
+        box=box,
+        cost=_cheap_cost(stated, law, space),
         signs=signs,
         limits=limits,
+        doubts=(
+            *doubted_laws(law, box, stated.input_limits),
+            *doubted_targets(targets),
+            *doubted_soft_constraints(space),
+        ),
     )
+
+
+def _cheap_cost(stated: Statement, law: InputLaw, space: DesignSpace) -> Cheap | None:
     if not isinstance(stated.cost, RandomCost):
-        call_cheap("cost", stated.cost, spec.space.trial_designs)
-    elif stated.cost.function is not None:
-        call_cheap("cost", stated.cost.function, spec.sampler(1, seed=0)(spec.space.trial_designs))
-    return spec
+        return Cheap("cost", stated.cost, list(stated.design), space.trial_designs)
+    if stated.cost.function is None:
+        return None
+    trial = BaseSample(law, sobol_scores(1, len(law.laws), seed=0)).at(space.trial_designs)[:, 0]
+    return Cheap("cost", stated.cost.function, law.names, trial)
 
 
 def _check_parts(stated: Statement, names: Sequence[str]) -> None:

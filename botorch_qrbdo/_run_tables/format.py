@@ -1,8 +1,9 @@
 """The conventions that exported CSV files and their reader share."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
+
+from botorch_qrbdo._labels import words
 
 DONE, FAILED, PENDING = "done", "failed", "pending"
 
@@ -21,22 +22,6 @@ def escape(text: str) -> str:
 def unescape(text: str) -> str:
     """The inverse of `escape`."""
     return _ESCAPED.sub(r"\1", text)
-
-
-def tidy(text: str) -> str:
-    """`text` in one Unicode form, without invisible characters and needless spaces."""
-    visible = re.sub("[\ufeff\u00ad\u200b-\u200f\u2060]", "", text)
-    return " ".join(unicodedata.normalize("NFKC", visible).split())
-
-
-def fold(text: str) -> str:
-    """`text` tidied and without letter case."""
-    return tidy(text).casefold()
-
-
-def words(text: str) -> str:
-    """`text` folded, with spaces for underscores and without the `#` of a commented header."""
-    return fold(text.replace("_", " ")).lstrip("# ")
 
 
 def status_headers(names: Iterable[str]) -> tuple[str, str]:

@@ -1,16 +1,15 @@
 """Finding a CSV file's separator, its header row and the named columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from typing import TextIO
 
-from botorch_qrbdo._run_tables.format import fold, tidy, unescape, words
-from botorch_qrbdo._run_tables.records import Record, records
+from botorch_qrbdo._labels import brief, match
+from botorch_qrbdo._run_tables.format import unescape
+from botorch_qrbdo._run_tables.records import BLANKS, Record, records
 
-_SEPARATORS = ",;\t|"
+_SEPARATORS = ",;\t|" + BLANKS
 _MAX_TITLE_ROWS = 100
-# From strict to loose, so that `t` and `T` each keep their own column.
-_SPELLINGS: tuple[Callable[[str], str], ...] = (str, tidy, fold, words)
 
 
 def find_header(file: TextIO, names: Sequence[str]) -> tuple[str, Record]:
@@ -30,17 +29,17 @@ def find_header(file: TextIO, names: Sequence[str]) -> tuple[str, Record]:
         except ValueError as error:  # Quotes can look wrong merely because the separator is.
             unreadable = unreadable or error
     if closest is None:
-        raise unreadable or ValueError(f"the file is empty; it needs a header row with {list(names)}")
+        raise unreadable or ValueError(f"the file is empty; it needs a header row with {brief(names)}")
     record, found = closest
     columns(record, names)
     advice = "rename the columns to match"
     if not found:
-        advice = "add a header row, with commas, semicolons or tabs between the names"
+        advice = "add a header row, with commas, semicolons, tabs or spaces between the names"
     if not "".join([*names, *record.cells]).isascii():
         advice += ", or pass encoding= if letters look wrong"
     shown = [cell[:40] for cell in record.cells[:50]]
     missing = [name for name in names if name not in found]
-    raise ValueError(f"line {record.line}: there is no column for {missing} among {shown}; {advice}")
+    raise ValueError(f"line {record.line}: there is no column for {brief(missing)} among {shown}; {advice}")
 
 
 def columns(header: Record, names: Sequence[str]) -> dict[str, int]:
@@ -52,21 +51,4 @@ def columns(header: Record, names: Sequence[str]) -> dict[str, int]:
 
 
 def _match(cells: Sequence[str], names: Sequence[str]) -> tuple[dict[str, int], str | None]:
-    """The names' columns, and the first reason to doubt them."""
-    found: dict[str, int] = {}
-    clash = None
-    for spelling in _SPELLINGS:
-        free: dict[str, list[int]] = {}
-        for column, cell in enumerate(cells):
-            if column not in found.values():
-                free.setdefault(spelling(unescape(cell)), []).append(column)
-        for name in names:
-            if name in found or not (hits := free.get(spelling(name))):
-                continue
-            if len(hits) > 1:
-                numbers = " and ".join(str(hit + 1) for hit in hits)
-                clash = clash or f"duplicate columns {numbers} match {name!r}; rename or remove all but one"
-            elif hits[0] in found.values():
-                clash = clash or f"column {cells[hits[0]]!r} matches several names; spell it exactly"
-            found[name] = hits[0]
-    return found, clash
+    return match([*map(unescape, cells)], names)

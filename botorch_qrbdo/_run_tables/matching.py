@@ -1,13 +1,17 @@
 """Finding the run that a told row belongs to."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._run_tables.reading import CsvRun
+from botorch_qrbdo._run_tables.numbers import rounding
+from botorch_qrbdo._run_tables.reading import TableRun
 from botorch_qrbdo._runs import Run, stack
+
+_ROUNDED, _MISPLACED = 0.005, 0.01
 
 
 def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int | None]:
@@ -20,7 +24,9 @@ def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int
         return matches
     asked, width = stack([run.x for run in pending], X.shape[1]), bounds[1] - bounds[0]
     gaps = (X[:, None] - asked).abs()
-    distance = (gaps / width).norm(dim=-1).where((gaps <= 0.005 * asked.abs() + 0.01 * width).all(-1), torch.inf)
+    distance = (
+        (gaps / width).norm(dim=-1).where((gaps <= _ROUNDED * asked.abs() + _MISPLACED * width).all(-1), torch.inf)
+    )
     while distance.min() < torch.inf:
         row, column = divmod(int(distance.argmin()), len(pending))
         matches[row] = pending[column].id
@@ -28,16 +34,56 @@ def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int
     return matches
 
 
-def unknown_rows(rows: Iterable[CsvRun], runs: Iterable[Run]) -> list[CsvRun]:
-    """The finished rows of a CSV file that are not among `runs`. A row that repeats counts each time."""
+@dataclass(frozen=True)
+class Comparison:
+    """A table's finished rows against a study's runs. Rows that the study already has are in none of these.
 
-    def key(run: Run | CsvRun) -> tuple[str, ...]:
-        # Ten digits, since a spreadsheet does not save all of them.
-        return tuple(f"{value:.10g}" for value in (*run.x, *(() if run.failure else run.y or ())))
+    Attributes:
+        new: Rows at other inputs, or that repeat a run.
+        mended: Rows with outputs for a run that failed, each with that run.
+        conflicts: Rows with other outputs than a run that succeeded, each with that run.
+    """
 
-    known, new = Counter(key(run) for run in runs if not run.pending), []
-    for row in (row for row in rows if not row.pending):
-        known[key(row)] -= 1
-        if known[key(row)] < 0:
-            new.append(row)
-    return new
+    new: list[TableRun]
+    mended: list[tuple[TableRun, Run]]
+    conflicts: list[tuple[TableRun, Run]]
+
+
+def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
+    """Pair `rows` with `runs`, one to one, allowing for the digits that the rows were saved with."""
+    rows, comparison = [row for row in rows if not row.pending], Comparison([], [], [])
+    if not runs or not rows:
+        return Comparison(rows, [], [])
+    X, Y = np.array([run.x for run in runs]), np.array([run.y for run in runs if run.succeeded] or [rows[0].y])
+    x_ranges, y_ranges = np.ptp(X, axis=0), np.nan_to_num(np.ptp(Y, axis=0))
+    asked = np.array([run.asked or run.x for run in runs])
+    paired: set[int] = set()
+
+    def at_inputs_of(row: TableRun) -> list[Run]:
+        gaps = np.minimum(np.abs(X - row.x), np.abs(asked - row.x))
+        near = np.flatnonzero((gaps <= rounding(np.array(row.x), x_ranges)).all(1))
+        return [runs[i] for i in near[gaps[near].sum(1).argsort(kind="stable")] if runs[i].id not in paired]
+
+    def agree(row: TableRun, run: Run) -> bool:
+        if run.y is None or row.failure or (run.failure and not row.mended):
+            return bool(row.failure and run.failure)
+        y = np.array(row.y)
+        return row.y == run.y or bool((np.abs(y - run.y) <= rounding(y, y_ranges)).all())
+
+    unknown = []
+    for row in rows:
+        if same := next((run for run in at_inputs_of(row) if agree(row, run)), None):
+            paired.add(same.id)
+        else:
+            unknown.append(row)
+    for row in unknown:
+        near = at_inputs_of(row)
+        if not near or any(run.pending for run in near):
+            comparison.new.append(row)
+            continue
+        paired.add((run := near[0]).id)
+        if run.failure:
+            comparison.mended.append((row, run))
+        elif np.isfinite(row.y).all():  # without outputs, the row is just older than the study
+            comparison.conflicts.append((row, run))
+    return comparison

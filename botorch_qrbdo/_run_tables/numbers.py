@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
-from botorch_qrbdo._run_tables.format import fold
+import numpy as np
+
+from botorch_qrbdo._labels import fold
 
 _SIGNS = str.maketrans("\u2212\u2010\u2012\u2013\u2014\u2019", "-----'")
 _NO_VALUE = re.compile(
@@ -23,6 +26,9 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
+_PLAIN = re.compile(r"-?[0-9]+\.[0-9]{4,}(e[-+][0-9]+)?")  # most cells, which need none of the above
+_COARSEST = 0.005  # three significant digits
+_FLOAT32 = 1.2e-7
 
 
 def _plain(cell: str) -> str:
@@ -31,11 +37,30 @@ def _plain(cell: str) -> str:
 
 def is_no_value(cell: str) -> bool:
     """Whether `cell` is one of the ways to say that there is no finite result."""
-    return _NO_VALUE.fullmatch(_plain(cell)) is not None
+    return not _PLAIN.fullmatch(cell) and _NO_VALUE.fullmatch(_plain(cell)) is not None
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number under some decimal mark."""
+    return bool(_readings(cell))
+
+
+def rounding(values: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """How far each of the finite `values` may be from what it was before it was saved, judged by its digits.
+
+    `ranges` are those of their columns, which keep a round number from standing for anything near it.
+    """
+    exponents = [int(Decimal(repr(value)).normalize().as_tuple().exponent) for value in values.tolist()]
+    last_digit = np.minimum(
+        0.51 * 10.0 ** np.array(exponents, dtype=float), _COARSEST * np.maximum(np.abs(values), ranges)
+    )
+    return last_digit + _FLOAT32 * np.abs(values)
 
 
 def _readings(cell: str) -> dict[str, float]:
     """The value of `cell` under each decimal mark that makes it a number."""
+    if _PLAIN.fullmatch(cell):
+        return {".": float(cell)}
     # Unicode folding would turn a power such as 10 with a superscript 3 into 103.
     if any(character.isdigit() and not character.isdecimal() for character in cell):
         return {}

@@ -3,10 +3,12 @@
 import codecs
 import csv
 import os
+import re
 from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
-_MAX_LINE = 1_000_000
+BLANKS = " "  # as a separator: any run of spaces and tabs
+_MAX_LINE = 16_000_000  # holds the widest header, and still stops a file that is no table
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -59,6 +61,12 @@ def _encoding(start: bytes, given: str | None) -> str:
     raise ValueError("this is a binary file, not a CSV file; save the table as CSV, or pass encoding=")
 
 
+def _single_blanks(text: str) -> str:
+    """An aligned line with one space between its cells. A comment mark or a unit joins its neighbour."""
+    text = re.sub(r"^([#%]+)\s+", r"\1", text.strip())
+    return re.sub(r" (?=[\[(])", "", re.sub(r"[ \t]+", " ", text))
+
+
 def records(file: TextIO, separator: str) -> Iterator[Record]:
     """The rows of `file` that are not blank, read lazily from its start."""
     taken: list[str] = []
@@ -69,7 +77,7 @@ def records(file: TextIO, separator: str) -> Iterator[Record]:
                 raise csv.Error(f"it has more than {_MAX_LINE:,} characters")
             # Joined files have byte-order marks inside, and DOS programs end a file with Ctrl-Z.
             taken.append(text.translate(_WINDOWS_1252).lstrip("\ufeff").rstrip("\x1a"))
-            yield taken[-1]
+            yield _single_blanks(taken[-1]) if separator == BLANKS else taken[-1]
         taken.append("")
 
     file.seek(0)

@@ -61,7 +61,8 @@ def _line(row: Row, n_inputs: int, n_outputs: int) -> str:
     if (len(row.x), len(y)) != (n_inputs, n_outputs):
         raise ValueError(f"a run needs {n_inputs} inputs and {n_outputs} outputs, got {row.x} and {row.y}")
     if row.failure is not None:
-        status = FAILED
+        # A failed row with all its outputs is one that was filled in by hand.
+        status, y = FAILED, [math.nan] * n_outputs if all(map(math.isfinite, y)) else y
     elif row.y is None:
         status = PENDING
     else:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._assessment.exact import nearest_if_impossible
 from botorch_qrbdo._strategies.default.stage import check_what_matters
 from botorch_qrbdo._strategies.initial import initial_design
 from botorch_qrbdo._strategies.published.stages import final_check, gated_search, global_enrichment
@@ -35,6 +36,9 @@ def advance(round_: Round) -> Tensor | Stop:
     memory, sequence = round_.memory, stages(round_.strategy)
     memory.stage = memory.stage if 0 <= memory.stage < len(sequence) else 0
     with planning(round_):
+        if (nearest := nearest_if_impossible(round_.spec.space)) is not None:
+            memory.design = nearest.tolist()
+            return Stop("infeasible")
         while (outcome := sequence[memory.stage](round_)) is None:
             memory.stage += 1
     if isinstance(outcome, Tensor):

@@ -1,8 +1,9 @@
 """From the last round of a study to its result."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+from torch import Tensor
 
 from botorch_qrbdo._assessment.diagnostics import (
     blind_to_failures,
@@ -11,11 +12,12 @@ from botorch_qrbdo._assessment.diagnostics import (
     out_of_reach,
     undeclared_noise,
 )
+from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
 from botorch_qrbdo._assessment.optimum import find_best
 from botorch_qrbdo._assessment.verdict import judge_constraints, unknown_constraint
-from botorch_qrbdo._problem.definitions import RandomCost
-from botorch_qrbdo._problem.design_space import call_cheap
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import outputs_of, stack
 from botorch_qrbdo._strategies.loop import planning
 from botorch_qrbdo._strategies.memory import Step
@@ -25,7 +27,7 @@ from botorch_qrbdo._study.result import Result
 MESSAGES = {
     "converged": "The bounds are within tolerance and held against new runs; no cheaper design is in sight.",
     "budget": "The budget is spent. This is the best design so far; a larger max_calls continues a stored study.",
-    "infeasible": "No feasible design was found. This is the nearest one; relax a limit or widen the bounds.",
+    "infeasible": "No feasible design was found. This is the nearest; check or relax a limit, or widen the bounds.",
     "stalled": "More runs no longer narrow the bounds: the outputs may be noisy or kinked, or the tolerance too fine.",
     "failed_runs": "The simulator keeps failing where runs are needed; result.failures has the reasons.",
     "unverified": "The search has ended, but its bounds do not show that the design is safe; see the warnings.",
@@ -33,27 +35,49 @@ MESSAGES = {
     "callback": "The callback stopped the study. This is the best design so far.",
     "running": "The study is not done. This is the best design so far.",
 }
-_PAPER_CONVERGED = "The paper's spread criterion is met. The bounds were not tested against new runs."
-_LARGEST_DOUBT = 0.5  # in index: how far below its target a lower bound may reach under the paper's criterion
+_PAPER_MESSAGES = {
+    "converged": "The paper's spread criterion is met, as is every target. The bounds were not tested on new runs.",
+    "unverified": "The paper's spread criterion is met, but the bounds do not show that the design is safe.",
+}
+# Shares of a limit state beyond the augmented space that deserve a warning, and that void a verdict.
+_SOME_OUTSIDE, _MOST_OUTSIDE = 0.25, 0.5
 
 
-def _without_surrogate(round_: Round, reason: str) -> dict[str, Any]:
+def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -> dict[str, Any]:
     """The findings of a study with fewer than two successful runs."""
-    spec, start = round_.spec, round_.design
-    design = spec.space.snap(spec.space.bounds.mean(0) if start is None else start)
+    design = spec.space.snap(spec.space.bounds.mean(0) if design is None else design)
     targets = {target.name: target.beta for target in spec.targets}
     limits = dict(zip(spec.stated.constraints, spec.limits.tolist(), strict=False))
     names = (*spec.stated.constraints, *spec.stated.systems)
+    too_few = "There are too few successful runs for a surrogate, so this design is only the start."
     return {
         "design": design,
-        "cost": math.nan
-        if isinstance(spec.stated.cost, RandomCost)
-        else float(call_cheap("cost", spec.stated.cost, design)),
+        "cost": float(spec.exact_cost(design, strict=False)),
         "constraints": {name: unknown_constraint(limits.get(name), targets.get(name)) for name in names},
         "stop_reason": reason,
-        "warnings": ("There are too few successful runs for a surrogate, so this design is only the start.",),
+        "warnings": () if reason == "infeasible" else (too_few,),
         "model": None,
     }
+
+
+def completed(spec: Specification, findings: Mapping[str, Any], messages: Mapping[str, str]) -> dict[str, Any]:
+    """`findings` with what follows from the statement and the design alone, and the stop's message."""
+    design, reason = findings["design"], findings["stop_reason"]
+    soft, bounded = judge_soft_constraints(spec, design), on_bounds(spec, design)
+    message, doubts = (MESSAGES | dict(messages))[reason], [*spec.doubts, *findings["warnings"]]
+    violated = ", ".join(name for name, result in soft.items() if result.verdict == "violated")
+    if reason == "infeasible" and nearest_if_impossible(spec.space) is not None:
+        message = (
+            f"No design within the bounds meets the soft constraints. This is the nearest; it violates {violated}."
+        )
+    # Between catalogue sizes, no constraint need be active at an optimum.
+    held = any(name not in bounded for name, variable in spec.stated.design.items() if variable.values is not None)
+    if reason == "converged" and bounded and not held and not any(c.active for c in findings["constraints"].values()):
+        doubts.append(
+            f"No constraint is active, and the design sits on the bounds of {brief(list(bounded))}. Check that no "
+            "limit is reversed: upper= fails above its value, and lower= below. Otherwise, widen the bounds."
+        )
+    return {**findings, "soft_constraints": soft, "on_bounds": bounded, "message": message, "warnings": tuple(doubts)}
 
 
 def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
@@ -76,7 +100,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         f"{share:.0%} of the failures of {name!r} begin outside the augmented space, where no run can check the "
         "surrogate. Widen input_limits, or use a Truncated law if such inputs cannot occur."
         for name, share in outside.items()
-        if share > 0.25
+        if share > _SOME_OUTSIDE
     ]
     if final and blind_to_failures(design):
         reason = "failed_runs"
@@ -89,9 +113,8 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         advice = " Use a smaller eta_q, or the default Strategy()." if strategy.paper else ""
         doubts += [f"The index of {n!r} may be {by:.2f} short of its target.{advice}" for n, by in shortfalls.items()]
         if (
-            max(shortfalls.values(), default=0) > (_LARGEST_DOUBT if strategy.paper else 0)
-            or any(c.verdict == "violated" for c in constraints.values())
-            or max(outside.values(), default=0) > 0.5
+            shortfalls
+            or max(outside.values(), default=0) > _MOST_OUTSIDE
             or any(noise.share > strategy.tolerance for noise in noises)
         ):
             reason = "unverified"
@@ -112,12 +135,14 @@ def conclude(
     """The result of a study that stops for `reason`. If it is `final`, the design is the one in memory."""
     evidence = round_.evidence
     with planning(round_):
-        findings = _without_surrogate(round_, reason) if len(evidence.X) < 2 else _findings(round_, reason, final)
-    by_paper = findings["stop_reason"] == "converged" and round_.strategy.paper
+        if len(evidence.X) < 2:
+            findings = without_surrogate(round_.spec, round_.design, reason)
+        else:
+            findings = _findings(round_, reason, final)
+        findings = completed(round_.spec, findings, _PAPER_MESSAGES if round_.strategy.paper else {})
     finished = [run for run in evidence.runs if not run.pending]
     return Result(
         problem=problem,
-        message=_PAPER_CONVERGED if by_paper else MESSAGES[findings["stop_reason"]],
         n_calls=len(finished),
         X=stack([run.x for run in finished], evidence.s),
         Y=outputs_of(finished, evidence.m),

@@ -169,6 +169,6 @@ class Engine:
         result = conclude(self.problem, self._round(), reason, final, self.ledger.history, settings)
         if reason != "running":
             self.ledger.release()
-            for doubt in result.warnings:
+            for doubt in (doubt for doubt in result.warnings if doubt not in self.spec.doubts):
                 warnings.warn(doubt, UserWarning, stacklevel=3)
         return result

@@ -8,7 +8,6 @@ import torch
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of, sign_and_limit
-from botorch_qrbdo._problem.design_space import call_cheap
 from botorch_qrbdo._problem.specification import Specification
 
 _SCORES = (-3.0, -1.0, 0.0, 1.0, 3.0)
@@ -34,14 +33,12 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
     designs = spec.space.snap(spec.space.from_unit(0.05 + 0.9 * steps.frac()[:, : len(spec.stated.design)]))
     cost: dict[str, Any] = {"random": isinstance(spec.stated.cost, RandomCost), "quantile": None, "values": []}
     if not isinstance(spec.stated.cost, RandomCost):
-        cost["values"] = call_cheap("cost", spec.stated.cost, designs).tolist()
+        cost["values"] = spec.exact_cost(designs).tolist()
     else:
         cost["quantile"] = spec.stated.cost.quantile and float(spec.stated.cost.quantile)
-        if spec.stated.cost.function is not None:
+        if spec.cost is not None:
             rest = [law.laws[k].values_at(2 * steps.frac()[:, k] - 1) for k in range(designs.shape[1], len(inputs))]
-            cost["values"] = call_cheap(
-                "cost", spec.stated.cost.function, torch.column_stack([designs, *rest])
-            ).tolist()
+            cost["values"] = spec.cost(torch.column_stack([designs, *rest])).tolist()
     return {
         "input order": list(spec.input_names),
         "output order": list(spec.output_names),
@@ -58,9 +55,9 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
             name: {"groups": [list(group) for group in system.groups], "beta": betas[name]}
             for name, system in spec.stated.systems.items()
         },
-        "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in spec.stated.correlation.items() if rho},
+        "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in law.pairs.items() if rho},
         "cost": cost,
-        "soft_constraints": [call_cheap("soft", soft, designs).tolist() for soft in spec.stated.soft_constraints],
+        "soft_constraints": [soft(designs).tolist() for soft in spec.space.soft_constraints],
     }
 
 

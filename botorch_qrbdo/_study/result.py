@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.exact import SoftResult
 from botorch_qrbdo._assessment.verdict import ConstraintResult
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._strategies.memory import Step
@@ -22,6 +24,8 @@ class Result:
     Attributes:
         problem: The problem solved.
         design: The best design, `n_d`; if none is feasible, the nearest to it.
+        design_by_name: The same, as a dict.
+        on_bounds: `"lower"` or `"upper"`, for each design variable that sits on a bound.
         cost: Its cost; for a `RandomCost`, the estimate of the mean or quantile.
         converged: Whether `stop_reason` is `"converged"`.
         stop_reason: `"converged"`, `"budget"`, `"infeasible"`, `"stalled"`, `"failed_runs"`, `"unverified"`,
@@ -29,9 +33,11 @@ class Result:
         message: The stop, explained.
         warnings: Reasons to doubt the result.
         constraints: A `ConstraintResult` for each constraint and system, by name.
+        soft_constraints: A `SoftResult` for each.
         n_calls: The finished simulator runs, failed ones included.
         X: Their inputs, `n_calls x s`.
         Y: Their outputs, `n_calls x m`, with NaN in the rows of failed runs.
+        runs: `X` and `Y` as NumPy columns by name, for `pandas.DataFrame(result.runs)` or `earlier_runs=`.
         failures: Why each failed run failed, by its row.
         model: The final surrogate, a BoTorch model in physical units; `None` with fewer than two good runs.
         history: A `Step` for each design checked.
@@ -52,23 +58,36 @@ class Result:
     model: Model | None
     history: tuple[Step, ...]
     settings: Mapping[str, Any]
+    soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
+    on_bounds: Mapping[str, str] = field(default_factory=dict)
     _assessment: Assessment | None = field(default=None)
 
     @property
     def converged(self) -> bool:
         return self.stop_reason == "converged"
 
+    @property
+    def design_by_name(self) -> dict[str, float]:
+        return dict(zip(self.problem.design, self.design.tolist(), strict=True))
+
+    @property
+    def runs(self) -> dict[str, np.ndarray]:
+        columns = np.vstack([self.X.numpy().T, self.Y.numpy().T])
+        return dict(zip((*self.problem.input_names, *self.problem.output_names), columns, strict=True))
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for `json.dump`, without the model. Infinity and NaN become `None`."""
         derived = ("pf", "pf_bounds", "target_pf")
         return _plain(
             {
-                "design": dict(zip(self.problem.design, self.design.tolist(), strict=True)),
+                "design": self.design_by_name,
+                "on_bounds": self.on_bounds,
                 **{name: getattr(self, name) for name in ("cost", "converged", "stop_reason", "message", "warnings")},
                 "constraints": {
                     name: asdict(result) | {key: getattr(result, key) for key in derived}
                     for name, result in self.constraints.items()
                 },
+                "soft_constraints": {name: asdict(result) for name, result in self.soft_constraints.items()},
                 "n_calls": self.n_calls,
                 "input_names": self.problem.input_names,
                 "output_names": self.problem.output_names,
@@ -102,8 +121,9 @@ def headline(result: Result) -> str:
 
 
 def tables(result: Result) -> list[Table]:
-    """The design with its cost, the quantiles, and the probabilities."""
-    design = [(name, f"{value:.6g}") for name, value in zip(result.problem.design, result.design.tolist(), strict=True)]
+    """The design with its cost, the quantiles, the probabilities, and any soft constraints."""
+    notes = {name: f" (on its {side} bound)" for name, side in result.on_bounds.items()}
+    design = [(name, f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
     quantiles, indices = [], []
     for name, c in result.constraints.items():
         if c.limit is not None:
@@ -114,10 +134,12 @@ def tables(result: Result) -> list[Table]:
         indices.append(
             (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
         )
+    soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
     return [
         Table(("design", "value"), [*design, ("cost", f"{result.cost:.6g}")]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
+        *([Table(("soft constraint", "value, at most 0", "verdict"), soft)] if soft else []),
     ]
 
 

@@ -1,6 +1,7 @@
 """The ask/tell study."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from types import TracebackType
 from typing import Any, Self
@@ -9,13 +10,12 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo._problem.reading import as_inputs, as_outputs
-from botorch_qrbdo._run_tables.matching import unknown_rows
-from botorch_qrbdo._run_tables.reading import read_runs
+from botorch_qrbdo._problem.reading import as_inputs, as_outputs, far_outside
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
+from botorch_qrbdo._study.engine import Engine, PathLike
+from botorch_qrbdo._study.importing import import_runs
 from botorch_qrbdo._study.result import Result
 
 
@@ -91,8 +91,8 @@ class Study:
         """Record finished runs: any of the pending ones, in any order, and others as well.
 
         Args:
-            X: The inputs that were run, `k x s`, or `s` for one. They may be rounded.
-            Y: The outputs, `k x m`. A row with NaN or infinity is a failed run.
+            X: The inputs that were run, `k x s`, or `s` for one, or by name. They may be rounded.
+            Y: The outputs, `k x m` or by name. A row with NaN or infinity is a failed run.
             failures: For each row, why it failed, or `None`.
         """
         inputs = as_inputs(self._engine.spec, X)
@@ -101,6 +101,8 @@ class Study:
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
         if not len(inputs) and self._engine.budget() <= 0 and len(self.pending):
             raise RuntimeError("the rest of the budget is pending: tell or abandon the points of study.pending")
+        for doubt in far_outside(self._engine.spec, inputs):
+            warnings.warn(doubt, UserWarning, stacklevel=2)
         self._engine.finish(
             self._engine.match(inputs),
             inputs.tolist(),
@@ -116,26 +118,22 @@ class Study:
         if ids:
             self._engine.ledger.commit({"type": "abandon", "ids": ids})
 
-    def import_csv(self, path: PathLike, *, encoding: str | None = None, decimal: str | None = None) -> int:
-        """Tell the runs in a CSV file, with columns matched by name. Runs that the study has are skipped.
+    def import_csv(self, path: Any, *, encoding: str | None = None, decimal: str | None = None) -> int:
+        """Tell the runs in a CSV file or a table, with columns matched by name.
+
+        Runs that the study has are skipped, even if rounded. A failed run that now has outputs is taken, and
+        other outputs for a successful run give a warning.
 
         Args:
-            path: The file. An empty output is a failed run, except in a row exported as pending.
+            path: The file, or a table in memory. An empty output is a failed run, except in a row exported as
+                pending.
             encoding: Needed only for a code page other than Windows-1252.
             decimal: `"."` or `","`, if the file leaves it open.
 
         Returns:
-            The number of runs added.
+            The number of runs added or mended.
         """
-        names = self.problem.input_names, self.problem.output_names
-        rows = read_runs(path, *names, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
-
-        new = unknown_rows(rows, self._engine.ledger.runs.values())
-        X = [row.x for row in new]
-        self._engine.finish(
-            self._engine.match(stack(X, len(names[0]))), X, [row.y for row in new], [row.failure for row in new]
-        )
-        return len(new)
+        return import_runs(self._engine, path, encoding, decimal)
 
     def export_csv(self, path: PathLike) -> None:
         """Write all runs and pending points to a CSV file, which `import_csv` reads back."""

@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessor
+from botorch_qrbdo._assessment.exact import nearest_if_impossible
 from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
 from botorch_qrbdo._assessment.surrogate import Margins, affine_maps, typical_size
 from botorch_qrbdo._assessment.verdict import judge_constraints
+from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._models.predictors import Predictor
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design, as_outputs
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runner import Simulator
+from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.conclusion import MESSAGES
+from botorch_qrbdo._study.conclusion import completed, without_surrogate
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._threads import serial_blas
 
@@ -29,17 +31,36 @@ class _TrueModel(Predictor):
     """The simulator's own margins, with no uncertainty. An output that is not finite counts as failing."""
 
     def __init__(self, spec: Specification, simulator: Simulator) -> None:
-        self._spec, self._simulator = spec, simulator
+        self._spec, self._caller, self._vectorized = spec, caller_for(spec, simulator), True
         self.n_calls = 0
         # Samples farther out than this have no weight, and the simulator may not be defined there.
         radius = max(3.0, *(target.beta for target in spec.targets)) + 3
         self._reach = spec.law.box(radius, spec.stated.input_limits).bounds
         self.typical = typical_size(self._margins(spec.initial_design(32, seed=0)).nan_to_num(0.0, 0.0, 0.0))
 
+    def _outputs(self, rows: Tensor) -> Tensor:
+        spec, named = self._spec, self._caller.named
+        if named is None:
+            return as_outputs(spec, self._caller.simulator(rows), len(rows))
+        if self._vectorized:  # most functions of floats take whole columns too, a hundred times faster
+            try:
+                with np.errstate(all="ignore"):
+                    returned = named(dict(zip(spec.input_names, rows.numpy().T.copy(), strict=True)))
+                if type(returned) in (list, tuple):
+                    returned = np.column_stack(np.broadcast_arrays(*returned))
+                outputs = as_outputs(spec, returned, len(rows))
+                # A sum or a norm over all rows would give the right shape and wrong values.
+                if outputs[:1].allclose(as_outputs(spec, self._caller(rows[0].tolist()), 1), 1e-9, 0, equal_nan=True):
+                    return outputs
+            except (IndexError, TypeError, ValueError):
+                pass
+            self._vectorized = False
+        return torch.cat([as_outputs(spec, self._caller(x), 1) for x in rows.tolist()])
+
     def _margins(self, X: Tensor) -> Tensor:
         rows = X.reshape(-1, X.shape[-1]).clamp(*self._reach).contiguous()
         self.n_calls += len(rows)
-        margins = self._spec.margins(as_outputs(self._spec, self._simulator(rows), len(rows)))
+        margins = self._spec.margins(self._outputs(rows))
         return margins.reshape(*X.shape[:-1], -1)
 
     def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -62,38 +83,49 @@ def brute_force(
 
     Args:
         problem: What to solve.
-        simulator: A cheap, vectorized function from inputs `k x s` to outputs `k x m`.
+        simulator: A cheap function, as for `minimize`. It should be vectorized: one that takes the inputs by
+            name is given NumPy columns if it can use them.
         seed: Of the samples and the search.
         start: A design to search from, beside others.
         tolerance: The sampling error allowed, in reliability index.
     """
-    tolerance, rng = (Strategy(tolerance=tolerance).tolerance, np.random.default_rng(count("seed", seed, minimum=0)))
+    tolerance, seed = Strategy(tolerance=tolerance).tolerance, count("seed", seed, minimum=0)
     spec = spec_of(problem)
     start = None if start is None else as_design(spec, "start", start)
-    truth = _TrueModel(spec, simulator)
+    if (nearest := nearest_if_impossible(spec.space)) is not None:
+        findings, n_calls = without_surrogate(spec, nearest, "infeasible"), 0
+    else:
+        truth = _TrueModel(spec, simulator)
+        findings, n_calls = _search(spec, truth, start, tolerance, seed), truth.n_calls
+    return Result(
+        problem=problem,
+        n_calls=n_calls,
+        X=stack([], len(spec.input_names)),
+        Y=stack([], len(spec.output_names)),
+        failures={},
+        history=(),
+        settings={"method": "brute force", "seed": seed, "tolerance": tolerance},
+        **completed(spec, findings, {"converged": "Solved on the true model."}),
+    )
+
+
+def _search(
+    spec: Specification, truth: _TrueModel, start: Tensor | None, tolerance: float, seed: int
+) -> dict[str, Any]:
     margins = Margins(predictor=truth, maps=affine_maps(spec), typical=truth.typical, inflation=truth.typical)
-    assessor = Assessor(spec, margins.trusted(), tolerance, seed)
+    assessor, rng = Assessor(spec, margins.trusted(), tolerance, seed), np.random.default_rng(seed)
     best, survey = find_best(assessor, start, rng)
     starts = [evolve(best, 0.0, rng), *survey.likeliest(_STARTS, [best.design])]
     best = min([best, *(settle(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
     best, _ = find_best(assessor, best.design, rng, final=True)
     constraints = judge_constraints(best)
     met = all(result.verdict in ("met", "in system") for result in constraints.values())
-    reason = "infeasible" if best.violation() > 0 else "converged" if met else "stalled"
-    return Result(
-        problem=problem,
-        design=best.design,
-        cost=best.cost,
-        stop_reason=reason,
-        message="Solved on the true model." if reason == "converged" else MESSAGES[reason],
-        warnings=(),
-        constraints=constraints,
-        n_calls=truth.n_calls,
-        X=best.design.new_zeros(0, len(problem.input_names)),
-        Y=best.design.new_zeros(0, len(problem.output_names)),
-        failures={},
-        model=None,
-        history=(),
-        settings={"method": "brute force", "seed": seed, "tolerance": tolerance},
-        _assessment=best,
-    )
+    return {
+        "design": best.design,
+        "cost": best.cost,
+        "constraints": constraints,
+        "stop_reason": "infeasible" if best.violation() > 0 else "converged" if met else "stalled",
+        "warnings": (),
+        "model": None,
+        "_assessment": best,
+    }

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.problem import spec_of
-from botorch_qrbdo._runner import Simulator, check_callables, running
-from botorch_qrbdo._runs import outputs_of
+from botorch_qrbdo._runner import check_executor, running
+from botorch_qrbdo._runs import outputs_of, stack
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._tables import Table, as_html, as_text
@@ -110,18 +111,19 @@ def validate(
     n, n_bootstrap = count("n", n, minimum=5), count("n_bootstrap", n_bootstrap)
     if n > MAX_RUNS:
         raise ValueError(f"n={n} is over the limit of {MAX_RUNS} runs")
-    check_callables(simulator, executor)
+    caller = caller_for(spec, simulator)
+    check_executor(executor)
     rng = np.random.default_rng(count("seed", seed, minimum=0))
     # Independent draws, as the bootstrap assumes.
     scores = torch.from_numpy(rng.standard_normal((n, len(spec.law.laws))))
     X = spec.runnable(BaseSample(spec.law, scores).at(result.design)).contiguous()
     m = len(problem.output_names)
     engine = Engine(problem, seed=seed, path=path)
-    with running(engine, simulator, executor, progress) as runner:
+    with running(engine, caller, executor, progress) as runner:
         runs = engine.adopt(X)
         runner.run_pending()
         runner.raise_if_nothing_worked()
-    Y = outputs_of(runs, m)
+    X, Y = stack([run.x for run in runs], X.shape[1]), outputs_of(runs, m)
 
     good = Y.isfinite().all(-1)
     both = torch.stack([Y[good], margins.physical(margins.predictor.mean(X[good], range(m)))])

@@ -37,7 +37,8 @@ class ExternalSimulator:
             input. The program and any `Path` are made absolute now; other strings are passed as they are.
         templates: By file name within the run's folder, the file's text, a `Path` to read it from now, or a
             function from the dict of named inputs to the finished text. In text, `{{name}}` stands for an
-            input at full precision, and `{{name:.6e}}` for the same in a Python format.
+            input in at most 20 characters, `{{name:fit8}}` for the most digits that fit exactly 8, and
+            `{{name:.6e}}` for a Python format.
         read_outputs: Takes the run's folder. Returns a mapping by output name (other keys are ignored), a
             sequence in declared order, or a number if there is one output.
         directory: Where the runs' folders are made.
@@ -81,6 +82,10 @@ class ExternalSimulator:
         stop = _STOP_EVENTS.setdefault(self._key, threading.Event())
         return self._names.map_rows(partial(self._run, stop=stop), X)
 
+    def as_written(self, X: Any) -> Tensor:
+        """The inputs `X` (`k x s`) as the templates round them. `minimize` records these; pass them to `tell`."""
+        return self._names.map_rows(self._templates.as_written, X, len(self._names.inputs))
+
     def stop_runs(self) -> None:
         """Make the calls under way in this process end their programs and raise `KeyboardInterrupt`."""
         if stop := _STOP_EVENTS.pop(self._key, None):
@@ -89,7 +94,8 @@ class ExternalSimulator:
     def _run(self, inputs: dict[str, float], stop: threading.Event) -> list[float]:
         folder = self._directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
         folder.mkdir(parents=True)
-        (folder / _INPUTS).write_text(json.dumps(inputs, indent=2) + "\n", encoding="utf-8")
+        written = dict(zip(inputs, self._templates.as_written(inputs), strict=True))
+        (folder / _INPUTS).write_text(json.dumps(written, indent=2) + "\n", encoding="utf-8")
         self._templates.write(folder, inputs)
         self._program.run(folder, stop)
         try:

@@ -4,11 +4,13 @@ import reprlib
 from collections.abc import Callable, Set
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._labels import columns_of
 from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.reading import by_name
 
 
 class Names:
@@ -19,22 +21,21 @@ class Names:
         self.inputs = spec.input_names
         self.outputs = spec.output_names
 
-    def map_rows(self, run: Callable[[dict[str, float]], list[float]], X: Any) -> Tensor:
-        """`k x m` outputs, from calling `run` on the named inputs of each row of `X` (`k x s`)."""
-        X = as_double(X)
+    def map_rows(self, run: Callable[[dict[str, float]], list[float]], X: Any, width: int | None = None) -> Tensor:
+        """`k x m` (or `width`) values, from calling `run` on the named inputs of each row of `X` (`k x s`)."""
+        X = by_name(X, self.inputs, "X")
         if X.ndim != 2 or X.shape[1] != len(self.inputs):
             raise ValueError(
                 f"X must be k x {len(self.inputs)} with columns {list(self.inputs)}, got shape {tuple(X.shape)}"
             )
         rows = [run(dict(zip(self.inputs, row, strict=True))) for row in X.tolist()]
-        return torch.tensor(rows, dtype=torch.float64, device=X.device).reshape(len(X), len(self.outputs))
+        return torch.tensor(rows, dtype=torch.float64, device=X.device).reshape(len(X), width or len(self.outputs))
 
     def ordered(self, returned: Any, source: str) -> list[float]:
         """One run's outputs in declared order, from the mapping, sequence or number `source` returned."""
-        if hasattr(returned, "keys"):  # Also a pandas Series, which is no Mapping.
-            if missing := [name for name in self.outputs if name not in returned]:
-                raise ValueError(f"{source} returned no {missing}, only {list(returned.keys())}")
-            values = [returned[name] for name in self.outputs]
+        if (columns := columns_of(returned, self.outputs)) is not None:
+            named = columns.names_any(self.outputs)
+            values = columns.pick(self.outputs, f"what {source} returned") if named else columns.values
         elif hasattr(returned, "reshape"):
             values = returned.reshape(-1).tolist()
         elif hasattr(returned, "__iter__") and not isinstance(returned, str | bytes | Set):
@@ -50,6 +51,8 @@ class Names:
 
 
 def _number(value: Any, name: str, source: str) -> float:
+    if hasattr(value, "__array__") and not isinstance(value, Tensor | np.ndarray):  # a frame's column
+        value = np.asarray(value)
     # `item` would turn a masked value into 0.
     if hasattr(value, "reshape") and len(items := value.reshape(-1).tolist()) == 1:
         value = items[0]

@@ -2,14 +2,17 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from botorch_qrbdo._checks import naming
+from botorch_qrbdo.simulators._numbers import NARROWEST, fitted, within_default_width
 
 Template = str | os.PathLike[str] | Callable[[dict[str, float]], str]
 
-_BRACES = re.compile(r"\{\{([^{}\r\n]+)\}\}")
+_FIT = re.compile(r"fit\s*(\d+)")
+_ONLY_A_WIDTH = re.compile(r"[<>^]?\d+")
 
 
 class Templates:
@@ -19,32 +22,56 @@ class Templates:
         if not isinstance(templates, Mapping):
             raise TypeError(f"templates must be a dict by file name, got {type(templates).__name__}")
         self._names = names
+        braced = "".join(rf"\s*{re.escape(name)}\s*(?::[^{{}}\r\n]*)?|" for name in names if {*name} & {*"{}"})
+        self._braces = re.compile(rf"\{{\{{({braced}[^{{}}\r\n]+)\}}\}}")
         self._files: dict[PurePosixPath, str | Callable[[dict[str, float]], str]] = {}
-        used: set[str] = set()
+        self._formats: dict[str, set[str]] = {name: set() for name in names}
         for name, template in templates.items():
             with naming(f"template {name!r}"):
                 file = _inside(name, [*map(PurePosixPath, reserved), *self._files])
                 if callable(template):
                     self._files[file] = template
-                    used.update(names)  # There is no telling which it reads.
+                    fields = [(name, "") for name in names]  # There is no telling which it reads.
                 else:
                     self._files[file] = text = _text(template)
-                    used.update(field[0] for match in _BRACES.finditer(text) if (field := self._field(match)))
-        if unused := [name for name in names if name not in used]:
+                    fields = [field for match in self._braces.finditer(text) if (field := self._field(match))]
+            for variable, spec in fields:
+                self._formats[variable].add(spec)
+                if _ONLY_A_WIDTH.fullmatch(spec):
+                    advice = f"{{{{{variable}:fit{spec.lstrip('<>^')}}}}}"
+                    warnings.warn(
+                        f"{{{{{variable}:{spec}}}}} pads a number but never cuts it; write {advice}", stacklevel=3
+                    )
+        if unused := [name for name in names if not self._formats[name]]:
             raise ValueError(
                 f"no template uses the inputs {unused}: add placeholders such as {{{{{unused[0]}}}}}. "
                 "A str is the template's own text; to read it from a file, pass a pathlib.Path"
             )
+
+    def as_written(self, inputs: dict[str, float]) -> list[float]:
+        """The values that the files hold. Where they hold an input in several formats, the finest counts."""
+
+        def read_back(value: float, spec: str) -> float:
+            try:
+                return float(_formatted(value, spec).replace(",", ""))
+            except ValueError:  # such as a percentage
+                return value
+
+        return [
+            min((read_back(value, spec) for spec in sorted(self._formats[name])), key=lambda v: abs(v - value))
+            for name, value in inputs.items()
+        ]
 
     def write(self, folder: Path, inputs: dict[str, float]) -> None:
         """Write each file into `folder`."""
 
         def fill(match: re.Match[str]) -> str:
             field = self._field(match)
-            return format(inputs[field[0]], field[1]) if field else match[0]
+            return _formatted(inputs[field[0]], field[1]) if field else match[0]
 
+        short = {name: float(within_default_width(value)) for name, value in inputs.items()}
         for file, template in self._files.items():
-            text = template(dict(inputs)) if callable(template) else _BRACES.sub(fill, template)
+            text = template(dict(short)) if callable(template) else self._braces.sub(fill, template)
             if not isinstance(text, str):
                 raise TypeError(f"template {str(file)!r} must return a str, got {type(text).__name__}")
             (folder / file).parent.mkdir(parents=True, exist_ok=True)
@@ -58,11 +85,19 @@ class Templates:
         name, _, spec = content.rpartition(":")
         if name.strip() in self._names:
             with naming(f"the format of {match[0]} does not suit a float"):
-                format(1.0, spec)
+                _formatted(1.0, spec)
             return name.strip(), spec
         if content[:1].isidentifier():
             raise ValueError(f"unknown placeholder {match[0]}; the inputs are {list(self._names)}")
         return None
+
+
+def _formatted(value: float, spec: str) -> str:
+    if fit := _FIT.fullmatch(spec.strip()):
+        if int(fit[1]) < NARROWEST:
+            raise ValueError(f"a number needs at least {NARROWEST} characters")
+        return fitted(value, int(fit[1]))
+    return format(value, spec) if spec else within_default_width(value)
 
 
 def _text(template: str | os.PathLike[str]) -> str:

@@ -1,6 +1,6 @@
 """A problem with its simulator and true optimum, and the judging of a design against them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.definitions import RandomCost, Target
-from botorch_qrbdo._problem.design_space import call_cheap
+from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.problem import Problem, spec_of
-from botorch_qrbdo._problem.reading import as_design
+from botorch_qrbdo._problem.reading import as_design, by_name
 from botorch_qrbdo._problem.sampling import sobol
 
 _SEED = 907_151  # unlike any seed a study is likely to use, so that the judge's sample is its own
@@ -80,13 +79,10 @@ class Benchmark:
     def true_cost(self, design: Any) -> float:
         """The cost; for a `RandomCost`, its mean or quantile on the true model."""
         design = as_design(spec_of(self.problem), "design", design)
-        cost = self.problem.cost
-        if not isinstance(cost, RandomCost):
-            return float(call_cheap("cost", cost, design))
-        if cost.function is None:
-            costs = torch.cat([self.simulator(X)[:, -1] for X in self._inputs(design)])
-        else:
-            costs = torch.cat([call_cheap("cost", cost.function, X) for X in self._inputs(design)])
+        spec = spec_of(self.problem)
+        if (cost := spec.random_cost) is None:
+            return float(spec.exact_cost(design))
+        costs = torch.cat([spec.cost(X) if spec.cost else self.simulator(X)[:, -1] for X in self._inputs(design)])
         return float(costs.mean() if cost.quantile is None else costs.quantile(cost.quantile))
 
     def is_good(self, design: Any) -> bool:
@@ -96,17 +92,14 @@ class Benchmark:
         index more than 0.1 short of its target.
         """
         # A design outside the bounds is a wrong answer here, not a wrong argument.
-        if isinstance(design, Mapping) and set(design) == set(self.problem.design):
-            design = [design[name] for name in self.problem.design]
         lower, upper = self.problem.design_bounds
-        if not isinstance(design, Mapping):
-            design = as_double(design).detach().cpu()
-            if design.shape == lower.shape and not ((lower <= design) & (design <= upper)).all():
-                return False
+        values = by_name(design, list(self.problem.design), "design").detach().cpu()
+        if values.shape == lower.shape and not ((lower <= values) & (values <= upper)).all():
+            return False
         design = as_design(spec_of(self.problem), "design", design)
         rounding = 1e-6 * float(design.abs().max())
         return (
-            all(call_cheap("soft", soft, design) <= rounding for soft in self.problem.soft_constraints)
+            all(soft(design) <= rounding for soft in spec_of(self.problem).space.soft_constraints)
             and self.true_cost(design) <= self.best_cost + _COST_EXCESS * abs(self.best_cost)
             and self.index_error(design) >= -_INDEX_SHORTFALL
         )
@@ -117,8 +110,7 @@ def solved(
 ) -> Benchmark:
     """A benchmark whose cost is a function of the design, so that the best cost follows from the optimum."""
     design = as_double(best_design)
-    assert not isinstance(problem.cost, RandomCost)
-    cost = float(call_cheap("cost", problem.cost, design))
+    cost = float(spec_of(problem).exact_cost(design))
     return Benchmark(problem=problem, simulator=simulator, best_design=design, best_cost=cost, **judge)
 
 

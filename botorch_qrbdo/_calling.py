@@ -1,0 +1,76 @@
+"""Calling a simulator in the way that it expects."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._labels import brief
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._signatures import NamedCall, named_call
+
+Simulator = Callable[..., Any]
+# What torch says when the rows of a one-row tensor are taken for its inputs, or it is indexed by a name.
+_ROWS_FOR_INPUTS = ("for dimension 0 with size 1", "values to unpack", "too many indices for tensor", "data type 'str'")
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Runs a simulator at one point, in any process."""
+
+    simulator: Simulator
+    names: tuple[str, ...]
+    named: NamedCall | None
+
+    def __call__(self, x: list[float], token: str = "") -> Any:
+        """What the simulator returns at `x`. The token keeps Dask from reusing an equal, earlier call."""
+        try:
+            if self.named is None:
+                outputs = self.simulator(torch.tensor([x], dtype=torch.float64))
+            else:
+                outputs = self.named(dict(zip(self.names, x, strict=True)))
+        except SystemExit as error:
+            raise RuntimeError(f"the simulator called exit({error.code!r})") from error
+        except (IndexError, TypeError, ValueError) as error:
+            if type(error).__module__ == "builtins" and (remedy := self._remedy(str(error))):
+                error.args = (f"{error}. {remedy}",)
+            raise
+        return _plain(outputs)
+
+    def _remedy(self, message: str) -> str | None:
+        if self.named is not None:
+            return "Its arguments are floats: use math or NumPy" if "must be Tensor" in message else None
+        if not any(sign in message for sign in _ROWS_FOR_INPUTS):
+            return None
+        return (
+            f"A simulator with one parameter gets a tensor with one row a run: write X[:, 0] for {self.names[0]!r}, "
+            f"or name its parameters as the inputs, {brief(self.names)}"
+        )
+
+    def as_run(self, x: list[float]) -> list[float]:
+        """The inputs that the simulator really uses when it is given `x`."""
+        written = getattr(self.simulator, "as_written", None)
+        return x if written is None else written(torch.tensor([x], dtype=torch.float64))[0].tolist()
+
+
+def _plain(outputs: Any) -> Any:
+    """A tensor would travel between processes as a handle, which dies with the worker."""
+    if type(outputs) is dict:
+        return {name: _plain(value) for name, value in outputs.items()}
+    if type(outputs) in (list, tuple):
+        return [_plain(value) for value in outputs]
+    return outputs.tolist() if isinstance(outputs, Tensor) else outputs
+
+
+def caller_for(spec: Specification, simulator: Simulator) -> Caller:
+    """How to call `simulator`. It refuses one that cannot be called with the inputs of `spec`."""
+    if not callable(simulator):
+        raise TypeError(f"simulator must be callable, got {simulator!r}")
+    named = named_call(simulator, spec.input_names, "the simulator")
+    unused = [] if named is None else [n for n in spec.input_names if n not in (*named.positional, *named.keywords)]
+    if unused and not (spec.random_cost and spec.cost):  # a random cost may have inputs of its own
+        warnings.warn(f"the simulator has no parameters for the inputs {brief(unused)}", UserWarning, stacklevel=3)
+    return Caller(simulator, spec.input_names, named)

@@ -1,0 +1,141 @@
+"""Matching labelled data to names. Frames are recognized by what they offer, so no library of them is needed."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+_UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
+
+
+def tidy(text: str) -> str:
+    """`text` in one Unicode form, without invisible characters and needless spaces."""
+    visible = re.sub("[\ufeff\u00ad\u200b-\u200f\u2060]", "", text)
+    return " ".join(unicodedata.normalize("NFKC", visible).split())
+
+
+def fold(text: str) -> str:
+    """`text` tidied and without letter case."""
+    return tidy(text).casefold()
+
+
+def words(text: str) -> str:
+    """`text` folded, with spaces for underscores and without the `#` or `%` of a commented header."""
+    return fold(text.replace("_", " ")).lstrip("#% ")
+
+
+def _without_unit(text: str) -> str:
+    return _UNIT.sub("", words(text))
+
+
+# How a label and a name are spelt for comparison: from strict to loose, so that `t` and `T` each keep their own.
+_SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
+    (str, str),
+    (tidy, tidy),
+    (fold, fold),
+    (words, words),
+    (_without_unit, words),
+)
+
+
+def match(labels: Sequence[str], names: Sequence[str]) -> tuple[dict[str, int], str | None]:
+    """The place among `labels` of each name that has one, and the first reason to doubt them."""
+    found: dict[str, int] = {}
+    taken: set[int] = set()
+    clash = None
+    for of_label, of_name in _SPELLINGS:
+        if len(found) == len(names):
+            break
+        free: dict[str, list[int]] = {}
+        for place, label in enumerate(labels):
+            if place not in taken:
+                free.setdefault(of_label(label), []).append(place)
+        for name in names if free else ():
+            if name in found or not (hits := free.get(of_name(name))):
+                continue
+            if len(hits) > 1:
+                numbers = " and ".join(str(hit + 1) for hit in hits)
+                clash = clash or f"duplicate columns {numbers} match {name!r}; rename or remove all but one"
+            elif hits[0] in taken:
+                clash = clash or f"column {labels[hits[0]]!r} matches several names; spell it exactly"
+            found[name] = hits[0]
+            taken.add(hits[0])
+    return found, clash
+
+
+def brief(names: Sequence[Any], most: int = 20) -> str:
+    """A list for a message, cut short if it is long."""
+    return repr(list(names)) if len(names) <= most else f"{repr(list(names[:most]))[:-1]}, ... ({len(names):,} in all)]"
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """Labelled `values`, each a number or a column. They are `ordered` unless they come from a mapping."""
+
+    labels: list[str]
+    values: list[Any]
+    ordered: bool = True
+
+    def places(self, names: Sequence[str], subject: str) -> list[int]:
+        """Where each of `names` is: by name if all are labels, or else by position if no label contradicts that."""
+        found, clash = match(self.labels, names)
+        if clash:
+            raise ValueError(f"{subject}: {clash}")
+        if len(found) == len(names):
+            return [found[name] for name in names]
+        if self.ordered and len(self.labels) == len(names) and all(names[i] == name for name, i in found.items()):
+            return list(range(len(names)))
+        missing = [name for name in names if name not in found]
+        raise ValueError(f"{subject} has no {brief(missing)}, only {brief(self.labels)}; label all of {brief(names)}")
+
+    def names_any(self, names: Sequence[str]) -> bool:
+        """Whether the labels count: some are among `names`, or there is no order to fall back on."""
+        return not self.ordered or bool(match(self.labels, names)[0])
+
+    def pick(self, names: Sequence[str], subject: str) -> list[Any]:
+        """The values at those places."""
+        return [self.values[place] for place in self.places(names, subject)]
+
+
+def columns_of(data: Any, names: Sequence[str] = ()) -> Columns | None:
+    """`data` by label, or `None` if it has no labels. A frame with `names` down its side is turned."""
+
+    def columns(labels: Any, values: Any, ordered: bool = True) -> Columns:
+        return Columns([str(label) for label in labels], list(values), ordered)
+
+    if isinstance(data, Mapping):
+        return columns(data.keys(), data.values(), ordered=False)
+    if fields := getattr(getattr(data, "dtype", None), "names", None):  # a record array, or one record
+        return columns(fields, (data[field] for field in fields))
+    if dataclasses.is_dataclass(data) and not isinstance(data, type):
+        return columns_of({field.name: getattr(data, field.name) for field in dataclasses.fields(data)})
+    if isinstance(data, list | tuple):
+        return columns(data._fields, data) if hasattr(data, "_fields") else _rows(data, names)
+    if hasattr(data, "iloc"):  # pandas
+        if data.ndim == 1:
+            return columns(data.index, data.tolist())
+        if not match([*map(str, data.columns)], names)[0] and match([*map(str, data.index)], names)[0]:
+            data = data.T
+        return columns(data.columns, (data.iloc[:, place] for place in range(data.shape[1])))
+    if getattr(data, "dims", None) and data.dims[-1] in getattr(data, "coords", ()):  # xarray
+        return columns(data.coords[data.dims[-1]].values, np.moveaxis(data.values, -1, 0))
+    for attribute in ("column_names", "columns", "keys"):  # Arrow, Polars, and what is like a mapping
+        if (labels := getattr(data, attribute, None)) is not None:
+            labels = list(labels() if callable(labels) else labels)
+            return columns(labels, (data[label] for label in labels))
+    return None
+
+
+def _rows(rows: Sequence[Any], names: Sequence[str]) -> Columns | None:
+    """A list of labelled rows, whose labels may come in different orders."""
+    if not rows or (first := columns_of(rows[0], names)) is None:
+        return None
+    values = [first.values]
+    for number, row in enumerate(rows[1:], start=1):
+        if (other := columns_of(row, names)) is None:
+            raise ValueError(f"row 0 has labels and row {number} has none")
+        values.append(other.values if other.labels == first.labels else other.pick(first.labels, f"row {number}"))
+    return Columns(first.labels, [list(column) for column in zip(*values, strict=True)], first.ordered)

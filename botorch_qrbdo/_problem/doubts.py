@@ -1,0 +1,58 @@
+"""Warnings about statements that are allowed, but more often mean something else."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import scipy.stats
+
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.design_space import DesignSpace
+from botorch_qrbdo._problem.distributions import Truncated
+from botorch_qrbdo._problem.inputs import AugmentedSpace, InputLaw
+
+
+def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -> Iterator[str]:
+    """A percentage as `cov`, a SciPy family for a law, and a positive input that the box takes below zero."""
+    for column, marginal in law.laws.items():
+        name, lowest = law.names[column], float(box.bounds[0, column])
+        stated: Any = marginal.law if isinstance(marginal, Truncated) else marginal
+        family: Any = getattr(stated, "law", stated)
+        if isinstance(family, scipy.stats.rv_continuous) and getattr(scipy.stats, str(family.name), None) is family:
+            yield (
+                f"The law of {name!r} is scipy.stats.{family.name} with no parameters, so it has loc=0 and scale=1. "
+                f"Write scipy.stats.{family.name}(loc=..., scale=...)."
+            )
+        cov = getattr(stated, "cov", None)
+        if cov is not None and cov >= 1:
+            yield (
+                f"The law of {name!r} has cov={cov:g}, a standard deviation of {100 * cov:g} % of the mean. "
+                f"For {cov:g} %, write cov={cov / 100:g}; if it is meant, give std=."
+            )
+        # A relative scatter implies a quantity with a true zero.
+        positive = law.ranges[column][0] > 0 if column < len(law.ranges) else cov is not None and stated.mean > 0
+        if positive and lowest < 0 and name not in limited:
+            yield (
+                f"{name!r} is positive, but its scatter takes the simulator down to {lowest:.3g}. If it cannot be "
+                f"negative, use a LogNormal or Truncated law, or input_limits={{{name!r}: (smallest, None)}}; "
+                f"if it can, write input_limits={{{name!r}: (None, None)}}."
+            )
+
+
+def doubted_targets(targets: Sequence[Target]) -> Iterator[str]:
+    """A reliability given as a probability of failure."""
+    for target in targets:
+        if target.beta < 0:
+            yield (
+                f"{target.name!r} may fail {100 * target.pf:.3g} % of the time: pf is the chance of failure. "
+                f"For that chance of being safe, write pf={1 - target.pf:.3g} or beta={-target.beta:.3g}."
+            )
+
+
+def doubted_soft_constraints(space: DesignSpace) -> Iterator[str]:
+    """A comparison, whose True is one and so above zero."""
+    for soft in space.soft_constraints:
+        if soft.boolean:
+            yield (
+                f"{soft.label} returns True or False, and True counts as violated. Return a number that is at most "
+                "zero where it is met: for h <= b, write h - b, that is d[..., 1] - d[..., 0]."
+            )

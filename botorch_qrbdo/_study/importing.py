@@ -1,0 +1,40 @@
+"""Taking a table's runs into a study."""
+
+import os
+import warnings
+from typing import Any
+
+from botorch_qrbdo._labels import brief
+from botorch_qrbdo._problem.reading import far_outside
+from botorch_qrbdo._run_tables.matching import compare
+from botorch_qrbdo._run_tables.reading import read_runs, read_table
+from botorch_qrbdo._runs import stack
+from botorch_qrbdo._study.engine import MAX_RUNS, Engine
+
+
+def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str | None) -> int:
+    """Record what a file or a table in memory adds to the study; returns how many runs that is."""
+    inputs, outputs = engine.spec.input_names, engine.spec.output_names
+    if isinstance(source, str | bytes | os.PathLike):
+        rows = read_runs(os.fsdecode(source), inputs, outputs, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
+    else:
+        rows = read_table(source, inputs, outputs, max_rows=MAX_RUNS)
+    found = compare(rows, engine.evidence().runs)
+    X = stack([row.x for row in found.new], len(inputs))
+    doubts = far_outside(engine.spec, X)
+    if found.conflicts:
+        row, run = found.conflicts[0]
+        doubts.append(
+            f"Lines {brief([row.line for row, _ in found.conflicts])} conflict with the study, which keeps its own "
+            f"runs. At the inputs {brief(row.x)} it has the outputs {brief(run.y or [])}, and the table "
+            f"{'a failed run' if row.failure else brief(row.y)}. To correct a run, import the table into a new "
+            "study; to add a repeat, tell it."
+        )
+    if lines := [row.line for row in found.new if row.mended]:
+        doubts.append(f"Lines {brief(lines)} are marked as failed but have all their outputs, so they count as done.")
+    for doubt in doubts:
+        warnings.warn(doubt, UserWarning, stacklevel=3)
+    taken = [*found.new, *(row for row, _ in found.mended)]
+    ids = [*engine.match(X), *(run.id for _, run in found.mended)]
+    engine.finish(ids, [row.x for row in taken], [row.y for row in taken], [row.failure for row in taken])
+    return len(taken)

@@ -1,0 +1,78 @@
+"""Statements that more often mean something else, and results that must not contradict themselves."""
+
+import pytest
+import scipy.stats
+from support import Counted, reserve, solve, tie
+
+import botorch_qrbdo as qr
+
+
+def with_load(law):
+    return {"environment": dict(tie().environment) | {"load": law}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "advice"),
+    [
+        ({"soft_constraints": [lambda d: d[..., 0] >= 9]}, "True counts as violated.*h - b"),
+        ({"soft_constraints": [lambda d: d.numpy()[..., 0] >= 9]}, "True counts as violated"),
+        ({"constraints": {"reserve": qr.Constraint(lower=0, pf=0.95)}}, "write pf=0.05"),
+        ({"systems": {"all": qr.System(["reserve"], beta=-2)}}, "beta=2"),
+        (with_load(qr.LogNormal(mean=1000, cov=2)), "write cov=0.02"),
+        (with_load(qr.Truncated(qr.Normal(mean=1000, cov=10), lower=0)), "write cov=0.1"),
+        (with_load(scipy.stats.norm), r"scipy.stats.norm\(loc="),
+        (with_load(qr.Truncated(scipy.stats.norm, lower=0)), r"scipy.stats.norm\(loc="),
+        (with_load(qr.Normal(mean=1000, cov=0.4)), "'load' is positive.*-200.*LogNormal"),
+        ({"design": {"area": qr.DesignVariable(2, 10, scatter=qr.Normal(std=1))}}, "'area' is positive.*input_limits"),
+    ],
+)
+def test_a_doubtful_statement_warns_at_once_and_in_the_result(changes, advice):
+    with pytest.warns(UserWarning, match=advice) as caught:
+        problem = tie(**changes)
+    assert [str(warning.message) for warning in caught] == [qr.Study(problem).result().warnings[0]]
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_statements_do_not_warn():
+    for name in qr.test_problems.__all__[1:]:
+        assert getattr(qr.test_problems, name)().problem
+    assert tie(**with_load(scipy.stats.rv_histogram(([1, 2], [900, 1000, 1100]))))
+    assert tie(**with_load(qr.Normal(mean=1000, cov=0.4)), input_limits={"load": (None, None)})
+
+
+def test_a_reversed_limit_is_pointed_out():
+    with pytest.warns(UserWarning, match="No constraint is active.*'area'.*reversed"):
+        result = solve(tie(constraints={"reserve": qr.Constraint(upper=0, beta=2)}), reserve)
+    assert result.on_bounds == {"area": "lower"}
+    assert "reversed" in result.warnings[0]
+    assert "2 (on its lower bound)" in repr(result)
+
+
+def too_wide(d):
+    return 11 - d[..., 0]
+
+
+@pytest.mark.parametrize("run", [solve, qr.analysis.brute_force])
+def test_an_impossible_soft_constraint_is_named_and_costs_no_call(run):
+    simulator = Counted()
+    result = run(tie(soft_constraints=[lambda area: -area, too_wide]), simulator)
+    assert (result.stop_reason, result.n_calls, simulator.rows) == ("infeasible", 0, [])
+    assert "soft_constraints[1] (too_wide)" in result.message
+    assert [(c.verdict, c.value) for c in result.soft_constraints.values()] == [("met", -10), ("violated", 1)]
+    assert result.constraints["reserve"].verdict == "uncertain"
+
+
+def test_soft_constraints_that_leave_only_a_sliver_are_not_impossible():
+    result = solve(tie(soft_constraints=[lambda area: 6 - area, lambda area: area - 6.00001]), reserve)
+    assert result.converged
+    assert result.design_by_name["area"] == pytest.approx(6)
+    assert result.to_dict()["soft_constraints"]["soft_constraints[0]"]["active"]
+    assert "soft_constraints[0]" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore:The index of")
+def test_the_published_method_converges_only_if_every_verdict_is_met():
+    column = qr.test_problems.column()
+    result = solve(column.problem, column.simulator, strategy=qr.Strategy.published(eta_q=1, n_iterations=20))
+    assert (result.stop_reason, result.constraints["capacity"].verdict) == ("unverified", "uncertain")
+    assert "paper's spread criterion is met" in result.message
