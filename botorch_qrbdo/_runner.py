@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from botorch_qrbdo._assessment.failures import FIRST_RUNS
 from botorch_qrbdo._calling import Caller
+from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._study.engine import Engine
@@ -58,9 +59,16 @@ class Runner:
             raise
 
     def _finish(self, run: Run, outputs: Any, failure: str | None) -> None:
-        self._engine.finish(
-            [run.id], [self._caller.as_run(run.x)], as_outputs(self._engine.spec, outputs, 1).tolist(), [failure]
-        )
+        engine, x = self._engine, self._caller.as_run(run.x)
+        try:
+            if isinstance(outputs, WrongLength):
+                raise outputs
+            y = as_outputs(engine.spec, outputs, 1)[0].tolist()
+        except WrongLength as error:
+            engine.keep_unread(run.id, x, str(error), error.returned)
+            error.add_note("The run counts as failed. The study file has its values, under 'returned'.")
+            raise
+        engine.finish([run.id], [x], [y], [failure])
         self.bar.update()
 
     def _record(self, run: Run, outcome: Callable[[], Any]) -> None:
@@ -68,6 +76,8 @@ class Runner:
             outputs, failure = outcome(), None
         except (BrokenExecutor, CancelledError):
             raise  # the executor failed and not the run, which stays pending
+        except WrongLength as error:
+            outputs, failure = error, None
         except Exception as error:
             self._first_error = self._first_error or error
             outputs, failure = math.nan, f"{type(error).__name__}: {error}"
@@ -100,7 +110,7 @@ def running(engine: Engine, caller: Caller, executor: Executor | None, progress:
         try:
             yield Runner(engine, caller, executor, bar)
         except BaseException as error:
-            if engine.ledger.journal is None and engine.evidence().successes:
+            if engine.ledger.journal is None and (engine.evidence().successes or isinstance(error, WrongLength)):
                 with tempfile.NamedTemporaryFile(prefix="botorch_qrbdo-", suffix=".jsonl", delete=False) as file:
                     file.writelines(engine.ledger.lines)
                 error.add_note(

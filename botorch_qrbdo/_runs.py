@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+MOST_CAUSES = 5  # named in a failed run's reason: a field can lack thousands of outputs
 
 
 @dataclass(kw_only=True)
@@ -18,7 +21,9 @@ class Run:
         x: The inputs that were run; while it is pending, those asked for.
         y: The outputs.
         failure: Why it failed.
-        forecast: The outputs that the surrogate expected, then one sigma below and above: `3 x m`.
+        forecast: The outputs that the surrogate expected, then one sigma below and above: `3 x K`. Of a
+            field, only the entry that was expected to be worst.
+        forecast_columns: The `K` columns that it is for, unless they are all.
         asked: The inputs that the study asked for, if it did.
         retry_of: The id of the failed run that it repeats.
     """
@@ -28,6 +33,7 @@ class Run:
     y: list[float] | None = None
     failure: str | None = None
     forecast: list[list[float]] | None = None
+    forecast_columns: list[int] | None = None
     asked: list[float] | None = None
     retry_of: int | None = None
 
@@ -42,7 +48,7 @@ class Run:
 
 def stack(rows: Sequence[Any], width: int) -> Tensor:
     """Rows of numbers as a `len(rows) x width` tensor."""
-    return torch.tensor(rows, dtype=torch.float64).reshape(len(rows), width)
+    return torch.from_numpy(np.array(rows, dtype=np.float64)).reshape(len(rows), width)
 
 
 def outputs_of(runs: Sequence[Run], m: int) -> Tensor:

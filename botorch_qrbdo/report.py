@@ -132,6 +132,8 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
             partial(views.quantile_profile, constraint=name),
             f"How the quantile of {name} changes with one design variable. Bounds widen away from the runs.",
         )
+    for name in (name for name, c in result.constraints.items() if c.shares is not None):
+        yield partial(views.failure_shares, constraint=name), f"The entries of {name} at which it fails."
     yield views.design_slice, "The designs checked, and where each quantile meets its limit."
     yield views.input_importance, "Less scatter in the inputs with large shares would help most."
     yield views.cost_of_index, "What other targets would cost. No run has checked these designs."

@@ -6,20 +6,9 @@ from botorch.exceptions import UnsupportedError
 from sklearn.cluster import KMeans
 from torch import Tensor
 
-from botorch_qrbdo._checks import count
+from botorch_qrbdo.acquisition._scoring import scores_of
 
 __all__ = ["best_points", "weighted_kmeans"]
-
-
-def _scores(acquisition: AcquisitionFunction, candidates: Tensor, k: int) -> Tensor:
-    """The scores (`N`) of `candidates`, in which NaN is the worst."""
-    if candidates.ndim != 2 or count("k", k) > len(candidates):
-        raise ValueError(f"cannot choose {k} points from candidates of shape {tuple(candidates.shape)}")
-    with torch.no_grad():
-        scores = torch.cat([acquisition(block.unsqueeze(-2)).reshape(-1) for block in candidates.split(2048)])
-    if len(scores) != len(candidates):
-        raise ValueError(f"the acquisition must map b x 1 x s to b scores; it gave {len(scores)} for {len(candidates)}")
-    return scores.nan_to_num(-torch.finfo(scores.dtype).max)
 
 
 def best_points(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1) -> Tensor:
@@ -34,11 +23,11 @@ def best_points(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1
         `k x s`, different rows of `candidates`.
     """
     before = getattr(acquisition, "X_pending", None)
-    rows = [int(_scores(acquisition, candidates, k).argmax())]
+    rows = [int(scores_of(acquisition, candidates, k).argmax())]
     try:
         while len(rows) < k:
             _set_pending(acquisition, candidates[rows] if before is None else torch.cat([before, candidates[rows]]))
-            scores = _scores(acquisition, candidates, k)
+            scores = scores_of(acquisition, candidates, k)
             scores[rows] = -torch.inf
             rows.append(int(scores.argmax()))
     finally:
@@ -68,7 +57,7 @@ def weighted_kmeans(acquisition: AcquisitionFunction, candidates: Tensor, k: int
     Returns:
         `k x s`, different rows of `candidates`.
     """
-    scores = _scores(acquisition, candidates, k)
+    scores = scores_of(acquisition, candidates, k)
     if k == 1:
         return candidates[scores.argmax()].unsqueeze(0)
     # Relative to the best, so that the weights cannot all underflow.

@@ -6,13 +6,13 @@ import botorch_qrbdo as qr
 
 PUBLIC = {
     "": "Constraint DesignVariable Gumbel LogNormal Normal Problem RandomCost Result Strategy Study System Truncated "
-    "Uniform Weibull fit_kriging minimize quantile_bounds",
+    "Uniform Weibull fit_kriging index_bounds minimize quantile_bounds",
     "acquisition": "DeviationNumber Enrichment GlobalQuantileDeviationNumber LocalQuantileDeviationNumber "
     "QuantileVarianceReduction",
     "analysis": "brute_force cost_of_index deterministic_optimum input_importance leave_one_out validate",
     "optim": "OnePlusOneCMAES",
-    "plots": "augmented_slice cost_history cost_of_index design_slice input_importance leave_one_out "
-    "output_distribution quantile_profile spread_history",
+    "plots": "augmented_slice cost_history cost_of_index design_slice failure_shares input_importance "
+    "leave_one_out output_distribution quantile_profile spread_history",
     "report": "write_html",
     "selection": "best_points weighted_kmeans",
     "simulators": "ExternalSimulator FunctionSimulator",

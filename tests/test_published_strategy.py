@@ -17,7 +17,8 @@ def column():
 
 def test_it_solves_the_column(column):
     benchmark, result = column
-    assert result.converged
+    assert result.message.startswith("The paper's spread criterion is met")
+    assert result.converged == (result.constraints["capacity"].verdict == "met")
     assert result.cost == pytest.approx(benchmark.best_cost, rel=0.015)
     assert result.n_calls <= 30
 

@@ -1,21 +1,24 @@
 """Judging designs on a predictor of the margins."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.surrogate import Margins
+from botorch_qrbdo._assessment.margins import Margins
+from botorch_qrbdo._checks import as_double, finite
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace, typical_spread
 from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._quantiles.cost import CostStatistic
+from botorch_qrbdo._quantiles.importance import unadapted
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
 from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions
@@ -27,11 +30,19 @@ SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer toleran
 _EDGE_WEIGHT = 10  # makes the chance of a failed run about as steep as an index
 _FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
 _SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
+_BODY_SAMPLES, _TAIL_SAMPLES = 32, 128  # at all of a field's entries: a scatter to 10 %, and the main hot spots
 _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 _FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come to matter in one search
 # A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
 _FINE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
+
+
+def checked_tolerance(tolerance: float) -> float:
+    """`tolerance` as a float, if samples can resolve it and it means anything."""
+    if not 0.005 <= finite("tolerance", tolerance) <= 1:
+        raise ValueError(f"tolerance is in reliability index and must lie in [0.005, 1], got {tolerance}")
+    return float(tolerance)
 
 
 def soft_excess(space: DesignSpace, designs: Tensor) -> Tensor:
@@ -59,24 +70,54 @@ class Assessor:
         doublings = math.ceil(_SAMPLES_POWER * math.log2(DEFAULT_TOLERANCE / self.tolerance))
         return _FINE_SAMPLES * 2 ** int(np.clip(doublings, 0, _MOST_DOUBLINGS))
 
-    def reliability(self, target: Target, design: Tensor, *, thorough: bool = True) -> Reliability:
-        """The quantile of `target`, with samples adapted to `design`."""
-        margins = self.margins
+    @cached_property
+    def _pilot(self) -> tuple[BaseSample, BaseSample]:
+        """A few samples of the inputs' body, and some that reach past the strictest target."""
+        law, beta = self.spec.law, max(target.beta for target in self.spec.targets)
+        tail = unadapted(law, beta, self.seed)[1].sample[torch.arange(_TAIL_SAMPLES)]
+        return BaseSample(law, sobol_scores(_BODY_SAMPLES, len(law.laws), self.seed)), tail
+
+    @cached_property
+    def _recent_margins(self) -> Callable[[tuple[float, ...], bool], Margins]:
+        margins, pilot = self.margins, self._pilot
+
+        def around(design: tuple[float, ...], fine: bool) -> Margins:
+            return margins.around(pilot[0].at(as_double(design)), pilot[1].at(as_double(design)), fine=fine)
+
+        return lru_cache(maxsize=4)(around)
+
+    def margins_at(self, design: Tensor, *, fine: bool = True) -> Margins:
+        """The margins, with each field scaled and screened for `design` (`n_d`)."""
+        if all(len(sides) == 1 for sides in self.margins.sides):
+            return self.margins
+        return self._recent_margins(tuple(design.tolist()), fine)
+
+    def reliability(self, target: Target, design: Tensor, *, thorough: bool = True, fine: bool = False) -> Reliability:
+        """The quantile of `target`, with samples adapted to `design`. A `fine` one counts all of a field's entries."""
+        margins, few = self.margins_at(design, fine=fine), self.margins_at(design, fine=False)
         return Reliability(
             target,
             self.spec.law,
-            margins.predictor,
+            few.predictor,
             design,
+            exact=margins.predictor,
             floors=margins.floors,
             inflation=margins.inflation,
             seed=self.seed,
             thorough=thorough,
         )
 
-    def assess(self, design: Tensor, *, fine: bool = False) -> "Assessment":
-        """All quantiles, and the cost, at `design` (`n_d`). Only a `fine` one counts its sampling error."""
-        statistics = [self.reliability(target, design, thorough=fine) for target in self.spec.targets]
-        estimates = [s.estimate((SEARCH_SAMPLES if s.remote else self.n_samples) if fine else None) for s in statistics]
+    def assess(self, design: Tensor, *, fine: bool = False, rough: Collection[str] = ()) -> "Assessment":
+        """All quantiles, and the cost, at `design` (`n_d`).
+
+        Only a `fine` one counts its sampling error, and it leaves out the targets named in `rough`.
+        """
+        statistics, estimates = [], []
+        for target in self.spec.targets:
+            careful = fine and target.name not in rough
+            statistics.append(statistic := self.reliability(target, design, thorough=careful, fine=careful))
+            n = SEARCH_SAMPLES if statistic.remote else self.n_samples
+            estimates.append(statistic.estimate(n if careful else None))
         n = self.n_samples if fine else SEARCH_SAMPLES
         cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
         return Assessment(self, design, statistics, estimates, cost, fine)
@@ -87,13 +128,13 @@ class Assessor:
         cost, function, margins = self.spec.random_cost, self.spec.cost, self.margins
         if cost is None:
             return None
-        last = len(margins.maps) - 1
+        last = len(margins.sides) - 1
 
         def values(X: Tensor) -> tuple[Tensor, Tensor]:
             sensitivity = X.new_zeros(*X.shape[:-1], last + 1)
             if function is not None:
                 return function(X, strict=False), sensitivity
-            value, slope = margins.maps[last].inverse(margins.predictor.mean(X, [last])[..., 0])
+            value, slope = margins.physical(margins.predictor.mean(X, [last])[..., 0], last)
             sensitivity[..., last] = slope * margins.inflation[last]
             return value, sensitivity
 
@@ -134,7 +175,9 @@ class Assessor:
         soft = soft_excess(self.spec.space, designs)
         if self.failing is None:
             return soft
-        return torch.cat([soft, _EDGE_WEIGHT * (self.failing.mean(self.nominal.at(designs)) - FAILING_EDGE)], -1)
+        return torch.cat(
+            [soft, _EDGE_WEIGHT * (self.failing.mean(self.nominal.at(designs))[..., 0] - FAILING_EDGE)], -1
+        )
 
 
 @dataclass(frozen=True)
@@ -147,6 +190,11 @@ class Assessment:
     estimates: list[Estimate]
     cost_estimate: Estimate | None
     fine: bool
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The margins as the estimates have them, with a few of a field's entries standing for all."""
+        return self.assessor.margins_at(self.design, fine=False)
 
     @cached_property
     def cost(self) -> float:
@@ -248,7 +296,7 @@ class Assessment:
         assessment at its design. The others keep their present value.
         """
         assessor, space = self.assessor, self.assessor.spec.space
-        predictor = assessor.margins.predictor
+        predictor = self.margins.predictor
         # Sigma is followed only where it may matter; a wholly safe quantile keeps its present one.
         followed = [
             i

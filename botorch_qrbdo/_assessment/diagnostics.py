@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 
 from botorch_qrbdo._assessment.assessor import FAILING_EDGE, Assessment
-from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant, output_map
+from botorch_qrbdo._assessment.refit import field_of
+from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
@@ -15,6 +16,7 @@ from botorch_qrbdo._runs import Evidence
 _NOISY = Family(flexible=True, noisy=True)
 _CLEAR_EVIDENCE = 4.0  # in log likelihood
 _SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
+_SCATTER_SAMPLES = 128
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
 _AT_THE_EDGE = 0.9  # the search stops a little short of an edge that holds it back
 _UNSEEN_SHARE = 0.25  # of the allowed failures: about 0.1 in index
@@ -41,28 +43,35 @@ def undeclared_noise(design: Assessment, evidence: Evidence, fitted: Mapping[str
 
     `fitted` holds the flexible family's hyperparameters, where they are known.
     """
-    spec, surrogate = design.assessor.spec, design.assessor.margins
+    spec, margins = design.assessor.spec, design.margins
     if len(evidence.X) < evidence.s + _SPARE_RUNS:
         return []
     X, bounds, found = evidence.X, spec.box.bounds, []
-    margins = surrogate.predictor.mean(spec.sampler(128, seed=0)(design.design), range(evidence.m))
-    scatter, centre = torch.std_mean(surrogate.physical(margins), 0)
+    samples = spec.sampler(_SCATTER_SAMPLES, seed=0)(design.design)
     weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
     for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
-        y, start = evidence.Y[:, k], fitted.get(spec.output_names[k])
+        output = spec.outputs[k]
+        field, start = field_of(output, evidence.Y), fitted.get(output.name)
+        y = field.representatives
         _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=start is None)
         theta, with_noise = fit_hyperparameters(X, y, bounds, _NOISY, start)
         if without - with_noise > _CLEAR_EVIDENCE:
-            to_margin = output_map(y, theta, 1.0, float(centre[k]))
-            variance = build_process(X, to_margin.forward(y), bounds, _NOISY, theta).variance
-            size = (variance * math.exp(theta.log_noise)).sqrt() * to_margin.inverse(y.new_zeros(()))[1].abs()
-            found.append(Noise(spec.output_names[k], float(size), float(size / scatter[k])))
+            column = margins.kept[k].columns[:1]  # of a field, the entry nearest to its limit
+            entry = (output.columns == column).nonzero()[:, 0]
+            scatter, centre = torch.std_mean(margins.columns_at(samples, column))
+            output_map = field.output_map(theta)[entry]
+            variance = build_process(X, field.y[:, entry], bounds, _NOISY, theta, output_map).variance
+            size = (variance * math.exp(theta.log_noise)).sqrt() * output_map.inverse(output_map.forward(centre))[
+                1
+            ].abs()
+            found.append(Noise(spec.output_names[int(column)], float(size), float(size / scatter)))
     return [noise for noise in found if noise.share > _NOTICEABLE * design.assessor.tolerance]
 
 
 def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:
     """The constraints whose output was the same in every run."""
-    return [name for name, y in zip(spec.stated.constraints, evidence.Y.T, strict=False) if is_constant(y)]
+    constant = is_constant(evidence.Y)
+    return [output.name for output in spec.constraints if constant[output.columns].all()]
 
 
 def out_of_reach(design: Assessment) -> dict[str, float]:
@@ -87,7 +96,7 @@ def blind_to_failures(design: Assessment) -> bool:
         draw = statistic.proposal.draw(2048)
         X = draw.sample.at(design.design)
         # What the surrogate already counts as failing the limit cannot make matters worse.
-        unseen = (region.mean(X) > 0.5) & (statistic.responses(X) <= 0)
+        unseen = (region.mean(X)[:, 0] > 0.5) & (statistic.responses(X) <= 0)
         if draw.weights[unseen].sum() > _UNSEEN_SHARE * statistic.target.pf:
             return True
     return False

@@ -32,10 +32,10 @@ class FailureMap:
         self.region: Process | None = None
         if len(self._failed) >= _FEWEST_FOR_REGION and len(evidence.X) >= 2:
             family = Family(noisy=True)
-            theta, _ = fit_hyperparameters(self._X, self._outcome, bounds, family)
-            process = build_process(self._X, self._outcome, bounds, family, theta)
+            theta, _ = fit_hyperparameters(self._X, self._outcome[:, None], bounds, family)
+            process = build_process(self._X, self._outcome[:, None], bounds, family, theta)
             rate = self._outcome.mean()
-            chance = process.leave_one_out()[0].clamp(min(0.05, float(rate)), 0.95)
+            chance = process.leave_one_out()[0][:, 0].clamp(min(0.05, float(rate)), 0.95)
             gain = torch.where(self._outcome == 1, chance / rate, (1 - chance) / (1 - rate)).log().sum()
             self.region = process if gain > _CLEAR_GAIN else None
 
@@ -47,7 +47,7 @@ class FailureMap:
             nearest = unit_distances(X, self._X, self._bounds).topk(min(2, len(self._X)), largest=False).indices
             risk += self._outcome[nearest].amin(-1)
         if self.region is not None:
-            risk += 2 * (self.region.mean(X) > 0.5)
+            risk += 2 * (self.region.mean(X)[:, 0] > 0.5)
         return risk
 
     def retreat(self, X: Tensor) -> Tensor:

@@ -11,9 +11,11 @@ from botorch.models.model import Model
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, merge_duplicates, output_map
+from botorch_qrbdo._labels import brief
+from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters, merge_duplicates
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 
 ModelBuilder = Callable[[Tensor, Tensor, Tensor], Model]
@@ -29,32 +31,44 @@ class Fits:
 
     Attributes:
         hyperparameters: The last good ones, by output name.
+        unpooled: The constraints that have left the pool; see `pooling`.
         fitted_at: The number of runs to which they were fitted.
         restarted_at: The same, for the last fit from fresh starts.
     """
 
     hyperparameters: dict[str, Hyperparameters] = field(default_factory=dict)
+    unpooled: list[str] = field(default_factory=list)
     fitted_at: int = 0
     restarted_at: int = 0
 
 
 def fit_own_model(spec: Specification, family: Family, X: Tensor, Y: Tensor, fits: Fits) -> Kriging:
-    """Kriging in physical units, whose processes model the margins. Updates `fits`."""
+    """Kriging in physical units. A plain output's process models its margin. Updates `fits`."""
     bounds, n = spec.box.bounds, len(X)
     if not family.noisy:
         X, Y = merge_duplicates(X, Y, bounds)
     due, restart = n > _REFIT_GROWTH * fits.fitted_at, n >= _RESTART_GROWTH * fits.restarted_at
-    processes, maps = [], []
-    for k, (name, y) in enumerate(zip(spec.output_names, Y.T, strict=True)):
-        if (theta := fits.hyperparameters.get(name)) is None or due:
-            fits.hyperparameters[name] = theta = fit_hyperparameters(X, y, bounds, family, theta, restart)[0]
-        # A cost has no limit; its median keeps the margin centred.
-        limit = spec.limits[k] if name in spec.stated.constraints else y.median()
-        maps.append(output_map(y, theta, float(spec.signs[k]), float(limit)))
-        processes.append(build_process(X, maps[k].forward(y), bounds, family, theta))
+    processes = []
+    for output in spec.outputs:
+        field = field_of(output, Y)
+        if (theta := fits.hyperparameters.get(output.name)) is None or due:
+            theta, _ = fit_hyperparameters(X, field.representatives, bounds, family, theta, restart)
+            fits.hyperparameters[output.name] = theta
+        output_map = field.output_map(theta)
+        if output.is_plain:
+            _, sign, limit = output.sides
+            output_map = as_margin(output_map, float(sign), float(field.y.median() if output.is_cost else limit))
+        processes.append(build_process(X, field.y, bounds, family, theta, output_map))
     if due:
         fits.fitted_at, fits.restarted_at = n, n if restart else fits.restarted_at
-    return Kriging(processes, maps)
+    return Kriging(processes, torch.cat([output.columns for output in spec.outputs]).argsort())
+
+
+def field_of(output: Output, Y: Tensor) -> Field:
+    """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
+    y = Y[:, output.columns]
+    margins = output.margins(y)
+    return Field(y, margins / margins.abs().median(0).values.clamp(1e-300, 1e300))
 
 
 def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:
@@ -73,5 +87,5 @@ def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tens
                 model.posterior(X[:1])  # GPyTorch conditions only a model that has predicted
                 model = model.condition_on_observations(X[n:], Y[n:])
     if not isinstance(model, Model) or model.num_outputs != Y.shape[1]:
-        raise TypeError(f"Strategy.model must return a BoTorch model of {list(spec.output_names)}, got {model!r}")
+        raise TypeError(f"Strategy.model must return a BoTorch model of {brief(spec.output_names)}, got {model!r}")
     return model

@@ -1,11 +1,13 @@
 """What can be said of each constraint at a design, and how surely."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from scipy.special import ndtr
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.hot_spots import HotSpots
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._quantiles.reliability import Reliability
@@ -14,6 +16,7 @@ from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
 _INDEX_RANGE = (-3.0, 8.0)  # beyond these, samples are too few or float64 runs out of digits
 # The index is found by Newton steps: none longer than a quantile stays straight, the last short enough to trust.
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 10, 2, 0.25
+_ROUGH_ERROR = 0.5  # in index: of a quantile from a pilot sample
 _MET_WITHIN = 1.25  # tolerances: one for the bounds, and the rest as the search ends on either side of the limit
 
 
@@ -22,9 +25,10 @@ class ConstraintResult:
     """One constraint or system at the final design. All bounds are 95 % bounds, as `(lower, upper)`.
 
     Attributes:
-        limit: The output's limit; `None` for a system.
+        limit: The output's limit; `None` for a system. If it has several, the one that is crossed most.
         quantile: The output that is crossed with the target probability; `None` for a system. For a member
-            with no target of its own, at its system's target.
+            with no target of its own, at its system's target. For a field, that of its worst entry; where limits
+            differ, as the same share of `limit`.
         quantile_bounds: Its bounds.
         beta: The reliability index. Above 8 it is `inf`, and below -3 `-inf`.
         beta_bounds: Its bounds.
@@ -32,6 +36,8 @@ class ConstraintResult:
         active: Whether it holds the design back: its index is within two tolerances of the target, or below.
         verdict: `"met"` if the lower bound is at most 1.25 tolerances short of the target, `"violated"` if
             the upper bound is below the target, and otherwise `"uncertain"`; or `"in system"`.
+        shares: For a field, each entry's share of the failures: how often it is the worst when the field fails.
+            If the field is safer than its target, of the cases nearest to failing.
     """
 
     limit: float | None
@@ -42,6 +48,7 @@ class ConstraintResult:
     target_beta: float | None
     active: bool
     verdict: str
+    shares: tuple[float, ...] | None = field(default=None, repr=False)
 
     @property
     def pf(self) -> float:
@@ -59,7 +66,7 @@ class ConstraintResult:
         return None if self.target_beta is None else float(ndtr(-self.target_beta))
 
 
-def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[float, float, float]:
+def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) -> tuple[float, float, float]:
     """The lower bound, estimate and upper bound of the index at which the quantile reaches the limit."""
     lowest, highest = _INDEX_RANGE
     beta, surely_above, surely_below = target.beta, -math.inf, math.inf
@@ -75,7 +82,9 @@ def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[floa
         if abs(following - beta) < _LAST_STEP:
             break
         beta = following
-        estimate = design.assessor.reliability(replace(target, beta=beta), design.design).estimate(2 * SEARCH_SAMPLES)
+        estimate = design.assessor.reliability(replace(target, beta=beta), design.design, fine=True).estimate(
+            2 * SEARCH_SAMPLES
+        )
     # These extrapolate from one level; what another level showed directly takes precedence.
     low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
     # The tests of the bounds resolve half a tolerance, and the surrogate alone cannot vouch for less.
@@ -85,16 +94,32 @@ def _index(design: Assessment, target: Target, estimate: Estimate) -> tuple[floa
     return low, index, high
 
 
-def _judge(design: Assessment, statistic: Reliability, estimate: Estimate, active: bool) -> ConstraintResult:
+def _judge(
+    design: Assessment, statistic: Reliability, estimate: Estimate, active: bool, at_least: float | None = None
+) -> ConstraintResult:
+    """If the index is known to be `at_least` a safe value, it is only extrapolated."""
     assessor, target = design.assessor, statistic.target
-    low, beta, high = _index(design, target, estimate)
-    limit = quantile = bounds = None
+    if at_least is None:
+        low, beta, high = index_with_bounds(design, target, estimate)
+    else:
+        beta = max(target.beta - estimate.central / max(estimate.slope, 1e-12 * estimate.unit), at_least)
+        low, beta, high = at_least, math.inf if beta > _INDEX_RANGE[1] else beta, math.inf
+    limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
         (output,) = target.outputs
-        reach = max(estimate.half_width, assessor.tolerance / 2 * estimate.slope)
-        margins = statistic.scales * as_double([estimate.value - reach, estimate.central, estimate.value + reach])
-        first, quantile, last = assessor.margins.maps[output].inverse(margins)[0].tolist()
-        limit, bounds = float(assessor.spec.limits[output]), (min(first, last), max(first, last))
+        reach = max(
+            estimate.half_width, (assessor.tolerance / 2 if at_least is None else _ROUGH_ERROR) * estimate.slope
+        )
+        responses = as_double([estimate.value - reach, estimate.central, estimate.value + reach])
+        if assessor.spec.outputs[output].is_plain:
+            limit = float(assessor.spec.outputs[output].sides[2])
+            values = design.margins.physical(statistic.scales * responses, output)[0]
+        else:
+            hot_spots = HotSpots(assessor, statistic, design.design)
+            limit, values = hot_spots.limit, hot_spots.physical(responses)
+            shares = tuple(hot_spots.shares.tolist()) if assessor.spec.outputs[output].is_field else None
+        first, quantile, last = values.tolist()
+        bounds = min(first, last), max(first, last)
     met = low >= target.beta - _MET_WITHIN * assessor.tolerance
     return ConstraintResult(
         limit=limit,
@@ -102,24 +127,25 @@ def _judge(design: Assessment, statistic: Reliability, estimate: Estimate, activ
         quantile_bounds=bounds,
         beta=beta,
         beta_bounds=(low, high),
+        shares=shares,
         target_beta=target.beta,
         active=active,
         verdict="met" if met else "violated" if high < target.beta else "uncertain",
     )
 
 
-def judge_constraints(design: Assessment) -> dict[str, ConstraintResult]:
-    """The result of each constraint, then of each system, by name."""
+def judge_constraints(design: Assessment, at_least: Mapping[str, float] = {}) -> dict[str, ConstraintResult]:
+    """The result of each constraint, then of each system, by name. `at_least` holds known bounds on indices."""
     spec, active = design.assessor.spec, design.active
     results = {
-        statistic.target.name: _judge(design, statistic, estimate, i in active)
+        statistic.target.name: _judge(design, statistic, estimate, i in active, at_least.get(statistic.target.name))
         for i, (statistic, estimate) in enumerate(zip(design.statistics, design.estimates, strict=True))
     }
     for output, name in enumerate(spec.stated.constraints):
         if name not in results:
             systems = [i for i, target in enumerate(spec.targets) if output in target.outputs]
             own = Target(name, ((output,),), spec.targets[systems[0]].beta)
-            statistic = design.assessor.reliability(own, design.design)
+            statistic = design.assessor.reliability(own, design.design, fine=True)
             matters = any(i in active and design.estimates[i].band.weights[:, output].any() for i in systems)
             member = _judge(design, statistic, statistic.estimate(2 * SEARCH_SAMPLES), matters)
             results[name] = replace(member, target_beta=None, verdict="in system")

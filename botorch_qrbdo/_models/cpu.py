@@ -4,19 +4,21 @@ This is the package's hot path. It works in place on blocks that fit the cache, 
 a triangular matrix product (half the work of torch's dense one) and costs less for each call.
 """
 
+from typing import Any
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import dtrmm
+from scipy.linalg.blas import dger, dtrmm
 
 from botorch_qrbdo._models.kernels import KernelName
 
 Array = NDArray[np.float64]
 _BLOCK_ELEMENTS = 48_000
 _CHUNK = 12_288
+_FIELD_ELEMENTS, _FIELD_ROWS = 100_000, 48  # a field's block fits the cache, but is tall enough for a fast product
 
 
 def _matern(thirds: Array, scratch: Array) -> Array:
@@ -31,7 +33,7 @@ def _matern(thirds: Array, scratch: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class CpuProcess:
-    """A `Process`'s tensors as arrays, for `n` training points and `s` inputs."""
+    """A `Process`'s tensors as arrays, for `n` training points, `s` inputs and one output."""
 
     kernel: KernelName
     linear: float
@@ -152,6 +154,52 @@ class CpuProcess:
             np.add(sums[2], self.trend, out=mean[rows])
             np.sqrt(self._variance(1 + self.linear * points[-2], sums), out=sigma[rows])
         return mean, sigma
+
+    def _priors(self, X: Array, spread: Array | None) -> Iterator[tuple[int, Array]]:
+        """For each block of `b` points: its first row, and its covariances with the data and a one, `b x (n + 1)`.
+
+        `spread` (`N`) is filled with sigma for a process variance of one.
+        """
+        for start in range(0, len(X), _CHUNK):
+            points = self._points(X[start : start + _CHUNK])
+            for columns, prior in self._blocks(points):
+                if self.linear:
+                    prior += (self.linear * self.features) @ points[:-2, columns]
+                padded, first = np.vstack([prior, points[-1:, columns]]).T, start + columns.start
+                if spread is not None:
+                    self._whiten(prior, sums := np.empty((2, len(padded))))
+                    variance = self._variance(1 + self.linear * points[-2, columns], sums) / self.variance
+                    spread[first : first + len(padded)] = np.sqrt(variance)
+                yield first, padded
+
+    def many_means(self, X: Array, weights: Array, spread: Array | None) -> Array:
+        """The means (`N x L`) of outputs with these `weights` (`(n + 1) x L`), whose last row is their trend."""
+        means = np.empty((len(X), weights.shape[1]))
+        for first, prior in self._priors(X, spread):
+            np.matmul(prior, weights, out=means[first : first + len(prior)])
+        return means
+
+    def largest(self, X: Array, weights: Array, reach: Array | None) -> tuple[NDArray[Any], ...]:
+        """The largest of those means, then of the means plus `reach` (`L`) times the spread.
+
+        Returns:
+            Each `N`: the first, the second, the output that has the second, and the spread. Without `reach`
+            only the first is filled.
+        """
+        best, highest, spread = np.empty((3, len(X)))
+        which, height = np.empty(len(X), dtype=np.int64), max(_FIELD_ELEMENTS // weights.shape[1], _FIELD_ROWS)
+        buffer = np.empty((min(height, len(X)), weights.shape[1]))
+        for first, prior in self._priors(X, None if reach is None else spread):
+            for start in range(0, len(prior), height):
+                part = prior[start : start + height]
+                rows, each = slice(first + start, first + start + len(part)), np.arange(len(part))
+                values = np.matmul(part, weights, out=buffer[: len(part)])
+                best[rows] = values[each, values.argmax(1)]  # faster than `max`, which looks for NaN
+                if reach is not None:
+                    values = dger(1.0, reach, spread[rows], a=values.T, overwrite_a=1).T
+                    which[rows] = values.argmax(1)
+                    highest[rows] = values[each, which[rows]]
+        return best, highest, which, spread
 
     def variance_of_sums(self, X: Array, weights: Array) -> Array:
         """For the radial kernel, the variance (`D`) of the `weights` (`B`) times the output at `X` (`D x B x s`)."""

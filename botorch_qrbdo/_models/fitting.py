@@ -1,6 +1,7 @@
 """Fitting Kriging models to data."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from botorch.models.model import Model
 from scipy.optimize import minimize
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._checks import as_double, count
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
@@ -18,29 +19,30 @@ from botorch_qrbdo._models.process import Covariance, Process
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._threads import serial_blas
 
+_MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
-def is_constant(y: Tensor) -> bool:
-    """Whether `y` varies by no more than rounding."""
-    return bool(y.max() - y.min() <= 1e-14 * y.abs().max())
+def is_constant(y: Tensor) -> Tensor:
+    """Whether each column of `y` (`n x ...`) varies by no more than rounding."""
+    return y.amax(0) - y.amin(0) <= 1e-14 * y.abs().amax(0)
 
 
 def fit_hyperparameters(
     X: Tensor, y: Tensor, bounds: Tensor, family: Family, previous: Hyperparameters | None = None, restart: bool = True
 ) -> tuple[Hyperparameters, float]:
-    """The best hyperparameters for one output, and their negative log likelihood.
+    """The best hyperparameters for `y`, and their negative log likelihood.
 
     Args:
         X: `n x s` inputs.
-        y: `n` outputs.
+        y: `n x K` outputs on a common scale, which share the hyperparameters.
         bounds: `2 x s`.
         family: The models to choose from.
         previous: The last good hyperparameters: a start, and the answer if the search fails.
         restart: Whether to search from fixed starts as well as from `previous`.
     """
     s = X.shape[-1]
-    if is_constant(y):
+    if not (y := y[:, ~is_constant(y)]).numel():
         return (Hyperparameters.uniform(s) if previous is None else previous), FAILED
     unit = (X - bounds[0]) / (bounds[1] - bounds[0])
     with np.errstate(all="ignore"):
@@ -51,7 +53,7 @@ def fit_hyperparameters(
         shifts = (0, -_START_SHIFT) if family.flexible else (0, -_START_SHIFT, _START_SHIFT)
         starts += [centre + Hyperparameters.uniform(s, log_lengthscales=shift).vector() for shift in shifts]
 
-    best, lowest = starts[0], FAILED
+    best, lowest, size = starts[0], FAILED, len(y) * likelihood.patterns
 
     def objective(values: Array) -> tuple[float, Array]:
         nonlocal best, lowest
@@ -63,7 +65,7 @@ def fit_hyperparameters(
         if value < lowest:
             best, lowest = theta, value
         # L-BFGS-B's first step is as long as the gradient, which grows with the data.
-        return value / len(y), gradient[free] / len(y)
+        return value / size, gradient[free] / size
 
     with serial_blas(), np.errstate(all="ignore"):
         for start in starts:
@@ -78,11 +80,13 @@ def fit_hyperparameters(
     return Hyperparameters.from_vector(best), lowest
 
 
-def build_process(X: Tensor, y: Tensor, bounds: Tensor, family: Family, theta: Hyperparameters) -> Process:
-    """The process of `y` (`n`, already warped) at `X` (`n x s`) with the hyperparameters `theta`."""
+def build_process(
+    X: Tensor, y: Tensor, bounds: Tensor, family: Family, theta: Hyperparameters, output_map: OutputMap | None = None
+) -> Process:
+    """The process of the physical outputs `y` (`n x E`) at `X` (`n x s`), with the hyperparameters `theta`."""
     return Process(
         X,
-        y,
+        y if output_map is None else output_map.forward(y),
         bounds=bounds,
         lengthscales=X.new_tensor(np.exp(theta.log_lengthscales)),
         bends=X.new_tensor(away_from_zero(theta.input_bends)) if family.flexible else None,
@@ -91,25 +95,64 @@ def build_process(X: Tensor, y: Tensor, bounds: Tensor, family: Family, theta: H
             linear=math.exp(theta.log_linear) if family.flexible else 0.0,
             noise=math.exp(theta.log_noise) if family.noisy else 0.0,
         ),
+        output_map=output_map,
         # With the variance of Student's law, for a process variance estimated from few points.
         lost_degrees=3 if family.flexible else 0,
     )
 
 
-def output_map(y: Tensor, theta: Hyperparameters, sign: float, limit: float) -> OutputMap:
-    """The map from an output with data `y` to a warped margin that is zero at `limit`, and grows with `sign`."""
-    low, high = float(y.min()), float(y.max())
-    if is_constant(y):
-        limit = limit + sign if limit == low else limit  # only crossing a limit is a failure
-        high = low + abs(limit - low)
-    bend = theta.output_bend
-    ends, gain = ((low, high), sign) if bend >= 0 else ((high, low), -sign)
-    at_limit = OutputMap(*ends, abs(bend), gain).forward(y.new_tensor(limit))
-    return OutputMap(*ends, abs(bend), gain, -float(at_limit))
+class Field:
+    """The runs' outputs `y` (`n x E`), which are to share a kernel and a warp. One output is the smallest field.
+
+    Each entry is divided by its largest size. That keeps its zero, which is where most logarithms begin.
+
+    Args:
+        y: The outputs, the newest run last.
+        nearness: `n x E`, largest for the entry that matters most in each run.
+
+    Attributes:
+        chosen: The entries that stand for all in the likelihood.
+    """
+
+    def __init__(self, y: Tensor, nearness: Tensor) -> None:
+        self.y, self._constant = y, is_constant(y)
+        self._sizes = y.abs().amax(0).clamp_min(1e-300) if y.shape[1] > 1 else y.new_ones(1)
+        governing = nearness.masked_fill(self._constant, -math.inf).argmax(-1).flip(0).tolist()
+        self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
+
+    @property
+    def representatives(self) -> Tensor:
+        """The chosen entries on their common scale, `n x K`."""
+        return self.y[:, self.chosen] / self._sizes[self.chosen]
+
+    def output_map(self, theta: Hyperparameters) -> OutputMap:
+        """The increasing maps of all entries. One that is constant, or passes the warp's steep end, stays straight."""
+        low, high = (end * self._sizes for end in self.representatives.aminmax())
+        own_low, own_high = self.y.aminmax(dim=0)
+        rounding = 1e-12 * self._sizes
+        beyond = own_low < low - rounding if theta.output_bend >= 0 else own_high > high + rounding
+        straight = beyond | self._constant | (high <= low)
+        width = (own_high - own_low).where(~self._constant, own_low.abs().where(own_low != 0, 1.0))
+        low, high = low.where(~straight, own_low), high.where(~straight, own_low + width)
+        bend = abs(theta.output_bend) * (~straight).to(low)
+        return OutputMap.of(low, high, bend) if theta.output_bend >= 0 else OutputMap.of(high, low, bend, -1.0)
+
+
+def as_margin(increasing: OutputMap, sign: float, limit: float) -> OutputMap:
+    """One output's map, turned so that it is zero at `limit` and grows with `sign` times the output."""
+    steep, flat, bend, gain, _ = increasing.rows
+    return OutputMap.of(steep, flat, bend, sign * gain, -sign * increasing.forward(steep.new_tensor(limit)))
 
 
 def fit_kriging(
-    train_X: Tensor, train_Y: Tensor, bounds: Tensor, *, kernel: KernelName = "radial", noisy: bool = False
+    train_X: Tensor,
+    train_Y: Tensor,
+    bounds: Tensor,
+    *,
+    kernel: KernelName = "radial",
+    noisy: bool = False,
+    warp: bool = False,
+    sizes: Sequence[int] | None = None,
 ) -> Model:
     """Fit ordinary Kriging to each output by maximum likelihood.
 
@@ -121,6 +164,9 @@ def fit_kriging(
         bounds: `2 x s`, such as `problem.augmented_space.bounds`.
         kernel: Matérn 5/2 of the scaled distance (`"radial"`), or one factor for each input (`"product"`).
         noisy: Estimate a noise on the outputs and filter it. Otherwise the model interpolates.
+        warp: Fit the default strategy's surrogate: a linear term, and a fitted logarithm of each input and
+            output. It is far more accurate on few runs. Its posterior is the Gaussian tangent at the median.
+        sizes: The widths of fields that lie side by side in `train_Y`, and sum to `m`. Each shares one kernel.
 
     Returns:
         A BoTorch model with `m` outputs.
@@ -139,10 +185,19 @@ def fit_kriging(
         raise ValueError(f"bounds must be 2 x {X.shape[1]} with lower below upper, got {box.tolist()}")
     if kernel not in KERNELS:
         raise ValueError(f"kernel must be one of {list(KERNELS)}, got {kernel!r}")
-    family = Family(kernel=kernel, noisy=noisy)
+    if warp and kernel != "radial":
+        raise ValueError("warp=True needs kernel='radial'; leave one of the two out")
+    widths = [1] * Y.shape[1] if sizes is None else [count("a size", size) for size in sizes]
+    if sum(widths) != Y.shape[1]:
+        raise ValueError(f"sizes must sum to the {Y.shape[1]} columns of train_Y, got {widths}")
+    family, processes = Family(kernel=kernel, flexible=bool(warp), noisy=noisy), []
     if not noisy:
         X, Y = merge_duplicates(X, Y, box)
-    return Kriging([build_process(X, y.clone(), box, family, fit_hyperparameters(X, y, box, family)[0]) for y in Y.T])
+    for y in Y.split(widths, -1):
+        field = Field(y.clone(), y.abs())  # no limit is known, and the largest entries usually matter most
+        theta, _ = fit_hyperparameters(X, field.representatives, box, family)
+        processes.append(build_process(X, field.y, box, family, theta, field.output_map(theta) if warp else None))
+    return Kriging(processes)
 
 
 def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,4 +205,6 @@ def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tens
     unit = (X - bounds[0]) / (bounds[1] - bounds[0])
     first = (torch.cdist(unit, unit, p=math.inf) < 1e-8).int().argmax(-1)
     kept, group, sizes = first.unique(return_inverse=True, return_counts=True)
+    if len(kept) == len(X):
+        return X, Y
     return X[kept], Y.new_zeros(len(kept), Y.shape[-1]).index_add_(0, group, Y) / sizes.unsqueeze(-1)

@@ -1,5 +1,6 @@
 """Matérn 5/2 correlations between points whose coordinates are scaled by sqrt(5) / lengthscale."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -25,4 +26,4 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     return correlation
 
 
-KERNELS = {"radial": radial, "product": product}
+KERNELS: dict[KernelName, Callable[[Tensor, Tensor], Tensor]] = {"radial": radial, "product": product}

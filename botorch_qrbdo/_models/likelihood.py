@@ -44,11 +44,17 @@ def _warp(unit: Array, rest: Array, bend: Array) -> tuple[Array, Array, Array]:
 
 
 class Likelihood:
-    """The negative log likelihood of `y` (`n`, not constant) at `unit` (`n x s`, in the unit cube)."""
+    """The negative log likelihood of `y` (`n x K`, no column constant) at `unit` (`n x s`, in the unit cube).
+
+    The columns share all hyperparameters, and one warp over their common range. They count as many times as
+    they have independent patterns.
+    """
 
     def __init__(self, unit: Array, y: Array, family: Family) -> None:
         self.family = family
         self.unit = unit
+        spectrum = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(y.T))) if y.shape[1] > 1 else np.ones(1)
+        self.patterns = float(spectrum.sum() ** 2 / np.square(spectrum).sum())
         self.inside = unit.clip(0, 1)
         self.above, self.below = (y - y.min()) / np.ptp(y), (y.max() - y) / np.ptp(y)
         s, flexible, uniform = unit.shape[1], family.flexible, Hyperparameters.uniform
@@ -83,10 +89,10 @@ class Likelihood:
             return self.above, np.zeros_like(self.above), 0.0, 0.0
         bend = away_from_zero(np.array(theta.output_bend))
         targets, derivative, stretch = _warp(self.above, self.below, bend)
-        n = len(targets)
+        n = targets.size
         jacobian = n * np.log(np.expm1(bend) / bend) - np.log(stretch).sum()
         change = n * (-1 / np.expm1(-bend) - 1 / bend) - np.exp(bend) * (self.above / stretch).sum()
-        return targets, derivative, float(jacobian), float(change)
+        return targets, derivative, float(jacobian) / targets.shape[1], float(change) / targets.shape[1]
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The objective at a `vector` of hyperparameters, and its gradient."""
@@ -118,15 +124,15 @@ class Likelihood:
         whitener = lapack.dtrtri(factor, lower=True)[0]
         ones = whitener.sum(1)
         information = ones @ ones
-        residual = whitener @ (targets - targets.mean())
-        residual -= ones * (ones @ residual / information)
-        misfit = residual @ residual
-        weights = residual @ whitener
+        residual = whitener @ (targets - targets.mean(0))
+        residual -= np.outer(ones, ones @ residual / information)
+        misfit = np.square(residual).sum(0)
+        weights = whitener.T @ residual
         degrees = n - 1 if flexible else n
-        value = degrees / 2 * math.log(misfit) + np.log(factor.diagonal()).sum() - degrees / n * jacobian
+        value = degrees / 2 * np.log(misfit).mean() + np.log(factor.diagonal()).sum() - degrees / n * jacobian
 
         # The objective changes by half the sum of `pull` times the change in the matrix.
-        pull = whitener.T @ whitener - np.outer(weights, weights * (degrees / misfit))
+        pull = whitener.T @ whitener - (weights * (degrees / len(misfit) / misfit)) @ weights.T
         if flexible:
             value += math.log(information) / 2
             trend = ones @ whitener
@@ -135,21 +141,25 @@ class Likelihood:
         if self.family.kernel == "product":
             rates = gaps * gaps * (1 + gaps) / factors
             of_lengthscales = rates.reshape(s, -1) @ (pull * correlation).ravel() / 6
-            return value, replace(gradient, log_lengthscales=of_lengthscales).vector()
+            return self._total(vector, value, replace(gradient, log_lengthscales=of_lengthscales))
         coupling = pull * rate
         linear_pull = linear * (pull @ features)
         feature_pull = coupling @ features - coupling.sum(1)[:, None] * features + linear_pull
         gradient = replace(gradient, log_lengthscales=-(feature_pull * features).sum(0))
         if feature_change is None:
-            return value, gradient.vector()
+            return self._total(vector, value, gradient)
         gradient = replace(
             gradient,
             input_bends=(feature_pull * feature_change).sum(0),
-            output_bend=degrees * (weights @ target_change / misfit - jacobian_change / n),
+            output_bend=degrees * (((weights * target_change).sum(0) / misfit).mean() - jacobian_change / n),
             log_linear=(linear_pull * features).sum() / 2,
         )
-        penalty, penalty_gradient = self._prior(vector)
-        return value + penalty, gradient.vector() + penalty_gradient
+        return self._total(vector, value, gradient)
+
+    def _total(self, vector: Array, value: float, gradient: Hyperparameters) -> tuple[float, Array]:
+        """The objective and its gradient, from those of one average column."""
+        penalty, slope = self._prior(vector) if self.family.flexible else (0.0, 0.0)
+        return self.patterns * value + penalty, self.patterns * gradient.vector() + slope
 
     def _prior(self, vector: Array) -> tuple[float, Array]:
         """Hyperbolic priors: normal near the centre, with tails that let clear evidence win."""

@@ -3,31 +3,60 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
-from botorch.sampling.get_sampler import get_sampler
 from torch import Tensor
 
 from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._models.posteriors import covariance_of, moments
+from botorch_qrbdo._models.process import Entries, Process
+from botorch_qrbdo._models.warps import OutputMap
 
 _BLOCK = 200  # `posterior` is joint over the points of a call, so its cost grows with their square
-_COVARIANCE_SAMPLES = 512
+_ELEMENTS = 2**21  # in one block of points times outputs
+_DOUBT = 2.0  # sigmas: an entry that would be the worst with this much error decides the uncertainty
+Outputs = Sequence[int] | Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """`L` limits on a predictor's outputs. Each has the margin `gains * (output at columns - levels)`."""
+
+    columns: Tensor
+    gains: Tensor
+    levels: Tensor
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __getitem__(self, kept: Tensor) -> "Sides":
+        return Sides(self.columns[kept], self.gains[kept], self.levels[kept])
+
+    def over(self, scales: Tensor) -> "Sides":
+        """The same limits, with margins in units of `scales` (`L`)."""
+        return Sides(self.columns, self.gains / scales, self.levels)
+
+    def margins(self, values: Tensor) -> Tensor:
+        """The margins (`... x L`) of the `values` (`... x L`) at `columns`."""
+        return (values - self.levels).mul_(self.gains)
 
 
 class Predictor(ABC):
     """Predictions for chosen `outputs` of a model."""
 
-    def mean(self, X: Tensor, outputs: Sequence[int]) -> Tensor:
+    def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
         """Means `... x len(outputs)` at `X` (`... x s`)."""
         return self.mean_and_sigma(X, outputs)[0]
 
     @abstractmethod
-    def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
+    def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
         """Means and positive standard deviations, each `... x len(outputs)`, at `X` (`... x s`)."""
 
     @abstractmethod
@@ -42,46 +71,120 @@ class Predictor(ABC):
         """The variance of the noise on one run's output, where it is known and constant."""
         return 0.0
 
+    def observed(self, X: Tensor, output: int) -> tuple["Predictor", int, Tensor]:
+        """What a run tells of an output at `X` (`... x s`).
+
+        Returns:
+            A predictor, one of its outputs, and loadings `... x p`. This output's error is the loadings times `p`
+            independent copies of that one's, all of which a run observes.
+        """
+        return self, output, X.new_ones(*X.shape[:-1], 1)
+
+    def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
+        """The largest margin (`...`) of `sides` at `X` (`... x s`)."""
+        blocks = [sides.margins(self.mean(block, sides.columns)).amax(-1) for block in _blocks(X, sides)]
+        return torch.cat(blocks).reshape(X.shape[:-1])
+
+    def worst(self, X: Tensor, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
+        """That margin, its sigma, and the side that decides its sigma; each `...`."""
+        parts = []
+        for block in _blocks(X, sides):
+            mean, sigma = self.mean_and_sigma(block, sides.columns)
+            margins, sigma = sides.margins(mean), sigma * sides.gains.abs()
+            worst, which = margins.amax(-1), (margins + _DOUBT * sigma).argmax(-1, keepdim=True)
+            doubt = sigma.gather(-1, which)[:, 0] + (margins.gather(-1, which)[:, 0] - worst) / _DOUBT
+            parts.append((worst, doubt.clamp_min(1e-100), which[:, 0]))
+        worst, doubt, which = (torch.cat(part).reshape(X.shape[:-1]) for part in zip(*parts, strict=True))
+        return worst, doubt, which
+
+    def directions(self, sides: Sides, which: Tensor) -> Tensor:
+        """Unit vectors (`... x p`) whose products are the correlations of the errors of the sides `which` (`...`).
+
+        Where they are not known, neighbouring entries are taken to err together, so that errors do not average out.
+        """
+        one_output = bool((sides.columns == sides.columns[0]).all())
+        return (sides.gains.sign() if one_output else torch.ones_like(sides.gains))[which, None]
+
+
+def _blocks(X: Tensor, sides: Sides) -> tuple[Tensor, ...]:
+    return X.reshape(-1, X.shape[-1]).split(max(_ELEMENTS // len(sides), 1))
+
 
 class _KrigingPredictor(Predictor):
     """Predictions straight from the processes, without building a posterior."""
 
     def __init__(self, model: Kriging) -> None:
-        self.processes, self._maps = model.processes, model.maps
+        self._model = model
+        self._cached_parts = lru_cache(maxsize=None)(self._locate)
+        self._folded = lru_cache(maxsize=16)(self._fold)
 
-    def mean(self, X: Tensor, outputs: Sequence[int]) -> Tensor:
-        means = [self.processes[k].mean(X) for k in outputs]
-        if self._maps is not None:
-            means = [self._maps[k].inverse(mean)[0] for k, mean in zip(outputs, means, strict=True)]
-        return torch.stack(means, -1)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._model,)  # the caches do not pickle
 
-    def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
+    def _locate(self, outputs: Outputs) -> list[tuple[Process, Entries, OutputMap | None]]:
+        return [(process, part, self._model.map_of(process, part)) for process, part in self._model.located(outputs)]
+
+    def _parts(self, outputs: Outputs) -> list[tuple[Process, Entries, OutputMap | None]]:
+        return self._locate(outputs) if isinstance(outputs, Tensor) else self._cached_parts(tuple(outputs))
+
+    def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
+        means = []
+        for process, entries, output_map in self._parts(outputs):
+            mean = process.mean(X, entries)
+            means.append(mean if output_map is None else output_map.inverse(mean)[0])
+        return means[0] if len(means) == 1 else torch.cat(means, -1)
+
+    def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
         means, sigmas = [], []
-        for k in outputs:
-            mean, sigma = self.processes[k].mean_and_sigma(X)
-            if self._maps is not None:
-                mean, slope = self._maps[k].inverse(mean)
+        for process, entries, output_map in self._parts(outputs):
+            mean, sigma = process.mean_and_sigma(X, entries)
+            if output_map is not None:
+                mean, slope = output_map.inverse(mean)
                 sigma = sigma * slope.abs()
             means.append(mean)
             sigmas.append(sigma)
-        return torch.stack(means, -1), torch.stack(sigmas, -1)
+        return (means[0], sigmas[0]) if len(means) == 1 else (torch.cat(means, -1), torch.cat(sigmas, -1))
 
     def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
-        process = self.processes[output]
-        covariance = process.cross_covariance(A, B)
-        if self._maps is None:
+        ((process, entry, output_map),) = self._parts([output])
+        covariance = process.variance[entry] * process.cross_covariance(A, B)
+        if output_map is None:
             return covariance
-        left, right = (self._maps[output].inverse(process.mean(X))[1] for X in (A, B))
-        return covariance * left.unsqueeze(-1) * right.unsqueeze(-2)
+        left, right = (output_map.inverse(process.mean(X, entry))[1] for X in (A, B))
+        return covariance * left * right.transpose(-1, -2)
 
     def variance_of_sums(self, X: Tensor, weights: Tensor, output: int) -> Tensor:
-        if self._maps is not None:
+        ((process, entry, output_map),) = self._parts([output])
+        if output_map is not None:
             return super().variance_of_sums(X, weights, output)
-        return self.processes[output].variance_of_sums(X, weights)
+        return process.variance_of_sums(X, weights, 0 if isinstance(entry, slice) else int(entry))
 
     def noise(self, output: int) -> float:
-        process = self.processes[output]
-        return 0.0 if self._maps else float(process.variance) * process.covariance.noise
+        ((process, entry, output_map),) = self._parts([output])
+        return 0.0 if output_map else float(process.variance[entry]) * process.covariance.noise
+
+    def _fold(self, sides: Sides) -> tuple[Process, Tensor, np.ndarray, np.ndarray] | None:
+        """If one process models all `sides` as they are: it, their entries, and `Process.folded`."""
+        (process, entries, output_map), *others = self._parts(sides.columns)
+        if others or output_map is not None or not process.X.is_cpu:
+            return None
+        entries = torch.arange(process.size)[entries]
+        return process, entries, *process.folded(entries, sides.gains, sides.levels)
+
+    def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
+        found = (folded := self._folded(sides)) and folded[0].largest(X, folded[2], None)
+        return found[0] if found else super().worst_mean(X, sides)
+
+    def worst(self, X: Tensor, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
+        if not (found := (folded := self._folded(sides)) and folded[0].largest(X, folded[2], _DOUBT * folded[3])):
+            return super().worst(X, sides)
+        worst, highest, which, _ = found
+        return worst, ((highest - worst) / _DOUBT).clamp_min(1e-100), which
+
+    def directions(self, sides: Sides, which: Tensor) -> Tensor:
+        if (folded := self._folded(sides)) is None:
+            return super().directions(sides, which)
+        return folded[0].directions(folded[1][which]) * sides.gains.sign()[which, None]
 
 
 class _PosteriorPredictor(Predictor):
@@ -91,43 +194,33 @@ class _PosteriorPredictor(Predictor):
         self._model = model
         tensors = itertools.chain(model.parameters(), model.buffers())
         self._dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
+        if any(getattr(module, "is_one_to_many", False) for module in model.modules()):
+            raise UnsupportedError(
+                "the model's input transform turns each point into many, but this scores single simulator inputs; "
+                "use the model without it, and draw the scatter with problem.sampler"
+            )
 
-    def _posterior(self, X: Tensor) -> Any:
-        return self._model.posterior(X.to(self._dtype))
-
-    def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
-        rows = X.reshape(-1, X.shape[-1])
+    def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
+        rows, columns = X.reshape(-1, X.shape[-1]), torch.as_tensor(outputs, dtype=torch.long)
         # Filled in place: thousands of small results between large temporaries would fragment the heap.
         mean, variance = (rows.new_empty(len(rows), len(outputs)) for _ in range(2))
+        size = min(_BLOCK, max(int((_ELEMENTS / self._model.num_outputs) ** 0.5), 1))
         unclamped = gpytorch.settings.min_variance(float_value=0.0, double_value=0.0)
         with unclamped, torch.set_grad_enabled(X.requires_grad and torch.is_grad_enabled()):
-            for start in range(0, len(rows), _BLOCK):
-                posterior = self._posterior(rows[start : start + _BLOCK])
-                prefix = "mixture_" if hasattr(type(posterior), "mixture_mean") else ""
-                mean[start : start + _BLOCK] = getattr(posterior, f"{prefix}mean")[..., list(outputs)]
-                variance[start : start + _BLOCK] = getattr(posterior, f"{prefix}variance")[..., list(outputs)]
+            for start in range(0, len(rows), size):
+                block = rows[start : start + size].to(self._dtype)
+                means, variances = moments(self._model.posterior(block))
+                if means.ndim != 2:
+                    raise UnsupportedError(
+                        f"the model is a batch {tuple(means.shape[:-2])} of models; pass a single one"
+                    )
+                mean[start : start + size], variance[start : start + size] = means[:, columns], variances[:, columns]
         sigma = variance.maximum((1e-14 * mean.detach()).square()).clamp_min(1e-200).sqrt()
         return mean.reshape(*X.shape[:-1], len(outputs)), sigma.reshape(*X.shape[:-1], len(outputs))
 
     def _joint_covariance(self, X: Tensor, output: int) -> Tensor:
-        posterior = gaussian = self._posterior(X)
-        q, m = X.shape[-2], self._model.num_outputs
-        while isinstance(gaussian, TransformedPosterior):
-            gaussian = gaussian._posterior  # noqa: SLF001 (BoTorch has no other way in)
-        if isinstance(gaussian, GPyTorchPosterior) and gaussian.mean.ndim == X.ndim:
-            interleaved = getattr(gaussian.distribution, "_interleaved", False)
-            rows = slice(output, None, m) if interleaved else slice(output * q, (output + 1) * q)
-            covariance = gaussian.distribution.covariance_matrix[..., rows, rows]
-            if gaussian is posterior:
-                return covariance
-            # To first order, a monotone transform changes the variances and keeps the correlations.
-            gain = (posterior.variance[..., output] / gaussian.variance[..., output]).sqrt()
-            return covariance * gain.unsqueeze(-1) * gain.unsqueeze(-2)
-        draws = get_sampler(posterior, torch.Size([_COVARIANCE_SAMPLES]), seed=0)(posterior)[..., output]
-        # An ensemble's members come as one more axis, and count as further draws.
-        draws = draws.movedim(0, -2).reshape(*X.shape[:-2], -1, q)
-        centred = draws - draws.mean(-2, keepdim=True)
-        return centred.transpose(-1, -2) @ centred / draws.shape[-2]
+        with gpytorch.settings.min_variance(float_value=0.0, double_value=0.0):
+            return covariance_of(self._model.posterior(X.to(self._dtype)), X, output)
 
     def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
         with torch.set_grad_enabled((A.requires_grad or B.requires_grad) and torch.is_grad_enabled()):
@@ -138,56 +231,14 @@ class _PosteriorPredictor(Predictor):
             return torch.cat([joint[..., :a, a:] for joint in joints], -1).to(A)
 
 
-class AffineModel(Model):
-    """A model whose outputs are `(outputs - shift) * sign`, for `m` shifts and signs."""
+class PredictorModel(Model):
+    """A model that brings its own `predictor`."""
 
-    def __init__(self, model: Model, shift: Tensor, sign: Tensor) -> None:
-        super().__init__()
-        self.model, self.shift, self.sign = model, shift, sign
-
-    @property
-    def num_outputs(self) -> int:
-        return self.model.num_outputs
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.Size()
-
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        columns = output_indices or list(range(self.num_outputs))
-        shift, sign = self.shift[columns], self.sign[columns]
-        posterior = TransformedPosterior(
-            self.model.posterior(X, output_indices=output_indices, observation_noise=observation_noise),
-            sample_transform=lambda samples: (samples - shift) * sign,
-            mean_transform=lambda mean, variance: (mean - shift) * sign,
-            variance_transform=lambda mean, variance: variance,
-        )
-        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
-
-
-class _AffinePredictor(Predictor):
-    def __init__(self, model: AffineModel) -> None:
-        self._inner, self._shift, self._sign = predictor_for(model.model), model.shift, model.sign
-
-    def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
-        mean, sigma = self._inner.mean_and_sigma(X, outputs)
-        return (mean - self._shift[list(outputs)]) * self._sign[list(outputs)], sigma
-
-    def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
-        return self._inner.covariance(A, B, output)
-
-    def noise(self, output: int) -> float:
-        return self._inner.noise(output)
+    predictor: Predictor
 
 
 def predictor_for(model: Model) -> Predictor:
     """The fastest way to predict with `model`."""
-    if isinstance(model, Kriging) and not model.batch_shape:
+    if isinstance(model, Kriging) and not model.batch_shape and not hasattr(model, "input_transform"):
         return _KrigingPredictor(model)
-    return _AffinePredictor(model) if isinstance(model, AffineModel) else _PosteriorPredictor(model)
+    return model.predictor if isinstance(model, PredictorModel) else _PosteriorPredictor(model)

@@ -1,7 +1,9 @@
-"""Ordinary Kriging of one output with given hyperparameters."""
+"""Ordinary Kriging with given hyperparameters, of one output or of many that share a kernel."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,10 +11,13 @@ from torch import Tensor
 
 from botorch_qrbdo._models.cpu import CpuProcess
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
-from botorch_qrbdo._models.warps import warp
+from botorch_qrbdo._models.warps import OutputMap, warp
 from botorch_qrbdo._threads import serial_blas
 
-NUGGET = 1e-12
+NUGGET = 1e-12  # of the largest prior variance: about the least that a Cholesky factor survives
+_BLOCK = 2048  # points at a time, where gradients are kept
+ALL = slice(None)
+Entries = Tensor | slice
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Covariance:
     Attributes:
         kernel: The form of the Matérn 5/2 correlation.
         linear: The weight of a linear term, which lets a slope be steep without the function being curved.
-        noise: The variance of the noise on the observations.
+        noise: The variance of the noise on a run.
     """
 
     kernel: KernelName = "radial"
@@ -31,16 +36,20 @@ class Covariance:
 
 
 class Process(torch.nn.Module):
-    """A Gaussian process with an unknown constant trend, conditioned on data.
+    """Gaussian processes for `E` entries, each with its own unknown constant trend and its own variance.
+
+    They share one kernel, and so one factorization. All of it is in `state_dict`, and it stays in float64.
 
     Args:
         X: Training inputs, `... x n x s`.
-        y: Training targets, `... x n`.
+        y: Training targets, `... x n x E`, already mapped.
         bounds: `2 x s`, which map to the unit cube.
         lengthscales: `s`, in the unit cube.
         bends: `s` input warps, or `None`.
         covariance: The rest of the prior covariance.
-        variance: The process variance. By default it is estimated, with `lost_degrees` fewer than `n`.
+        output_map: From physical outputs to `y`; by default they are the same.
+        noise: Each run's noise variance (`... x n`), relative to the process variance, if not the covariance's.
+        variance: The process variances, `E`. By default they are estimated, with `lost_degrees` fewer than `n`.
         lost_degrees: See `variance`.
     """
 
@@ -48,11 +57,15 @@ class Process(torch.nn.Module):
     y: Tensor
     bounds: Tensor
     lengthscales: Tensor
-    bends: Tensor | None
+    bends: Tensor
+    noise: Tensor
     variance: Tensor
+    _settings: Tensor
+    _map: Tensor
     _features: Tensor
     _whitener: Tensor
     _whitened_ones: Tensor
+    _residuals: Tensor
     _trend: Tensor
     _weights: Tensor
     _floor: Tensor
@@ -66,52 +79,86 @@ class Process(torch.nn.Module):
         lengthscales: Tensor,
         bends: Tensor | None,
         covariance: Covariance,
+        output_map: OutputMap | None = None,
+        noise: Tensor | None = None,
         variance: Tensor | None = None,
         lost_degrees: int = 0,
     ) -> None:
         super().__init__()
-        self.covariance = covariance
-        self._n_inputs = X.shape[-1]
-        self._cpu: tuple[tuple[int, int], CpuProcess] | None = None
-        self._store(X=X, y=y, bounds=bounds, lengthscales=lengthscales, bends=bends)
+        n = X.shape[-2]
+        noise = X.new_full((n,), covariance.noise) if noise is None else noise
+        self._store(
+            X=X,
+            y=y,
+            bounds=bounds,
+            lengthscales=lengthscales,
+            bends=torch.zeros_like(lengthscales) if bends is None else bends,
+            noise=noise,
+            _settings=X.new_tensor([list(KERNELS).index(covariance.kernel), covariance.linear, covariance.noise]),
+            _map=(output_map or OutputMap.identity(y)).rows,
+        )
+        self._read_settings()
         features = self._to_features(X)
         prior = self._prior(features, features)
-        identity = torch.eye(X.shape[-2]).to(X)
         nugget = NUGGET * prior.detach().diagonal(dim1=-2, dim2=-1).max()
-        factor, failed = torch.linalg.cholesky_ex(prior + (nugget + covariance.noise) * identity)
+        factor, failed = torch.linalg.cholesky_ex(prior + torch.diag_embed(nugget + noise))
         while failed.any():
             if not nugget < 1:
                 raise ValueError("the Kriging covariance is not positive definite")
             nugget = nugget * 10
-            factor, failed = torch.linalg.cholesky_ex(prior + (nugget + covariance.noise) * identity)
+            factor, failed = torch.linalg.cholesky_ex(prior + torch.diag_embed(nugget + noise))
 
-        whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+        whitener = torch.linalg.solve_triangular(factor, torch.eye(n).to(X), upper=False)
         ones = whitener.sum(-1, keepdim=True)
-        centre = y.mean(-1, keepdim=True)  # keeps the digits of a small variation on a large value
-        whitened = torch.linalg.solve_triangular(factor, (y - centre).unsqueeze(-1), upper=False)
-        offset = (ones * whitened).sum(-2) / ones.square().sum(-2)
-        residual = whitened - ones * offset.unsqueeze(-1)
+        centre = y.mean(-2, keepdim=True)  # keeps the digits of a small variation on a large value
+        whitened = torch.linalg.solve_triangular(factor, y - centre, upper=False)
+        offset = (ones * whitened).sum(-2, keepdim=True) / ones.square().sum(-2, keepdim=True)
+        residuals = whitened - ones * offset
         if variance is None:
-            estimate = residual.square().sum() / max(X.shape[-2] - lost_degrees, 1)
+            estimate = residuals.square().sum(-2) / max(n - lost_degrees, 1)
             # A constant output keeps a variance above zero, so that ratios to sigma stay defined.
-            variance = estimate.clamp_min((1e-14 * y.abs().max()).square()).clamp_min(1e-200)
-        weights = torch.linalg.solve_triangular(factor.transpose(-1, -2), residual, upper=True)
+            variance = estimate.maximum((1e-14 * y.abs().amax(-2)).square()).clamp_min(1e-200)
         self._store(
             variance=variance,
             _features=features,
             _whitener=whitener,
             _whitened_ones=ones,
+            _residuals=residuals,
             _trend=centre + offset,
-            _weights=weights,
+            _weights=torch.linalg.solve_triangular(factor.transpose(-1, -2), residuals, upper=True),
             _floor=nugget / 100,
         )
 
-    def _store(self, **tensors: Tensor | None) -> None:
+    def _store(self, **tensors: Tensor) -> None:
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
 
-    def with_data(self, X: Tensor, y: Tensor) -> "Process":
-        """This process's prior, conditioned on other data."""
+    def _read_settings(self) -> None:
+        """Derive from the buffers what is kept as Python objects."""
+        kernel, linear, noise = self._settings.tolist()
+        self.covariance = Covariance(list(KERNELS)[int(kernel)], linear, noise)
+        self.output_map = OutputMap(self._map)
+        self.n_inputs, self.size = self.X.shape[-1], self.y.shape[-1]
+        self._warped = bool(self.bends.any())
+        self._cpu: CpuProcess | None = None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # New tensors, as the state may have other runs, and other models may share the present ones.
+        for name, buffer in self._buffers.items():
+            if buffer is not None and isinstance(given := state_dict.get(prefix + name), Tensor):
+                self._buffers[name] = buffer.new_empty(given.shape)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        self._read_settings()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # An interpolating model's variance is a small difference of large numbers, which float32 cannot hold.
+        super()._apply(lambda tensor: tensor.to(fn(tensor.new_empty(0)).device), recurse)
+        if not self.X.is_meta:
+            self._read_settings()
+        return self
+
+    def with_data(self, X: Tensor, y: Tensor, noise: Tensor, entries: Entries = ALL) -> "Process":
+        """The prior of this process's `entries`, conditioned on other data."""
         return Process(
             X,
             y,
@@ -119,15 +166,26 @@ class Process(torch.nn.Module):
             lengthscales=self.lengthscales,
             bends=self.bends,
             covariance=self.covariance,
-            variance=self.variance,
+            output_map=self.output_map[entries],
+            noise=noise,
+            variance=self.variance[entries],
         )
+
+    def subset(self, entries: Entries) -> "Process":
+        """The process of some entries alone."""
+        return self.with_data(self.X, self.y[..., entries], self.noise, entries)
 
     def _to_features(self, X: Tensor) -> Tensor:
         lower, upper = self.bounds
-        unit = (X - lower) / (upper - lower)
-        if self.bends is not None:
+        unit = (self._checked(X) - lower) / (upper - lower)
+        if self._warped:
             unit = warp(unit, self.bends)
         return (unit - 0.5) * (math.sqrt(5) / self.lengthscales)
+
+    def _checked(self, X: Tensor) -> Tensor:
+        if X.shape[-1:] != (self.n_inputs,):
+            raise ValueError(f"the model has {self.n_inputs} inputs, but X has shape {tuple(X.shape)}")
+        return X.double()
 
     def _prior(self, left: Tensor, right: Tensor) -> Tensor:
         correlation = KERNELS[self.covariance.kernel](left, right)
@@ -142,92 +200,117 @@ class Process(torch.nn.Module):
         return explained, (1 - explained @ ones) / ones.norm(dim=-2, keepdim=True)
 
     def _on_cpu(self, X: Tensor) -> CpuProcess | None:
-        """The fast path, where it can serve `X`. It is built again if `to` or `load_state_dict` was called."""
-        weights = self._buffers["_weights"]
-        if X.requires_grad or not X.is_cpu or weights is None or weights.requires_grad:
+        """The fast path for the first entry, where it can serve `X`."""
+        if X.requires_grad or not X.is_cpu:
             return None
-        if X.dtype != torch.float64 or weights.dtype != torch.float64:
-            return None
-        key = weights.data_ptr(), 0 if weights.is_inference() else weights._version  # noqa: SLF001
-        if self._cpu is None or self._cpu[0] != key:
+        if self._cpu is None and self._weights.is_cpu and not self._weights.requires_grad:
             lower, upper = self.bounds.numpy()[..., None]
-            self._cpu = (
-                key,
-                CpuProcess(
-                    kernel=self.covariance.kernel,
-                    linear=self.covariance.linear,
-                    lower=lower,
-                    width=upper - lower,
-                    scale=math.sqrt(5) / self.lengthscales.numpy()[:, None],
-                    bends=None if self.bends is None else self.bends.numpy()[:, None],
-                    features=self._features.numpy(),
-                    whitener=np.asfortranarray(self._whitener.numpy()),
-                    whitened_ones=self._whitened_ones.numpy()[:, 0],
-                    weights=weights.numpy()[:, 0],
-                    trend=float(self._trend),
-                    variance=float(self.variance),
-                    floor=float(self._floor),
-                ),
+            self._cpu = CpuProcess(
+                kernel=self.covariance.kernel,
+                linear=self.covariance.linear,
+                lower=lower,
+                width=upper - lower,
+                scale=math.sqrt(5) / self.lengthscales.numpy()[:, None],
+                bends=self.bends.numpy()[:, None] if self._warped else None,
+                features=self._features.numpy(),
+                whitener=np.asfortranarray(self._whitener.numpy()),
+                whitened_ones=self._whitened_ones.numpy()[:, 0],
+                weights=np.ascontiguousarray(self._weights.numpy()[:, 0]),
+                trend=float(self._trend[0, 0]),
+                variance=float(self.variance[0]),
+                floor=float(self._floor),
             )
-        return self._cpu[1]
+        return self._cpu
 
     def _rows(self, X: Tensor) -> Tensor:
-        if X.shape[-1] != self._n_inputs:
-            raise ValueError(f"the model has {self._n_inputs} inputs, but X has shape {tuple(X.shape)}")
-        return X.reshape(-1, self._n_inputs)
+        return self._checked(X).reshape(-1, self.n_inputs)
 
-    def mean(self, X: Tensor) -> Tensor:
-        """The predicted mean at `X` (`... x s`): `...`."""
-        if (fast := self._on_cpu(X)) is None:
-            return self.mean_and_sigma(X)[0]
-        return torch.from_numpy(fast.mean(self._rows(X).numpy()).reshape(X.shape[:-1]))
+    def _padded_weights(self, entries: Entries) -> Tensor:
+        return torch.cat([self._weights[:, entries], self._trend[:, entries]])
 
-    def mean_and_sigma(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The predicted mean and standard deviation at `X` (`... x s`), each `...`."""
+    def mean(self, X: Tensor, entries: Entries = ALL) -> Tensor:
+        """The predicted means at `X` (`... x s`): `... x len(entries)`."""
         if (fast := self._on_cpu(X)) is None:
-            blocks = [self._mean_and_sigma(block.to(self.X.dtype)) for block in self._rows(X).split(2048)]
-            mean, sigma = (torch.cat(parts).to(X) for parts in zip(*blocks, strict=True))
-        else:
+            return self.mean_and_sigma(X, entries)[0]
+        if self.size == 1:
+            return torch.from_numpy(fast.mean(self._rows(X).numpy()).reshape(*X.shape[:-1], 1))
+        means = fast.many_means(self._rows(X).numpy(), self._padded_weights(entries).numpy(), None)
+        return torch.from_numpy(means).reshape(*X.shape[:-1], means.shape[1])
+
+    def mean_and_sigma(self, X: Tensor, entries: Entries = ALL) -> tuple[Tensor, Tensor]:
+        """The predicted means and standard deviations at `X` (`... x s`), each `... x len(entries)`."""
+        rows = self._rows(X)
+        if (fast := self._on_cpu(X)) is None:
+            blocks = [self._mean_and_spread(block, entries) for block in rows.split(_BLOCK)]
+            mean, spread = (torch.cat(parts) for parts in zip(*blocks, strict=True))
+            sigma = spread * self.variance[entries].sqrt()
+        elif self.size == 1:
             with serial_blas():
-                mean, sigma = map(torch.from_numpy, fast.mean_and_sigma(self._rows(X).numpy()))
-        return mean.reshape(X.shape[:-1]), sigma.reshape(X.shape[:-1])
+                mean, sigma = (torch.from_numpy(part[:, None]) for part in fast.mean_and_sigma(rows.numpy()))
+        else:
+            spread = rows.new_empty(len(rows))
+            mean = torch.from_numpy(
+                fast.many_means(rows.numpy(), self._padded_weights(entries).numpy(), spread.numpy())
+            )
+            sigma = spread[:, None] * self.variance[entries].sqrt()
+        shape = (*X.shape[:-1], mean.shape[-1])
+        return mean.reshape(shape), sigma.reshape(shape)
 
-    def _mean_and_sigma(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """For `X` (`b x s`) on any device, and with gradients."""
+    def _mean_and_spread(self, X: Tensor, entries: Entries) -> tuple[Tensor, Tensor]:
+        """For `X` (`b x s`) on any device, and with gradients. The spread (`b x 1`) is sigma for a variance of one."""
         features = self._to_features(X)
         prior = self._prior(features, self._features)
         explained, trend = self._whiten(prior)
         own = 1 + self.covariance.linear * features.square().sum(-1)
         left = (own + trend[:, 0].square() - explained.square().sum(-1)).clamp_min(0) + self._floor
-        return (prior @ self._weights)[:, 0] + self._trend, (self.variance * left).sqrt()
+        return prior @ self._weights[:, entries] + self._trend[:, entries], left.sqrt()[:, None]
 
-    def variance_of_sums(self, X: Tensor, weights: Tensor) -> Tensor:
-        """The variance (`...`) of the `weights` (`B`) times the output at `X` (`... x B x s`)."""
+    def folded(self, entries: Tensor, gains: Tensor, levels: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """What `largest` needs of the `L` values `gains * (entries - levels)`: their weights and their scales."""
+        weights = self._padded_weights(entries)
+        weights[-1] -= levels
+        return (weights * gains).numpy(), (gains.abs() * self.variance[entries].sqrt()).numpy()
+
+    def largest(self, X: Tensor, weights: np.ndarray, reach: np.ndarray | None) -> tuple[Tensor, ...] | None:
+        """`CpuProcess.largest` at `X` (`... x s`), or `None` where the fast path cannot serve."""
+        if (fast := self._on_cpu(X)) is None:
+            return None
+        parts = fast.largest(self._rows(X).numpy(), weights, reach)
+        return tuple(torch.from_numpy(part).reshape(X.shape[:-1]) for part in parts)
+
+    def directions(self, entries: Tensor) -> Tensor:
+        """Unit vectors (`... x n`) whose products estimate the correlation of the errors of `entries` (`...`)."""
+        return torch.nn.functional.normalize(self._residuals.T[entries], dim=-1, eps=1e-150)
+
+    def variance_of_sums(self, X: Tensor, weights: Tensor, entry: int) -> Tensor:
+        """The variance (`...`) of the `weights` (`B`) times one entry at `X` (`... x B x s`)."""
         if (fast := self._on_cpu(X)) is None or fast.kernel != "radial":
-            return self.cross_covariance(X, X) @ weights @ weights
+            return self.variance[entry] * (self.cross_covariance(X, X) @ weights @ weights)
         variances = fast.variance_of_sums(X.reshape(-1, *X.shape[-2:]).numpy(), weights.numpy())
-        return torch.from_numpy(variances).reshape(X.shape[:-2])
+        ratio = float(self.variance[entry]) / fast.variance if entry else 1.0
+        return torch.from_numpy(variances * ratio).reshape(X.shape[:-2])
 
     def cross_covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        """The posterior covariance between `A` (`... x a x s`) and `B` (`... x b x s`): `... x a x b`."""
+        """The posterior covariance `... x a x b` of `A` (`... x a x s`) and `B` (`... x b x s`), for variance one."""
         left, right = self._to_features(A), self._to_features(B)
         explained, trend = self._whiten(self._prior(left, self._features))
         other, other_trend = (explained, trend) if A is B else self._whiten(self._prior(right, self._features))
         reduction = explained @ other.transpose(-1, -2) - trend * other_trend.transpose(-1, -2)
-        return self.variance * (self._prior(left, right) - reduction)
+        return self._prior(left, right) - reduction
 
-    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean `... x q` and covariance `... x q x q` at `X` (`... x q x s`)."""
-        mean = (self._prior(self._to_features(X), self._features) @ self._weights).squeeze(-1) + self._trend
+    def joint(self, X: Tensor, entries: Entries = ALL) -> tuple[Tensor, Tensor]:
+        """The means `... x q x len(entries)` at `X` (`... x q x s`), and their covariance for variance one."""
+        prior = self._prior(self._to_features(X), self._features)
+        mean = prior @ self._weights[..., entries] + self._trend[..., entries]
         covariance = self.cross_covariance(X, X)
         diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-        lift = diagonal.clamp_min(0) - diagonal + self.variance * self._floor
+        lift = diagonal.clamp_min(0) - diagonal + self._floor
         covariance = (covariance + covariance.transpose(-1, -2)) / 2 + torch.diag_embed(lift)
-        return mean, covariance.expand(*mean.shape, mean.shape[-1])
+        return mean, covariance.expand(*mean.shape[:-1], mean.shape[-2])
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation (`n`) of each target, predicted from all the others."""
+    def leave_one_out(self, entries: Entries = ALL) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation (`n x len(entries)`) of each target, predicted from all other runs."""
         ones = self._whitened_ones
         precision = self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()
-        precision = precision.clamp_min(1e-300)
-        return self.y - self._weights[:, 0] / precision, (self.variance / precision).sqrt()
+        precision = precision.clamp_min(1e-300)[:, None]
+        return self.y[:, entries] - self._weights[:, entries] / precision, (self.variance[entries] / precision).sqrt()

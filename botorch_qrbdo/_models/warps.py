@@ -6,6 +6,8 @@ the map continues straight, so it is defined everywhere.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,37 +23,68 @@ def warp(unit: Tensor, bend: Tensor) -> Tensor:
     return (stretched.log1p() + (unit - inside) * growth / (1 + stretched)) / bend
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class OutputMap:
-    """An increasing or decreasing map from a physical output to the value that the Kriging models.
+    """For each of `E` physical outputs, an increasing or decreasing map to the value that is modelled.
 
     Attributes:
-        steep: The end of the data's range at which the map is steepest.
-        flat: The other end.
-        bend: How much steeper it is there, as a logarithm; zero for an affine map.
-        gain: The modelled value is `gain * warp + shift`.
-        shift: See `gain`.
+        rows: `5 x E`; see `of`.
     """
 
-    steep: float
-    flat: float
-    bend: float
-    gain: float = 1.0
-    shift: float = 0.0
+    rows: Tensor
+
+    @classmethod
+    def of(cls, steep: Tensor, flat: Any, bend: Any = 0.0, gain: Any = 1.0, shift: Any = 0.0) -> "OutputMap":
+        """From parts that broadcast against `steep`.
+
+        Args:
+            steep: `E`: the end of the data's range at which the map is steepest.
+            flat: The other end.
+            bend: How much steeper it is there, as a logarithm; zero for an affine map.
+            gain: The modelled value is `gain * warp + shift`.
+            shift: See `gain`.
+        """
+        parts = (torch.as_tensor(part, dtype=steep.dtype, device=steep.device) for part in (flat, bend, gain, shift))
+        return cls(torch.stack(torch.broadcast_tensors(steep.reshape(-1), *parts)))
+
+    @classmethod
+    def identity(cls, like: Tensor) -> "OutputMap":
+        """The map that leaves as many outputs as `like` has on its last axis."""
+        return cls.of(like.new_zeros(like.shape[-1]), 1.0)
+
+    def __getitem__(self, entries: Any) -> "OutputMap":
+        """The maps of some outputs. An index of any shape gives maps that apply to values of that shape."""
+        return OutputMap(self.rows[:, entries])
+
+    @property
+    def direction(self) -> Tensor:
+        """`E`: 1 where the map increases, and -1 where it decreases."""
+        steep, flat, _, gain, _ = self.rows
+        return (gain * (flat - steep)).sign()
+
+    @cached_property
+    def is_identity(self) -> bool:
+        return self.rows.equal(OutputMap.identity(self.rows).rows)
+
+    @cached_property
+    def _bend(self) -> Tensor | None:
+        return self.rows[2].clamp_min(SMALLEST_BEND) if self.rows[2].any() else None
 
     def forward(self, y: Tensor) -> Tensor:
-        """Modelled values for physical ones."""
-        unit = (y - self.steep) / (self.flat - self.steep)
-        return self.gain * (warp(unit, y.new_tensor(self.bend)) if self.bend else unit) + self.shift
+        """Modelled values for physical ones (`... x E`)."""
+        steep, flat, _, gain, shift = self.rows
+        unit = (y - steep) / (flat - steep)
+        if self._bend is not None:
+            unit = warp(unit, self._bend).where(self.rows[2] > 0, unit)
+        return gain * unit + shift
 
     def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Physical values for modelled ones, and the derivative there."""
-        warped = (z - self.shift) / self.gain
-        span = self.flat - self.steep
-        if not self.bend:
-            return self.steep + span * warped, torch.full_like(z, span / self.gain)
-        inside = warped.clamp(0, 1)
-        growth = z.new_tensor(self.bend).expm1()
-        slope = self.bend * torch.exp(self.bend * inside) / growth
-        unit = torch.expm1(self.bend * inside) / growth + (warped - inside) * slope
-        return self.steep + span * unit, slope * (span / self.gain)
+        """Physical values for modelled ones (`... x E`), and the derivative there."""
+        steep, flat, _, gain, shift = self.rows
+        warped, span = (z - shift) / gain, flat - steep
+        if (bend := self._bend) is None:
+            return steep + span * warped, (span / gain).expand_as(warped)
+        inside = warped.clamp(0, 1).where(self.rows[2] > 0, 0.0)
+        rise, growth = torch.expm1(bend * inside), bend.expm1().where(self.rows[2] > 0, bend)
+        slope = (rise + 1) * (bend / growth)
+        return steep + span * (rise / growth + (warped - inside) * slope), slope * (span / gain)

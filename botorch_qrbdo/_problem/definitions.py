@@ -59,28 +59,22 @@ def target_index(pf: float | None, beta: float | None) -> float | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Constraint:
-    """A limit on one simulator output, and how often it may be crossed.
+    """A limit on one simulator output, or on a whole field of them, and how often it may be crossed.
 
     Args:
-        upper: The output fails above this value.
-        lower: The output fails below this value. Give one of `upper` and `lower`.
+        upper: The output fails above this value. For a field it may be `size` values, with `inf` for no limit.
+        lower: The output fails below this value. With both limits, the target is for crossing either.
         pf: The largest allowed probability of failure.
         beta: The smallest allowed reliability index, in place of `pf`. A member of a `System` needs neither.
+        size: Makes it a field of that many outputs side by side, such as the stress at every node, which fails
+            when any entry is past its limit. A problem has at most 100,000 outputs in all.
     """
 
-    upper: float | None = None
-    lower: float | None = None
+    upper: Any = None
+    lower: Any = None
     pf: float | None = None
     beta: float | None = None
-
-
-def sign_and_limit(constraint: Constraint) -> tuple[float, float]:
-    """The sign that makes the output upper-bounded, and the limit as given."""
-    if (constraint.upper is None) == (constraint.lower is None):
-        raise ValueError("give exactly one of upper= and lower=")
-    if constraint.lower is None:
-        return 1.0, finite("upper", constraint.upper)
-    return -1.0, finite("lower", constraint.lower)
+    size: int | None = None
 
 
 @dataclass(frozen=True)
@@ -142,9 +136,9 @@ def check_cost(cost: Any) -> None:
 
 @dataclass(frozen=True)
 class Target:
-    """A reliability index required of a series of parallel groups of output columns.
+    """A reliability index required of a series of parallel groups of outputs, given by their places.
 
-    A single constraint is the one group that holds its own column.
+    A single constraint is the one group that holds its own output.
     """
 
     name: str
@@ -158,5 +152,5 @@ class Target:
 
     @property
     def outputs(self) -> list[int]:
-        """The columns that take part, in ascending order."""
+        """The outputs that take part, in ascending order."""
         return sorted({column for group in self.groups for column in group})

@@ -1,6 +1,9 @@
 """A problem as paragraphs and tables."""
 
-from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of, sign_and_limit
+from torch import Tensor
+
+from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of
+from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._tables import Table
 
@@ -18,9 +21,7 @@ def describe(spec: Specification) -> list[str | Table]:
         inputs.append((name, role, law, f"{lower:.6g} to {upper:.6g}"))
     targets = {target.name: f"pf {target.pf:.3g} (index {target.beta:.2f})" for target in spec.targets}
     limits = [
-        (name, f"{'above' if sign > 0 else 'below'} {limit:.6g}", targets.get(name, "its system's"))
-        for name, constraint in spec.stated.constraints.items()
-        for sign, limit in [sign_and_limit(constraint)]
+        (output.name, failure_of(output), targets.get(output.name, "its system's")) for output in spec.constraints
     ]
     limits += [
         (name, " or ".join(" and ".join(group) for group in system.groups), targets[name])
@@ -38,3 +39,16 @@ def describe(spec: Specification) -> list[str | Table]:
         cost = "the mean" if spec.stated.cost.quantile is None else f"the {spec.stated.cost.quantile:g} quantile"
         cost += " of the simulator's last output" if spec.simulated_cost else " of a function of the inputs"
     return [*blocks, f"Cost: {cost}. Soft constraints: {len(spec.stated.soft_constraints)}."]
+
+
+def limit_text(limits: Tensor) -> str:
+    """A limit, or the range of those that differ by entry."""
+    low, high = limits[limits.isfinite()].aminmax()
+    return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+
+
+def failure_of(output: Output) -> str:
+    """When a constraint fails, in words."""
+    sides = [(word, limits) for word, limits in (("below", output.lower), ("above", output.upper))]
+    text = " or ".join(f"{word} {limit_text(limits)}" for word, limits in sides if limits.isfinite().any())
+    return text + f" at any of {len(output.columns):,} entries" * output.is_field

@@ -42,6 +42,7 @@ class DesignSpace:
         """`designs` (`... x n_d`) with each catalogue variable at its nearest size."""
         snapped = designs.clone()
         for column, sizes in self.catalogues.items():
+            sizes = sizes.to(designs)
             snapped[..., column] = sizes[(designs[..., column, None] - sizes).abs().argmin(-1)]
         return snapped
 

@@ -16,11 +16,12 @@ def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -
     for column, marginal in law.laws.items():
         name, lowest = law.names[column], float(box.bounds[0, column])
         stated: Any = marginal.law if isinstance(marginal, Truncated) else marginal
-        family: Any = getattr(stated, "law", stated)
-        if isinstance(family, scipy.stats.rv_continuous) and getattr(scipy.stats, str(family.name), None) is family:
+        family = getattr(stated, "law", stated)
+        kind = str(getattr(family, "name", ""))
+        if isinstance(family, scipy.stats.rv_continuous) and getattr(scipy.stats, kind, None) is family:
             yield (
-                f"The law of {name!r} is scipy.stats.{family.name} with no parameters, so it has loc=0 and scale=1. "
-                f"Write scipy.stats.{family.name}(loc=..., scale=...)."
+                f"The law of {name!r} is scipy.stats.{kind} with no parameters, so it has loc=0 and scale=1. "
+                f"Write scipy.stats.{kind}(loc=..., scale=...)."
             )
         cov = getattr(stated, "cov", None)
         if cov is not None and cov >= 1:

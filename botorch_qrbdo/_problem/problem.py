@@ -9,9 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from botorch_qrbdo._checks import count
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.description import describe
-from botorch_qrbdo._problem.reading import by_name
+from botorch_qrbdo._problem.reading import by_name, outputs_by_name
 from botorch_qrbdo._problem.sampling import Seed
 from botorch_qrbdo._problem.specification import Specification, Statement, specify
 from botorch_qrbdo._tables import as_html, as_text
@@ -35,7 +36,7 @@ class Problem:
     """Minimize a cost while each chance of failure stays under its target.
 
     The simulator's `s` inputs are the `n_d` realised design variables, then the environment. Its `m` outputs
-    are one for each constraint, then the cost if it is simulated. All are in declared order.
+    are one for each constraint, or `size` for a field, then the cost if it is simulated. All are in declared order.
 
     Args:
         design: The variables to choose, by name.
@@ -53,7 +54,7 @@ class Problem:
 
     Attributes:
         input_names: The `s` inputs' names.
-        output_names: The `m` outputs' names.
+        output_names: The `m` outputs' names. A field's are `name[0]`, `name[1]` and so on.
         design_bounds: `2 x n_d`.
         augmented_space: The box that holds the inputs. Print it, or read its `bounds` (`2 x s`).
     """
@@ -114,10 +115,10 @@ class Problem:
         return Problem(**(vars(self._spec.stated) | changes))
 
     def margins(self, Y: Any) -> Tensor:
-        """How far outputs `Y` (`... x m`) are past their limits: each constraint fails above zero."""
-        Y = by_name(Y, self.output_names, "Y")
+        """How far outputs `Y` (`... x m`) are past their limits: each column fails above zero."""
+        Y = outputs_by_name(self._spec, Y, "Y")
         if Y.shape[-1:] != (len(self.output_names),):
-            raise ValueError(f"Y needs a last axis for {list(self.output_names)}, got shape {tuple(Y.shape)}")
+            raise ValueError(f"Y needs a last axis for {brief(self.output_names)}, got shape {tuple(Y.shape)}")
         return self._spec.margins(Y)
 
     def sampler(self, n: int, *, seed: Seed = None) -> Callable[[Tensor], Tensor]:
@@ -139,6 +140,16 @@ class Problem:
     def initial_design(self, n: int, *, seed: Seed = None) -> Tensor:
         """`n x s` inputs: a Latin hypercube in the augmented space, optimized for L2 discrepancy."""
         return self._spec.initial_design(count("n", n), seed)
+
+    def runnable(self, X: Any) -> Tensor:
+        """The inputs nearest to `X` (`... x s`) that a study would run.
+
+        They lie in the augmented space, and so within `input_limits`, with exact catalogue variables at listed sizes.
+        """
+        X = by_name(X, self.input_names, "X")
+        if X.shape[-1:] != (len(self.input_names),):
+            raise ValueError(f"X needs a last axis for {brief(self.input_names)}, got shape {tuple(X.shape)}")
+        return self._spec.runnable(X)
 
     def __repr__(self) -> str:
         return as_text(describe(self._spec))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._labels import brief, columns_of
+from botorch_qrbdo._problem.fields import WrongLength, check_width, joined
 from botorch_qrbdo._problem.specification import Specification
 
 # Imported inputs are suspect this many widths outside the box, or this many times too large or small for it.
@@ -28,6 +29,12 @@ def _stacked(columns: Sequence[Any], subject: str) -> Tensor:
     if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
         raise ValueError(f"{subject}: the columns differ in shape, {sorted(shapes)}")
     return torch.stack(torch.broadcast_tensors(*values), -1)
+
+
+def outputs_by_name(spec: Specification, Y: Any, subject: str) -> Tensor:
+    """Outputs as a tensor. If they have labels or come field by field, its last axis is the `m` columns."""
+    outputs = joined(spec.layout, Y, subject)
+    return by_name(Y, spec.output_names, subject) if outputs is None else outputs
 
 
 def as_design(spec: Specification, argument: str, values: Any) -> Tensor:
@@ -59,18 +66,18 @@ def as_outputs(spec: Specification, Y: Any, rows: int) -> Tensor:
     """What the simulator returned for `rows` runs, checked to be `rows x m`."""
     names, m = spec.output_names, len(spec.output_names)
     expected = f"{rows} x {m} values, with columns {brief(names)}"
-    if columns_of(Y, names) is not None:
-        outputs = by_name(Y, names, "the simulator's output").detach().cpu()
-    else:
-        try:
-            outputs = as_double("" if Y is None else Y).detach().cpu()
-        except (TypeError, ValueError, RuntimeError):
-            raise TypeError(f"the simulator must return {expected}, but returned {reprlib.repr(Y)}") from None
+    try:
+        outputs = outputs_by_name(spec, "" if Y is None else Y, "the simulator's output").detach().cpu()
+    except (TypeError, ValueError, RuntimeError) as error:
+        if isinstance(error, WrongLength) or columns_of(Y, names) is not None:
+            raise
+        raise TypeError(f"the simulator must return {expected}, but returned {reprlib.repr(Y)}") from None
     if rows == 1 and outputs.numel() == 1 and not outputs.isfinite().all():
         outputs = outputs.reshape(1, 1).expand(1, m)  # one NaN will do for a failed run
     if outputs.ndim < 2 and outputs.numel() == rows * m and min(rows, m) <= 1:
         outputs = outputs.reshape(rows, m)
     if outputs.shape != (rows, m):
+        check_width(spec.layout, outputs)
         shown = f": {outputs.tolist()}" if outputs.numel() <= 50 else ""
         raise ValueError(f"the simulator must return {expected}, but returned shape {tuple(outputs.shape)}{shown}")
     return outputs.clone()

@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, naming
+from botorch_qrbdo._checks import naming
 from botorch_qrbdo._problem.cheap import Cheap
 from botorch_qrbdo._problem.definitions import (
     Constraint,
@@ -19,13 +20,14 @@ from botorch_qrbdo._problem.definitions import (
     check_cost,
     check_system,
     range_of,
-    sign_and_limit,
     target_index,
 )
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import as_distribution
 from botorch_qrbdo._problem.doubts import doubted_laws, doubted_soft_constraints, doubted_targets
+from botorch_qrbdo._problem.fields import Layout
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
+from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
 
 _SMALLEST_RADIUS = 3.0  # in normal score: the paper's box
@@ -47,30 +49,29 @@ class Statement:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Specification:
-    """A problem with `n_d` design variables, `s` inputs and `m` outputs.
+    """A problem with `n_d` design variables, `s` inputs and `m` output columns.
 
     Attributes:
         stated: As the user gave it.
+        output_names: Of the `m` columns.
+        outputs: The `K` constraints, each with its columns, then the cost if it is simulated.
         targets: Those of the constraints, then of the systems.
         law: The inputs' joint law.
         space: The designs that may be chosen.
         box: The augmented space.
         cost: Of the design, or of the inputs if it is random; `None` if it is simulated.
-        signs: `m`: 1 where an output fails above its limit, and -1 where below.
-        limits: `m`.
         doubts: Warnings about what is stated, but may mean something else.
     """
 
     stated: Statement
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    outputs: tuple[Output, ...]
     targets: list[Target]
     law: InputLaw
     space: DesignSpace
     box: AugmentedSpace
     cost: Cheap | None
-    signs: Tensor
-    limits: Tensor
     doubts: tuple[str, ...]
 
     @property
@@ -91,7 +92,35 @@ class Specification:
 
     def margins(self, Y: Tensor) -> Tensor:
         """How far outputs `Y` (`... x m`) are past their limits."""
-        return (Y - self.limits.to(Y)) * self.signs.to(Y)
+        lower, upper = self._limits
+        return (Y - upper.to(Y)).maximum(lower.to(Y) - Y)
+
+    @cached_property
+    def _limits(self) -> Tensor:
+        limits = torch.empty(2, len(self.output_names), dtype=torch.float64)
+        for output in self.outputs:
+            limits[:, output.columns] = torch.stack([output.lower, output.upper])
+        return limits
+
+    @property
+    def constraints(self) -> tuple[Output, ...]:
+        """The outputs but for a simulated cost."""
+        return self.outputs[: len(self.outputs) - self.simulated_cost]
+
+    @property
+    def layout(self) -> Layout:
+        """The outputs' names, with the sizes of fields."""
+        return tuple((output.name, len(output.columns) if output.is_field else None) for output in self.outputs)
+
+    def worst_margins(self, Y: Tensor) -> Tensor:
+        """Each constraint's largest margin (`... x K`) for outputs `Y` (`... x m`)."""
+        margins = self.margins(Y)
+        return torch.stack([margins[..., output.columns].amax(-1) for output in self.constraints], -1)
+
+    def plain_limits(self) -> tuple[Tensor, Tensor]:
+        """The signs and the limits (`m`) of outputs that are all plain."""
+        _, signs, limits = (torch.cat(parts) for parts in zip(*(output.sides for output in self.outputs), strict=True))
+        return signs, limits
 
     def sampler(self, n: int, seed: Seed) -> Callable[[Tensor], Tensor]:
         """A function from designs `... x n_d` to the same `n` samples of the inputs at each, `... x n x s`."""
@@ -119,26 +148,25 @@ def _is_simulated(cost: Any) -> bool:
 def specify(stated: Statement) -> Specification:
     """Check a statement, and derive the rest."""
     input_names = (*stated.design, *stated.environment)
-    output_names = (*stated.constraints, *(["cost"] if _is_simulated(stated.cost) else []))
-    _check_parts(stated, (*input_names, *output_names, *stated.systems))
+    outputs = outputs_of_constraints(stated.constraints, _is_simulated(stated.cost))
+    output_names = tuple(name for output in outputs for name in output.column_names)
+    fields = [output.name for output in outputs if output.is_field]
+    _check_parts(stated, (*input_names, *output_names, *fields, *stated.systems))
     targets = _targets(stated.constraints, stated.systems)
     law = InputLaw(stated.design, stated.environment, stated.correlation)
     # One index past the target leaves outside the box only a small share of the allowed failures.
     radius = max(_SMALLEST_RADIUS, max(target.beta for target in targets) + 1)
-    sides = [*map(sign_and_limit, stated.constraints.values()), *[(1.0, 0.0)] * _is_simulated(stated.cost)]
-    signs, limits = as_double(sides).T
     space, box = DesignSpace(stated.design, stated.soft_constraints), law.box(radius, stated.input_limits)
     return Specification(
         stated=stated,
         input_names=input_names,
         output_names=output_names,
+        outputs=outputs,
         targets=targets,
         law=law,
         space=space,
         box=box,
         cost=_cheap_cost(stated, law, space),
-        signs=signs,
-        limits=limits,
         doubts=(
             *doubted_laws(law, box, stated.input_limits),
             *doubted_targets(targets),
@@ -187,7 +215,6 @@ def _targets(constraints: Mapping[str, Constraint], systems: Mapping[str, System
     own = []
     for name, constraint in constraints.items():
         with naming(f"constraint {name!r}"):
-            sign_and_limit(constraint)
             if (beta := target_index(constraint.pf, constraint.beta)) is not None:
                 own.append(Target(name, ((columns[name],),), beta))
             elif not any(columns[name] in target.outputs for target in shared):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from botorch.models.model import Model
@@ -11,7 +12,11 @@ from torch import Tensor
 from botorch_qrbdo._checks import as_double, probability
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.predictors import predictor_for
+from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.sampling import sobol
 
+_BOX_SAMPLES = 4096
+_ELEMENTS = 2**21  # of samples times outputs that are predicted at once
 Levels = float | Sequence[float] | Tensor
 
 
@@ -28,21 +33,38 @@ class QuantileBounds:
     lower: Tensor
     value: Tensor
     upper: Tensor
+    _model: ClassVar[Model | None] = None  # set on instances; no field, so that `asdict` gives the three tensors
 
-    def spread(self, thresholds: Levels, output_std: Levels | None = None) -> Tensor:
+    def spread(self, thresholds: Levels | Problem, output_std: Levels | None = None) -> Tensor:
         """The paper's accuracy criterion (`m`): the width of the bounds over the absolute threshold.
 
         Args:
-            thresholds: Each output's limit.
+            thresholds: Each output's limit; or the problem, which gives both arguments. That also serves a model
+                of `problem.margins`, whose own thresholds are all zero.
             output_std: The standard deviation of the surrogate's mean over the augmented space, for each
                 output. It replaces a threshold of zero.
         """
+        if isinstance(thresholds, Problem):
+            spec = spec_of(thresholds)
+            if not all(output.is_plain for output in spec.outputs):
+                raise ValueError("the paper's spread needs one limit for each output; for others, use index_bounds")
+            thresholds = spec.plain_limits()[1]
+            if output_std is None and self._model is not None and (thresholds == 0).any():
+                output_std = std_over_box(self._model, spec.box.bounds, seed=0)
         scale = per_output("thresholds", thresholds, self.value.shape[-1]).abs()
         if (scale == 0).any():
             if output_std is None:
-                raise ValueError(f"the threshold of output {int(scale.argmin())} is zero, so give output_std")
+                raise ValueError(
+                    f"the threshold of output {int(scale.argmin())} is zero, so pass the problem, or output_std"
+                )
             scale = torch.where(scale == 0, per_output("output_std", output_std, len(scale)).to(scale), scale)
         return (self.upper - self.lower) / scale.to(self.value).clamp_min(1e-300)
+
+
+def std_over_box(model: Model, bounds: Tensor, seed: int) -> Tensor:
+    """The standard deviation (`m`) of a model's mean over `bounds` (`2 x s`)."""
+    X = torch.lerp(bounds[0], bounds[1], sobol(_BOX_SAMPLES, bounds.shape[1], seed))
+    return predictor_for(model).mean(X, range(model.num_outputs)).std(0)
 
 
 def per_output(name: str, values: Levels, m: int) -> Tensor:
@@ -85,12 +107,15 @@ def quantile_bounds(model: Model, X: Tensor, alpha: Levels) -> QuantileBounds:
         raise ValueError(f"X must be N x s finite samples, got shape {tuple(X.shape)}")
     ranks = quantile_ranks(X.shape[-2], alpha, model.num_outputs)
     predictor, columns = predictor_for(model), []
-    # Kriging predicts each output apart, which saves memory; other models give all outputs for the price of one.
-    for outputs in [[k] for k in range(len(ranks))] if isinstance(model, Kriging) else [list(range(len(ranks)))]:
+    # Kriging predicts a few outputs at a time, which saves memory; other models give all for the price of one.
+    step = max(_ELEMENTS * X.shape[-1] // X.numel(), 1) if isinstance(model, Kriging) else len(ranks)
+    for outputs in (range(first, min(first + step, len(ranks))) for first in range(0, len(ranks), step)):
         means, sigmas = predictor.mean_and_sigma(X, outputs)
         columns += [_order_statistics(means[..., i], sigmas[..., i], ranks[k]) for i, k in enumerate(outputs)]
     lower, value, upper = torch.stack(columns, -1)
-    return QuantileBounds(lower=lower, value=value, upper=upper)
+    bounds = QuantileBounds(lower=lower, value=value, upper=upper)
+    object.__setattr__(bounds, "_model", model)
+    return bounds
 
 
 def _order_statistics(mean: Tensor, sigma: Tensor, rank: int) -> Tensor:

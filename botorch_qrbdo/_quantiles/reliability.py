@@ -33,6 +33,7 @@ class Reliability(Statistic):
         law: The inputs' joint law.
         predictor: Predicts the outputs' margins.
         design: The design (`n_d`) at which the tail is sought.
+        exact: The same with all entries of fields, for estimates from new samples.
         floors: For each output (`m`), the smallest scatter worth resolving.
         inflation: For each output (`m`), the factor on the predictor's sigma.
         seed: Of the samples.
@@ -50,13 +51,14 @@ class Reliability(Statistic):
         predictor: Predictor,
         design: Tensor,
         *,
+        exact: Predictor,
         floors: Tensor,
         inflation: Tensor,
         seed: int,
         thorough: bool,
     ) -> None:
         self.target, self._predictor, self._design = target, predictor, design
-        self._outputs, self._inflation = target.outputs, inflation
+        self._outputs, self._inflation, self._exact = target.outputs, inflation, exact
         longest = max(map(len, target.groups))
         self._groups = torch.tensor(
             [[self._outputs.index(k) for k in (group * longest)[:longest]] for group in target.groups]
@@ -128,7 +130,11 @@ class Reliability(Statistic):
         """The quantile at the design, from `n` samples or else from those at hand."""
         beta, design = self.target.beta, self._design
         draw = self._draw if n is None else self.proposal.draw(n)
-        values, sigmas, governing = self._predicted if n is None else self.predict(draw.sample.at(design))
+        values, sigmas, governing = self._predicted
+        if n is not None:
+            values, sigmas, governing = self._combine(
+                *self._exact.mean_and_sigma(draw.sample.at(design), self._outputs)
+            )
         ranking = Ranking(values, draw.weights)
         quantile, slope, shares = (
             float(ranking.quantile(beta)),

@@ -18,8 +18,7 @@ from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_no_value, is_number
 from botorch_qrbdo._run_tables.other_rows import is_comment, is_summary_label, is_units, summarizes
 from botorch_qrbdo._run_tables.records import Record, open_text, records
-
-_MOST_CAUSES = 5  # a field can lack thousands of outputs
+from botorch_qrbdo._runs import MOST_CAUSES
 
 
 @dataclass(frozen=True)
@@ -92,6 +91,7 @@ def read_table(table: Any, input_names: Sequence[str], output_names: Sequence[st
                 f"expected the path of a file, or a table of {brief(names)}; got {reprlib.repr(table)}"
             ) from None
         labelled = Columns([str(place) for place in range(array.shape[1])], list(array.T))
+    labelled = _with_fields_spread(labelled)
     labels = list(labelled.labels)
     for name, place in zip(names, labelled.places(names, "the table"), strict=True):
         labels[place] = name
@@ -106,6 +106,18 @@ def read_table(table: Any, input_names: Sequence[str], output_names: Sequence[st
         return _read(header, rows, input_names, output_names, max_rows, ",", ".")
     except ValueError as error:
         raise ValueError(f"the table's {error}") from None
+
+
+def _with_fields_spread(table: Columns) -> Columns:
+    """`table` with a column for each entry of a column that holds arrays."""
+    labels, values = [], []
+    for label, column in zip(table.labels, table.values, strict=True):
+        cells = np.asarray(np.asarray(column, dtype=object).tolist(), dtype=object)
+        wide = cells.ndim > 1 and cells[0].size > 1
+        entries = list(cells.reshape(len(cells), -1).T) if wide else [column]
+        labels += [f"{label}[{entry}]" for entry in range(len(entries))] if wide else [label]
+        values += entries
+    return Columns(labels, values, table.ordered)
 
 
 def _cell(value: Any) -> str:
@@ -150,7 +162,7 @@ def _read(
         # An export gives a failed run a reason and leaves an output empty. A run marked by hand has no reason.
         mended, failure = state == FAILED and bool(why) and not missing, None
         if (state == FAILED and not mended) or (missing and not pending):
-            causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in missing[:_MOST_CAUSES])
+            causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in missing[:MOST_CAUSES])
             failure = why or causes or "marked as failed"
         y = [values[name] if math.isfinite(values[name]) else math.nan for name in outputs]
         runs.append(TableRun(row.line, [values[name] for name in inputs], y, failure, pending, mended))

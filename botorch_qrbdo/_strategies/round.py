@@ -10,16 +10,20 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessor
+from botorch_qrbdo._assessment.assessor import Assessment, Assessor
 from botorch_qrbdo._assessment.failures import FailureMap
+from botorch_qrbdo._assessment.margins import Margins
+from botorch_qrbdo._assessment.pooling import leaving, pooled
 from botorch_qrbdo._assessment.surrogate import Surrogate, fit_surrogate
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence, stack
 from botorch_qrbdo._strategies.memory import Memory, Step
-from botorch_qrbdo._strategies.strategy import Strategy, model_kind
+from botorch_qrbdo._strategies.strategy import TAIL_SAMPLES, Strategy, model_kind
 from botorch_qrbdo.acquisition import Enrichment
+from botorch_qrbdo.acquisition._scoring import scores_of
 
+_FEWEST_INPUTS, _MOST_INPUTS = 2**12, 2**17  # enough for the body of a law, and still quick to predict
 Selection = Callable[[AcquisitionFunction, Tensor, int], Tensor]
 
 
@@ -35,6 +39,7 @@ class Round:
     """The inputs of a stage. A round depends on nothing else, so a resumed study repeats it exactly.
 
     Attributes:
+        whole: The problem, with no constraints pooled.
         memory: This round's own copy, which the stages update.
         batch_size: How many points a stage should give, unless it has a size of its own.
         requested: The number of points that the user asked for, which overrides any size.
@@ -42,7 +47,7 @@ class Round:
         steps: What the stages add to the history.
     """
 
-    spec: Specification
+    whole: Specification
     strategy: Strategy
     evidence: Evidence
     memory: Memory
@@ -59,6 +64,21 @@ class Round:
         return np.random.default_rng([self.seed, self.evidence.next_id])
 
     @cached_property
+    def spec(self) -> Specification:
+        """The problem as the stages see it. A user's model or acquisition gets each constraint by itself."""
+        strategy = self.strategy
+        apart = strategy.paper or strategy.model or strategy.acquisition
+        return self.whole if apart else pooled(self.whole, self.memory.fits.unpooled)
+
+    def unpool(self, design: Assessment) -> bool:
+        """Give pooled constraints that hold `design` back fits of their own. If any, it must be assessed anew."""
+        if names := leaving(design):
+            self.memory.fits.unpooled += names
+            self.memory.default.claim = None
+            del self.spec, self.surrogate, self.assessor
+        return bool(names)
+
+    @cached_property
     def surrogate(self) -> Surrogate:
         return fit_surrogate(self.spec, model_kind(self.strategy), self.evidence, self.memory.fits)
 
@@ -70,12 +90,26 @@ class Round:
     def assessor(self) -> Assessor:
         # New samples each round: runs are chosen among them, and at those the surrogate looks surer than it is.
         seed = int(np.random.SeedSequence([self.seed, self.evidence.next_id]).generate_state(1)[0])
-        return Assessor(self.spec, self.surrogate, self.strategy.tolerance, seed, self.failures.region)
+        return Assessor(self.spec, self.surrogate.margins, self.strategy.tolerance, seed, self.failures.region)
 
     @property
     def design(self) -> Tensor | None:
         """The best design so far, or else the user's start."""
         return self.start if self.memory.design is None else as_double(self.memory.design)
+
+    @property
+    def margins_in_view(self) -> Margins:
+        """The margins at the design that this round's runs are for."""
+        design = self.design if self.memory.default.rival is None else as_double(self.memory.default.rival)
+        return self.surrogate.margins if design is None else self.assessor.margins_at(design, fine=False)
+
+    def inputs_at(self, design: Tensor) -> Tensor | None:
+        """`Enrichment.inputs`, if a user's acquisition may want them."""
+        if self.strategy.acquisition is None:
+            return None
+        rarest = min(min(target.pf, 1 - target.pf) for target in self.spec.targets)
+        n = int(np.clip(2 ** np.ceil(np.log2(TAIL_SAMPLES / rarest)), _FEWEST_INPUTS, _MOST_INPUTS))
+        return self.spec.sampler(n, self.seed)(design)
 
     def size(self, own: int | None = None) -> int:
         """How many points to give, for a stage with the size `own`. One at least, even with no budget left."""
@@ -108,6 +142,8 @@ class Round:
         if not len(candidates := self.runnable(self.failures.retreat(candidates), pending)):
             return candidates
         k = min(k, len(candidates))
+        if self.strategy.selection is not None and self.strategy.acquisition is not None:
+            scores_of(acquisition, candidates, k)  # refuses one that is NaN everywhere
         with torch.set_grad_enabled(self.strategy.selection is not None):
             points = as_double((self.strategy.selection or selection)(acquisition, candidates, k)).detach()
         if points.shape != (k, candidates.shape[1]) or not points.isfinite().all():

@@ -9,7 +9,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE
+from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, checked_tolerance
 from botorch_qrbdo._assessment.refit import ModelBuilder
 from botorch_qrbdo._checks import count, finite, positive
 from botorch_qrbdo._models.hyperparameters import Family
@@ -72,9 +72,7 @@ class Strategy:
     paper: PaperSettings | None = None
 
     def __post_init__(self) -> None:
-        if not 0.005 <= finite("tolerance", self.tolerance) <= 1:
-            raise ValueError(f"tolerance is in reliability index and must lie in [0.005, 1], got {self.tolerance}")
-        object.__setattr__(self, "tolerance", float(self.tolerance))
+        object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
         if not isinstance(self.noisy, bool):
             raise TypeError(f"noisy must be True or False, got {self.noisy!r}")
         if self.n_initial is not None:
@@ -143,6 +141,10 @@ def check_suitable(strategy: Strategy, spec: Specification) -> None:
         return
     if spec.stated.systems or spec.simulated_cost:
         raise ValueError("Strategy.published handles no systems and no simulated cost; use Strategy()")
+    for output in (output for output in spec.outputs if not output.is_plain):
+        raise ValueError(
+            f"constraint {output.name!r}: Strategy.published handles no field or two-sided limit; use Strategy()"
+        )
     for target in spec.targets:
         needed = round(TAIL_SAMPLES / min(target.pf, 1 - target.pf))
         if strategy.paper.n_samples < needed:

@@ -13,8 +13,9 @@ from botorch_qrbdo._assessment.diagnostics import (
     undeclared_noise,
 )
 from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
+from botorch_qrbdo._assessment.final import judge_all
 from botorch_qrbdo._assessment.optimum import find_best
-from botorch_qrbdo._assessment.verdict import judge_constraints, unknown_constraint
+from botorch_qrbdo._assessment.verdict import unknown_constraint
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
@@ -47,7 +48,7 @@ def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -
     """The findings of a study with fewer than two successful runs."""
     design = spec.space.snap(spec.space.bounds.mean(0) if design is None else design)
     targets = {target.name: target.beta for target in spec.targets}
-    limits = dict(zip(spec.stated.constraints, spec.limits.tolist(), strict=False))
+    limits = {output.name: float(output.sides[2][0]) for output in spec.constraints}
     names = (*spec.stated.constraints, *spec.stated.systems)
     too_few = "There are too few successful runs for a surrogate, so this design is only the start."
     return {
@@ -83,17 +84,21 @@ def completed(spec: Specification, findings: Mapping[str, Any], messages: Mappin
 def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     """The design and its verdict. A last look can withdraw convergence, but never grant it."""
     strategy = round_.strategy
-    if final and round_.design is not None:
-        design = round_.assessor.assess(round_.design, fine=True)
-    else:
-        design, _ = find_best(round_.assessor, round_.design, round_.rng, final=True)
-    constraints, evidence = judge_constraints(design), round_.evidence
+    while True:
+        if final and round_.design is not None:
+            design = round_.assessor.assess(round_.design, fine=True)
+        else:
+            design, _ = find_best(round_.assessor, round_.design, round_.rng, final=True)
+        if not round_.unpool(design):
+            break
+    evidence = round_.evidence
+    whole, constraints = judge_all(design, round_.whole, round_.surrogate.model, evidence)
     fitted = {} if strategy.paper else round_.memory.fits.hyperparameters
     noises = [] if strategy.noisy else undeclared_noise(design, evidence, fitted)
     doubts = [*failure_warnings(design, evidence), *map(str, noises)]
     doubts += [
         f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
-        for name in constant_outputs(round_.spec, evidence)
+        for name in constant_outputs(round_.whole, evidence)
     ]
     outside = out_of_reach(design)
     doubts += [
@@ -124,8 +129,8 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         "constraints": constraints,
         "stop_reason": reason,
         "warnings": tuple(doubts),
-        "model": round_.surrogate.physical_model,
-        "_assessment": design,
+        "model": round_.surrogate.model,
+        "_assessment": whole,
     }
 
 
@@ -136,10 +141,10 @@ def conclude(
     evidence = round_.evidence
     with planning(round_):
         if len(evidence.X) < 2:
-            findings = without_surrogate(round_.spec, round_.design, reason)
+            findings = without_surrogate(round_.whole, round_.design, reason)
         else:
             findings = _findings(round_, reason, final)
-        findings = completed(round_.spec, findings, _PAPER_MESSAGES if round_.strategy.paper else {})
+        findings = completed(round_.whole, findings, _PAPER_MESSAGES if round_.strategy.paper else {})
     finished = [run for run in evidence.runs if not run.pending]
     return Result(
         problem=problem,

@@ -14,9 +14,9 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._run_tables.matching import match_pending
-from botorch_qrbdo._runs import Evidence, Run, stack
+from botorch_qrbdo._runs import MOST_CAUSES, Evidence, Run, stack
 from botorch_qrbdo._strategies.round import Round
-from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, settings_of
+from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial_size, settings_of
 from botorch_qrbdo._study.conclusion import conclude
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.ledger import Ledger, run_record
@@ -25,7 +25,8 @@ from botorch_qrbdo._study.planning import plan
 from botorch_qrbdo._study.result import Result
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
-_DEFAULT_BUDGET = 400  # several times what smooth problems of a few dozen inputs need
+# Several times what smooth problems need: one of many inputs spends a run on each before it can begin.
+_DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
 _FAILURES_IN_A_ROW = 20  # by chance, even a simulator that fails half the time does this once in a million
 PathLike = str | os.PathLike[str]
 
@@ -76,7 +77,8 @@ class Engine:
     def budget(self) -> int:
         """How many more runs may be asked for."""
         runs = self.ledger.runs.values()
-        default = min(_DEFAULT_BUDGET + sum(run.asked is None for run in runs), MAX_RUNS)
+        own = max(_DEFAULT_BUDGET, _BUDGET_AN_INPUT * len(self.spec.input_names), 2 * (self.strategy.n_initial or 0))
+        default = min(own + sum(run.asked is None for run in runs), MAX_RUNS)
         return (self._max_calls or default) - len(runs)
 
     def has_worked(self) -> bool:
@@ -98,7 +100,7 @@ class Engine:
 
     def _round(self, requested: int | None = None) -> Round:
         return Round(
-            spec=self.spec,
+            whole=self.spec,
             strategy=self.strategy,
             evidence=self.evidence(),
             memory=copy.deepcopy(self.ledger.memory),
@@ -122,6 +124,10 @@ class Engine:
         """Make the next round's runs pending: `n` of them, or the round's own number."""
         if self.ledger.stop is not None or self.budget() <= 0 or not (record := self._next(n)).get("runs"):
             return []
+        first = not any(run.asked for run in self.ledger.runs.values())
+        if first and (size := initial_size(self.strategy, self.spec)) >= self.budget() + len(self.ledger.runs):
+            advice = "none is left to search with; raise max_calls, or lower Strategy(n_initial=)"
+            warnings.warn(f"The initial design takes {size} runs, so {advice}.", UserWarning, stacklevel=3)
         self.ledger.commit(record)
         return [self.ledger.runs[entry["id"]] for entry in record["runs"]]
 
@@ -142,9 +148,14 @@ class Engine:
         fresh, records = iter(range(self.ledger.next_id, self.ledger.next_id + len(ids))), []
         for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
             bad = [f"{n!r} is {v}" for n, v in zip(self.spec.output_names, y, strict=True) if not math.isfinite(v)]
-            reason = str(failure) if failure else f"output {', '.join(bad)}" if bad else None
+            reason = str(failure) if failure else f"output {', '.join(bad[:MOST_CAUSES])}" if bad else None
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
         self.ledger.commit(*records)
+
+    def keep_unread(self, run_id: int, x: list[float], failure: str, returned: Any) -> None:
+        """Record a run as failed, with what it `returned` that does not fit the outputs."""
+        missing = [math.nan] * len(self.spec.output_names)
+        self.ledger.commit(run_record(run_id, x, missing, failure) | {"returned": returned})
 
     def adopt(self, X: Tensor) -> list[Run]:
         """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of, sign_and_limit
+from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of
+from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 
 _SCORES = (-3.0, -1.0, 0.0, 1.0, 3.0)
@@ -43,14 +44,7 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         "input order": list(spec.input_names),
         "output order": list(spec.output_names),
         "input": inputs,
-        "constraint": {
-            name: {
-                "fails": "above" if c.lower is None else "below",
-                "limit": sign_and_limit(c)[1],
-                "beta": betas.get(name),
-            }
-            for name, c in spec.stated.constraints.items()
-        },
+        "constraint": {output.name: _limits(output) | {"beta": betas.get(output.name)} for output in spec.constraints},
         "system": {
             name: {"groups": [list(group) for group in system.groups], "beta": betas[name]}
             for name, system in spec.stated.systems.items()
@@ -59,6 +53,14 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         "cost": cost,
         "soft_constraints": [soft(designs).tolist() for soft in spec.space.soft_constraints],
     }
+
+
+def _limits(output: Output) -> dict[str, Any]:
+    if output.is_plain:
+        _, sign, limit = output.sides
+        return {"fails": "above" if sign > 0 else "below", "limit": float(limit)}
+    sides = {"lower": output.lower, "upper": output.upper}
+    return {"size": len(output.columns)} | {k: (v if (v != v[0]).any() else v[:1]).tolist() for k, v in sides.items()}
 
 
 def _same(stored: Any, given: Any, scale: float = 0.0) -> bool:

@@ -85,5 +85,6 @@ def _from_version_1(data: Record, outputs: Sequence[str]) -> Record:
         for name, vector in zip(outputs, data["hyperparameters"] or (), strict=False)
     }
     fits = {"hyperparameters": hyperparameters, "fitted_at": data["fitted_at"], "restarted_at": data["restarted_at"]}
+    fits["unpooled"] = list(hyperparameters)
     shared = {key: data[key] for key in ("stage", "initial", "design")}
     return shared | {"fits": fits, "default": notes, "published": published}

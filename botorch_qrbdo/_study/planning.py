@@ -2,8 +2,8 @@
 
 from collections import Counter
 from dataclasses import asdict
-from typing import Any
 
+from botorch_qrbdo._assessment.forecasts import forecast
 from botorch_qrbdo._strategies.loop import advance, planning
 from botorch_qrbdo._strategies.round import Round, Stop
 from botorch_qrbdo._study.journal import Record
@@ -23,7 +23,13 @@ def _retry(round_: Round, retries: int) -> Record | None:
     repeated = {run.retry_of for run in runs}
     due = [run for run in runs if run.failure and run.asked and run.id not in repeated and tries[run.id] <= retries]
     entries = [
-        {"id": run_id, "x": run.asked, "forecast": run.forecast, "retry_of": run.id}
+        {
+            "id": run_id,
+            "x": run.asked,
+            "forecast": run.forecast,
+            "forecast_columns": run.forecast_columns,
+            "retry_of": run.id,
+        }
         for run_id, run in enumerate(due[: round_.size(len(due))], round_.evidence.next_id)
     ]
     return {"type": "ask", "runs": entries} if entries and round_.budget > 0 else None
@@ -33,9 +39,12 @@ def _advance(round_: Round) -> Record:
     outcome = advance(round_)
     if isinstance(outcome, Stop):
         return {"type": "stop", "reason": outcome.reason}
-    forecasts: list[Any] = [None] * len(outcome)
+    entries = [{"id": i, "x": x, "forecast": None} for i, x in enumerate(outcome.tolist(), round_.evidence.next_id)]
     if round_.memory.stage > 0:
         with planning(round_):
-            forecasts = round_.surrogate.forecast(outcome).tolist()
-    entries = enumerate(zip(outcome.tolist(), forecasts, strict=True), round_.evidence.next_id)
-    return {"type": "ask", "runs": [{"id": i, "x": x, "forecast": forecast} for i, (x, forecast) in entries]}
+            values, columns = forecast(round_.margins_in_view, outcome)
+        for entry, own_values, own_columns in zip(entries, values.tolist(), columns.tolist(), strict=True):
+            entry["forecast"] = own_values
+            if own_columns != list(range(round_.evidence.m)):
+                entry["forecast_columns"] = own_columns
+    return {"type": "ask", "runs": entries}

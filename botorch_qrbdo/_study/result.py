@@ -12,9 +12,13 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.exact import SoftResult
 from botorch_qrbdo._assessment.verdict import ConstraintResult
-from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.description import limit_text
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._tables import Table, as_html, as_text
+
+_WORST_ENTRIES, _SHOWN = 5, 0.0005  # of a field, in print; a smaller share would read as zero
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -121,14 +125,17 @@ def headline(result: Result) -> str:
 
 
 def tables(result: Result) -> list[Table]:
-    """The design with its cost, the quantiles, the probabilities, and any soft constraints."""
+    """The design with its cost, the quantiles, the probabilities, where fields fail, and soft constraints."""
     notes = {name: f" (on its {side} bound)" for name, side in result.on_bounds.items()}
     design = [(name, f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
-    quantiles, indices = [], []
+    outputs = {output.name: output for output in spec_of(result.problem).outputs}
+    quantiles, indices, places = [], [], []
     for name, c in result.constraints.items():
         if c.limit is not None:
-            side = "<=" if result.problem.constraints[name].lower is None else ">="
-            quantiles.append((name, f"{side} {c.limit:.6g}", _interval(c.quantile, c.quantile_bounds, ".6g")))
+            quantiles.append((name, _limits(outputs[name]), _interval(c.quantile, c.quantile_bounds, ".6g")))
+        if c.shares is not None:
+            worst = sorted(range(len(c.shares)), key=c.shares.__getitem__, reverse=True)[:_WORST_ENTRIES]
+            places.append((name, ", ".join(f"[{j}] {_percent(c.shares[j])}" for j in worst if c.shares[j] >= _SHOWN)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
         verdict = c.verdict + ", active" * c.active
         indices.append(
@@ -139,12 +146,22 @@ def tables(result: Result) -> list[Table]:
         Table(("design", "value"), [*design, ("cost", f"{result.cost:.6g}")]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
+        *([Table(("field", "entries with most of its failures"), places)] if places else []),
         *([Table(("soft constraint", "value, at most 0", "verdict"), soft)] if soft else []),
     ]
 
 
 def _blocks(result: Result) -> list[str | Table]:
     return [headline(result), *(f"Warning: {warning}" for warning in result.warnings), *tables(result)]
+
+
+def _limits(output: Output) -> str:
+    sides = ((">=", output.lower), ("<=", output.upper))
+    return ", ".join(f"{side} {limit_text(limits)}" for side, limits in sides if limits.isfinite().any())
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.{0 if share >= 0.1 else 1}f} %"
 
 
 def _interval(value: float | None, bounds: tuple[float, float] | None, spec: str) -> str:

@@ -28,7 +28,8 @@ class Study:
         seed: The same seed and runs give the same study. By default a fresh one, or the stored study's.
         start: A design to search from, as `n_d` values or a dict by name. It may be infeasible.
         batch_size: The points in each round. The initial design is one round of its own size.
-        max_calls: The most runs that the study may hold, at most 2,000. By default it asks for up to 400.
+        max_calls: The most runs that the study may hold, at most 2,000. By default it asks for up to 400, or
+            four for each input if that is more.
         retries: How many more times a failed point is asked for.
         path: A file that keeps the study. If it exists, the study continues from it. It stays locked until
             the study is done, closed or deleted.

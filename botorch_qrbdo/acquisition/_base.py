@@ -9,14 +9,16 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_qrbdo._models.predictors import predictor_for
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._models.predictors import Predictor, predictor_for
 
-# Accepts `1 x s` as well as `b x 1 x s`. The shape check would need a `batch_shape`, which not every model has.
-single_points: Callable[[Any], Any] = t_batch_mode_transform(expected_q=1, assert_output_shape=False)
+_JITTER = 1e-8  # of the largest eigenvalue
+# The shape check would need a `batch_shape`, which not every model has.
+_batched: Callable[[Any], Any] = t_batch_mode_transform(assert_output_shape=False)
 
 
 class PendingAware(AcquisitionFunction):
-    """A criterion of single points, whose covariances are those once the pending runs are in."""
+    """A criterion whose covariances are those once the pending runs are in."""
 
     def __init__(self, model: Model, outputs: Sequence[int] | None, X_pending: Tensor | None) -> None:
         super().__init__(model)
@@ -26,14 +28,28 @@ class PendingAware(AcquisitionFunction):
         self._predictor = predictor_for(model)
         self.set_X_pending(X_pending)
 
-    def _pending(self) -> Tensor | None:
-        """The pending inputs, `p x s`."""
-        return self.X_pending if self.X_pending is not None and len(self.X_pending) else None
+    def _scores(self, points: Tensor, pending: Tensor | None) -> Tensor:
+        """The scores (`b`) of `points` (`b x d`), with the `pending` ones (`p x d`) run."""
+        raise NotImplementedError
 
-    def _explained(self, pending: Tensor, covariance: Tensor, output: int) -> Tensor:
-        """Covariances with the pending points (`p x b`), whitened: their products are what the runs remove."""
-        own = self._predictor.covariance(pending, pending, output)
-        # Eigenvalues rather than a Cholesky factor, as pending points may repeat each other or the data.
-        values, vectors = torch.linalg.eigh(own)
-        values = values.clamp_min(0) + 1e-8 * values[-1].clamp_min(1e-200) + self._predictor.noise(output)
-        return (vectors / values.sqrt()).T @ covariance
+    @_batched
+    def forward(self, X: Tensor) -> Tensor:
+        """Scores `b` of `X` (`b x q x d`); larger is better. Each of the `q` adds its own, given those before."""
+        X = as_double(X)
+        pending = X.new_zeros(0, X.shape[-1]) if self.X_pending is None else self.X_pending.to(X)
+        batches = X.reshape(-1, *X.shape[-2:])
+        total = self._scores(batches[:, 0], pending if len(pending) else None)
+        for i in range(1, X.shape[-2]):
+            later = [self._scores(batch[i, None], torch.cat([pending, batch[:i]])) for batch in batches]
+            total = total + torch.cat(later)
+        return total.reshape(X.shape[:-2])
+
+
+def explained(predictor: Predictor, output: int, pending: Tensor, X: Tensor) -> Tensor:
+    """Covariances (`p x b`) of the `pending` points with `X`, whitened: their products are what the runs remove."""
+    own = predictor.covariance(pending, pending, output)
+    # Pending points may repeat each other or the data, and rounding then takes an eigenvalue below zero.
+    lowest, highest = torch.linalg.eigvalsh(own.detach())[[0, -1]]
+    jitter = _JITTER * highest.clamp_min(1e-200) - 2 * lowest.clamp_max(0) + predictor.noise(output)
+    factor = torch.linalg.cholesky(own + jitter * torch.eye(len(own)).to(own))
+    return torch.linalg.solve_triangular(factor, predictor.covariance(pending, X, output), upper=False)

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.bounds import Levels, per_output, quantile_ranks
-from botorch_qrbdo.acquisition._base import PendingAware, single_points
+from botorch_qrbdo.acquisition._base import PendingAware, explained
 
 
 class DeviationNumber(PendingAware):
     """Minus the composite deviation number: the smallest over outputs of U = abs(level - mean) / sigma.
 
-    Maps `b x 1 x s` to `b`. Near a pending point, U grows as that run would shrink sigma.
+    Maps `b x q x s` to `b`. Near a pending point, U grows as that run would shrink sigma.
 
     Args:
         model: Any BoTorch model with `m` outputs.
@@ -34,24 +34,25 @@ class DeviationNumber(PendingAware):
         mean, sigma = self._predictor.mean_and_sigma(X, outputs)
         remaining = sigma
         if pending is not None:
-            pending = pending.to(X)
-            parts = [self._explained(pending, self._predictor.covariance(pending, X, k), k) for k in outputs]
-            removed = torch.stack(parts, -1).square().sum(0)
-            remaining = sigma * (1 - removed / sigma.square()).clamp_min(1e-12).sqrt()
+            removed = torch.stack([self._share_removed(X, k, pending) for k in outputs], -1)
+            remaining = sigma * (1 - removed).clamp_min(1e-12).sqrt()
         # The lost sigma counts as distance, or a pending point on the level itself would stay the best.
         return (((self.levels.to(X)[outputs] - mean).abs() + (sigma - remaining)) / remaining).clamp_max(1e100)
 
-    @single_points
-    def forward(self, X: Tensor) -> Tensor:
-        """Scores `b` of `X` (`b x 1 x s`); larger is better."""
-        numbers = self._numbers(as_double(X).reshape(-1, X.shape[-1]), self.outputs, self._pending())
-        return -numbers.amin(-1).reshape(X.shape[:-2])
+    def _share_removed(self, X: Tensor, output: int, pending: Tensor) -> Tensor:
+        """The share (`b`) of an output's variance at `X` (`b x s`) that the pending runs remove."""
+        predictor, column, _ = self._predictor.observed(X[:1], output)
+        removed = explained(predictor, column, pending, X).square().sum(0)
+        return removed / predictor.mean_and_sigma(X, [column])[1][:, 0].square()
+
+    def _scores(self, points: Tensor, pending: Tensor | None) -> Tensor:
+        return -self._numbers(points, self.outputs, pending).amin(-1)
 
 
 class LocalQuantileDeviationNumber(DeviationNumber):
     """The deviation number whose levels are the quantiles of the model's mean at one design.
 
-    Maps `b x 1 x s` to `b`. The natural candidates are `samples` themselves.
+    Maps `b x q x s` to `b`. The natural candidates are `samples` themselves.
 
     Args:
         model: Any BoTorch model with `m` outputs.
@@ -80,7 +81,7 @@ class LocalQuantileDeviationNumber(DeviationNumber):
 class GlobalQuantileDeviationNumber(DeviationNumber):
     """Minus the deviation number of a *design*: each output's U at the sample that is its quantile.
 
-    Maps designs `b x 1 x n_d` to `b`. The simulator is run at `to_inputs` of the chosen design.
+    Maps designs `b x q x n_d` to `b`. The simulator is run at `to_inputs` of the chosen design.
 
     Args:
         model: Any BoTorch model with `m` outputs, on the augmented space.
@@ -122,12 +123,8 @@ class GlobalQuantileDeviationNumber(DeviationNumber):
         """The points `... x s` of the augmented space at which `designs` (`... x n_d`) are scored."""
         return self._worst(designs.detach().reshape(-1, designs.shape[-1]))[1].reshape(*designs.shape[:-1], -1)
 
-    @single_points
-    def forward(self, X: Tensor) -> Tensor:
-        """Scores `b` of designs `X` (`b x 1 x n_d`); larger is better."""
-        pending = self._pending()
-        numbers, _ = self._worst(X.reshape(-1, X.shape[-1]), None if pending is None else self.to_inputs(pending))
-        return -numbers.reshape(X.shape[:-2])
+    def _scores(self, points: Tensor, pending: Tensor | None) -> Tensor:
+        return -self._worst(points, None if pending is None else self._worst(pending)[1])[0]
 
 
 def worst_points(criterion: GlobalQuantileDeviationNumber, designs: Tensor) -> tuple[Tensor, Tensor]:

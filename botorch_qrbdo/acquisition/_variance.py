@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.bounds import Levels, per_output, quantile_ranks
 from botorch_qrbdo._quantiles.weighted import rank_weights
-from botorch_qrbdo.acquisition._base import PendingAware, single_points
+from botorch_qrbdo.acquisition._base import PendingAware, explained
+
+_LEFT = 1e-6  # of a pending point's variance: keeps rounding from making it look informative
 
 
 class QuantileVarianceReduction(PendingAware):
@@ -16,7 +19,7 @@ class QuantileVarianceReduction(PendingAware):
 
     To first order, a quantile's error is the model's error averaged with weights w over the samples ranked
     next to it; C is the posterior covariance. No outputs are needed, so pending points are conditioned on, and
-    a batch is chosen one point after the other (`sequential=True`). Maps `b x 1 x s` to `b`.
+    a batch is chosen one point after the other (`sequential=True`). Maps `b x q x s` to `b`.
 
     Args:
         model: Any BoTorch model with `m` outputs.
@@ -49,23 +52,22 @@ class QuantileVarianceReduction(PendingAware):
             raise ValueError("give exactly one of alpha and weights")
         if weights.shape != (len(samples), model.num_outputs):
             raise ValueError(f"weights must be {len(samples)} x {model.num_outputs}, got {tuple(weights.shape)}")
-        self._bands = {
-            k: (samples[rows], weights.to(samples)[rows, k]) for k in self.outputs if (rows := weights[:, k] != 0).any()
-        }
+        self._bands = []
+        for k in (k for k in self.outputs if weights[:, k].any()):
+            band = samples[rows := weights[:, k] != 0]
+            predictor, column, loadings = self._predictor.observed(band, k)
+            self._bands.append((predictor, column, band, (weights.to(samples)[rows, k, None] * loadings).T))
 
-    @single_points
-    def forward(self, X: Tensor) -> Tensor:
-        """Scores `b` of `X` (`b x 1 x s`); larger is better."""
-        points = as_double(X).reshape(-1, X.shape[-1])
+    def _scores(self, points: Tensor, pending: Tensor | None) -> Tensor:
         total = 0 * points.sum(-1)
-        for k, (band, weights) in self._bands.items():
-            link = weights @ self._predictor.covariance(band, points, k)
-            variance = remaining = self._predictor.mean_and_sigma(points, [k])[1][:, 0].square()
-            if (pending := self._pending()) is not None:
-                pending = pending.to(points)
-                of_points = self._explained(pending, self._predictor.covariance(pending, points, k), k)
-                of_band = self._explained(pending, self._predictor.covariance(pending, band, k), k) @ weights
-                link = link - of_band @ of_points
-                remaining = (variance - of_points.square().sum(0)).clamp_min(0) + 1e-6 * variance
-            total = total + link.square() / (remaining + self._predictor.noise(k))
-        return total.reshape(X.shape[:-2])
+        for predictor, column, band, weights in self._bands:
+            link = weights @ predictor.covariance(band, points, column)
+            variance = remaining = predictor.mean_and_sigma(points, [column])[1][:, 0].square()
+            if pending is not None:
+                of_points, of_band = explained(predictor, column, pending, torch.cat([points, band])).split(
+                    [len(points), len(band)], -1
+                )
+                link = link - weights @ of_band.T @ of_points
+                remaining = (variance - of_points.square().sum(0)).clamp_min(0) + _LEFT * variance
+            total = total + link.square().sum(0) / (remaining + predictor.noise(column))
+        return total

@@ -1,34 +1,35 @@
 """The same quantile-based search on the true model, for simulators that are cheap."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessor
+from botorch_qrbdo._assessment.assessor import Assessor, checked_tolerance
 from botorch_qrbdo._assessment.exact import nearest_if_impossible
+from botorch_qrbdo._assessment.margins import margins_of
 from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
-from botorch_qrbdo._assessment.surrogate import Margins, affine_maps, typical_size
 from botorch_qrbdo._assessment.verdict import judge_constraints
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
-from botorch_qrbdo._models.predictors import Predictor
+from botorch_qrbdo._models.predictors import Outputs, Predictor
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design, as_outputs
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import stack
-from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.conclusion import completed, without_surrogate
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._threads import serial_blas
 
 _STARTS = 4
+_TYPICAL = 32  # calls that show the outputs' sizes
+_FAR = 1e6  # typical sizes past the limit, for an output that is not finite
+_ELEMENTS = 2**22  # of rows times outputs in one call
 
 
 class _TrueModel(Predictor):
-    """The simulator's own margins, with no uncertainty. An output that is not finite counts as failing."""
+    """The simulator's own outputs, with no uncertainty. An output that is not finite counts as failing."""
 
     def __init__(self, spec: Specification, simulator: Simulator) -> None:
         self._spec, self._caller, self._vectorized = spec, caller_for(spec, simulator), True
@@ -36,7 +37,13 @@ class _TrueModel(Predictor):
         # Samples farther out than this have no weight, and the simulator may not be defined there.
         radius = max(3.0, *(target.beta for target in spec.targets)) + 3
         self._reach = spec.law.box(radius, spec.stated.input_limits).bounds
-        self.typical = typical_size(self._margins(spec.initial_design(32, seed=0)).nan_to_num(0.0, 0.0, 0.0))
+        Y = self._outputs(spec.initial_design(_TYPICAL, seed=0))
+        Y = Y.where(Y.isfinite(), Y.where(Y.isfinite(), torch.nan).nanmedian(0).values.nan_to_num(0.0))
+        self.n_calls += len(Y)
+        self.margins = margins_of(spec.outputs, self, Y, _TYPICAL).trusted()
+        self._failing = torch.zeros_like(Y[0])
+        for sides, typical in zip(self.margins.sides, self.margins.typical, strict=True):
+            self._failing[sides.columns] = sides.levels + _FAR * typical / sides.gains
 
     def _outputs(self, rows: Tensor) -> Tensor:
         spec, named = self._spec, self._caller.named
@@ -57,16 +64,16 @@ class _TrueModel(Predictor):
             self._vectorized = False
         return torch.cat([as_outputs(spec, self._caller(x), 1) for x in rows.tolist()])
 
-    def _margins(self, X: Tensor) -> Tensor:
-        rows = X.reshape(-1, X.shape[-1]).clamp(*self._reach).contiguous()
+    def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
+        rows, columns = X.reshape(-1, X.shape[-1]).clamp(*self._reach), torch.as_tensor(outputs, dtype=torch.long)
         self.n_calls += len(rows)
-        margins = self._spec.margins(self._outputs(rows))
-        return margins.reshape(*X.shape[:-1], -1)
+        blocks = rows.split(max(_ELEMENTS // len(self._failing), 1))
+        Y = torch.cat([self._outputs(block.contiguous())[:, columns] for block in blocks])
+        return Y.where(Y.isfinite(), self._failing[columns]).reshape(*X.shape[:-1], len(columns))
 
-    def mean_and_sigma(self, X: Tensor, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
-        margins = self._margins(X)
-        margins = margins.where(margins.isfinite(), 1e6 * self.typical)[..., list(outputs)]
-        return margins, torch.zeros_like(margins)
+    def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
+        Y = self.mean(X, outputs)
+        return Y, torch.full_like(Y, 1e-100)
 
     def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
         return A.new_zeros(*A.shape[:-1], B.shape[-2])
@@ -89,7 +96,7 @@ def brute_force(
         start: A design to search from, beside others.
         tolerance: The sampling error allowed, in reliability index.
     """
-    tolerance, seed = Strategy(tolerance=tolerance).tolerance, count("seed", seed, minimum=0)
+    tolerance, seed = checked_tolerance(tolerance), count("seed", seed, minimum=0)
     spec = spec_of(problem)
     start = None if start is None else as_design(spec, "start", start)
     if (nearest := nearest_if_impossible(spec.space)) is not None:
@@ -112,8 +119,7 @@ def brute_force(
 def _search(
     spec: Specification, truth: _TrueModel, start: Tensor | None, tolerance: float, seed: int
 ) -> dict[str, Any]:
-    margins = Margins(predictor=truth, maps=affine_maps(spec), typical=truth.typical, inflation=truth.typical)
-    assessor, rng = Assessor(spec, margins.trusted(), tolerance, seed), np.random.default_rng(seed)
+    assessor, rng = Assessor(spec, truth.margins, tolerance, seed), np.random.default_rng(seed)
     best, survey = find_best(assessor, start, rng)
     starts = [evolve(best, 0.0, rng), *survey.likeliest(_STARTS, [best.design])]
     best = min([best, *(settle(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)

@@ -133,11 +133,11 @@ def leave_one_out(result: Result) -> LeaveOneOut:
     if not isinstance(model, Kriging):
         raise ValueError("leave-one-out errors need a result whose model is the package's own Kriging")
     columns = []
-    for output, process in enumerate(model.processes):
-        mean, sigma = process.leave_one_out()
-        values = torch.stack([process.y, mean, mean - Z95 * sigma, mean + Z95 * sigma])
-        values = values if model.maps is None else model.maps[output].inverse(values)[0]
-        z = (process.y - mean).abs() / sigma * (values[0] - values[1]).sign()
+    for process, entries in model.located(range(model.num_outputs)):
+        y, (mean, sigma) = process.y[:, entries], process.leave_one_out(entries)
+        values = torch.stack([y, mean, mean - Z95 * sigma, mean + Z95 * sigma])
+        values = process.output_map[entries].inverse(values)[0]
+        z = (y - mean).abs() / sigma * (values[0] - values[1]).sign()
         columns.append(torch.stack([*values[:2], *values[2:].aminmax(dim=0), z]))
-    observed, predicted, lower, upper, z = torch.stack(columns, -1)
+    observed, predicted, lower, upper, z = torch.cat(columns, -1)
     return LeaveOneOut(observed=observed, predicted=predicted, lower=lower, upper=upper, z=z)

@@ -22,7 +22,7 @@ from botorch_qrbdo._tables import Table, as_html, as_text
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileCheck:
-    """One constraint's quantile from the fresh runs, averaged over bootstrap replicates.
+    """The quantile of a constraint, or a field's worst entry, in the fresh runs, averaged over bootstrap replicates.
 
     Attributes:
         alpha: The share of outputs on the safe side of the quantile: `1 - pf`, or the most that the runs resolve.
@@ -126,20 +126,21 @@ def validate(
     X, Y = stack([run.x for run in runs], X.shape[1]), outputs_of(runs, m)
 
     good = Y.isfinite().all(-1)
-    both = torch.stack([Y[good], margins.physical(margins.predictor.mean(X[good], range(m)))])
+    both = torch.stack([Y[good], margins.columns_at(X[good], torch.arange(m))])
     kept = int(good.sum())
-    replicates = both[:, rng.integers(kept, size=(n_bootstrap, kept))]
-    checks = {}
-    for k, name in enumerate(problem.constraints):
+    replicates, checks = rng.integers(kept, size=(n_bootstrap, kept)), {}
+    for k, output in enumerate(spec.constraints):
+        name, limit = output.name, result.constraints[output.name].limit or 0.0
         pf = next(target.pf for target in spec.targets if k in target.outputs)
-        rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), spec.signs[k]
-        simulated, surrogate = sign * (sign * replicates[..., k]).kthvalue(rank).values
+        rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), output.sign_of(limit)
+        worst = output.excess(both[..., output.columns], limit).amax(-1)
+        simulated, surrogate = limit + sign * worst[:, replicates].kthvalue(rank).values
         lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975])).tolist()
         checks[name] = QuantileCheck(
             alpha=rank / kept,
             simulated=float(simulated.mean()),
             simulated_bounds=(lower, upper),
             surrogate=float(surrogate.mean()),
-            n_violations=int((problem.margins(Y[good])[:, k] > 0).sum()),
+            n_violations=int((worst[0] > 0).sum()),
         )
     return Validation(constraints=checks, X=X, Y=Y)

@@ -8,7 +8,7 @@ A plot for which the result holds no data raises a `ValueError` that says why::
 """
 
 from botorch_qrbdo.plots._history import cost_history, spread_history
-from botorch_qrbdo.plots._insight import cost_of_index, input_importance, leave_one_out
+from botorch_qrbdo.plots._insight import cost_of_index, failure_shares, input_importance, leave_one_out
 from botorch_qrbdo.plots._outputs import output_distribution, quantile_profile
 from botorch_qrbdo.plots._slices import augmented_slice, design_slice
 
@@ -17,6 +17,7 @@ __all__ = [
     "cost_history",
     "cost_of_index",
     "design_slice",
+    "failure_shares",
     "input_importance",
     "leave_one_out",
     "output_distribution",

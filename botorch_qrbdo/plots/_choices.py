@@ -1,7 +1,7 @@
 """What a plot shows: the names that the user asks for, or else those that matter most."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from botorch_qrbdo._study.result import Result
 
@@ -18,15 +18,15 @@ def position(kind: str, name: str, names: Iterable[str]) -> int:
     return known.index(name)
 
 
-def chosen_constraint(result: Result, name: str | None) -> str:
-    """The constraint or system `name`, or else the active one with the least index to spare."""
+def chosen_constraint(result: Result, name: str | None, among: Collection[str] = ()) -> str:
+    """The constraint or system `name`, or else the active one with the least index to spare, if given `among` some."""
     if name is not None:
         position("constraints", name, result.constraints)
         return name
     spare = {
-        name: (not c.active, math.inf if math.isnan(c.beta) else c.beta - c.target_beta)
+        name: (not c.active, math.inf if math.isnan(c.beta) else c.beta - (c.target_beta or 0))
         for name, c in result.constraints.items()
-        if c.target_beta is not None
+        if (name in among if among else c.target_beta is not None)
     }
     return min(spare, key=spare.__getitem__)
 

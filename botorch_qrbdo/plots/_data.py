@@ -9,8 +9,9 @@ from scipy import ndimage
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.hot_spots import HotSpots
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._problem.definitions import Target, sign_and_limit, target_index
+from botorch_qrbdo._problem.definitions import Target, target_index
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Z95
@@ -70,7 +71,7 @@ def _target(result: Result, name: str) -> Target:
     targets = spec_of(result.problem).targets
     if own := [target for target in targets if target.name == name]:
         return own[0]
-    output = result.problem.output_names.index(name)
+    output = list(result.problem.constraints).index(name)
     return Target(name, ((output,),), next(target.beta for target in targets if output in target.outputs))
 
 
@@ -78,12 +79,15 @@ def _statistic(result: Result, name: str) -> Reliability:
     return _final(result).assessor.reliability(_target(result, name), result.design)
 
 
-def _physical(result: Result, statistic: Reliability, responses: Tensor) -> Tensor:
-    """A constraint's responses in its output's units. A system's stay as they are."""
-    if statistic.target.name in result.problem.systems:
+def _physical(result: Result, statistic: Reliability, design: Tensor, responses: Tensor) -> Tensor:
+    """A constraint's responses near its quantile at `design`, in its output's units. A system's stay as they are."""
+    assessor, name = _final(result).assessor, statistic.target.name
+    if name in result.problem.systems:
         return responses
     (output,) = statistic.target.outputs
-    return _final(result).assessor.margins.maps[output].inverse(responses * statistic.scales)[0]
+    if assessor.spec.outputs[output].is_plain:
+        return assessor.margins.physical(responses * statistic.scales, output)[0]
+    return HotSpots(assessor, statistic, design, fine=False, limit=result.constraints[name].limit).physical(responses)
 
 
 def _bounds(result: Result, target: Target, design: Tensor, n: int) -> tuple[Reliability, Tensor]:
@@ -118,8 +122,10 @@ def requirement(result: Result, name: str) -> Requirement:
     pf = _target(result, name).pf
     if name in result.problem.systems:
         return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=pf)
-    sign, limit = sign_and_limit(result.problem.constraints[name])
-    return Requirement(label=name, limit=limit, sign=sign, pf=pf)
+    output = spec_of(result.problem).outputs[_target(result, name).outputs[0]]
+    limit = result.constraints[name].limit or 0.0
+    label = name if output.is_plain else f"{name}, worst entry" if output.is_field else f"{name}, on the nearer side"
+    return Requirement(label=label, limit=limit, sign=output.sign_of(limit), pf=pf)
 
 
 @serial_blas()
@@ -144,8 +150,13 @@ def profile(result: Result, name: str, column: int, n: int) -> tuple[np.ndarray,
     """`n` values of a design variable, and the quantile at each between its bounds: `3 x n`, ascending."""
     (axis,), designs = _grid(result.design, result.problem.design_bounds, [column], n)
     target = _target(result, name)
+    found = (_bounds(result, target, design, 4 * SEARCH_SAMPLES) for design in designs)
     quantiles = torch.stack(
-        [_physical(result, *_bounds(result, target, design, 4 * SEARCH_SAMPLES)) for design in designs], -1
+        [
+            _physical(result, statistic, design, bounds)
+            for design, (statistic, bounds) in zip(designs, found, strict=True)
+        ],
+        -1,
     )
     return axis.numpy(), quantiles.sort(dim=0).values.numpy()
 
@@ -210,24 +221,33 @@ def distribution(result: Result, name: str) -> tuple[np.ndarray, np.ndarray]:
     """
     statistic, limit = _statistic(result, name), requirement(result, name).limit
     draw = statistic.proposal.draw(_SAMPLES)
-    responses = statistic.responses(draw.sample.at(result.design))
+    X, assessor = draw.sample.at(result.design), _final(result).assessor
+    if name in result.problem.systems or assessor.spec.outputs[statistic.target.outputs[0]].is_plain:
+        values = _physical(result, statistic, result.design, statistic.responses(X))
+    else:
+        values = HotSpots(assessor, statistic, result.design, limit=limit).worst(X)
     weights = draw.weights / draw.weights.sum()
     reach = max(3.3, abs(statistic.target.beta) + 1.2)
-    ends = [side * Ranking(side * responses, weights).quantile(reach) for side in (-1, 1)]
-    low, high = sorted(_physical(result, statistic, torch.stack(ends)).tolist())
+    ends = [side * Ranking(side * values, weights).quantile(reach) for side in (-1, 1)]
+    low, high = sorted(map(float, ends))
     # An output that does not scatter still gets a bar that can be seen.
     width = max((high - low) / _BINS, 2e-3 * abs(low - limit), 1e-9 * abs(limit)) or 1.0
     edges = limit + width * np.arange((low - limit) // width, (high - limit) // width + 2)
-    masses, _ = np.histogram(_physical(result, statistic, responses).numpy(), edges, weights=weights.numpy())
+    masses, _ = np.histogram(values.numpy(), edges, weights=weights.numpy())
     return edges, masses / width
 
 
 def left_out(result: Result) -> _insight.LeaveOneOut:
-    """Each run's prediction from the others."""
+    """Each run's prediction from the others, with a field's worst entry for the field."""
     _final(result)
     if not isinstance(result.model, Kriging):
         raise NothingToPlot("leave-one-out errors need a result whose model is the package's own Kriging")
-    return _insight.leave_one_out(result)
+    errors = _insight.leave_one_out(result)
+    worst = [
+        output.columns[output.excess(errors.observed[:, output.columns], 1.0).argmax(-1)]
+        for output in spec_of(result.problem).outputs
+    ]
+    return _insight.LeaveOneOut(**{name: part.gather(1, torch.stack(worst, -1)) for name, part in vars(errors).items()})
 
 
 @torch.no_grad()

@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
 from botorch_qrbdo.plots._canvas import BLUE, FEASIBLE, FINAL, GREY, INFEASIBLE, SERIES, SKY, Canvas, spans_decades
-from botorch_qrbdo.plots._choices import position
+from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint, position
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SMALLEST_SHARE = 0.01
 _LABELLED_SHARE = 0.06
+_NAMED_ENTRIES, _LABEL_WIDTH = 5, 0.05  # the width as a share of the axis
 
 
 def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:
@@ -38,7 +40,7 @@ def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, misse
 def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None = None) -> Axes:
     """How well the other runs predict each run. About one in twenty should fall outside its bounds.
 
-    It needs the package's own Kriging.
+    It needs the package's own Kriging. A field is shown by each run's worst entry.
 
     Args:
         result: A study's result.
@@ -46,7 +48,7 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
             errors of all outputs are shown.
         ax: Where to draw; by default, on a new figure.
     """
-    names = result.problem.output_names
+    names = [each.name for each in spec_of(result.problem).outputs]
     column = None if output is None else position("outputs", output, names)
     errors, canvas = _data.left_out(result), Canvas(ax)
     missed = (errors.z.abs() > Z95).numpy()
@@ -64,6 +66,33 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
         canvas.ax.set(xscale="log", yscale="log")
     title = f"Leave-one-out predictions of {output}"
     return canvas.finish(title, f"{output}, simulated", f"{output}, predicted from the other runs")
+
+
+def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Where a field fails: each entry's share of its failures, with the worst few named.
+
+    Args:
+        result: A study's result.
+        constraint: A field; by default, the most active.
+        ax: Where to draw; by default, on a new figure.
+    """
+    fields = [name for name, c in result.constraints.items() if c.shares is not None]
+    name = chosen_constraint(result, constraint, among=fields)
+    if (found := result.constraints[name].shares) is None:
+        raise NothingToPlot("shares of the failures need a field, which is a Constraint with size=, and a surrogate")
+    shares, canvas = 100 * np.array(found), Canvas(ax)
+    (entries,) = shares.nonzero()
+    width = float(np.clip(250 / len(shares), 0.8, 20))
+    canvas.explain(canvas.ax.vlines(entries, 0, shares[entries], color=BLUE, linewidth=width), "share of the failures")
+    named: list[int] = []
+    for entry in entries[np.argsort(-shares[entries])].tolist():
+        apart = all(abs(entry - other) > _LABEL_WIDTH * len(shares) for other in named)
+        if apart and len(named) < _NAMED_ENTRIES and shares[entry] > _LABELLED_SHARE * shares.max():
+            named.append(entry)
+            canvas.ax.annotate(str(entry), (entry, shares[entry]), (0, 3), textcoords="offset points", ha="center")
+    canvas.ax.set(xlim=(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5), ylim=(0, 1.1 * shares.max()))
+    canvas.ax.locator_params(axis="x", integer=True)
+    return canvas.finish(f"Where {name} fails", f"entry of {name}", "share of the failures (%)")
 
 
 def input_importance(result: Result, *, ax: Axes | None = None) -> Axes:

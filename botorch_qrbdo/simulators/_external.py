@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
+from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo.simulators._names import Names
 from botorch_qrbdo.simulators._program import LOGS, Program, tails
@@ -40,7 +41,7 @@ class ExternalSimulator:
             input in at most 20 characters, `{{name:fit8}}` for the most digits that fit exactly 8, and
             `{{name:.6e}}` for a Python format.
         read_outputs: Takes the run's folder. Returns a mapping by output name (other keys are ignored), a
-            sequence in declared order, or a number if there is one output.
+            sequence in declared order, or a number if there is one output. A field is one array.
         directory: Where the runs' folders are made.
         timeout: The seconds that one run may take.
         env: Environment variables, added to those of the process that does the run.
@@ -100,6 +101,9 @@ class ExternalSimulator:
         self._program.run(folder, stop)
         try:
             return self._names.ordered(self._read_outputs(folder), "read_outputs")
+        except WrongLength as error:
+            error.add_note(f"The run's files are in {folder}.")
+            raise
         except Exception as error:
             raise RuntimeError(
                 f"could not read the outputs in {folder}: {type(error).__name__}: {error}{tails(folder)}"

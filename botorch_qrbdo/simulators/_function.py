@@ -18,7 +18,7 @@ class FunctionSimulator:
     Args:
         problem: Gives the names of the inputs and outputs.
         function: Takes each input as a keyword argument. Returns a mapping by output name (other keys are
-            ignored), a sequence in declared order, or a number if there is one output.
+            ignored), a sequence in declared order, or a number if there is one output. A field is one array.
 
     Example:
         >>> simulator = FunctionSimulator(problem, lambda b, h, load: {"stress": load / (b * h)})

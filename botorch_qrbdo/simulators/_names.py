@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._labels import columns_of
+from botorch_qrbdo._labels import brief, columns_of
+from botorch_qrbdo._problem.fields import check_width, joined
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import by_name
 
@@ -19,7 +20,7 @@ class Names:
     def __init__(self, problem: Problem) -> None:
         spec = spec_of(problem)
         self.inputs = spec.input_names
-        self.outputs = spec.output_names
+        self.outputs, self._layout = spec.output_names, spec.layout
 
     def map_rows(self, run: Callable[[dict[str, float]], list[float]], X: Any, width: int | None = None) -> Tensor:
         """`k x m` (or `width`) values, from calling `run` on the named inputs of each row of `X` (`k x s`)."""
@@ -33,6 +34,8 @@ class Names:
 
     def ordered(self, returned: Any, source: str) -> list[float]:
         """One run's outputs in declared order, from the mapping, sequence or number `source` returned."""
+        if any(size for _, size in self._layout):
+            return self._with_fields(returned, f"what {source} returned")
         if (columns := columns_of(returned, self.outputs)) is not None:
             named = columns.names_any(self.outputs)
             values = columns.pick(self.outputs, f"what {source} returned") if named else columns.values
@@ -44,10 +47,18 @@ class Names:
             values = [returned]
         if len(values) != len(self.outputs):
             raise ValueError(
-                f"{source} must return one number for each of {list(self.outputs)}, "
+                f"{source} must return one number for each of {brief(self.outputs)}, "
                 f"but returned {reprlib.repr(returned)}"
             )
         return [_number(value, name, source) for name, value in zip(self.outputs, values, strict=True)]
+
+    def _with_fields(self, returned: Any, subject: str) -> list[float]:
+        outputs = joined(self._layout, returned, subject)
+        outputs = (by_name(returned, self.outputs, subject) if outputs is None else outputs).reshape(-1)
+        if len(outputs) == 1 and not outputs.isfinite().all():
+            outputs = outputs.expand(len(self.outputs))
+        check_width(self._layout, outputs)
+        return outputs.tolist()
 
 
 def _number(value: Any, name: str, source: str) -> float:

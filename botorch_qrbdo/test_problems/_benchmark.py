@@ -11,7 +11,7 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.problem import Problem, spec_of
-from botorch_qrbdo._problem.reading import as_design, by_name
+from botorch_qrbdo._problem.reading import as_design, as_outputs, by_name
 from botorch_qrbdo._problem.sampling import sobol
 
 _SEED = 907_151  # unlike any seed a study is likely to use, so that the judge's sample is its own
@@ -21,7 +21,7 @@ _COST_EXCESS = 0.01
 
 
 def target_margin(target: Target, margins: Tensor) -> Tensor:
-    """From the outputs' `margins` (`N x m`), `N` values that are above zero where `target` fails."""
+    """From the constraints' `margins` (`N x K`), `N` values that are above zero where `target` fails."""
     return torch.stack([margins[:, list(group)].amin(-1) for group in target.groups]).amax(0)
 
 
@@ -59,13 +59,14 @@ class Benchmark:
         Indices near their targets are accurate to about 0.01. Those far above rest on few failures.
         """
         design = as_design(spec_of(self.problem), "design", design)
-        targets = spec_of(self.problem).targets
+        spec = spec_of(self.problem)
+        targets = spec.targets
         if self._exact_indices is not None:
             indices = self._exact_indices(design)
         else:
             survivors = torch.zeros(len(targets), dtype=torch.float64)
             for X in self._inputs(design):
-                margins = self.problem.margins(self.simulator(X))
+                margins = spec.worst_margins(as_outputs(spec, self.simulator(X), len(X)))
                 # Counting survivors makes a NaN output a failure.
                 survivors += torch.stack([(target_margin(t, margins) <= 0).sum() for t in targets])
             indices = torch.special.ndtri(survivors / self._n_samples).tolist()

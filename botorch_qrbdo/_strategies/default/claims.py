@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.optimum import APART, distance, settle
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.statistics import Estimate
@@ -73,8 +74,10 @@ def confirm(round_: Round, best: Assessment) -> Tensor:
 
 def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
     """Whether the tests so far were forecast well, and leave the estimates within the claimed bounds."""
-    surrogate, tolerance = round_.surrogate, round_.strategy.tolerance
-    claimed = round_.assessor.assess(as_double(claim.design), fine=True)
+    claimed, tolerance = round_.assessor.assess(as_double(claim.design), fine=True), round_.strategy.tolerance
+    margins = claimed.margins
+    if len(claim.bounds) != len(claimed.estimates):  # made with other constraints pooled
+        return False
     for (lower, upper), estimate in zip(claim.bounds, claimed.estimates, strict=True):
         # Half a tolerance is as narrow as reported bounds get.
         now, centre = estimate.value / estimate.unit, (lower + upper) / 2
@@ -82,18 +85,17 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
             return False
     runs = {run.id: run for run in round_.evidence.successes}
     if extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]:
-        errors, sigmas = surrogate.surprises(extremes)
-        margins = surrogate.of(as_double([run.y for run in extremes]))
+        found, crossed = surprises(margins, extremes), round_.spec.worst_margins(as_double([r.y for r in extremes])) > 0
         # A limit was crossed where the forecast was clearly safe.
-        if ((margins > 0) & (margins - errors < -_SURPRISE * sigmas))[:, : len(round_.spec.stated.constraints)].any():
+        if (crossed & (found.expected < -_SURPRISE * found.sigmas)[:, : crossed.shape[1]]).any():
             return False
     for test in claim.tests:
         if (run := runs.get(test.run)) is not None and run.forecast is not None:
-            (errors,), (sigmas,) = surrogate.surprises([run])
+            found = surprises(margins, [run])
             estimate = claimed.uncertain[test.position]
             # In index: as if the output erred by that much wherever it governs.
-            effect = errors * estimate.band.weights.sum(0) / surrogate.inflation / estimate.unit
-            if ((errors.abs() > _SURPRISE * sigmas) & (effect.abs() > tolerance / 2)).any():
+            effect = found.errors * estimate.band.weights.sum(0) / margins.inflation / estimate.unit
+            if ((found.errors.abs() > _SURPRISE * found.sigmas) & (effect.abs() > tolerance / 2)).any():
                 return False
     # The tests vouch for the claimed design's surroundings, not for an optimum found elsewhere.
     if distance(round_.assessor, claimed.design, best.design) > APART:

@@ -35,10 +35,11 @@ def narrow(round_: Round, design: Assessment, chosen: Sequence[Tensor] = ()) -> 
         if len(outputs := statistic.target.outputs) == 1:
             levels[outputs] = (estimate.value - estimate.correction) * statistic.scales
     enrichment = Enrichment(
-        model=round_.surrogate.model,
+        model=design.margins.model,
         design=design.design,
         # Only real samples: a band's centre would narrow it faster, but never vary what seems not to matter.
         samples=torch.cat([estimate.band.sample.at(design.design) for estimate in estimates]),
+        inputs=round_.inputs_at(design.design),
         weights=weights,
         levels=levels,
         outputs=weights.any(0).nonzero()[:, 0].tolist(),

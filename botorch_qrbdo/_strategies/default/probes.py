@@ -40,8 +40,7 @@ def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
     # In a parallel group one output may cross its limit with no harm, and often does.
     if any(len(group) > 1 for target in spec.targets for group in target.groups):
         return []
-    m = len(spec.stated.constraints)
-    crossed = {run.id for run in made(round_) if run.succeeded and (spec.margins(as_double(run.y))[:m] > 0).any()}
+    crossed = {run.id for run in made(round_) if run.succeeded and (spec.worst_margins(as_double(run.y)) > 0).any()}
     unfollowed = crossed - {probe.behind for probe in probes}
     return [
         (_STEP_BACK * scores, probe.id)

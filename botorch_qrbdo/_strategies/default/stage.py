@@ -18,13 +18,18 @@ _PATIENCE, _PATIENCE_EACH = 40, 10  # runs without that, and more for each input
 
 def check_what_matters(round_: Round) -> Tensor | Stop:
     """Narrow the bounds at the best design, rule out cheaper ones, then test the bounds on new runs."""
-    memory, assessor = round_.memory.default, round_.assessor
+    memory = round_.memory.default
     if (unchanged := _still_the_one(round_)) is not None:
         memory.claim = None
         record(round_, "search", unchanged, best=True)
         return narrow(round_, unchanged)
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
-    best, survey = find_best(assessor, round_.design, round_.rng, others)
+    best, survey = find_best(round_.assessor, round_.design, round_.rng, others)
+    # While bounds are wide the design is a guess, and so is what holds it back: then once a round is enough.
+    while round_.unpool(best):
+        best, survey = find_best(round_.assessor, best.design, round_.rng)
+        if best.wide and not best.surely_infeasible:
+            break
     round_.memory.design = best.design.tolist()
     record(round_, "search", best, best=True)
     if _stalled(round_, best):

@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, SOFT_WEIGHT, Assessor
 from botorch_qrbdo._assessment.optimum import settle
 from botorch_qrbdo._problem.sampling import sobol
-from botorch_qrbdo._quantiles.bounds import QuantileBounds, quantile_bounds
+from botorch_qrbdo._quantiles.bounds import QuantileBounds, quantile_bounds, std_over_box
 from botorch_qrbdo._quantiles.weighted import rank_weights
 from botorch_qrbdo._strategies.round import Round, Stop
 from botorch_qrbdo._strategies.strategy import TAIL_SAMPLES, PaperSettings
@@ -49,7 +49,7 @@ def global_enrichment(round_: Round) -> Tensor | None:
     )
     designs = designs[(space.soft(designs) > 0).any(-1).int().argsort(stable=True)[: paper.n_candidates]]
     n = min(paper.n_samples, max(_GLOBAL_SAMPLES, *(math.ceil(TAIL_SAMPLES / min(a, 1 - a)) for a in _alphas(round_))))
-    model = round_.surrogate.model
+    model = round_.surrogate.margins.model
     criterion = GlobalQuantileDeviationNumber(model, 0.0, spec.sampler(n, seed=round_.seed), _alphas(round_))
     numbers, points = worst_points(criterion, designs)
     eta = float((numbers <= _UNSURE).double().mean())
@@ -70,20 +70,19 @@ class _Gate:
 
     @cached_property
     def _output_std(self) -> Tensor:
-        surrogate, (lower, upper) = self._round.surrogate, self._round.spec.box.bounds
-        X = torch.lerp(lower, upper, sobol(4096, len(lower), self._round.seed))
-        return surrogate.physical(surrogate.predictor.mean(X, range(len(surrogate.maps)))).std(0)
+        round_ = self._round
+        return std_over_box(round_.surrogate.model, round_.spec.box.bounds, round_.seed)
 
     def quantiles(self, design: Tensor) -> QuantileBounds:
         """The bounds of the margins' quantiles at `design`."""
-        return quantile_bounds(self._round.surrogate.model, self._sampler(design), _alphas(self._round))
+        return quantile_bounds(self._round.surrogate.margins.model, self._sampler(design), _alphas(self._round))
 
     def spreads(self, margins: QuantileBounds) -> Tensor:
         """The spread (`m`) of each quantile, in the outputs' own units as the paper has it."""
-        spec = self._round.spec
-        oriented = self._round.surrogate.physical(torch.stack([margins.lower, margins.value, margins.upper]))
-        lower, value, upper = oriented * spec.signs
-        spreads = QuantileBounds(lower=lower, value=value, upper=upper).spread(spec.limits, self._output_std)
+        (signs, limits), physical = self._round.spec.plain_limits(), self._round.surrogate.margins.physical
+        curves = torch.stack([margins.lower, margins.value, margins.upper])
+        lower, value, upper = torch.stack([physical(curve, k)[0] for k, curve in enumerate(curves.T)], -1) * signs
+        spreads = QuantileBounds(lower=lower, value=value, upper=upper).spread(limits, self._output_std)
         # Where some constraint may be violated, those that are surely met have no say in the design's fate.
         in_doubt = margins.upper > 0
         return spreads * in_doubt if in_doubt.any() else spreads
@@ -94,8 +93,8 @@ class _Gate:
         memory.rounds += 1
         if memory.rounds > _ROUNDS_AT_ONE_DESIGN:
             return Stop("stalled")
-        samples, model, outputs = self._sampler(design), round_.surrogate.model, wide.nonzero()[:, 0].tolist()
-        means = round_.surrogate.predictor.mean(samples, range(len(wide)))
+        samples, model, outputs = self._sampler(design), round_.surrogate.margins.model, wide.nonzero()[:, 0].tolist()
+        means = round_.surrogate.margins.predictor.mean(samples, range(len(wide)))
         enrichment = Enrichment(
             model=model,
             design=design,
@@ -162,7 +161,9 @@ def final_check(round_: Round) -> Tensor | Stop:
     """Refine the best design by gradients on the surrogate's mean, and check it as any proposal."""
     paper, gate, design = _settings(round_), _Gate(round_), round_.design
     assert design is not None
-    trusting = Assessor(round_.spec, round_.surrogate.trusted(), DEFAULT_TOLERANCE, round_.seed, round_.failures.region)
+    trusting = Assessor(
+        round_.spec, round_.surrogate.margins.trusted(), DEFAULT_TOLERANCE, round_.seed, round_.failures.region
+    )
     final = trusting.assess(design, fine=True)
     margins = gate.quantiles(design)
     feasible = bool((margins.value <= 0).all() and (trusting.exact_constraints(design[None]) <= FEASIBLE).all())

@@ -1,0 +1,55 @@
+"""The verdict on any design, under any model."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+
+from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, Assessor, checked_tolerance
+from botorch_qrbdo._assessment.forecasts import inflation
+from botorch_qrbdo._assessment.margins import margins_of
+from botorch_qrbdo._assessment.verdict import ConstraintResult, judge_constraints
+from botorch_qrbdo._checks import count
+from botorch_qrbdo._labels import brief
+from botorch_qrbdo._models.predictors import predictor_for
+from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.reading import as_design
+from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._threads import serial_blas
+
+_TYPICAL = 32  # points at which the model shows the outputs' sizes
+
+
+@serial_blas()
+@torch.no_grad()
+def index_bounds(
+    model: Model, problem: Problem, design: Any, *, tolerance: float = DEFAULT_TOLERANCE, seed: int = 0
+) -> dict[str, ConstraintResult]:
+    """Each constraint's and system's index, probability and quantile at a design, with 95 % bounds.
+
+    The tail is found by importance sampling, so rare targets need no setting. No simulator is called: the bounds
+    are as good as the model's variance, and no new run has tested them.
+
+    Args:
+        model: Any BoTorch model of the simulator's `m` outputs in physical units (not of their margins), such as
+            `result.model` or one from `fit_kriging`.
+        problem: Gives the laws, limits and targets.
+        design: `n_d` values, or a dict by name.
+        tolerance: In reliability index, as in `Strategy`. It sets the samples, and what counts as `met`.
+        seed: Of the samples.
+
+    Returns:
+        By name, what `Result.constraints` holds.
+    """
+    spec = spec_of(problem)
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a BoTorch model, such as result.model, got {type(model).__name__}")
+    if model.num_outputs != len(spec.output_names):
+        raise ValueError(f"the model has {model.num_outputs} outputs, but the problem has {brief(spec.output_names)}")
+    design, (lower, upper) = as_design(spec, "design", design), spec.box.bounds
+    Y = predictor_for(model).mean(torch.lerp(lower, upper, sobol(_TYPICAL, len(lower), 0)), range(model.num_outputs))
+    margins = margins_of(spec.outputs, model, Y, _TYPICAL)
+    margins = replace(margins, inflation=inflation(margins, ()))
+    assessor = Assessor(spec, margins, checked_tolerance(tolerance), count("seed", seed, minimum=0))
+    return judge_constraints(assessor.assess(design, fine=True))

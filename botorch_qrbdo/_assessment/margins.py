@@ -1,0 +1,168 @@
+"""From a model of the simulator's columns to one margin for each constraint."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qrbdo._models.envelopes import EnvelopeModel, Envelopes
+from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._models.predictors import Predictor, Sides, predictor_for
+from botorch_qrbdo._models.warps import OutputMap
+from botorch_qrbdo._problem.outputs import Output
+
+_SMALLEST_SCATTER = 1e-4  # of a margin's typical size; an output that scatters less counts as exact
+_FEW_SIDES = 256  # this many cost about as much as the kernel does, so screening them would gain nothing
+# An entry can govern if it is within so many scatters of the worst at the centre, or on some sample of the tail.
+_CENTRE_REACH, _TAIL_REACH = 3.0, 0.5
+_LEADING = 16  # entries nearest to their limits, which a search keeps beside those that govern some sample
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Margins:
+    """A predictor of `K` margins, which fail above zero.
+
+    Attributes:
+        entries: Predicts the `m` columns, after `output_map`.
+        entries_model: The same as a BoTorch model, if there is one.
+        output_map: From the physical columns to those values.
+        sides: Each output's limits.
+        kept: Those of them that can govern.
+        typical: The size of each margin (`K`) across the augmented space.
+        inflation: The factor (`K`) on the predictor's sigma; zero to take its mean for the truth.
+    """
+
+    entries: Predictor
+    entries_model: Model | None
+    output_map: OutputMap
+    sides: Sequence[Sides]
+    kept: Sequence[Sides]
+    typical: Tensor
+    inflation: Tensor
+
+    @cached_property
+    def _are_modelled(self) -> bool:
+        """Whether the columns are modelled as their own margins, as plain outputs are by the package's Kriging."""
+        return isinstance(self.entries_model, Kriging) and all(
+            len(sides) == 1 and (int(sides.columns), float(sides.gains), float(sides.levels)) == (k, 1, 0)
+            for k, sides in enumerate(self.sides)
+        )
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """Of the margins."""
+        return self.entries if self._are_modelled else Envelopes(self.entries, self.kept)
+
+    @cached_property
+    def model(self) -> Model:
+        """The same as a BoTorch model."""
+        assert self.entries_model is not None
+        return (
+            EnvelopeModel(self.entries_model, self.predictor)
+            if isinstance(self.predictor, Envelopes)
+            else self.entries_model
+        )
+
+    @property
+    def floors(self) -> Tensor:
+        """The smallest scatter of each margin (`K`) that is worth resolving."""
+        return _SMALLEST_SCATTER * self.typical
+
+    def of(self, Y: Tensor, output: int) -> Tensor:
+        """The margin of each of an output's sides (`... x L`), for physical columns `Y` (`... x m`)."""
+        sides = self.sides[output]
+        return sides.margins(self.output_map[sides.columns].forward(Y[..., sides.columns]))
+
+    def physical(self, margin: Tensor, output: int) -> tuple[Tensor, Tensor]:
+        """For a plain output, its value (`...`) at a `margin` (`...`), and the derivative there."""
+        sides = self.sides[output]
+        value, slope = self.output_map[sides.columns[0]].inverse(margin / sides.gains[0] + sides.levels[0])
+        return value, slope / sides.gains[0]
+
+    def columns_at(self, X: Tensor, columns: Tensor) -> Tensor:
+        """The predicted physical values (`... x len(columns)`) at `X` (`... x s`)."""
+        return self.output_map[columns].inverse(self.entries.mean(X, columns))[0]
+
+    def trusted(self) -> "Margins":
+        """These margins without their uncertainty."""
+        return replace(self, inflation=torch.zeros_like(self.inflation))
+
+    def around(self, body: Tensor, tail: Tensor, *, fine: bool) -> "Margins":
+        """These margins at one design: each entry in units of its own scatter, and those that cannot govern left out.
+
+        Args:
+            body: A few equally likely inputs at the design, `N x s`.
+            tail: Inputs that reach past the failures in all directions.
+            fine: Keep every entry that can govern, and not only a few that stand for them.
+        """
+        all_sides, kept, typical = list(self.sides), list(self.kept), self.typical.clone()
+        for k, sides in ((k, sides) for k, sides in enumerate(self.sides) if len(sides) > 1):
+            values = sides.margins(self.entries.mean(body, sides.columns))
+            centre = values.mean(0)
+            scatter = ((values - centre).square_().mean(0)).sqrt()
+            scales = scatter.clamp_min(_SMALLEST_SCATTER)
+            all_sides[k], centre = sides.over(scales), centre / scales
+            typical[k] = 1 / scales[centre.argmax()]
+            places = (
+                torch.arange(len(sides))
+                if len(sides) <= _FEW_SIDES
+                else self._screened(all_sides[k], centre, tail, fine)
+            )
+            # The first side lends the others its correlation in the inputs, so it should vary, and matter.
+            first = centre[places].where(scatter[places] > _SMALLEST_SCATTER, -torch.inf).argmax()
+            kept[k] = all_sides[k][places.roll(-int(first))]
+        return replace(self, sides=all_sides, kept=kept, typical=typical)
+
+    def _screened(self, sides: Sides, centre: Tensor, tail: Tensor, fine: bool) -> Tensor:
+        """The places among `sides` of those that can govern."""
+        near = centre > centre.max() - _CENTRE_REACH
+        (candidates,) = (near | fine).nonzero().T
+        values = (part := sides[candidates]).margins(self.entries.mean(tail, part.columns))
+        if fine:
+            return candidates[near | (values.sub_(values.amax(-1, keepdim=True)).amax(0) > -_TAIL_REACH)]
+        governing = torch.from_numpy(values.numpy().argmax(-1))
+        return torch.cat([candidates[governing], centre.topk(_LEADING).indices]).unique()
+
+
+def typical_size(margins: Tensor) -> Tensor:
+    """A positive, robust size (`L`) of `margins` (`n x L`)."""
+    size = (margins - margins.median(0).values).abs().quantile(0.75, dim=0)
+    # An output that spans decades is judged by its smaller margins.
+    size = margins.abs().quantile(0.25, dim=0).clamp(0.01 * size, size)
+    size = torch.where(size > 0, size, margins.abs().amax(0))
+    return torch.where(size > 0, size, 1.0)
+
+
+def margins_of(outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n_typical: int) -> Margins:
+    """The margins of `outputs` under a `model` of the physical columns.
+
+    `Y` (`n x m`) holds values of those, of which the first `n_typical` are spread over the augmented space.
+    """
+    output_map = OutputMap.identity(Y)
+    if isinstance(model, Kriging) and model.physical and not hasattr(model, "input_transform"):
+        model, output_map = model.modelled(), model.output_map  # its errors are Gaussian before the warp
+    all_sides, typical = [], []
+    for output in outputs:
+        entries, signs, limits = output.sides
+        maps = output_map[columns := output.columns[entries]]
+        if output.is_cost:  # It has no limit; its median keeps the margin centred.
+            limits = Y[:, columns].median(0).values
+        gains = signs * maps.direction
+        # Only crossing a limit is a failure, so an entry that always sits on it is safe.
+        on_limit = (Y[:, columns] == limits).all(0) & (not output.is_cost)
+        sides = Sides(columns, gains, maps.forward(limits) + gains * on_limit)
+        sizes = typical_size(sides.margins(maps.forward(Y[:n_typical, columns])))
+        all_sides.append(sides if len(sides) == 1 else sides.over(sizes))
+        typical.append(float(sizes[0]) if len(sides) == 1 else 1.0)
+    return Margins(
+        entries=model if isinstance(model, Predictor) else predictor_for(model),
+        entries_model=None if isinstance(model, Predictor) else model,
+        output_map=output_map,
+        sides=all_sides,
+        kept=all_sides,
+        typical=Y.new_tensor(typical),
+        inflation=Y.new_ones(len(outputs)),
+    )

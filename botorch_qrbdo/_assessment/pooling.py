@@ -1,0 +1,54 @@
+"""Many scalar constraints as one field, until they come near their limits.
+
+The pool is a series system with the strictest of its members' targets. Where it is safe, each of them is, so
+they need no fits and no quantiles of their own.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import torch
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.specification import Specification
+
+POOL = " "  # no constraint can have this name
+_MANY = 16  # with fewer constraints, fits of their own cost little and are more accurate
+_LEAVING_REACH = 0.25  # in index: members this close behind the governing one would only take its place
+
+
+def pooled(spec: Specification, unpooled: Collection[str]) -> Specification:
+    """`spec` with a pool as its last constraint and last target, if it has many scalar constraints."""
+    in_systems = {k for target in spec.targets if target.name in spec.stated.systems for k in target.outputs}
+    eligible = [k for k, output in enumerate(spec.constraints) if not output.is_field and k not in in_systems]
+    members = {k for k in eligible if spec.outputs[k].name not in unpooled}
+    if len(eligible) <= _MANY or not members:
+        return spec
+    columns, lower, upper = (
+        torch.cat([getattr(spec.outputs[k], part) for k in sorted(members)]) for part in ("columns", "lower", "upper")
+    )
+    places = {k: place for place, k in enumerate(k for k in range(len(spec.constraints)) if k not in members)}
+    pool = Output(name=POOL, columns=columns, lower=lower, upper=upper, is_field=True)
+    targets = [
+        replace(target, groups=tuple(tuple(places[k] for k in group) for group in target.groups))
+        for target in spec.targets
+        if target.outputs[0] not in members
+    ]
+    beta = max(target.beta for target in spec.targets if target.outputs[0] in members)
+    outputs = (*(spec.outputs[k] for k in places), pool, *spec.outputs[len(spec.constraints) :])
+    return replace(spec, outputs=outputs, targets=[*targets, Target(POOL, ((len(places),),), beta)])
+
+
+def leaving(design: Assessment) -> list[str]:
+    """The members of the pool that hold `design` back, and so need fits of their own."""
+    spec, last = design.assessor.spec, len(design.estimates) - 1
+    if spec.targets[last].name != POOL or last not in design.active:
+        return []
+    sides = design.margins.sides[spec.targets[last].outputs[0]]
+    margins = sides.margins(
+        design.margins.entries.mean(design.estimates[last].thin_band.sample.at(design.design), sides.columns)
+    )
+    near = (margins - margins.amax(-1, keepdim=True)).amax(0) > -_LEAVING_REACH
+    return [spec.output_names[column] for column in sides.columns[near].unique().tolist()]
