@@ -61,9 +61,9 @@ def test_the_posterior_is_ordinary_kriging_at_the_likelihood_optimum(kernel):
 
 
 @pytest.mark.parametrize("family", [Family(), Family("product", noisy=True), Family(flexible=True, noisy=True)])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_likelihoods_gradient_matches_finite_differences(family, seed):
-    likelihood = Likelihood(1.2 * X.numpy() - 0.1, outputs(X)[:, 0].numpy(), family)
+@pytest.mark.parametrize(("seed", "s", "entries"), [(0, 3, 1), (1, 3, 2), (2, 15, 1)])
+def test_the_likelihoods_gradient_matches_finite_differences(family, seed, s, entries):
+    likelihood = Likelihood(1.2 * random(25, s).numpy() - 0.1, outputs(random(25, s))[:, :entries].numpy(), family)
     theta = likelihood.centre.vector() + 0.5 * np.random.default_rng(seed).standard_normal(len(likelihood.free))
     numeric = approx_fprime(theta, lambda theta: likelihood(theta)[0], 1e-6)
     np.testing.assert_allclose(likelihood(theta)[1][likelihood.free], numeric[likelihood.free], atol=2e-3)
@@ -104,8 +104,8 @@ def test_a_noisy_fit_finds_the_noise_and_filters_it():
 
 
 def test_a_failed_refit_keeps_the_last_good_hyperparameters():
-    last, _ = fitting.fit_hyperparameters(X, outputs(X)[:, 0], BOX, Family())
-    overflowing = double([1.7e308, -1.7e308] * 12 + [0.0])
+    last, _ = fitting.fit_hyperparameters(X, outputs(X)[:, :1], BOX, Family())
+    overflowing = double([1.7e308, -1.7e308] * 12 + [0.0])[:, None]
     assert (fitting.fit_hyperparameters(X, overflowing, BOX, Family(), last)[0].vector() == last.vector()).all()
 
 
@@ -150,18 +150,17 @@ def test_the_fast_path_follows_a_loaded_state():
 
 def test_the_flexible_model_learns_a_power_law_and_its_fast_path_agrees():
     y = (0.2 + X[:, 0]) ** 3 / (0.1 + X[:, 1])
-    family = Family(flexible=True)
-    theta, _ = fitting.fit_hyperparameters(X, y, BOX, family)
-    to_margin = fitting.output_map(y, theta, -1.0, 2.0)
-    process = fitting.build_process(X, to_margin.forward(y), BOX, family, theta)
-    predicted = to_margin.inverse(process.mean(NEW))[0]
-    np.testing.assert_allclose(predicted, (0.2 + NEW[:, 0]) ** 3 / (0.1 + NEW[:, 1]), atol=0.02)
+    model = qr.fit_kriging(X, y, BOX, warp=True)
+    np.testing.assert_allclose(model.posterior(NEW).mean[:, 0], (0.2 + NEW[:, 0]) ** 3 / (0.1 + NEW[:, 1]), atol=0.02)
+    (process,) = model.processes
+    to_margin = fitting.as_margin(process.output_map, -1.0, 2.0)
     assert to_margin.forward(double([1.0, 2.0, 1e9])).sign().tolist() == [1, 0, -1]
     outside, weights = 3 * NEW - 1, random(7)
     mean, covariance = process.joint(outside)
+    covariance = process.variance * covariance
     np.testing.assert_allclose(process.mean(outside), mean, atol=1e-7)
-    np.testing.assert_allclose(process.mean_and_sigma(outside)[1].square(), covariance.diagonal(), rtol=1e-3)
-    np.testing.assert_allclose(process.variance_of_sums(outside, weights), weights @ covariance @ weights, rtol=1e-3)
+    np.testing.assert_allclose(process.mean_and_sigma(outside)[1][:, 0].square(), covariance.diagonal(), 1e-3, 1e-13)
+    np.testing.assert_allclose(process.variance_of_sums(outside, weights, 0), weights @ covariance @ weights, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ _EDGE_WEIGHT = 10  # makes the chance of a failed run about as steep as an index
 _FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
 _SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
 _BODY_SAMPLES, _TAIL_SAMPLES = 32, 128  # at all of a field's entries: a scatter to 10 %, and the main hot spots
+_SAMPLING_SHARE, _MORE_DOUBLINGS = 0.25, 3  # a standard error of this share of the tolerance takes up half of it
 _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 _FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come to matter in one search
@@ -100,9 +101,11 @@ class Assessor:
             self.spec.law,
             few.predictor,
             design,
-            exact=margins.predictor,
+            exact=margins.predictor
+            if any(len(margins.kept[k]) != len(few.kept[k]) for k in target.outputs)
+            else few.predictor,
             floors=margins.floors,
-            inflation=margins.inflation,
+            calibration=margins.calibration,
             seed=self.seed,
             thorough=thorough,
         )
@@ -116,11 +119,18 @@ class Assessor:
         for target in self.spec.targets:
             careful = fine and target.name not in rough
             statistics.append(statistic := self.reliability(target, design, thorough=careful, fine=careful))
-            n = SEARCH_SAMPLES if statistic.remote else self.n_samples
-            estimates.append(statistic.estimate(n if careful else None))
+            estimates.append(self._fine_estimate(statistic) if careful else statistic.estimate())
         n = self.n_samples if fine else SEARCH_SAMPLES
         cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
         return Assessment(self, design, statistics, estimates, cost, fine)
+
+    def _fine_estimate(self, statistic: Reliability) -> Estimate:
+        """With more samples where their own error would otherwise be taken for a need of runs."""
+        e = statistic.estimate(SEARCH_SAMPLES if statistic.remote else self.n_samples)
+        excess = e.sampling / (_SAMPLING_SHARE * self.tolerance * e.unit)
+        if excess <= 1 or e.sampling < e.sigma / 2 or e.value + e.half_width < 0:
+            return e
+        return statistic.estimate(self.n_samples * 2 ** min(math.ceil(2 * math.log2(excess)), _MORE_DOUBLINGS))
 
     @cached_property
     def random_cost(self) -> CostStatistic | None:
@@ -135,7 +145,7 @@ class Assessor:
             if function is not None:
                 return function(X, strict=False), sensitivity
             value, slope = margins.physical(margins.predictor.mean(X, [last])[..., 0], last)
-            sensitivity[..., last] = slope * margins.inflation[last]
+            sensitivity[..., last] = slope * margins.calibration.inflation[last]
             return value, sensitivity
 
         floor = _COST_FLOOR * float(margins.typical[last])

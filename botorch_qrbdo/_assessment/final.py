@@ -22,12 +22,13 @@ def judge_all(
         return design, judge_constraints(design)
     pool, _, _ = index_with_bounds(design, assessor.spec.targets[-1], design.estimates[-1])
     places = {output.name: k for k, output in enumerate(assessor.spec.outputs)}
-    inflation = assessor.margins.inflation[[places.get(output.name, places[POOL]) for output in spec.outputs]]
-    margins = replace(margins_from_runs(spec, model, evidence), inflation=inflation)
+    calibration = assessor.margins.calibration[[places.get(output.name, places[POOL]) for output in spec.outputs]]
+    margins = replace(margins_from_runs(spec, model, evidence), calibration=calibration)
     sides = design.margins.sides[places[POOL]]
     band = design.estimates[-1].thin_band.sample.at(design.design)
     order = sides.margins(margins.entries.mean(band, sides.columns)).amax(0).argsort(descending=True)
     members = list(dict.fromkeys(spec.output_names[column] for column in sides.columns[order].tolist()))
-    rough = members[_NEAREST:] if pool >= assessor.spec.targets[-1].beta else []
+    at_least = dict.fromkeys(members, pool) if pool >= assessor.spec.targets[-1].beta else {}
+    rough = set(members[_NEAREST:]) & set(at_least)
     whole = replace(assessor, spec=spec, margins=margins).assess(design.design, fine=True, rough=rough)
-    return whole, judge_constraints(whole, dict.fromkeys(rough, pool))
+    return whole, judge_constraints(whole, at_least, rough)

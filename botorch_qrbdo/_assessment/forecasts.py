@@ -1,7 +1,7 @@
 """What the surrogate expects of a run, and how wrong it has been."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,11 +9,13 @@ from torch import Tensor
 from botorch_qrbdo._assessment.margins import Margins
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._quantiles.statistics import Calibration
 from botorch_qrbdo._runs import Run
 
 _LARGEST_SURPRISE = 3.0  # in sigmas; the refit has already learnt from a larger one
 # The newest fifth of the runs shows how good forecasts are now; fewer than four would be mostly chance.
 _NEWEST_PART, _FEWEST_FORECASTS = 5, 4
+_BIAS_SCALE = 1.0  # in sigmas: how large a bias may be, before any run has shown it
 _FINEST_SIGMA = 0.01  # of the smallest scatter worth resolving: an exact forecast still misses by rounding
 
 
@@ -70,7 +72,7 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
     return Surprises(found[0], found[1], found[2].maximum(_FINEST_SIGMA * margins.floors))
 
 
-def inflation(margins: Margins, successes: Sequence[Run]) -> Tensor:
+def _inflation(margins: Margins, successes: Sequence[Run]) -> Tensor:
     """By how much the newest forecasts, or the leave-one-out errors, exceeded their sigmas: `K`, at least one."""
     ratios = [torch.ones_like(margins.typical)[None]]
     newest = [run for run in successes if run.forecast is not None][
@@ -83,6 +85,18 @@ def inflation(margins: Margins, successes: Sequence[Run]) -> Tensor:
         ratios.append(torch.stack([_left_out(model, margins, k) for k in range(len(margins.sides))], -1))
     sizes = [ratio.abs().clamp_max(_LARGEST_SURPRISE).square().nanmean(0).nan_to_num(0.0).sqrt() for ratio in ratios]
     return torch.stack(sizes).amax(0)
+
+
+def calibrated(margins: Margins, successes: Sequence[Run]) -> Margins:
+    """`margins` with what the runs say of their errors."""
+    inflation, bias = _inflation(margins, successes), torch.zeros(2, len(margins.sides), dtype=torch.float64)
+    if isinstance(model := margins.entries_model, Kriging):
+        for k in range(len(margins.sides)):
+            # The runs after the initial design lie near the limit.
+            errors = (_left_out(model, margins, k) / inflation[k])[model.processes[0].n_inputs + 3 :]
+            weight = len(errors) + _BIAS_SCALE**-2
+            bias[0, k], bias[1, k] = errors.clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE).sum() / weight, weight**-0.5
+    return replace(margins, calibration=Calibration(inflation, *bias))
 
 
 def _left_out(model: Kriging, margins: Margins, output: int) -> Tensor:

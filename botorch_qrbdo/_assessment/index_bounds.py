@@ -1,13 +1,12 @@
 """The verdict on any design, under any model."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from botorch.models.model import Model
 
 from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, Assessor, checked_tolerance
-from botorch_qrbdo._assessment.forecasts import inflation
+from botorch_qrbdo._assessment.forecasts import calibrated
 from botorch_qrbdo._assessment.margins import margins_of
 from botorch_qrbdo._assessment.verdict import ConstraintResult, judge_constraints
 from botorch_qrbdo._checks import count
@@ -49,7 +48,6 @@ def index_bounds(
         raise ValueError(f"the model has {model.num_outputs} outputs, but the problem has {brief(spec.output_names)}")
     design, (lower, upper) = as_design(spec, "design", design), spec.box.bounds
     Y = predictor_for(model).mean(torch.lerp(lower, upper, sobol(_TYPICAL, len(lower), 0)), range(model.num_outputs))
-    margins = margins_of(spec.outputs, model, Y, _TYPICAL)
-    margins = replace(margins, inflation=inflation(margins, ()))
+    margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), ())
     assessor = Assessor(spec, margins, checked_tolerance(tolerance), count("seed", seed, minimum=0))
     return judge_constraints(assessor.assess(design, fine=True))

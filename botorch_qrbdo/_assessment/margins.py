@@ -13,6 +13,7 @@ from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.predictors import Predictor, Sides, predictor_for
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._quantiles.statistics import Calibration
 
 _SMALLEST_SCATTER = 1e-4  # of a margin's typical size; an output that scatters less counts as exact
 _FEW_SIDES = 256  # this many cost about as much as the kernel does, so screening them would gain nothing
@@ -32,7 +33,7 @@ class Margins:
         sides: Each output's limits.
         kept: Those of them that can govern.
         typical: The size of each margin (`K`) across the augmented space.
-        inflation: The factor (`K`) on the predictor's sigma; zero to take its mean for the truth.
+        calibration: Of the predictor's errors.
     """
 
     entries: Predictor
@@ -41,7 +42,7 @@ class Margins:
     sides: Sequence[Sides]
     kept: Sequence[Sides]
     typical: Tensor
-    inflation: Tensor
+    calibration: Calibration
 
     @cached_property
     def _are_modelled(self) -> bool:
@@ -88,7 +89,7 @@ class Margins:
 
     def trusted(self) -> "Margins":
         """These margins without their uncertainty."""
-        return replace(self, inflation=torch.zeros_like(self.inflation))
+        return replace(self, calibration=Calibration.constant(len(self.sides), 0.0))
 
     def around(self, body: Tensor, tail: Tensor, *, fine: bool) -> "Margins":
         """These margins at one design: each entry in units of its own scatter, and those that cannot govern left out.
@@ -164,5 +165,5 @@ def margins_of(outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n
         sides=all_sides,
         kept=all_sides,
         typical=Y.new_tensor(typical),
-        inflation=Y.new_ones(len(outputs)),
+        calibration=Calibration.constant(len(outputs)),
     )

@@ -67,8 +67,7 @@ def fit_own_model(spec: Specification, family: Family, X: Tensor, Y: Tensor, fit
 def field_of(output: Output, Y: Tensor) -> Field:
     """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
     y = Y[:, output.columns]
-    margins = output.margins(y)
-    return Field(y, margins / margins.abs().median(0).values.clamp(1e-300, 1e300))
+    return Field(y, output.margins(y) / (y - y.mean(0)).abs().mean(0).clamp_min(1e-300))
 
 
 def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:

@@ -1,10 +1,10 @@
 """A surrogate: fitted to the runs, turned into margins, and widened where it was wrong."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from botorch.models.model import Model
 
-from botorch_qrbdo._assessment.forecasts import inflation
+from botorch_qrbdo._assessment.forecasts import calibrated
 from botorch_qrbdo._assessment.margins import Margins, margins_of
 from botorch_qrbdo._assessment.refit import Fits, ModelBuilder, fit_own_model, fit_users_model
 from botorch_qrbdo._models.hyperparameters import Family
@@ -28,8 +28,7 @@ def fit_surrogate(spec: Specification, kind: Family | ModelBuilder, evidence: Ev
     model = (
         fit_own_model(spec, kind, X, Y, fits) if isinstance(kind, Family) else fit_users_model(spec, kind, X, Y, fits)
     )
-    margins = margins_from_runs(spec, model, evidence)
-    return Surrogate(model, replace(margins, inflation=inflation(margins, evidence.successes)))
+    return Surrogate(model, calibrated(margins_from_runs(spec, model, evidence), evidence.successes))
 
 
 def margins_from_runs(spec: Specification, model: Model, evidence: Evidence) -> Margins:

@@ -1,7 +1,7 @@
 """What can be said of each constraint at a design, and how surely."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from scipy.special import ndtr
@@ -95,21 +95,24 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
 
 
 def _judge(
-    design: Assessment, statistic: Reliability, estimate: Estimate, active: bool, at_least: float | None = None
+    design: Assessment,
+    statistic: Reliability,
+    estimate: Estimate,
+    active: bool,
+    at_least: float = -math.inf,
+    rough: bool = False,
 ) -> ConstraintResult:
-    """If the index is known to be `at_least` a safe value, it is only extrapolated."""
+    """The index may be known to be `at_least` some value. A `rough` one is only extrapolated."""
     assessor, target = design.assessor, statistic.target
-    if at_least is None:
-        low, beta, high = index_with_bounds(design, target, estimate)
+    if not rough:
+        low, beta, high = (max(index, at_least) for index in index_with_bounds(design, target, estimate))
     else:
         beta = max(target.beta - estimate.central / max(estimate.slope, 1e-12 * estimate.unit), at_least)
         low, beta, high = at_least, math.inf if beta > _INDEX_RANGE[1] else beta, math.inf
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
         (output,) = target.outputs
-        reach = max(
-            estimate.half_width, (assessor.tolerance / 2 if at_least is None else _ROUGH_ERROR) * estimate.slope
-        )
+        reach = max(estimate.half_width, (_ROUGH_ERROR if rough else assessor.tolerance / 2) * estimate.slope)
         responses = as_double([estimate.value - reach, estimate.central, estimate.value + reach])
         if assessor.spec.outputs[output].is_plain:
             limit = float(assessor.spec.outputs[output].sides[2])
@@ -134,13 +137,18 @@ def _judge(
     )
 
 
-def judge_constraints(design: Assessment, at_least: Mapping[str, float] = {}) -> dict[str, ConstraintResult]:
-    """The result of each constraint, then of each system, by name. `at_least` holds known bounds on indices."""
+def judge_constraints(
+    design: Assessment, at_least: Mapping[str, float] = {}, rough: Collection[str] = ()
+) -> dict[str, ConstraintResult]:
+    """The result of each constraint, then of each system, by name.
+
+    `at_least` holds known bounds on indices, and the targets named in `rough` were assessed roughly.
+    """
     spec, active = design.assessor.spec, design.active
-    results = {
-        statistic.target.name: _judge(design, statistic, estimate, i in active, at_least.get(statistic.target.name))
-        for i, (statistic, estimate) in enumerate(zip(design.statistics, design.estimates, strict=True))
-    }
+    results = {}
+    for i, (statistic, estimate) in enumerate(zip(design.statistics, design.estimates, strict=True)):
+        name = statistic.target.name
+        results[name] = _judge(design, statistic, estimate, i in active, at_least.get(name, -math.inf), name in rough)
     for output, name in enumerate(spec.stated.constraints):
         if name not in results:
             systems = [i for i, target in enumerate(spec.targets) if output in target.outputs]

@@ -4,10 +4,10 @@ This is the package's hot path. It works in place on blocks that fit the cache, 
 a triangular matrix product (half the work of torch's dense one) and costs less for each call.
 """
 
-from typing import Any
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray

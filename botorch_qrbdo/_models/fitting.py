@@ -14,12 +14,13 @@ from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.likelihood import FAILED, Likelihood, away_from_zero
+from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, Likelihood, away_from_zero
 from botorch_qrbdo._models.process import Covariance, Process
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
+_PLANE = {"log_lengthscales": 2.0, "log_linear": 10.0}
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
@@ -52,6 +53,8 @@ def fit_hyperparameters(
     if restart or previous is None:
         shifts = (0, -_START_SHIFT) if family.flexible else (0, -_START_SHIFT, _START_SHIFT)
         starts += [centre + Hyperparameters.uniform(s, log_lengthscales=shift).vector() for shift in shifts]
+        if family.flexible and s > FEW_INPUTS:  # from the other starts, warps would overfit a plane first
+            starts.append(centre + Hyperparameters.uniform(s, **_PLANE).vector())
 
     best, lowest, size = starts[0], FAILED, len(y) * likelihood.patterns
 
@@ -117,7 +120,9 @@ class Field:
     def __init__(self, y: Tensor, nearness: Tensor) -> None:
         self.y, self._constant = y, is_constant(y)
         self._sizes = y.abs().amax(0).clamp_min(1e-300) if y.shape[1] > 1 else y.new_ones(1)
-        governing = nearness.masked_fill(self._constant, -math.inf).argmax(-1).flip(0).tolist()
+        # The newer runs are near the design, where it matters which entries govern.
+        newer = nearness[len(y) // 2 :].flip(0)
+        governing = newer.nan_to_num().masked_fill(self._constant, -math.inf).argmax(-1).tolist()
         self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
 
     @property

@@ -19,6 +19,7 @@ FAILED = 1e10
 # Centres and scales of the flexible family's priors. Lengthscales grow with the unit cube's diagonal.
 _LOG_LENGTHSCALE, _LOG_NOISE = 0.5, -6.0
 _PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 1.0, "output_bend": 3.0, "log_linear": 3.0, "log_noise": 6.0}
+FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each input's own hyperparameters
 _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is easy, so the priors then count for more
 
 # The search's bounds, beyond which the model no longer changes or the matrix loses its digits.
@@ -60,7 +61,10 @@ class Likelihood:
         s, flexible, uniform = unit.shape[1], family.flexible, Hyperparameters.uniform
         typical = _LOG_LENGTHSCALE + 0.5 * math.log(s) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE)
-        self._spread = uniform(s, **_PRIOR_SCALES).vector()
+        # Of many inputs few are curved: together they get the room to bend that a few would.
+        bend_scale = _PRIOR_SCALES["input_bends"] * min(FEW_INPUTS / s, 1.0) ** 0.5
+        self._spread = uniform(s, **_PRIOR_SCALES | {"input_bends": bend_scale}).vector()
+        self._is_lengthscale = uniform(s, log_lengthscales=1.0).vector()
         warps = {"input_bends": flexible, "output_bend": flexible, "log_linear": flexible}
         self.free = uniform(s, log_lengthscales=True, log_noise=family.noisy, **warps).vector() > 0
         down, up = (
@@ -164,7 +168,11 @@ class Likelihood:
     def _prior(self, vector: Array) -> tuple[float, Array]:
         """Hyperbolic priors: normal near the centre, with tails that let clear evidence win."""
         n, s = self.unit.shape
-        deviation = (vector - self.centre.vector()) / self._spread * self.free
+        # Of many inputs most are alike, so their lengthscales move together at the price of a few.
+        together = max(1 - FEW_INPUTS / s, 0.0) * self._is_lengthscale / s
+        offset = vector - self.centre.vector()
+        deviation = (offset - self._is_lengthscale * (together @ offset)) / self._spread * self.free
         root = np.sqrt(1 + deviation * deviation / 4)
         caution = 1 + _EARLY_CAUTION * ((s + 3) / n) ** 2
-        return caution * 4 * (root - 1).sum(), caution * deviation / root / self._spread
+        slope = caution * deviation / root / self._spread
+        return caution * 4 * (root - 1).sum(), slope - together * (self._is_lengthscale @ slope)

@@ -146,7 +146,7 @@ class Process(torch.nn.Module):
         # New tensors, as the state may have other runs, and other models may share the present ones.
         for name, buffer in self._buffers.items():
             if buffer is not None and isinstance(given := state_dict.get(prefix + name), Tensor):
-                self._buffers[name] = buffer.new_empty(given.shape)
+                self._buffers[name] = torch.empty_like(given, dtype=buffer.dtype, device=buffer.device)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
         self._read_settings()
 

@@ -14,11 +14,12 @@ from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._quantiles.weighted import Ranking, resample
 
 _ELITE_SHARE = 0.15  # of the samples, which place the next level: about one in index further out
+_FEW_DIMENSIONS = 12  # in more, the tail's few samples cannot place a centre by themselves
 _CENTRES = 6  # more failure regions than this are covered by the wide part
 _TRUE_LAW = 0.125  # the share of samples from it, which bounds every weight by eight
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=8)
 def _base(n: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Uniform numbers (`n`) that pick a component, and standard normal scores (`dimension x n`)."""
     points = np.ascontiguousarray(sobol(n, dimension + 1, seed).numpy().T)
@@ -78,7 +79,8 @@ class Proposal:
         shares = (elite / elite.sum(1, keepdims=True)).mean(0)
         effective = 1 / (shares @ shares)
         rows, masses = resample(torch.from_numpy(shares), 256)
-        mixture = _fit_mixture(draw.scores[rows].numpy(), masses.numpy(), effective)
+        slope = _slope(draw.scores.numpy(), values[0]) if draw.scores.shape[1] > _FEW_DIMENSIONS else None
+        mixture = _fit_mixture(draw.scores[rows].numpy(), masses.numpy(), effective, slope)
         # A few heavy samples place the centres too poorly to stop at.
         arrived = (goal <= within_reach).all() and effective >= min(3 * draw.scores.shape[1], 40)
         return Proposal(self.law, *mixture, self.width, self.seed), bool(arrived)
@@ -91,7 +93,16 @@ def unadapted(law: InputLaw, beta: float, seed: int) -> tuple[Proposal, Draw]:
     return proposal, proposal.draw(512, wide=0.5)
 
 
-def _fit_mixture(points: np.ndarray, masses: np.ndarray, effective: float) -> tuple[np.ndarray, np.ndarray]:
+def _slope(scores: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The direction (`r`) in which `values` (`N`) rise with `scores` (`N x r`), from all samples."""
+    centred, clipped = scores - scores.mean(0), values.clip(*np.quantile(values, [0.005, 0.995]))
+    slope = np.linalg.solve(centred.T @ centred + np.eye(scores.shape[1]), centred.T @ (clipped - clipped.mean()))
+    return slope / (np.linalg.norm(slope) + 1e-300)
+
+
+def _fit_mixture(
+    points: np.ndarray, masses: np.ndarray, effective: float, slope: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Centres and shares of unit normals by expectation maximization. Needless centres merge."""
     count = min(max(int(effective / (2 * points.shape[1])), 2), _CENTRES)
     centres = np.tile(masses @ points, (count + 1, 1))
@@ -108,7 +119,9 @@ def _fit_mixture(points: np.ndarray, masses: np.ndarray, effective: float) -> tu
         centres = belonging @ points / shares[:, None]
     # In many dimensions most of a centre is noise, which would spoil the weights: shrink what is not significant.
     noise = 2 / np.maximum(effective * shares, 1)[:, None]
-    centres *= np.maximum(1 - noise / (np.square(centres) + 1e-300), 0) ** 0.5
+    along = 0.0 if slope is None else np.outer(centres @ slope, slope)
+    across, noise = centres - along, noise if slope is None else noise * math.log(len(slope))
+    centres = along + across * np.maximum(1 - noise / (np.square(across) + 1e-300), 0) ** 0.5
     # A minor region gets more than its share, since it may grow as the design moves.
     shares = shares**0.75
     return centres, shares / shares.sum()

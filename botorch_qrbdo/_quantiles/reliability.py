@@ -9,7 +9,15 @@ from botorch_qrbdo._models.predictors import Predictor
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import InputLaw
 from botorch_qrbdo._quantiles.importance import Draw, unadapted
-from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, THIN_BAND_SAMPLES, Z95, Band, Estimate, Statistic
+from botorch_qrbdo._quantiles.statistics import (
+    SEARCH_SAMPLES,
+    THIN_BAND_SAMPLES,
+    Z95,
+    Band,
+    Calibration,
+    Estimate,
+    Statistic,
+)
 from botorch_qrbdo._quantiles.weighted import BAND, Ranking, blurred_quantile, hazard, resample
 
 _BLOCKS = 8  # of the sample, whose differences show the sampling error
@@ -17,6 +25,7 @@ _MAX_LEVELS = 6  # each level of adaptation gains about one in index
 _REMOTE_SIGMAS, _REMOTE_MARGIN = 3, 2  # remote: this many scatters from the limit, even with this many sigmas of error
 _PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
 _SYSTEM_BAND = 0.4  # in index
+_TAIL_DEPTH = 0.5  # in index: samples further below the quantile have no say in it
 _SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
 _SHARED_ROWS, _ROUGH_ROWS, _FINE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
@@ -35,7 +44,7 @@ class Reliability(Statistic):
         design: The design (`n_d`) at which the tail is sought.
         exact: The same with all entries of fields, for estimates from new samples.
         floors: For each output (`m`), the smallest scatter worth resolving.
-        inflation: For each output (`m`), the factor on the predictor's sigma.
+        calibration: Of the predictor's errors.
         seed: Of the samples.
         thorough: Seek the tail even where a pilot sample shows it to be far from the limit.
 
@@ -53,12 +62,13 @@ class Reliability(Statistic):
         *,
         exact: Predictor,
         floors: Tensor,
-        inflation: Tensor,
+        calibration: Calibration,
         seed: int,
         thorough: bool,
     ) -> None:
         self.target, self._predictor, self._design = target, predictor, design
-        self._outputs, self._inflation, self._exact = target.outputs, inflation, exact
+        self._outputs, self._inflation, self._exact = target.outputs, calibration.inflation, exact
+        self._calibration = calibration[target.outputs]
         longest = max(map(len, target.groups))
         self._groups = torch.tensor(
             [[self._outputs.index(k) for k in (group * longest)[:longest]] for group in target.groups]
@@ -126,15 +136,24 @@ class Reliability(Statistic):
         weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = masses / self.scales[positions]
         return Band(draw.sample[rows], masses, weights * self._inflation)
 
+    def _predict_exactly(self, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
+        """`predict` with all entries of fields. Where the first samples show that they add little, that is added."""
+        X = draw.sample.at(self._design)
+        values, sigmas, governing = self.predict(X)
+        if self._exact is self._predictor:
+            return values, sigmas, governing
+        head = self._combine(*self._exact.mean_and_sigma(X[:SEARCH_SAMPLES], self._outputs))[0]
+        tail = head > Ranking(values, draw.weights).quantile(self.target.beta - _TAIL_DEPTH)
+        gaps = (head - values[:SEARCH_SAMPLES])[tail]
+        if len(gaps) and gaps.max() < _SMOOTHING:
+            return values + gaps.mean(), sigmas, governing
+        return self._combine(*self._exact.mean_and_sigma(X, self._outputs))
+
     def estimate(self, n: int | None = None) -> Estimate:
         """The quantile at the design, from `n` samples or else from those at hand."""
         beta, design = self.target.beta, self._design
         draw = self._draw if n is None else self.proposal.draw(n)
-        values, sigmas, governing = self._predicted
-        if n is not None:
-            values, sigmas, governing = self._combine(
-                *self._exact.mean_and_sigma(draw.sample.at(design), self._outputs)
-            )
+        values, sigmas, governing = self._predicted if n is None else self._predict_exactly(draw)
         ranking = Ranking(values, draw.weights)
         quantile, slope, shares = (
             float(ranking.quantile(beta)),
@@ -165,6 +184,11 @@ class Reliability(Statistic):
         correction = raised - smoothed
         band = self._band(draw, governing, shares, _ROUGH_ROWS if n is None else _FINE_ROWS)
         sigma = float(band.sigma(self._predictor, design))
+        local = shares * (sigmas.square() - sigma**2).clamp_min(0).sqrt()
+        # A bias to the unsafe side is corrected. One to the safe side only widens the bounds.
+        bias = float(local @ self._calibration.bias[governing])
+        correction += max(bias, 0.0)
+        sigma = math.hypot(sigma, float(local @ self._calibration.bias_error[governing]), min(bias, 0.0) / Z95)
 
         # Consecutive blocks of a Sobol sequence are each a net, and they differ by more than their mean errs.
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
@@ -174,6 +198,7 @@ class Reliability(Statistic):
             correction=correction,
             sigma=sigma,
             half_width=math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope),
+            sampling=sampling,
             slope=slope,
             unit=unit,
             # The centre of k equally likely, orthogonal directions lies 1 / sqrt(k) of the way out.

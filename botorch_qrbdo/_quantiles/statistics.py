@@ -17,6 +17,31 @@ _LARGEST_CORRECTION = 0.5  # in index
 
 
 @dataclass(frozen=True)
+class Calibration:
+    """What the runs say of a predictor's errors, for each of its `m` outputs.
+
+    Attributes:
+        inflation: The factor on its sigma; zero to take its mean for the truth.
+        bias: The mean error near the limit, in sigmas. The model takes errors in different places to average out,
+            which an error with a common cause does not.
+        bias_error: The standard deviation of that mean.
+    """
+
+    inflation: Tensor
+    bias: Tensor
+    bias_error: Tensor
+
+    @classmethod
+    def constant(cls, m: int, inflation: float = 1.0) -> "Calibration":
+        """No bias, and one factor for all outputs."""
+        zeros = torch.zeros(m, dtype=torch.float64)
+        return cls(zeros + inflation, zeros, zeros)
+
+    def __getitem__(self, outputs: list[int]) -> "Calibration":
+        return Calibration(self.inflation[outputs], self.bias[outputs], self.bias_error[outputs])
+
+
+@dataclass(frozen=True)
 class Band:
     """The samples on which a statistic depends.
 
@@ -53,6 +78,7 @@ class Estimate:
         correction: The part of it that comes from the surrogate's uncertainty and not from its mean.
         sigma: The standard deviation from the surrogate.
         half_width: That of the 95 % bounds, with all sources of error.
+        sampling: The standard deviation from the samples, where it is counted.
         slope: The change of a quantile for one unit of index.
         unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
         regions: Roughly in how many directions the band lies: one for a flat limit state.
@@ -64,6 +90,7 @@ class Estimate:
     correction: float = 0.0
     sigma: float
     half_width: float
+    sampling: float = 0.0
     slope: float
     unit: float
     regions: float = 1.0

@@ -89,7 +89,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
             design = round_.assessor.assess(round_.design, fine=True)
         else:
             design, _ = find_best(round_.assessor, round_.design, round_.rng, final=True)
-        if not round_.unpool(design):
+        if len(design.estimates) - 1 in design.wide or not round_.unpool(design):
             break
     evidence = round_.evidence
     whole, constraints = judge_all(design, round_.whole, round_.surrogate.model, evidence)

@@ -273,7 +273,8 @@ def _beam_histories() -> Tensor:
     return torch.cat([4.5 * _SPAN / 4 * modes, lost ** torch.arange(4)[:, None]])
 
 
-def _beam_reserve(X: Tensor) -> Tensor:
+def beam_history(X: Tensor) -> Tensor:
+    """The corroding beam's reserve in each month, `k x 121`."""
     width, height, yield_stress = X[..., :3].unbind(-1)
     steady_moment = 15 * _SPAN / 4 + 78.5 * width * height * _SPAN**2 / 8
     # The plastic moment fy (b - c) (h - c)^2 / 4 in powers of the loss c makes the history one product.
@@ -285,7 +286,11 @@ def _beam_reserve(X: Tensor) -> Tensor:
         -quarter,
     ]
     weights = torch.cat([-X[..., 3:], torch.stack(powers, dim=-1)], dim=-1)
-    return (weights @ _beam_histories().to(X)).amin(-1, keepdim=True)
+    return weights @ _beam_histories().to(X)
+
+
+def _beam_reserve(X: Tensor) -> Tensor:
+    return beam_history(X).amin(-1, keepdim=True)
 
 
 def corroded_beam() -> Benchmark:

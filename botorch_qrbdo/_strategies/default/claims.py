@@ -94,7 +94,7 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
             found = surprises(margins, [run])
             estimate = claimed.uncertain[test.position]
             # In index: as if the output erred by that much wherever it governs.
-            effect = found.errors * estimate.band.weights.sum(0) / margins.inflation / estimate.unit
+            effect = found.errors * estimate.band.weights.sum(0) / margins.calibration.inflation / estimate.unit
             if ((found.errors.abs() > _SURPRISE * found.sigmas) & (effect.abs() > tolerance / 2)).any():
                 return False
     # The tests vouch for the claimed design's surroundings, not for an optimum found elsewhere.

@@ -25,10 +25,10 @@ def check_what_matters(round_: Round) -> Tensor | Stop:
         return narrow(round_, unchanged)
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
     best, survey = find_best(round_.assessor, round_.design, round_.rng, others)
-    # While bounds are wide the design is a guess, and so is what holds it back: then once a round is enough.
+    # While the pool's bounds are wide, what holds the design back is a guess: then once a round is enough.
     while round_.unpool(best):
         best, survey = find_best(round_.assessor, best.design, round_.rng)
-        if best.wide and not best.surely_infeasible:
+        if len(best.estimates) - 1 in best.wide:
             break
     round_.memory.design = best.design.tolist()
     record(round_, "search", best, best=True)

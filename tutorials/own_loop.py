@@ -1,0 +1,56 @@
+# %% [markdown]
+# # A whole method in thirty lines
+#
+# Four public parts solve the paper's bracket: the warped surrogate, a search on its quantiles, the index with its
+# bounds, and the acquisition that narrows them.
+
+# %%
+import torch
+from scipy import optimize
+
+import botorch_qrbdo as qr
+
+bracket = qr.test_problems.bracket()
+problem, simulator = bracket.problem, bracket.simulator
+ALPHA = 0.97725  # both outputs must be under their limits with this probability
+MARGINS = problem.replace(constraints={name: qr.Constraint(upper=0, pf=1 - ALPHA) for name in problem.constraints})
+
+
+def solve(seed):
+    X = problem.initial_design(11, seed=seed)
+    Y, design = problem.margins(simulator(X)), problem.design_bounds.mean(0)
+    sampler, settled = problem.sampler(4096, seed=seed), 0
+    while True:
+        model = qr.fit_kriging(X, Y, problem.augmented_space.bounds, warp=True)
+
+        def reserve(d, model=model):
+            return -qr.quantile_bounds(model, sampler(d), ALPHA).value.numpy() / 100
+
+        found = optimize.minimize(
+            lambda d: float(problem.cost(torch.from_numpy(d))) / 100,
+            design,
+            method="SLSQP",
+            bounds=problem.design_bounds.T,
+            constraints={"type": "ineq", "fun": reserve},
+            options={"ftol": 1e-4, "maxiter": 20},
+        )
+        design = torch.from_numpy(found.x).clamp(*problem.design_bounds)
+        verdicts = qr.index_bounds(model, MARGINS, design)
+        # Bounds that stay narrow over further runs deserve more trust than those of one fit.
+        settled = settled + 1 if all(c.verdict == "met" for c in verdicts.values()) else 0
+        if settled == 4 or len(X) == 45:
+            return design, X, verdicts
+        samples = sampler(design)
+        criterion = qr.acquisition.QuantileVarianceReduction(model, samples, ALPHA)
+        point = qr.selection.best_points(criterion, problem.runnable(samples))
+        X, Y = torch.cat([X, point]), torch.cat([Y, problem.margins(simulator(point))])
+
+
+# %% [markdown]
+# The bracket's formulas are cheap, so the true model can judge the answer.
+
+# %%
+design, X, verdicts = solve(seed=0)
+print(f"{len(X)} calls, cost {bracket.true_cost(design):.0f} against the optimum's {bracket.best_cost:.0f}")
+for name, index in bracket.true_indices(design).items():
+    print("{}: index {:.2f}, reported as {:.2f} to {:.2f}".format(name, index, *verdicts[name].beta_bounds))
