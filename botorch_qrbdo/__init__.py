@@ -8,11 +8,13 @@ from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, Rando
 from botorch_qrbdo._problem.distributions import Gumbel, LogNormal, Normal, Truncated, Uniform, Weibull
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._quantiles.bounds import quantile_bounds
+from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import Study
 
 __all__ = [
+    "Collapse",
     "Constraint",
     "DesignVariable",
     "Gumbel",

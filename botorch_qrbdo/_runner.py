@@ -16,7 +16,7 @@ from botorch_qrbdo._assessment.failures import FIRST_RUNS
 from botorch_qrbdo._calling import Caller
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.reading import as_outputs
-from botorch_qrbdo._runs import Run
+from botorch_qrbdo._runs import Collapse, Run
 from botorch_qrbdo._study.engine import Engine
 
 
@@ -54,11 +54,11 @@ class Runner:
                 self.bar.write("Waiting for the runs under way, to keep them. Ctrl-C leaves without.", sys.stderr)
             for future in as_completed(under_way):
                 with suppress(TypeError, ValueError):  # outputs of the wrong shape
-                    if future.exception() is None:
-                        self._finish(under_way[future], future.result(), None)
+                    if isinstance(future.exception(), Collapse | None):
+                        self._record(under_way[future], future.result)
             raise
 
-    def _finish(self, run: Run, outputs: Any, failure: str | None) -> None:
+    def _finish(self, run: Run, outputs: Any, failure: str | Collapse | None) -> None:
         engine, x = self._engine, self._caller.as_run(run.x)
         try:
             if isinstance(outputs, WrongLength):
@@ -72,10 +72,13 @@ class Runner:
         self.bar.update()
 
     def _record(self, run: Run, outcome: Callable[[], Any]) -> None:
+        failure: str | Collapse | None
         try:
             outputs, failure = outcome(), None
         except (BrokenExecutor, CancelledError):
             raise  # the executor failed and not the run, which stays pending
+        except Collapse as collapse:
+            outputs, failure = math.nan, collapse
         except WrongLength as error:
             outputs, failure = error, None
         except Exception as error:

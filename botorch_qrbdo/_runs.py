@@ -1,5 +1,6 @@
 """Simulator runs as plain data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,13 @@ from torch import Tensor
 MOST_CAUSES = 5  # named in a failed run's reason: a field can lack thousands of outputs
 
 
+class Collapse(Exception):
+    """Raise it in a simulator to say that the structure failed, and so there are no values.
+
+    The run counts as past every limit, and not as a failed run. To `Study.tell` it, give it among `failures`.
+    """
+
+
 @dataclass(kw_only=True)
 class Run:
     """One simulator call. It is pending until it has outputs or a failure.
@@ -19,7 +27,7 @@ class Run:
     Attributes:
         id: Its place in the order in which runs were asked for, or told if never asked.
         x: The inputs that were run; while it is pending, those asked for.
-        y: The outputs.
+        y: The outputs; NaN if it collapsed, which is no failure.
         failure: Why it failed.
         forecast: The outputs that the surrogate expected, then one sigma below and above: `3 x K`. Of a
             field, only the entry that was expected to be worst.
@@ -40,6 +48,10 @@ class Run:
     @property
     def pending(self) -> bool:
         return self.y is None and self.failure is None
+
+    @property
+    def collapsed(self) -> bool:
+        return self.y is not None and self.failure is None and math.isnan(self.y[0])
 
     @property
     def succeeded(self) -> bool:

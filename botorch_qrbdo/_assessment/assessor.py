@@ -39,6 +39,20 @@ _FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come t
 _FINE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
 
 
+@dataclass(frozen=True)
+class Optimism:
+    """Quantiles are lowered by so many `sigmas`, but must then be met with so many tolerances to `spare`."""
+
+    sigmas: float
+    spare: float = 0.0
+
+    def __bool__(self) -> bool:
+        return self.sigmas > 0
+
+
+NO_OPTIMISM = Optimism(0.0)
+
+
 def checked_tolerance(tolerance: float) -> float:
     """`tolerance` as a float, if samples can resolve it and it means anything."""
     if not 0.005 <= finite("tolerance", tolerance) <= 1:
@@ -138,10 +152,10 @@ class Assessor:
         cost, function, margins = self.spec.random_cost, self.spec.cost, self.margins
         if cost is None:
             return None
-        last = len(margins.sides) - 1
+        last = len(self.spec.constraints) - (function is not None)
 
         def values(X: Tensor) -> tuple[Tensor, Tensor]:
-            sensitivity = X.new_zeros(*X.shape[:-1], last + 1)
+            sensitivity = X.new_zeros(*X.shape[:-1], len(margins.sides))
             if function is not None:
                 return function(X, strict=False), sensitivity
             value, slope = margins.physical(margins.predictor.mean(X, [last])[..., 0], last)
@@ -258,29 +272,25 @@ class Assessment:
         """The targets that are not plainly far from their limits."""
         return {i: statistic for i, statistic in enumerate(self.statistics) if not statistic.remote}
 
-    def excess(self, optimism: float = 0.0) -> np.ndarray:
-        """Each target's quantile as the search sees it: at most zero where the design is acceptable.
-
-        With `optimism`, the quantile is lowered by that many sigmas, but must be met with the tolerance to
-        spare. A design that passes could then be better by more than the accuracy asked for.
-        """
-        spare = self.assessor.tolerance if optimism else 0.0
+    def excess(self, optimism: Optimism = NO_OPTIMISM) -> np.ndarray:
+        """Each target's quantile as the search sees it: at most zero where the design is acceptable."""
+        spare = optimism.spare * self.assessor.tolerance
         return np.array(
             [
                 e.central
                 + (e.unit - e.slope)  # an output that does not scatter keeps clear of its limit
                 + spare * e.unit
-                - optimism * e.sigma
+                - optimism.sigmas * e.sigma
                 for e in self.estimates
             ]
         )
 
-    def optimistic_cost(self, optimism: float) -> float:
+    def optimistic_cost(self, optimism: Optimism) -> float:
         """The cost, treated as `excess` treats a quantile."""
         e = self.cost_estimate
         if e is None or not optimism or not self.assessor.spec.simulated_cost:
             return self.cost
-        return e.value + self.assessor.tolerance * e.unit - optimism * e.sigma
+        return e.value + optimism.spare * self.assessor.tolerance * e.unit - optimism.sigmas * e.sigma
 
     @property
     def slack(self) -> np.ndarray:
@@ -288,7 +298,7 @@ class Assessment:
         resolution = _FINE_RESOLUTION * self.assessor.tolerance if self.fine else _ROUGH_RESOLUTION
         return np.array([max(resolution * e.unit, _SIGMA_RESOLUTION * e.sigma, FEASIBLE) for e in self.estimates])
 
-    def violation(self, optimism: float = 0.0) -> float:
+    def violation(self, optimism: Optimism = NO_OPTIMISM) -> float:
         """The largest violation of any constraint, in about units of index; zero if the design is feasible."""
         exact = self.assessor.exact_constraints(self.design[None])[0].numpy()
         excess = self.excess(optimism)
@@ -299,7 +309,7 @@ class Assessment:
         """Sorts feasible designs by cost, ahead of infeasible ones by violation."""
         return self.violation(), self.cost
 
-    def search_functions(self, optimism: float, moving: Mapping[int, Reliability]) -> SearchFunctions:
+    def search_functions(self, optimism: Optimism, moving: Mapping[int, Reliability]) -> SearchFunctions:
         """The scaled cost, each excess and the exact constraints, as functions of the unit design.
 
         Each target in `moving` varies as that statistic's small sample does, shifted to agree with this
@@ -322,7 +332,9 @@ class Assessment:
             columns = [moving[i].near(designs) if i in moving else still for i in range(len(self.estimates))]
             columns.append(assessor.cost_near(designs))
             for i, ratio in ratios.items():
-                columns[i] = columns[i] - optimism * ratio * self.uncertain[i].thin_band.sigma(predictor, designs)
+                columns[i] = columns[i] - optimism.sigmas * ratio * self.uncertain[i].thin_band.sigma(
+                    predictor, designs
+                )
             return torch.stack([columns[-1], *columns[:-1]], -1).nan_to_num(1e30, 1e30, -1e30)
 
         here = torch.from_numpy(np.append(self.optimistic_cost(optimism) - self.cost, self.excess(optimism)))

@@ -1,7 +1,7 @@
 """Reasons to doubt a result: noise, outputs that never varied, limit states out of reach, and failed runs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -19,7 +19,6 @@ _SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature 
 _SCATTER_SAMPLES = 128
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
 _AT_THE_EDGE = 0.9  # the search stops a little short of an edge that holds it back
-_UNSEEN_SHARE = 0.25  # of the allowed failures: about 0.1 in index
 _NEAR = 0.15  # of the box: about one standard deviation of an input
 
 
@@ -38,10 +37,13 @@ class Noise:
         )
 
 
-def undeclared_noise(design: Assessment, evidence: Evidence, fitted: Mapping[str, Hyperparameters]) -> list[Noise]:
+def undeclared_noise(
+    design: Assessment, evidence: Evidence, fitted: Mapping[str, Hyperparameters], explained: Collection[str]
+) -> list[Noise]:
     """The outputs that matter at `design`, and are far likelier with a noticeable noise than without.
 
-    `fitted` holds the flexible family's hyperparameters, where they are known.
+    `fitted` holds the flexible family's hyperparameters, where they are known. The outputs in `explained` are
+    rough for another reason.
     """
     spec, margins = design.assessor.spec, design.margins
     if len(evidence.X) < evidence.s + _SPARE_RUNS:
@@ -51,6 +53,8 @@ def undeclared_noise(design: Assessment, evidence: Evidence, fitted: Mapping[str
     weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
     for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
         output = spec.outputs[k]
+        if output.name in explained or output.is_collapse:
+            continue
         field, start = field_of(output, evidence.Y), fitted.get(output.name)
         y = field.representatives
         _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=start is None)
@@ -70,7 +74,7 @@ def undeclared_noise(design: Assessment, evidence: Evidence, fitted: Mapping[str
 
 def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:
     """The constraints whose output was the same in every run."""
-    constant = is_constant(evidence.Y)
+    constant = is_constant(evidence.Y.nan_to_num(1e300))
     return [output.name for output in spec.constraints if constant[output.columns].all()]
 
 
@@ -86,20 +90,12 @@ def out_of_reach(design: Assessment) -> dict[str, float]:
     return shares
 
 
-def blind_to_failures(design: Assessment) -> bool:
-    """Whether a region where the simulator fails holds the design back, or could change its verdict."""
-    if (region := design.assessor.failing) is None:
-        return False
-    if region.mean(design.assessor.nominal.at(design.design)) > _AT_THE_EDGE * FAILING_EDGE:
-        return True
-    for statistic in design.statistics:
-        draw = statistic.proposal.draw(2048)
-        X = draw.sample.at(design.design)
-        # What the surrogate already counts as failing the limit cannot make matters worse.
-        unseen = (region.mean(X)[:, 0] > 0.5) & (statistic.responses(X) <= 0)
-        if draw.weights[unseen].sum() > _UNSEEN_SHARE * statistic.target.pf:
-            return True
-    return False
+def held_back_by_failures(design: Assessment) -> bool:
+    """Whether the design is at the edge of a region where the simulator fails."""
+    region = design.assessor.failing
+    return region is not None and bool(
+        region.mean(design.assessor.nominal.at(design.design)) > _AT_THE_EDGE * FAILING_EDGE
+    )
 
 
 def failure_warnings(design: Assessment, evidence: Evidence) -> list[str]:
@@ -114,5 +110,5 @@ def failure_warnings(design: Assessment, evidence: Evidence) -> list[str]:
         return []
     return [
         f"{near} run{'s' * (near > 1)} failed near this design. Failed runs are left out of the surrogate; if the "
-        "simulator fails because the structure does, the true failure probability is higher than reported."
+        "simulator fails because the structure does, the true probability is higher: raise Collapse instead."
     ]

@@ -18,6 +18,8 @@ class FailureMap:
     """Tells a region that keeps failing from failures that strike at random.
 
     Attributes:
+        failed: The inputs that failed, but for a string of them at the start, and those that worked on a retry.
+        n_retried: How many did that.
         region: Kriging of the outcome, 1 for a failure and 0 for a success, if it predicts left-out runs
             clearly better than the overall failure rate does; otherwise `None`.
     """
@@ -26,11 +28,12 @@ class FailureMap:
         self._bounds = bounds
         first_success = evidence.successes[0].id if evidence.successes else -1
         early = len({tuple(run.x) for run in evidence.runs if run.failure is not None and run.id < first_success})
-        self._failed = evidence.failed[early if early >= FIRST_RUNS else 0 :]
-        self._X = torch.cat([evidence.X, self._failed])
+        self.failed = evidence.failed[early if early >= FIRST_RUNS else 0 :]
+        self.n_retried = len({tuple(run.x) for run in evidence.runs if run.failure}) - len(evidence.failed)
+        self._X = torch.cat([evidence.X, self.failed])
         self._outcome = (torch.arange(len(self._X)) >= len(evidence.X)).double()
         self.region: Process | None = None
-        if len(self._failed) >= _FEWEST_FOR_REGION and len(evidence.X) >= 2:
+        if len(self.failed) >= _FEWEST_FOR_REGION and len(evidence.X) >= 2:
             family = Family(noisy=True)
             theta, _ = fit_hyperparameters(self._X, self._outcome[:, None], bounds, family)
             process = build_process(self._X, self._outcome[:, None], bounds, family, theta)
@@ -42,8 +45,8 @@ class FailureMap:
     def risk(self, X: Tensor) -> Tensor:
         """A rank (`N`) for `X` (`N x s`): 0 if nothing speaks against a run there, and more the more does."""
         risk = X.new_zeros(len(X))
-        if len(self._failed):
-            risk += 4 * (unit_distances(X, self._failed, self._bounds).amin(-1) < 1e-6)
+        if len(self.failed):
+            risk += 4 * (unit_distances(X, self.failed, self._bounds).amin(-1) < 1e-6)
             nearest = unit_distances(X, self._X, self._bounds).topk(min(2, len(self._X)), largest=False).indices
             risk += self._outcome[nearest].amin(-1)
         if self.region is not None:
@@ -54,7 +57,7 @@ class FailureMap:
         """`X` (`N x s`), or if runs would fail at all of it, `X` moved toward the nearest successes until not."""
         successes = self._X[self._outcome == 0]
         for _ in range(_RETREATS):
-            if not len(self._failed) or self.risk(X).min() == 0:
+            if not len(self.failed) or self.risk(X).min() == 0:
                 break
             X = torch.lerp(X, successes[unit_distances(X, successes, self._bounds).argmin(-1)], _RETREAT_STEP)
         return X

@@ -1,29 +1,27 @@
 """The assessment that a result reports: of every constraint, also those that were pooled."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from botorch.models.model import Model
-
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.margins import Margins
 from botorch_qrbdo._assessment.pooling import POOL
-from botorch_qrbdo._assessment.surrogate import margins_from_runs
 from botorch_qrbdo._assessment.verdict import ConstraintResult, index_with_bounds, judge_constraints
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runs import Evidence
 
 _NEAREST = 8  # members of a safe pool that still get an index of their own; the rest share its lower bound
 
 
 def judge_all(
-    design: Assessment, spec: Specification, model: Model, evidence: Evidence
+    design: Assessment, spec: Specification, margins_for: Callable[[Specification], Margins]
 ) -> tuple[Assessment, dict[str, ConstraintResult]]:
     """`design` assessed for the whole of `spec`, and each constraint's result."""
-    if (assessor := design.assessor).spec is spec:
+    if (assessor := design.assessor).spec.targets[-1].name != POOL:
         return design, judge_constraints(design)
     pool, _, _ = index_with_bounds(design, assessor.spec.targets[-1], design.estimates[-1])
     places = {output.name: k for k, output in enumerate(assessor.spec.outputs)}
     calibration = assessor.margins.calibration[[places.get(output.name, places[POOL]) for output in spec.outputs]]
-    margins = replace(margins_from_runs(spec, model, evidence), calibration=calibration)
+    margins = replace(margins_for(spec), calibration=calibration)
     sides = design.margins.sides[places[POOL]]
     band = design.estimates[-1].thin_band.sample.at(design.design)
     order = sides.margins(margins.entries.mean(band, sides.columns)).amax(0).argsort(descending=True)

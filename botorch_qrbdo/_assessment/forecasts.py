@@ -8,8 +8,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.margins import Margins
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._quantiles.statistics import Calibration
+from botorch_qrbdo._models.censoring import EXACT
 from botorch_qrbdo._runs import Run
 
 _LARGEST_SURPRISE = 3.0  # in sigmas; the refit has already learnt from a larger one
@@ -53,58 +52,51 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
     """Those of successful `runs` that have forecasts."""
     found = torch.full((3, len(runs), len(margins.sides)), torch.nan, dtype=torch.float64)
     owners = torch.full(margins.output_map.rows.shape[1:], -1)
-    for k, sides in enumerate(margins.sides):
+    for k, sides in reversed(list(enumerate(margins.sides))):
         owners[sides.columns] = k
     for row, run in enumerate(runs):
         assert run.y is not None
         columns = run.forecast_columns or list(range(len(run.y)))
-        values = as_double([*(run.forecast or ()), [run.y[column] for column in columns]])
-        expected, below, above, seen = margins.output_map[columns].forward(values)
+        y, kinds = margins.censoring.read(as_double([run.y[column] for column in columns]), columns)
+        output_map = margins.output_map[columns]
+        expected, below, above, seen = output_map.forward(torch.cat([as_double(run.forecast), y[None]]))
         if run.x != run.asked:  # A forecast is for the inputs asked for, which the solver's deck may have rounded.
             expected = expected + margins.entries.mean(as_double([run.asked, run.x]), columns).diff(dim=0)[0]
-        parts = (part.tolist() for part in (owners[columns], expected, seen - expected, (above - below).abs() / 2))
+        # A bound on the expected side shows no error, and does not show that there is none.
+        errors = (seen - expected).where(
+            (kinds == EXACT) | (kinds * output_map.direction * (seen - expected) > 0), torch.nan
+        )
+        parts = (part.tolist() for part in (owners[columns], expected, errors, (above - below).abs() / 2))
         for column, k, value, error, sigma in zip(columns, *parts, strict=True):
             if k >= 0:
                 sides = margins.sides[k]
                 sides = sides if len(sides) == 1 else sides[sides.columns == column]
                 margin, side = (sides.gains * (value - sides.levels)).max(0)
                 found[:, row, k] = torch.stack([margin, sides.gains[side] * error, sides.gains[side].abs() * sigma])
+        if margins.censoring.collapsed(as_double(run.y)):  # Only the output that was nearest to failing is to blame.
+            nearest = (found[0, row] / found[2, row]).nan_to_num(-torch.inf).argmax()
+            found[1, row] = torch.nan
+            found[1, row, nearest] = (-found[0, row, nearest]).where(found[0, row, nearest] < 0, torch.nan)
     return Surprises(found[0], found[1], found[2].maximum(_FINEST_SIGMA * margins.floors))
 
 
-def _inflation(margins: Margins, successes: Sequence[Run]) -> Tensor:
-    """By how much the newest forecasts, or the leave-one-out errors, exceeded their sigmas: `K`, at least one."""
-    ratios = [torch.ones_like(margins.typical)[None]]
-    newest = [run for run in successes if run.forecast is not None][
-        -max(_FEWEST_FORECASTS, len(successes) // _NEWEST_PART) :
-    ]
-    if newest:
+def calibrated(margins: Margins, successes: Sequence[Run], n_initial: int) -> Margins:
+    """`margins` with what the runs say of their errors. Those after the first `n_initial` lie near the limits."""
+
+    def size(errors: Tensor) -> Tensor:
+        return errors.abs().clamp_max(_LARGEST_SURPRISE).square().nanmean(0).nan_to_num(0.0).sqrt()
+
+    inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
+    foreseen = [run for run in successes if run.forecast is not None]
+    if newest := foreseen[-max(_FEWEST_FORECASTS, len(successes) // _NEWEST_PART) :]:
         found = surprises(margins, newest)
-        ratios.append(found.errors / found.sigmas)
-    if isinstance(model := margins.entries_model, Kriging) and len(model.processes[0].y) > 2:
-        ratios.append(torch.stack([_left_out(model, margins, k) for k in range(len(margins.sides))], -1))
-    sizes = [ratio.abs().clamp_max(_LARGEST_SURPRISE).square().nanmean(0).nan_to_num(0.0).sqrt() for ratio in ratios]
-    return torch.stack(sizes).amax(0)
-
-
-def calibrated(margins: Margins, successes: Sequence[Run]) -> Margins:
-    """`margins` with what the runs say of their errors."""
-    inflation, bias = _inflation(margins, successes), torch.zeros(2, len(margins.sides), dtype=torch.float64)
-    if isinstance(model := margins.entries_model, Kriging):
-        for k in range(len(margins.sides)):
-            # The runs after the initial design lie near the limit.
-            errors = (_left_out(model, margins, k) / inflation[k])[model.processes[0].n_inputs + 3 :]
-            weight = len(errors) + _BIAS_SCALE**-2
-            bias[0, k], bias[1, k] = errors.clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE).sum() / weight, weight**-0.5
-    return replace(margins, calibration=Calibration(inflation, *bias))
-
-
-def _left_out(model: Kriging, margins: Margins, output: int) -> Tensor:
-    """Each run's leave-one-out error (`n`) in sigmas, at its worst entry."""
-    sides = margins.sides[output]
-    parts = [
-        (process.y[:, entries], *process.leave_one_out(entries)) for process, entries in model.located(sides.columns)
-    ]
-    seen, mean, sigma = (torch.cat(part, -1) for part in zip(*parts, strict=True))
-    worst = sides.margins(seen).argmax(-1, keepdim=True)
-    return ((seen - mean).gather(-1, worst) / sigma.gather(-1, worst))[:, 0]
+        inflation = inflation.maximum(size(found.errors / found.sigmas))
+    for k, sides in enumerate(margins.sides):
+        if (errors := margins.entries.left_out(sides)) is not None:
+            inflation[k] = inflation[k].maximum(size(errors))
+            near = (errors[n_initial:] / inflation[k]).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+            weight = near.isfinite().sum() + _BIAS_SCALE**-2
+            bias[k], bias_error[k] = near.nansum() / weight, weight**-0.5
+    return replace(
+        margins, calibration=replace(margins.calibration, inflation=inflation, bias=bias, bias_error=bias_error)
+    )

@@ -48,6 +48,6 @@ def index_bounds(
         raise ValueError(f"the model has {model.num_outputs} outputs, but the problem has {brief(spec.output_names)}")
     design, (lower, upper) = as_design(spec, "design", design), spec.box.bounds
     Y = predictor_for(model).mean(torch.lerp(lower, upper, sobol(_TYPICAL, len(lower), 0)), range(model.num_outputs))
-    margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), ())
+    margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), len(lower) + 3)
     assessor = Assessor(spec, margins, checked_tolerance(tolerance), count("seed", seed, minimum=0))
     return judge_constraints(assessor.assess(design, fine=True))

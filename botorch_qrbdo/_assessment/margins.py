@@ -8,8 +8,10 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_qrbdo._assessment.censoring import Censoring
 from botorch_qrbdo._models.envelopes import EnvelopeModel, Envelopes
 from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._models.pieces import WithPieces
 from botorch_qrbdo._models.predictors import Predictor, Sides, predictor_for
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._problem.outputs import Output
@@ -19,7 +21,8 @@ _SMALLEST_SCATTER = 1e-4  # of a margin's typical size; an output that scatters 
 _FEW_SIDES = 256  # this many cost about as much as the kernel does, so screening them would gain nothing
 # An entry can govern if it is within so many scatters of the worst at the centre, or on some sample of the tail.
 _CENTRE_REACH, _TAIL_REACH = 3.0, 0.5
-_LEADING = 16  # entries nearest to their limits, which a search keeps beside those that govern some sample
+# Beside those that govern some sample, a search keeps this many of the entries within so many scatters of the worst.
+_LEADING, _LEADING_REACH = 96, 1.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,6 +36,7 @@ class Margins:
         sides: Each output's limits.
         kept: Those of them that can govern.
         typical: The size of each margin (`K`) across the augmented space.
+        censoring: Which of the runs' values are only bounds.
         calibration: Of the predictor's errors.
     """
 
@@ -43,11 +47,13 @@ class Margins:
     kept: Sequence[Sides]
     typical: Tensor
     calibration: Calibration
+    censoring: Censoring
 
     @cached_property
     def _are_modelled(self) -> bool:
         """Whether the columns are modelled as their own margins, as plain outputs are by the package's Kriging."""
-        return isinstance(self.entries_model, Kriging) and all(
+        own = isinstance(self.entries_model, Kriging) and not isinstance(self.entries, WithPieces)
+        return own and all(
             len(sides) == 1 and (int(sides.columns), float(sides.gains), float(sides.levels)) == (k, 1, 0)
             for k, sides in enumerate(self.sides)
         )
@@ -125,7 +131,8 @@ class Margins:
         if fine:
             return candidates[near | (values.sub_(values.amax(-1, keepdim=True)).amax(0) > -_TAIL_REACH)]
         governing = torch.from_numpy(values.numpy().argmax(-1))
-        return torch.cat([candidates[governing], centre.topk(_LEADING).indices]).unique()
+        (leading,) = (centre >= centre.max() - _LEADING_REACH).nonzero().T
+        return torch.cat([candidates[governing], leading[:: -(-len(leading) // _LEADING)]]).unique()
 
 
 def typical_size(margins: Tensor) -> Tensor:
@@ -166,4 +173,5 @@ def margins_of(outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n
         kept=all_sides,
         typical=Y.new_tensor(typical),
         calibration=Calibration.constant(len(outputs)),
+        censoring=Censoring.none(Y.shape[-1]),
     )

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment, Assessor
+from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessment, Assessor, Optimism
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo.optim import OnePlusOneCMAES
 from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions, refine
 
@@ -18,6 +19,8 @@ _SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sa
 _PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one need only show that a rival exists
 # A search's precision, relative to the finest, follows the spread over the tolerance.
 _COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 30.0, 10.0
+_PLAUSIBLE = Optimism(Z95)
+_SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
 _MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
 # The CMA-ES only has to cross a step, after which a gradient search takes over.
 _FIRST_STEP, _EVALUATIONS, _EVALUATIONS_EACH = 0.1, 60, 10
@@ -40,7 +43,7 @@ def local_optimum(
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
 
-def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
+def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
     """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
     assessor, space = current.assessor, current.assessor.spec.space
     best, moving, radius = current, current.nearby, 1.0
@@ -68,7 +71,14 @@ def settle(current: Assessment, optimism: float = 0.0) -> Assessment:
     return best
 
 
-def evolve(start: Assessment, optimism: float, rng: np.random.Generator) -> Tensor:
+def possible_saving(best: Assessment) -> tuple[float, Assessment]:
+    """The share of its cost that the design could save if the quantiles were at their lower 95 % bounds, and where."""
+    cheapest = settle(best, _PLAUSIBLE)
+    saving = best.cost - cheapest.optimistic_cost(_PLAUSIBLE) if cheapest.violation(_PLAUSIBLE) == 0 else 0.0
+    return max(saving, 0.0) / max(abs(best.cost), _SMALLEST_COST * best.assessor.cost_scale), cheapest
+
+
+def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> Tensor:
     """Where the (1+1)-CMA-ES gets from an assessed design. It crosses steps and flats that stop gradients."""
     space, search_functions = start.assessor.spec.space, start.search_functions(optimism, start.nearby)
 

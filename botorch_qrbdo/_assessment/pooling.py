@@ -16,7 +16,7 @@ from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 
 POOL = " "  # no constraint can have this name
-_MANY = 16  # with fewer constraints, fits of their own cost little and are more accurate
+_MANY = 32  # a pool saves computing but can cost runs, so it is only for more constraints than this
 _TWINS = 0.95  # in rank correlation
 _LEAVING_REACH = 0.25  # in index: members this close behind the governing one would only take its place
 

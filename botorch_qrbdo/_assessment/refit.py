@@ -12,7 +12,14 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from botorch_qrbdo._labels import brief
-from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters, merge_duplicates
+from botorch_qrbdo._models.censoring import MISSING, Censored
+from botorch_qrbdo._models.fitting import (
+    Field,
+    as_margin,
+    build_process,
+    fit_censored,
+    fit_hyperparameters,
+)
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.outputs import Output
@@ -42,32 +49,49 @@ class Fits:
     restarted_at: int = 0
 
 
-def fit_own_model(spec: Specification, family: Family, X: Tensor, Y: Tensor, fits: Fits) -> Kriging:
-    """Kriging in physical units. A plain output's process models its margin. Updates `fits`."""
-    bounds, n = spec.box.bounds, len(X)
-    if not family.noisy:
-        X, Y = merge_duplicates(X, Y, bounds)
+def fit_own_model(
+    spec: Specification, family: Family, X: Tensor, Y: Tensor, sides: Tensor, fits: Fits, n: int
+) -> Kriging:
+    """Kriging in physical units. A plain output's process models its margin. Updates `fits`.
+
+    Args:
+        spec: The problem.
+        family: The models to choose from.
+        X: The runs' inputs.
+        Y: Their outputs, or bounds on them.
+        sides: Which they are; see `Censored`.
+        fits: What to start from.
+        n: The number of runs, duplicates included; or zero to keep the hyperparameters where there are any.
+    """
+    bounds, processes = spec.box.bounds, []
     due, restart = n > _REFIT_GROWTH * fits.fitted_at, n >= _RESTART_GROWTH * fits.restarted_at
-    processes = []
     for output in spec.outputs:
-        field = field_of(output, Y)
+        own = sides[:, output.columns]
+        field = field_of(output, Y, own)
+        censored = Censored(own, field.leading) if own.any() else None
         if (theta := fits.hyperparameters.get(output.name)) is None or due:
-            theta, _ = fit_hyperparameters(X, field.representatives, bounds, family, theta, restart)
+            if censored is None:
+                theta, _ = fit_hyperparameters(X, field.representatives, bounds, family, theta, restart)
+            else:
+                theta = fit_censored(X, field, censored, bounds, family, theta, restart)
             fits.hyperparameters[output.name] = theta
         output_map = field.output_map(theta)
         if output.is_plain:
             _, sign, limit = output.sides
             output_map = as_margin(output_map, float(sign), float(field.y.median() if output.is_cost else limit))
-        processes.append(build_process(X, field.y, bounds, family, theta, output_map))
+            if censored is not None and sign < 0:
+                censored = Censored(own.where(own == MISSING, -own), field.leading)
+        processes.append(build_process(X, field.y, bounds, family, theta, output_map, censored))
     if due:
         fits.fitted_at, fits.restarted_at = n, n if restart else fits.restarted_at
     return Kriging(processes, torch.cat([output.columns for output in spec.outputs]).argsort())
 
 
-def field_of(output: Output, Y: Tensor) -> Field:
+def field_of(output: Output, Y: Tensor, sides: Tensor | None = None) -> Field:
     """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
     y = Y[:, output.columns]
-    return Field(y, output.margins(y) / (y - y.mean(0)).abs().mean(0).clamp_min(1e-300))
+    nearness = output.margins(y) / (y - y.mean(0)).abs().mean(0).clamp_min(1e-300)
+    return Field(y, nearness if sides is None else nearness.masked_fill(sides == MISSING, -torch.inf))
 
 
 def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:

@@ -17,7 +17,7 @@ _INDEX_RANGE = (-3.0, 8.0)  # beyond these, samples are too few or float64 runs 
 # The index is found by Newton steps: none longer than a quantile stays straight, the last short enough to trust.
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 10, 2, 0.25
 _ROUGH_ERROR = 0.5  # in index: of a quantile from a pilot sample
-_MET_WITHIN = 1.25  # tolerances: one for the bounds, and the rest as the search ends on either side of the limit
+MET_WITHIN = 1.25  # tolerances: one for the bounds, and the rest as the search ends on either side of the limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +36,8 @@ class ConstraintResult:
         active: Whether it holds the design back: its index is within two tolerances of the target, or below.
         verdict: `"met"` if the lower bound is at most 1.25 tolerances short of the target, `"violated"` if
             the upper bound is below the target, and otherwise `"uncertain"`; or `"in system"`.
+        pf_with_failed_runs: If the simulator keeps failing in some region, a rough probability of failure with
+            that region counted as failure too.
         shares: For a field, each entry's share of the failures: how often it is the worst when the field fails.
             If the field is safer than its target, of the cases nearest to failing.
     """
@@ -48,6 +50,7 @@ class ConstraintResult:
     target_beta: float | None
     active: bool
     verdict: str
+    pf_with_failed_runs: float | None = None
     shares: tuple[float, ...] | None = field(default=None, repr=False)
 
     @property
@@ -66,9 +69,15 @@ class ConstraintResult:
         return None if self.target_beta is None else float(ndtr(-self.target_beta))
 
 
+def _resolution(design: Assessment, estimate: Estimate) -> float:
+    """The narrowest half-width to report: tests resolve half a tolerance, or a whole one among several modes."""
+    return design.assessor.tolerance * (1 + estimate.kinked) / 2
+
+
 def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) -> tuple[float, float, float]:
     """The lower bound, estimate and upper bound of the index at which the quantile reaches the limit."""
     lowest, highest = _INDEX_RANGE
+    resolution = _resolution(design, estimate)
     beta, surely_above, surely_below = target.beta, -math.inf, math.inf
     for _ in range(_MOST_STEPS):
         slope = max(estimate.slope, 1e-12 * estimate.unit)
@@ -87,8 +96,6 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
         )
     # These extrapolate from one level; what another level showed directly takes precedence.
     low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
-    # The tests of the bounds resolve half a tolerance, and the surrogate alone cannot vouch for less.
-    resolution = design.assessor.tolerance / 2
     values = min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
     low, index, high = (-math.inf if v < lowest else math.inf if v > highest else v for v in values)
     return low, index, high
@@ -111,8 +118,11 @@ def _judge(
         low, beta, high = at_least, math.inf if beta > _INDEX_RANGE[1] else beta, math.inf
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
-        (output,) = target.outputs
-        reach = max(estimate.half_width, (_ROUGH_ERROR if rough else assessor.tolerance / 2) * estimate.slope)
+        (output,) = target.groups[0]
+        if len(target.groups) > 1:  # It also fails with a collapse, but the quantile is its own output's.
+            statistic = assessor.reliability(replace(target, groups=target.groups[:1]), design.design, fine=True)
+            estimate = statistic.estimate(2 * SEARCH_SAMPLES)
+        reach = max(estimate.half_width, (_ROUGH_ERROR if rough else _resolution(design, estimate)) * estimate.slope)
         responses = as_double([estimate.value - reach, estimate.central, estimate.value + reach])
         if assessor.spec.outputs[output].is_plain:
             limit = float(assessor.spec.outputs[output].sides[2])
@@ -123,7 +133,7 @@ def _judge(
             shares = tuple(hot_spots.shares.tolist()) if assessor.spec.outputs[output].is_field else None
         first, quantile, last = values.tolist()
         bounds = min(first, last), max(first, last)
-    met = low >= target.beta - _MET_WITHIN * assessor.tolerance
+    met = low >= target.beta - MET_WITHIN * assessor.tolerance
     return ConstraintResult(
         limit=limit,
         quantile=quantile,
@@ -152,7 +162,8 @@ def judge_constraints(
     for output, name in enumerate(spec.stated.constraints):
         if name not in results:
             systems = [i for i, target in enumerate(spec.targets) if output in target.outputs]
-            own = Target(name, ((output,),), spec.targets[systems[0]].beta)
+            collapses = [(k,) for k, each in enumerate(spec.outputs) if each.is_collapse]
+            own = Target(name, ((output,), *collapses), spec.targets[systems[0]].beta)
             statistic = design.assessor.reliability(own, design.design, fine=True)
             matters = any(i in active and design.estimates[i].band.weights[:, output].any() for i in systems)
             member = _judge(design, statistic, statistic.estimate(2 * SEARCH_SAMPLES), matters)

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, count
+from botorch_qrbdo._models.censoring import EXACT, Censored
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
@@ -21,6 +22,10 @@ from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
 _PLANE = {"log_lengthscales": 2.0, "log_linear": 10.0}
+_GUESS, _GUESS_SHIFTS = {"log_linear": 3.0, "log_noise": -12.0}, (1.0, -0.25, -1.5)  # from nearly flat to winding
+_WINDING = 3.0  # in squared sigmas: what a more winding guess must gain, as it is vaguer and so less often surprised
+_FEWEST_EXACT = 4  # runs, for a likelihood to mean anything
+_UNFORESEEN = 1.2  # in sigmas; a bound that is exactly at the forecast has 1
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
@@ -30,7 +35,13 @@ def is_constant(y: Tensor) -> Tensor:
 
 
 def fit_hyperparameters(
-    X: Tensor, y: Tensor, bounds: Tensor, family: Family, previous: Hyperparameters | None = None, restart: bool = True
+    X: Tensor,
+    y: Tensor,
+    bounds: Tensor,
+    family: Family,
+    previous: Hyperparameters | None = None,
+    restart: bool = True,
+    pieces: np.ndarray | None = None,
 ) -> tuple[Hyperparameters, float]:
     """The best hyperparameters for `y`, and their negative log likelihood.
 
@@ -41,13 +52,14 @@ def fit_hyperparameters(
         family: The models to choose from.
         previous: The last good hyperparameters: a start, and the answer if the search fails.
         restart: Whether to search from fixed starts as well as from `previous`.
+        pieces: For each run, which of several independent processes it comes from.
     """
     s = X.shape[-1]
     if not (y := y[:, ~is_constant(y)]).numel():
         return (Hyperparameters.uniform(s) if previous is None else previous), FAILED
     unit = (X - bounds[0]) / (bounds[1] - bounds[0])
     with np.errstate(all="ignore"):
-        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family)
+        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces)
     free, centre = likelihood.free, likelihood.centre.vector()
     starts = [] if previous is None else [previous.vector()]
     if restart or previous is None:
@@ -84,7 +96,14 @@ def fit_hyperparameters(
 
 
 def build_process(
-    X: Tensor, y: Tensor, bounds: Tensor, family: Family, theta: Hyperparameters, output_map: OutputMap | None = None
+    X: Tensor,
+    y: Tensor,
+    bounds: Tensor,
+    family: Family,
+    theta: Hyperparameters,
+    output_map: OutputMap | None = None,
+    censored: Censored | None = None,
+    variance: Tensor | None = None,
 ) -> Process:
     """The process of the physical outputs `y` (`n x E`) at `X` (`n x s`), with the hyperparameters `theta`."""
     return Process(
@@ -99,6 +118,8 @@ def build_process(
             noise=math.exp(theta.log_noise) if family.noisy else 0.0,
         ),
         output_map=output_map,
+        censored=censored,
+        variance=variance,
         # With the variance of Student's law, for a process variance estimated from few points.
         lost_degrees=3 if family.flexible else 0,
     )
@@ -114,6 +135,7 @@ class Field:
         nearness: `n x E`, largest for the entry that matters most in each run.
 
     Attributes:
+        leading: That entry for each run.
         chosen: The entries that stand for all in the likelihood.
     """
 
@@ -121,14 +143,18 @@ class Field:
         self.y, self._constant = y, is_constant(y)
         self._sizes = y.abs().amax(0).clamp_min(1e-300) if y.shape[1] > 1 else y.new_ones(1)
         # The newer runs are near the design, where it matters which entries govern.
-        newer = nearness[len(y) // 2 :].flip(0)
-        governing = newer.nan_to_num().masked_fill(self._constant, -math.inf).argmax(-1).tolist()
+        self.leading = nearness.nan_to_num().masked_fill(self._constant, -math.inf).argmax(-1)
+        governing = self.leading[len(y) // 2 :].flip(0).tolist()
         self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
 
     @property
     def representatives(self) -> Tensor:
         """The chosen entries on their common scale, `n x K`."""
-        return self.y[:, self.chosen] / self._sizes[self.chosen]
+        return self.scaled(self.y)
+
+    def scaled(self, y: Tensor) -> Tensor:
+        """The same for other values `y` (`n x E`)."""
+        return y[:, self.chosen] / self._sizes[self.chosen]
 
     def output_map(self, theta: Hyperparameters) -> OutputMap:
         """The increasing maps of all entries. One that is constant, or passes the warp's steep end, stays straight."""
@@ -141,6 +167,39 @@ class Field:
         low, high = low.where(~straight, own_low), high.where(~straight, own_low + width)
         bend = abs(theta.output_bend) * (~straight).to(low)
         return OutputMap.of(low, high, bend) if theta.output_bend >= 0 else OutputMap.of(high, low, bend, -1.0)
+
+
+def fit_censored(
+    X: Tensor,
+    field: Field,
+    censored: Censored,
+    bounds: Tensor,
+    family: Family,
+    previous: Hyperparameters | None,
+    restart: bool,
+) -> Hyperparameters:
+    """The hyperparameters of a `field` in which some values are only bounds.
+
+    They are fitted to the exact runs, and to those whose bound the others would have missed.
+    """
+
+    def imputed(theta: Hyperparameters) -> tuple[Process, Tensor]:
+        process = build_process(X, field.y, bounds, family, theta, field.output_map(theta), censored)
+        mean, sigma = process.leave_one_out()
+        return process, ((process.y - mean) / sigma).gather(1, censored.leading[:, None])[:, 0].abs()
+
+    exact = (censored.sides.gather(1, censored.leading[:, None]) == EXACT)[:, 0]
+    s = X.shape[-1]
+    guesses = [
+        Hyperparameters.uniform(s, log_lengthscales=math.log(s) / 2 + shift, **_GUESS) for shift in _GUESS_SHIFTS
+    ]
+    if exact.sum() < _FEWEST_EXACT:  # Sides alone say little: only whether the boundary is flat or winding.
+        misfits = [0.0] if exact.any() else [float(imputed(theta)[1].square().sum()) for theta in guesses]
+        return guesses[int(np.argmin(misfits + _WINDING * np.arange(len(misfits))))]
+    process, surprise = imputed(previous or guesses[0])
+    y = field.scaled(process.output_map.inverse(process.y)[0].where(censored.sides != EXACT, field.y))
+    rows = exact | (surprise > _UNFORESEEN)
+    return fit_hyperparameters(X[rows], y[rows], bounds, family, previous, restart)[0]
 
 
 def as_margin(increasing: OutputMap, sign: float, limit: float) -> OutputMap:

@@ -20,6 +20,7 @@ FAILED = 1e10
 _LOG_LENGTHSCALE, _LOG_NOISE = 0.5, -6.0
 _PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 1.0, "output_bend": 3.0, "log_linear": 3.0, "log_noise": 6.0}
 FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each input's own hyperparameters
+_PIECE_LEVEL = 0.2  # the variance of a piece's own level, about that of its slopes across the box
 _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is easy, so the priors then count for more
 
 # The search's bounds, beyond which the model no longer changes or the matrix loses its digits.
@@ -48,12 +49,13 @@ class Likelihood:
     """The negative log likelihood of `y` (`n x K`, no column constant) at `unit` (`n x s`, in the unit cube).
 
     The columns share all hyperparameters, and one warp over their common range. They count as many times as
-    they have independent patterns.
+    they have independent patterns. With `pieces` (`n`), runs of different pieces come from independent processes.
     """
 
-    def __init__(self, unit: Array, y: Array, family: Family) -> None:
+    def __init__(self, unit: Array, y: Array, family: Family, pieces: Array | None = None) -> None:
         self.family = family
         self.unit = unit
+        self._together = None if pieces is None else pieces[:, None] == pieces
         spectrum = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(y.T))) if y.shape[1] > 1 else np.ones(1)
         self.patterns = float(spectrum.sum() ** 2 / np.square(spectrum).sum())
         self.inside = unit.clip(0, 1)
@@ -121,6 +123,8 @@ class Likelihood:
             factors = 1 + gaps + gaps * gaps / 3
             correlation = factors.prod(0) * np.exp(-gaps.sum(0))
         matrix = correlation + linear * gram
+        if self._together is not None:
+            matrix = (matrix + linear * _PIECE_LEVEL) * self._together
         matrix.flat[:: n + 1] += NUGGET * (1 + linear * norms.max()) + noise
         factor, info = lapack.dpotrf(matrix, lower=True, clean=True)
         if info:
@@ -141,6 +145,10 @@ class Likelihood:
             value += math.log(information) / 2
             trend = ones @ whitener
             pull -= np.outer(trend, trend / information)
+        levels = 0.0
+        if self._together is not None:
+            pull *= self._together
+            levels = linear * _PIECE_LEVEL * pull.sum()
         gradient = Hyperparameters.uniform(s, log_noise=noise * pull.trace() / 2)
         if self.family.kernel == "product":
             rates = gaps * gaps * (1 + gaps) / factors
@@ -156,7 +164,7 @@ class Likelihood:
             gradient,
             input_bends=(feature_pull * feature_change).sum(0),
             output_bend=degrees * (((weights * target_change).sum(0) / misfit).mean() - jacobian_change / n),
-            log_linear=(linear_pull * features).sum() / 2,
+            log_linear=((linear_pull * features).sum() + levels) / 2,
         )
         return self._total(vector, value, gradient)
 

@@ -21,7 +21,7 @@ from botorch_qrbdo._models.warps import OutputMap
 
 _BLOCK = 200  # `posterior` is joint over the points of a call, so its cost grows with their square
 _ELEMENTS = 2**21  # in one block of points times outputs
-_DOUBT = 2.0  # sigmas: an entry that would be the worst with this much error decides the uncertainty
+DOUBT = 2.0  # sigmas: an entry that would be the worst with this much error decides the uncertainty
 Outputs = Sequence[int] | Tensor
 
 
@@ -80,6 +80,10 @@ class Predictor(ABC):
         """
         return self, output, X.new_ones(*X.shape[:-1], 1)
 
+    def left_out(self, sides: Sides) -> Tensor | None:
+        """Each run's error (`n`) in sigmas at its worst side, when predicted from the others; NaN if it is a bound."""
+        return None
+
     def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
         """The largest margin (`...`) of `sides` at `X` (`... x s`)."""
         blocks = [sides.margins(self.mean(block, sides.columns)).amax(-1) for block in _blocks(X, sides)]
@@ -91,8 +95,8 @@ class Predictor(ABC):
         for block in _blocks(X, sides):
             mean, sigma = self.mean_and_sigma(block, sides.columns)
             margins, sigma = sides.margins(mean), sigma * sides.gains.abs()
-            worst, which = margins.amax(-1), (margins + _DOUBT * sigma).argmax(-1, keepdim=True)
-            doubt = sigma.gather(-1, which)[:, 0] + (margins.gather(-1, which)[:, 0] - worst) / _DOUBT
+            worst, which = margins.amax(-1), (margins + DOUBT * sigma).argmax(-1, keepdim=True)
+            doubt = sigma.gather(-1, which)[:, 0] + (margins.gather(-1, which)[:, 0] - worst) / DOUBT
             parts.append((worst, doubt.clamp_min(1e-100), which[:, 0]))
         worst, doubt, which = (torch.cat(part).reshape(X.shape[:-1]) for part in zip(*parts, strict=True))
         return worst, doubt, which
@@ -163,6 +167,18 @@ class _KrigingPredictor(Predictor):
         ((process, entry, output_map),) = self._parts([output])
         return 0.0 if output_map else float(process.variance[entry]) * process.covariance.noise
 
+    def left_out(self, sides: Sides) -> Tensor | None:
+        parts = self._parts(sides.columns)
+        if len(parts[0][0].y) <= 2:
+            return None
+        columns = [
+            (p.y[:, entries], *p.leave_one_out(entries), p.doubt[:, None].expand_as(p.y)[:, entries])
+            for p, entries, _ in parts
+        ]
+        seen, mean, sigma, doubt = (torch.cat(part, -1) for part in zip(*columns, strict=True))
+        errors = (sides.gains.sign() * (seen - mean) / sigma).where(doubt == 0, torch.nan)
+        return errors.gather(-1, sides.margins(seen).argmax(-1, keepdim=True))[:, 0]
+
     def _fold(self, sides: Sides) -> tuple[Process, Tensor, np.ndarray, np.ndarray] | None:
         """If one process models all `sides` as they are: it, their entries, and `Process.folded`."""
         (process, entries, output_map), *others = self._parts(sides.columns)
@@ -176,10 +192,10 @@ class _KrigingPredictor(Predictor):
         return found[0] if found else super().worst_mean(X, sides)
 
     def worst(self, X: Tensor, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
-        if not (found := (folded := self._folded(sides)) and folded[0].largest(X, folded[2], _DOUBT * folded[3])):
+        if not (found := (folded := self._folded(sides)) and folded[0].largest(X, folded[2], DOUBT * folded[3])):
             return super().worst(X, sides)
         worst, highest, which, _ = found
-        return worst, ((highest - worst) / _DOUBT).clamp_min(1e-100), which
+        return worst, ((highest - worst) / DOUBT).clamp_min(1e-100), which
 
     def directions(self, sides: Sides, which: Tensor) -> Tensor:
         if (folded := self._folded(sides)) is None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._models.censoring import Censored, impute
 from botorch_qrbdo._models.cpu import CpuProcess
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
 from botorch_qrbdo._models.warps import OutputMap, warp
@@ -49,6 +50,8 @@ class Process(torch.nn.Module):
         covariance: The rest of the prior covariance.
         output_map: From physical outputs to `y`; by default they are the same.
         noise: Each run's noise variance (`... x n`), relative to the process variance, if not the covariance's.
+        censored: Which of `y` are only bounds. They are replaced by their posterior means.
+        doubt: The same as `noise` for values that are such means: it widens the variance, and leaves the mean.
         variance: The process variances, `E`. By default they are estimated, with `lost_degrees` fewer than `n`.
         lost_degrees: See `variance`.
     """
@@ -59,6 +62,7 @@ class Process(torch.nn.Module):
     lengthscales: Tensor
     bends: Tensor
     noise: Tensor
+    doubt: Tensor
     variance: Tensor
     _settings: Tensor
     _map: Tensor
@@ -81,6 +85,8 @@ class Process(torch.nn.Module):
         covariance: Covariance,
         output_map: OutputMap | None = None,
         noise: Tensor | None = None,
+        censored: Censored | None = None,
+        doubt: Tensor | None = None,
         variance: Tensor | None = None,
         lost_degrees: int = 0,
     ) -> None:
@@ -108,6 +114,13 @@ class Process(torch.nn.Module):
             nugget = nugget * 10
             factor, failed = torch.linalg.cholesky_ex(prior + torch.diag_embed(nugget + noise))
 
+        observed, doubt = prior + torch.diag_embed(nugget + noise), X.new_zeros(n) if doubt is None else doubt
+        if censored is not None and censored.sides.any():
+            given = None if variance is None else variance.cpu().numpy()
+            parts = impute(observed.cpu().numpy(), y.cpu().numpy(), censored.sides.cpu().numpy(), given)
+            y, doubts, variance = map(X.new_tensor, parts)
+            doubt = doubts.gather(1, censored.leading[:, None])[:, 0]
+
         whitener = torch.linalg.solve_triangular(factor, torch.eye(n).to(X), upper=False)
         ones = whitener.sum(-1, keepdim=True)
         centre = y.mean(-2, keepdim=True)  # keeps the digits of a small variation on a large value
@@ -118,14 +131,21 @@ class Process(torch.nn.Module):
             estimate = residuals.square().sum(-2) / max(n - lost_degrees, 1)
             # A constant output keeps a variance above zero, so that ratios to sigma stay defined.
             variance = estimate.maximum((1e-14 * y.abs().amax(-2)).square()).clamp_min(1e-200)
+        weights = torch.linalg.solve_triangular(factor.transpose(-1, -2), residuals, upper=True)
+        if doubt.any():
+            factor = torch.linalg.cholesky(observed + torch.diag_embed(doubt))
+            whitener = torch.linalg.solve_triangular(factor, torch.eye(n).to(X), upper=False)
+            ones = whitener.sum(-1, keepdim=True)
         self._store(
+            y=y,
+            doubt=doubt,
             variance=variance,
             _features=features,
             _whitener=whitener,
             _whitened_ones=ones,
             _residuals=residuals,
             _trend=centre + offset,
-            _weights=torch.linalg.solve_triangular(factor.transpose(-1, -2), residuals, upper=True),
+            _weights=weights,
             _floor=nugget / 100,
         )
 
@@ -158,7 +178,7 @@ class Process(torch.nn.Module):
         return self
 
     def with_data(self, X: Tensor, y: Tensor, noise: Tensor, entries: Entries = ALL) -> "Process":
-        """The prior of this process's `entries`, conditioned on other data."""
+        """The prior of this process's `entries`, conditioned on data that begin with its own runs."""
         return Process(
             X,
             y,
@@ -168,6 +188,7 @@ class Process(torch.nn.Module):
             covariance=self.covariance,
             output_map=self.output_map[entries],
             noise=noise,
+            doubt=torch.nn.functional.pad(self.doubt, (0, X.shape[-2] - len(self.doubt))),
             variance=self.variance[entries],
         )
 
@@ -175,12 +196,16 @@ class Process(torch.nn.Module):
         """The process of some entries alone."""
         return self.with_data(self.X, self.y[..., entries], self.noise, entries)
 
-    def _to_features(self, X: Tensor) -> Tensor:
+    def straightened(self, X: Tensor) -> Tensor:
+        """`X` (`... x s`) after the input warps, in a unit cube about the origin."""
         lower, upper = self.bounds
         unit = (self._checked(X) - lower) / (upper - lower)
         if self._warped:
             unit = warp(unit, self.bends)
-        return (unit - 0.5) * (math.sqrt(5) / self.lengthscales)
+        return unit - 0.5
+
+    def _to_features(self, X: Tensor) -> Tensor:
+        return self.straightened(X) * (math.sqrt(5) / self.lengthscales)
 
     def _checked(self, X: Tensor) -> Tensor:
         if X.shape[-1:] != (self.n_inputs,):
@@ -192,6 +217,10 @@ class Process(torch.nn.Module):
         if self.covariance.linear:
             return correlation + self.covariance.linear * left @ right.transpose(-1, -2)
         return correlation
+
+    def prior_covariance(self) -> Tensor:
+        """That of the runs (`n x n`) with their noise, for a variance of one."""
+        return self._prior(self._features, self._features) + torch.diag_embed(100 * self._floor + self.noise)
 
     def _whiten(self, prior: Tensor) -> tuple[Tensor, Tensor]:
         """The share of each point that the data explain, and the trend's uncertainty at it."""
@@ -309,7 +338,10 @@ class Process(torch.nn.Module):
         return mean, covariance.expand(*mean.shape[:-1], mean.shape[-2])
 
     def leave_one_out(self, entries: Entries = ALL) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation (`n x len(entries)`) of each target, predicted from all other runs."""
+        """The mean and standard deviation (`n x len(entries)`) of each target, predicted from all other runs.
+
+        For a run with doubt, only their ratio to the target's distance means anything.
+        """
         ones = self._whitened_ones
         precision = self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()
         precision = precision.clamp_min(1e-300)[:, None]

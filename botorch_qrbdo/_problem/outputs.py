@@ -25,6 +25,7 @@ class Output:
         upper: The same, with `inf`.
         is_field: Whether its entries are numbered.
         is_cost: Whether it is the cost, which has an upper limit of zero only to give it a direction.
+        is_collapse: Whether it is a constraint's columns again, with the limits beyond which runs collapse.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Output:
     upper: Tensor
     is_field: bool = False
     is_cost: bool = False
+    is_collapse: bool = False
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -92,20 +92,21 @@ class Specification:
 
     def margins(self, Y: Tensor) -> Tensor:
         """How far outputs `Y` (`... x m`) are past their limits."""
-        lower, upper = self._limits
+        lower, upper = self.limits
         return (Y - upper.to(Y)).maximum(lower.to(Y) - Y)
 
     @cached_property
-    def _limits(self) -> Tensor:
+    def limits(self) -> Tensor:
+        """The lower and upper limit of each column, `2 x m`."""
         limits = torch.empty(2, len(self.output_names), dtype=torch.float64)
-        for output in self.outputs:
+        for output in reversed(self.outputs):  # an output that stands for a collapse comes last, and borrows columns
             limits[:, output.columns] = torch.stack([output.lower, output.upper])
         return limits
 
     @property
     def constraints(self) -> tuple[Output, ...]:
-        """The outputs but for a simulated cost."""
-        return self.outputs[: len(self.outputs) - self.simulated_cost]
+        """The first outputs: all but a simulated cost, and those that stand for a collapse."""
+        return tuple(output for output in self.outputs if not (output.is_cost or output.is_collapse))
 
     @property
     def layout(self) -> Layout:
@@ -113,8 +114,8 @@ class Specification:
         return tuple((output.name, len(output.columns) if output.is_field else None) for output in self.outputs)
 
     def worst_margins(self, Y: Tensor) -> Tensor:
-        """Each constraint's largest margin (`... x K`) for outputs `Y` (`... x m`)."""
-        margins = self.margins(Y)
+        """Each constraint's largest margin (`... x K`) for outputs `Y` (`... x m`); infinite for NaN."""
+        margins = self.margins(Y).nan_to_num(torch.inf, torch.inf, -torch.inf)
         return torch.stack([margins[..., output.columns].amax(-1) for output in self.constraints], -1)
 
     def plain_limits(self) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,8 @@ _REMOTE_SIGMAS, _REMOTE_MARGIN = 3, 2  # remote: this many scatters from the lim
 _PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
 _SYSTEM_BAND = 0.4  # in index
 _TAIL_DEPTH = 0.5  # in index: samples further below the quantile have no say in it
+_HEAD = 256  # about half lie in the tail, so entries that they miss cause under 2 % of the failures
+_KINK_ALLOWANCE = 0.015  # in index: a smooth model cuts the corners between modes, always to the unsafe side
 _SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
 _SHARED_ROWS, _ROUGH_ROWS, _FINE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
@@ -115,7 +117,10 @@ class Reliability(Statistic):
         return self._combine(*self._predictor.mean_and_sigma(X, self._outputs))
 
     def responses(self, X: Tensor) -> Tensor:
-        margins = self._predictor.mean(X, self._outputs) / self.scales
+        return self._responses(self._predictor, X)
+
+    def _responses(self, predictor: Predictor, X: Tensor) -> Tensor:
+        margins = predictor.mean(X, self._outputs) / self.scales
         return margins[..., 0] if len(self._outputs) == 1 else margins[..., self._groups].amin(-1).amax(-1)
 
     def coefficients(self, responses: Tensor) -> Tensor:
@@ -142,9 +147,9 @@ class Reliability(Statistic):
         values, sigmas, governing = self.predict(X)
         if self._exact is self._predictor:
             return values, sigmas, governing
-        head = self._combine(*self._exact.mean_and_sigma(X[:SEARCH_SAMPLES], self._outputs))[0]
+        head = self._responses(self._exact, X[:_HEAD])
         tail = head > Ranking(values, draw.weights).quantile(self.target.beta - _TAIL_DEPTH)
-        gaps = (head - values[:SEARCH_SAMPLES])[tail]
+        gaps = (head - values[:_HEAD])[tail]
         if len(gaps) and gaps.max() < _SMOOTHING:
             return values + gaps.mean(), sigmas, governing
         return self._combine(*self._exact.mean_and_sigma(X, self._outputs))
@@ -193,8 +198,10 @@ class Reliability(Statistic):
         # Consecutive blocks of a Sobol sequence are each a net, and they differ by more than their mean errs.
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
         sampling = 0.0 if n is None else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
+        kinked = float(shares @ self._calibration.kinked[governing])
         return Estimate(
-            value=quantile + correction,
+            value=quantile + correction + _KINK_ALLOWANCE * kinked * slope,
+            kinked=kinked,
             correction=correction,
             sigma=sigma,
             half_width=math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope),

@@ -25,20 +25,22 @@ class Calibration:
         bias: The mean error near the limit, in sigmas. The model takes errors in different places to average out,
             which an error with a common cause does not.
         bias_error: The standard deviation of that mean.
+        kinked: 1 if it may be the worst of several modes, and 0 if not.
     """
 
     inflation: Tensor
     bias: Tensor
     bias_error: Tensor
+    kinked: Tensor
 
     @classmethod
     def constant(cls, m: int, inflation: float = 1.0) -> "Calibration":
         """No bias, and one factor for all outputs."""
         zeros = torch.zeros(m, dtype=torch.float64)
-        return cls(zeros + inflation, zeros, zeros)
+        return cls(zeros + inflation, zeros, zeros, zeros)
 
     def __getitem__(self, outputs: list[int]) -> "Calibration":
-        return Calibration(self.inflation[outputs], self.bias[outputs], self.bias_error[outputs])
+        return Calibration(self.inflation[outputs], self.bias[outputs], self.bias_error[outputs], self.kinked[outputs])
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Estimate:
         sigma: The standard deviation from the surrogate.
         half_width: That of the 95 % bounds, with all sources of error.
         sampling: The standard deviation from the samples, where it is counted.
+        kinked: The share of it that rests on outputs which may have kinks.
         slope: The change of a quantile for one unit of index.
         unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
         regions: Roughly in how many directions the band lies: one for a flat limit state.
@@ -91,6 +94,7 @@ class Estimate:
     sigma: float
     half_width: float
     sampling: float = 0.0
+    kinked: float = 0.0
     slope: float
     unit: float
     regions: float = 1.0

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from botorch_qrbdo._labels import words
 
-DONE, FAILED, PENDING = "done", "failed", "pending"
+DONE, FAILED, PENDING, COLLAPSED = "done", "failed", "pending", "collapsed"
 
 # A spreadsheet set up for another separator ignores our quotes, so a cell can begin after any of these.
 _CELL_START = r"(^|[;\t\r\n])"

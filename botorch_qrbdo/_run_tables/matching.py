@@ -54,7 +54,10 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
     rows, comparison = [row for row in rows if not row.pending], Comparison([], [], [])
     if not runs or not rows:
         return Comparison(rows, [], [])
-    X, Y = np.array([run.x for run in runs]), np.array([run.y for run in runs if run.succeeded] or [rows[0].y])
+    X, Y = (
+        np.array([run.x for run in runs]),
+        np.array([run.y for run in runs if run.succeeded and not run.collapsed] or [rows[0].y]),
+    )
     x_ranges, y_ranges = np.ptp(X, axis=0), np.nan_to_num(np.ptp(Y, axis=0))
     asked = np.array([run.asked or run.x for run in runs])
     paired: set[int] = set()
@@ -65,6 +68,8 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
         return [runs[i] for i in near[gaps[near].sum(1).argsort(kind="stable")] if runs[i].id not in paired]
 
     def agree(row: TableRun, run: Run) -> bool:
+        if row.collapsed or run.collapsed:
+            return row.collapsed and run.collapsed
         if run.y is None or row.failure or (run.failure and not row.mended):
             return bool(row.failure and run.failure)
         y = np.array(row.y)
@@ -84,6 +89,6 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
         paired.add((run := near[0]).id)
         if run.failure:
             comparison.mended.append((row, run))
-        elif np.isfinite(row.y).all():  # without outputs, the row is just older than the study
+        elif row.collapsed or np.isfinite(row.y).all():  # without outputs, the row is just older than the study
             comparison.conflicts.append((row, run))
     return comparison

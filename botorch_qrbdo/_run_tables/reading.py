@@ -13,7 +13,7 @@ import numpy as np
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._labels import Columns, brief, columns_of, fold
-from botorch_qrbdo._run_tables.format import FAILED, PENDING, escape, status_headers, unescape
+from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_no_value, is_number
 from botorch_qrbdo._run_tables.other_rows import is_comment, is_summary_label, is_units, summarizes
@@ -32,6 +32,7 @@ class TableRun:
         failure: Why the run failed, or `None` if it is done or pending.
         pending: Whether the run still waits for its outputs.
         mended: Whether it was exported as failed, and has all its outputs now.
+        collapsed: Whether its status or an output says so.
     """
 
     line: int
@@ -40,6 +41,7 @@ class TableRun:
     failure: str | None
     pending: bool
     mended: bool = False
+    collapsed: bool = False
 
 
 def read_runs(
@@ -148,7 +150,11 @@ def _read(
         values = {}
         for name in names:
             try:
-                blank = is_no_value(cells[name]) or (summary and is_summary_label(cells[name]))
+                blank = (
+                    is_no_value(cells[name])
+                    or _says_collapse(cells[name])
+                    or (summary and is_summary_label(cells[name]))
+                )
                 values[name] = math.nan if blank else number(cells[name])
                 if name in inputs and not summary and not math.isfinite(values[name]):
                     raise ValueError(f"the input is {_shown(cells[name])}; give a finite number, or drop the row")
@@ -161,11 +167,12 @@ def _read(
         pending = state == PENDING and not any(cells[name].strip() for name in outputs)
         # An export gives a failed run a reason and leaves an output empty. A run marked by hand has no reason.
         mended, failure = state == FAILED and bool(why) and not missing, None
-        if (state == FAILED and not mended) or (missing and not pending):
+        collapsed = any(_says_collapse(cell) for cell in (state, *(cells[name] for name in missing)))
+        if not collapsed and ((state == FAILED and not mended) or (missing and not pending)):
             causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in missing[:MOST_CAUSES])
             failure = why or causes or "marked as failed"
         y = [values[name] if math.isfinite(values[name]) else math.nan for name in outputs]
-        runs.append(TableRun(row.line, [values[name] for name in inputs], y, failure, pending, mended))
+        runs.append(TableRun(row.line, [values[name] for name in inputs], y, failure, pending, mended, collapsed))
     return runs
 
 
@@ -229,6 +236,10 @@ def _check_length(record: Record, header: Record, needed: int) -> None:
             f"{counts}, so it looks cut short before column {header.cells[length]!r}; "
             "complete or remove it (a failed run keeps its separators)"
         )
+
+
+def _says_collapse(cell: str) -> bool:
+    return cell.strip().lower() in (COLLAPSED, "collapse")
 
 
 def _shown(cell: str) -> str:

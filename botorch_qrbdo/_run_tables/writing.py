@@ -7,14 +7,14 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from botorch_qrbdo._run_tables.format import DONE, FAILED, PENDING, escape, status_headers
+from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, PENDING, escape, status_headers
 
 # Excel holds 32,767 characters in a cell.
 _MAX_REASON = 30_000
 
 
 class Row(Protocol):
-    """A run to export. It is pending if it has neither outputs nor a failure."""
+    """A run to export. It is pending if it has neither outputs nor a failure, and collapsed if they are NaN."""
 
     @property
     def x(self) -> Sequence[float]: ...
@@ -66,7 +66,7 @@ def _line(row: Row, n_inputs: int, n_outputs: int) -> str:
     elif row.y is None:
         status = PENDING
     else:
-        status = DONE if all(map(math.isfinite, y)) else FAILED
+        status = DONE if all(map(math.isfinite, y)) else COLLAPSED
     numbers = [repr(float(value)) if math.isfinite(value) else "" for value in (*row.x, *y)]
     return ",".join([*numbers, status, _text(row.failure[:_MAX_REASON]) if row.failure else ""])
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from botorch_qrbdo._assessment.kinks import Kink
 from botorch_qrbdo._assessment.refit import Fits
 
 
@@ -34,11 +35,12 @@ class Claim:
 
 @dataclass(kw_only=True)
 class Probe:
-    """The run `id` at the normal `scores`, which may follow up the probe `behind` it."""
+    """The run `id` at the normal `scores`, which may follow up the probe `behind` it. Other `kind`s seek a kink's modes."""
 
     id: int
     scores: list[float]
     behind: int | None = None
+    kind: str = "extreme"
 
 
 @dataclass(kw_only=True)
@@ -46,6 +48,9 @@ class DefaultMemory:
     """The default strategy's own.
 
     Attributes:
+        kinks: The last look at each output that has mattered, by name.
+        edge_runs: Those spent on the edge of a region where the simulator fails.
+        saving_runs: Those spent only because a design might be cheaper within the tolerance.
         rival: The design at which the last round ran, if that was not the best one.
         hopeless_since: The number of runs since which no design has seemed feasible, even optimistically.
         spreads: Those of the last few rounds.
@@ -55,6 +60,9 @@ class DefaultMemory:
 
     claim: Claim | None = None
     probes: list[Probe] = field(default_factory=list)
+    kinks: dict[str, Kink] = field(default_factory=dict)
+    edge_runs: int = 0
+    saving_runs: int = 0
     rival: list[float] | None = None
     hopeless_since: int | None = None
     spreads: list[float] = field(default_factory=list)

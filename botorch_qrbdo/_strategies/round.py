@@ -1,5 +1,6 @@
 """One round of planning: what a stage is given, and what it may answer."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +12,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment, Assessor
+from botorch_qrbdo._assessment.censoring import find_censoring
 from botorch_qrbdo._assessment.failures import FailureMap
 from botorch_qrbdo._assessment.margins import Margins
 from botorch_qrbdo._assessment.pooling import leaving, pooled
@@ -65,10 +67,16 @@ class Round:
 
     @cached_property
     def spec(self) -> Specification:
-        """The problem as the stages see it. A user's model or acquisition gets each constraint by itself."""
-        strategy = self.strategy
-        apart = strategy.paper or strategy.model or strategy.acquisition
-        return self.whole if apart else pooled(self.whole, self.memory.fits.unpooled)
+        """The problem as the stages see it. A collapse is put down to one constraint, so then none is pooled."""
+        spec, X, Y = pooled(self.whole, self.memory.fits.unpooled), self.evidence.X, self.evidence.Y
+        if spec is self.whole or not self._has_own_parts or (len(X) and find_censoring(spec, X, Y).collapsed(Y).any()):
+            return self.whole
+        return spec
+
+    @property
+    def _has_own_parts(self) -> bool:
+        """A user's model or acquisition, or the paper's, gets each constraint as one output of a BoTorch model."""
+        return not (self.strategy.paper or self.strategy.model or self.strategy.acquisition)
 
     def unpool(self, design: Assessment) -> bool:
         """Give pooled constraints that hold `design` back fits of their own. If any, it must be assessed anew."""
@@ -90,7 +98,12 @@ class Round:
     def assessor(self) -> Assessor:
         # New samples each round: runs are chosen among them, and at those the surrogate looks surer than it is.
         seed = int(np.random.SeedSequence([self.seed, self.evidence.next_id]).generate_state(1)[0])
-        return Assessor(self.spec, self.surrogate.margins, self.strategy.tolerance, seed, self.failures.region)
+        margins = self.margins_for(self.surrogate.spec)
+        return Assessor(self.surrogate.spec, margins, self.strategy.tolerance, seed, self.failures.region)
+
+    def margins_for(self, spec: Specification) -> Margins:
+        """The surrogate's margins for the outputs of `spec`."""
+        return self.surrogate.margins(spec, self.memory.default.kinks, pieces=self._has_own_parts)
 
     @property
     def design(self) -> Tensor | None:
@@ -101,7 +114,7 @@ class Round:
     def margins_in_view(self) -> Margins:
         """The margins at the design that this round's runs are for."""
         design = self.design if self.memory.default.rival is None else as_double(self.memory.default.rival)
-        return self.surrogate.margins if design is None else self.assessor.margins_at(design, fine=False)
+        return self.assessor.margins if design is None else self.assessor.margins_at(design, fine=False)
 
     def inputs_at(self, design: Tensor) -> Tensor | None:
         """`Enrichment.inputs`, if a user's acquisition may want them."""
@@ -156,12 +169,14 @@ class Round:
         k: int,
         acquisition: Callable[[Enrichment], AcquisitionFunction],
         selection: Selection,
+        candidates: Tensor | None = None,
     ) -> Tensor:
-        """Up to `k` points for `enrichment`, by the user's parts or else by these."""
+        """Up to `k` points for `enrichment`, among `candidates` or its samples, by the user's parts or else by these."""
         scorer = (self.strategy.acquisition or acquisition)(enrichment)
         if not isinstance(scorer, AcquisitionFunction):
             raise TypeError(f"Strategy.acquisition must return a BoTorch AcquisitionFunction, got {scorer!r}")
-        return self.choose(scorer, enrichment.samples, enrichment.X_pending, k, selection)
+        candidates = enrichment.samples if candidates is None else candidates
+        return self.choose(scorer, candidates, enrichment.X_pending, k, selection)
 
 
 # A stage gives points to run (`k x s`), ends the study, or gives `None` to pass on to the next stage.

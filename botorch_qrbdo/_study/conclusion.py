@@ -5,24 +5,23 @@ from typing import Any
 
 from torch import Tensor
 
+from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.diagnostics import (
-    blind_to_failures,
-    constant_outputs,
-    failure_warnings,
-    out_of_reach,
-    undeclared_noise,
+    held_back_by_failures,
 )
 from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
 from botorch_qrbdo._assessment.final import judge_all
-from botorch_qrbdo._assessment.optimum import find_best
+from botorch_qrbdo._assessment.optimum import find_best, possible_saving
 from botorch_qrbdo._assessment.verdict import unknown_constraint
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import outputs_of, stack
+from botorch_qrbdo._strategies.default.modes import follow_modes
 from botorch_qrbdo._strategies.loop import planning
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo._study.doubts import of_outputs, of_reach, of_verdicts, widened_for_sides, with_failed_runs
 from botorch_qrbdo._study.result import Result
 
 MESSAGES = {
@@ -40,8 +39,6 @@ _PAPER_MESSAGES = {
     "converged": "The paper's spread criterion is met, as is every target. The bounds were not tested on new runs.",
     "unverified": "The paper's spread criterion is met, but the bounds do not show that the design is safe.",
 }
-# Shares of a limit state beyond the augmented space that deserve a warning, and that void a verdict.
-_SOME_OUTSIDE, _MOST_OUTSIDE = 0.25, 0.5
 
 
 def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -> dict[str, Any]:
@@ -81,54 +78,37 @@ def completed(spec: Specification, findings: Mapping[str, Any], messages: Mappin
     return {**findings, "soft_constraints": soft, "on_bounds": bounded, "message": message, "warnings": tuple(doubts)}
 
 
-def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
-    """The design and its verdict. A last look can withdraw convergence, but never grant it."""
-    strategy = round_.strategy
+def _final_design(round_: Round, final: bool) -> Assessment:
+    if not round_.strategy.paper:
+        follow_modes(round_)
     while True:
         if final and round_.design is not None:
             design = round_.assessor.assess(round_.design, fine=True)
         else:
             design, _ = find_best(round_.assessor, round_.design, round_.rng, final=True)
         if len(design.estimates) - 1 in design.wide or not round_.unpool(design):
-            break
-    evidence = round_.evidence
-    whole, constraints = judge_all(design, round_.whole, round_.surrogate.model, evidence)
-    fitted = {} if strategy.paper else round_.memory.fits.hyperparameters
-    noises = [] if strategy.noisy else undeclared_noise(design, evidence, fitted)
-    doubts = [*failure_warnings(design, evidence), *map(str, noises)]
-    doubts += [
-        f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
-        for name in constant_outputs(round_.whole, evidence)
-    ]
-    outside = out_of_reach(design)
-    doubts += [
-        f"{share:.0%} of the failures of {name!r} begin outside the augmented space, where no run can check the "
-        "surrogate. Widen input_limits, or use a Truncated law if such inputs cannot occur."
-        for name, share in outside.items()
-        if share > _SOME_OUTSIDE
-    ]
-    if final and blind_to_failures(design):
+            return design
+
+
+def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
+    """The design and its verdict. A last look can withdraw convergence, but never grant it."""
+    design = _final_design(round_, final)
+    whole, constraints = judge_all(design, round_.whole, round_.margins_for)
+    constraints, failing = with_failed_runs(round_, whole, constraints)
+    doubts = [*failing, *of_outputs(round_, design), *of_reach(design)]
+    if reason == "converged":
+        doubts += of_verdicts(constraints, bool(round_.strategy.paper))
+    if final and (held_back_by_failures(design) or any(doubt.voids for doubt in failing)):
         reason = "failed_runs"
-    elif reason == "converged":
-        shortfalls = {
-            name: (c.target_beta or 0) - c.beta_bounds[0]
-            for name, c in constraints.items()
-            if c.verdict in ("uncertain", "violated")
-        }
-        advice = " Use a smaller eta_q, or the default Strategy()." if strategy.paper else ""
-        doubts += [f"The index of {n!r} may be {by:.2f} short of its target.{advice}" for n, by in shortfalls.items()]
-        if (
-            shortfalls
-            or max(outside.values(), default=0) > _MOST_OUTSIDE
-            or any(noise.share > strategy.tolerance for noise in noises)
-        ):
-            reason = "unverified"
+    elif reason == "converged" and any(doubt.voids for doubt in doubts):
+        reason = "unverified"
     return {
         "design": design.design.clone(),
         "cost": design.cost,
-        "constraints": constraints,
+        "possible_saving": possible_saving(design)[0] if design.violation() == 0 else None,
+        "constraints": widened_for_sides(round_, constraints),
         "stop_reason": reason,
-        "warnings": tuple(doubts),
+        "warnings": tuple(doubt.text for doubt in doubts),
         "model": round_.surrogate.model,
         "_assessment": whole,
     }
@@ -152,6 +132,7 @@ def conclude(
         X=stack([run.x for run in finished], evidence.s),
         Y=outputs_of(finished, evidence.m),
         failures={row: run.failure for row, run in enumerate(finished) if run.failure is not None},
+        collapses=tuple(row for row, run in enumerate(finished) if run.collapsed),
         history=tuple(history),
         settings=settings,
         **findings,

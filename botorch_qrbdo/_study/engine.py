@@ -14,7 +14,7 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._run_tables.matching import match_pending
-from botorch_qrbdo._runs import MOST_CAUSES, Evidence, Run, stack
+from botorch_qrbdo._runs import MOST_CAUSES, Collapse, Evidence, Run, stack
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial_size, settings_of
 from botorch_qrbdo._study.conclusion import conclude
@@ -140,13 +140,17 @@ class Engine:
         ids: Sequence[int | None],
         X: Sequence[list[float]],
         Y: Sequence[list[float]],
-        failures: Sequence[str | None],
+        failures: Sequence[Any],
     ) -> None:
-        """Record runs under their ids, or else under new ones."""
+        """Record runs under their ids, or else under new ones. A failure is a reason, a `Collapse` or `None`."""
         if (total := len(self.ledger.runs) + ids.count(None)) > MAX_RUNS:
             raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
         fresh, records = iter(range(self.ledger.next_id, self.ledger.next_id + len(ids))), []
         for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
+            if failure is Collapse or isinstance(failure, Collapse):
+                record = run_record(next(fresh) if run_id is None else run_id, x, [math.nan] * len(y), None)
+                records.append(record | {"collapse": "" if failure is Collapse else str(failure)})
+                continue
             bad = [f"{n!r} is {v}" for n, v in zip(self.spec.output_names, y, strict=True) if not math.isfinite(v)]
             reason = str(failure) if failure else f"output {', '.join(bad[:MOST_CAUSES])}" if bad else None
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))

@@ -8,7 +8,7 @@ from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.reading import far_outside
 from botorch_qrbdo._run_tables.matching import compare
 from botorch_qrbdo._run_tables.reading import read_runs, read_table
-from botorch_qrbdo._runs import stack
+from botorch_qrbdo._runs import Collapse, stack
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine
 
 
@@ -36,5 +36,10 @@ def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str 
         warnings.warn(doubt, UserWarning, stacklevel=3)
     taken = [*found.new, *(row for row, _ in found.mended)]
     ids = [*engine.match(X), *(run.id for _, run in found.mended)]
-    engine.finish(ids, [row.x for row in taken], [row.y for row in taken], [row.failure for row in taken])
+    engine.finish(
+        ids,
+        [row.x for row in taken],
+        [row.y for row in taken],
+        [Collapse if row.collapsed else row.failure for row in taken],
+    )
     return len(taken)

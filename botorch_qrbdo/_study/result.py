@@ -15,6 +15,7 @@ from botorch_qrbdo._assessment.verdict import ConstraintResult
 from botorch_qrbdo._problem.description import limit_text
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, status_headers
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._tables import Table, as_html, as_text
 
@@ -31,6 +32,8 @@ class Result:
         design_by_name: The same, as a dict.
         on_bounds: `"lower"` or `"upper"`, for each design variable that sits on a bound.
         cost: Its cost; for a `RandomCost`, the estimate of the mean or quantile.
+        possible_saving: The share of that cost which a design nearby could save, if every quantile were at its
+            lower 95 % bound; `None` without a feasible design.
         converged: Whether `stop_reason` is `"converged"`.
         stop_reason: `"converged"`, `"budget"`, `"infeasible"`, `"stalled"`, `"failed_runs"`, `"unverified"`,
             `"interrupted"`, `"callback"`, or `"running"` for a study that is not done.
@@ -43,6 +46,7 @@ class Result:
         Y: Their outputs, `n_calls x m`, with NaN in the rows of failed runs.
         runs: `X` and `Y` as NumPy columns by name, for `pandas.DataFrame(result.runs)` or `earlier_runs=`.
         failures: Why each failed run failed, by its row.
+        collapses: The rows of the runs that raised `Collapse`. They have NaN in `Y`, and are no failed runs.
         model: The final surrogate, a BoTorch model in physical units; `None` with fewer than two good runs.
         history: A `Step` for each design checked.
         settings: The strategy, seed and sizes, as plain data.
@@ -62,6 +66,8 @@ class Result:
     model: Model | None
     history: tuple[Step, ...]
     settings: Mapping[str, Any]
+    possible_saving: float | None = None
+    collapses: tuple[int, ...] = ()
     soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
     on_bounds: Mapping[str, str] = field(default_factory=dict)
     _assessment: Assessment | None = field(default=None)
@@ -77,7 +83,14 @@ class Result:
     @property
     def runs(self) -> dict[str, np.ndarray]:
         columns = np.vstack([self.X.numpy().T, self.Y.numpy().T])
-        return dict(zip((*self.problem.input_names, *self.problem.output_names), columns, strict=True))
+        names = (*self.problem.input_names, *self.problem.output_names)
+        runs = dict(zip(names, columns, strict=True))
+        if self.collapses:  # or else they would come back as failed runs
+            states = [
+                COLLAPSED if i in self.collapses else FAILED if i in self.failures else DONE for i in range(len(self.X))
+            ]
+            runs[status_headers(names)[0]] = np.array(states)
+        return runs
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for `json.dump`, without the model. Infinity and NaN become `None`."""
@@ -86,7 +99,10 @@ class Result:
             {
                 "design": self.design_by_name,
                 "on_bounds": self.on_bounds,
-                **{name: getattr(self, name) for name in ("cost", "converged", "stop_reason", "message", "warnings")},
+                **{
+                    name: getattr(self, name)
+                    for name in ("cost", "possible_saving", "converged", "stop_reason", "message", "warnings")
+                },
                 "constraints": {
                     name: asdict(result) | {key: getattr(result, key) for key in derived}
                     for name, result in self.constraints.items()
@@ -98,6 +114,7 @@ class Result:
                 "X": self.X.tolist(),
                 "Y": self.Y.tolist(),
                 "failures": self.failures,
+                "collapses": self.collapses,
                 "history": [asdict(step) for step in self.history],
                 "settings": self.settings,
             }
@@ -121,6 +138,7 @@ def headline(result: Result) -> str:
     """Whether it converged, after how many calls, and why."""
     state = "Converged" if result.converged else f"NOT converged ({result.stop_reason})"
     failed = f", {len(result.failures)} of them failed" if result.failures else ""
+    failed += f", {len(result.collapses)} of them collapses" if result.collapses else ""
     return f"{state} after {result.n_calls} simulator calls{failed}. {result.message}"
 
 
@@ -128,6 +146,7 @@ def tables(result: Result) -> list[Table]:
     """The design with its cost, the quantiles, the probabilities, where fields fail, and soft constraints."""
     notes = {name: f" (on its {side} bound)" for name, side in result.on_bounds.items()}
     design = [(name, f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
+    saving = "" if result.possible_saving is None else f" (plausibly up to {100 * result.possible_saving:.2f} % less)"
     outputs = {output.name: output for output in spec_of(result.problem).outputs}
     quantiles, indices, places = [], [], []
     for name, c in result.constraints.items():
@@ -143,7 +162,7 @@ def tables(result: Result) -> list[Table]:
         )
     soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
     return [
-        Table(("design", "value"), [*design, ("cost", f"{result.cost:.6g}")]),
+        Table(("design", "value"), [*design, ("cost", f"{result.cost:.6g}{saving}")]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
         *([Table(("field", "entries with most of its failures"), places)] if places else []),

@@ -88,13 +88,13 @@ class Study:
         runs = self._engine.ask(None if n is None else count("n", n))
         return stack([run.x for run in runs], len(self.problem.input_names))
 
-    def tell(self, X: Any, Y: Any, *, failures: Sequence[str | None] | None = None) -> None:
+    def tell(self, X: Any, Y: Any, *, failures: Sequence[Any] | None = None) -> None:
         """Record finished runs: any of the pending ones, in any order, and others as well.
 
         Args:
             X: The inputs that were run, `k x s`, or `s` for one, or by name. They may be rounded.
             Y: The outputs, `k x m` or by name. A row with NaN or infinity is a failed run.
-            failures: For each row, why it failed, or `None`.
+            failures: For each row, why it failed, or `Collapse`, or `None`.
         """
         inputs = as_inputs(self._engine.spec, X)
         outputs = as_outputs(self._engine.spec, Y, len(inputs))

@@ -41,7 +41,7 @@ class QuantileCheck:
     @property
     def error(self) -> float:
         """The surrogate's relative error, `|surrogate / simulated - 1|`."""
-        return abs(self.surrogate / self.simulated - 1) if self.simulated else math.inf
+        return abs(self.surrogate / self.simulated - 1) if 0 < abs(self.simulated) < math.inf else math.inf
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,12 +51,14 @@ class Validation:
     Attributes:
         constraints: A `QuantileCheck` for each constraint, by name.
         X: The fresh runs' inputs, `n x s`.
-        Y: Their outputs, `n x m`, with NaN for failed runs.
+        Y: Their outputs, `n x m`, with NaN for failed runs and collapses.
+        collapses: The rows of the collapses, which are past every limit.
     """
 
     constraints: Mapping[str, QuantileCheck]
     X: Tensor
     Y: Tensor
+    collapses: tuple[int, ...] = ()
 
     def _blocks(self) -> list[str | Table]:
         rows = [
@@ -71,8 +73,9 @@ class Validation:
             for name, c in self.constraints.items()
         ]
         header = ("constraint", "level", "simulator [95 % bootstrap]", "surrogate", "error", "past the limit")
-        failed = int(self.Y.isnan().any(-1).sum())
-        return [f"{len(self.X)} fresh runs, {failed} of them failed.", Table(header, rows)]
+        failed = int(self.Y.isnan().any(-1).sum()) - len(self.collapses)
+        collapsed = f" and {len(self.collapses)} collapsed" * bool(self.collapses)
+        return [f"{len(self.X)} fresh runs, {failed} of them failed{collapsed}.", Table(header, rows)]
 
     def __repr__(self) -> str:
         return as_text(self._blocks())
@@ -125,7 +128,7 @@ def validate(
         runner.raise_if_nothing_worked()
     X, Y = stack([run.x for run in runs], X.shape[1]), outputs_of(runs, m)
 
-    good = Y.isfinite().all(-1)
+    good = torch.tensor([run.succeeded for run in runs])
     both = torch.stack([Y[good], margins.columns_at(X[good], torch.arange(m))])
     kept = int(good.sum())
     replicates, checks = rng.integers(kept, size=(n_bootstrap, kept)), {}
@@ -133,9 +136,9 @@ def validate(
         name, limit = output.name, result.constraints[output.name].limit or 0.0
         pf = next(target.pf for target in spec.targets if k in target.outputs)
         rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), output.sign_of(limit)
-        worst = output.excess(both[..., output.columns], limit).amax(-1)
+        worst = output.excess(both[..., output.columns], limit).amax(-1).nan_to_num(torch.inf, torch.inf)
         simulated, surrogate = limit + sign * worst[:, replicates].kthvalue(rank).values
-        lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975])).tolist()
+        lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975]), interpolation="nearest").tolist()
         checks[name] = QuantileCheck(
             alpha=rank / kept,
             simulated=float(simulated.mean()),
@@ -143,4 +146,4 @@ def validate(
             surrogate=float(surrogate.mean()),
             n_violations=int((worst[0] > 0).sum()),
         )
-    return Validation(constraints=checks, X=X, Y=Y)
+    return Validation(constraints=checks, X=X, Y=Y, collapses=tuple(i for i, run in enumerate(runs) if run.collapsed))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo.simulators._names import Names
 from botorch_qrbdo.simulators._program import LOGS, Program, tails
 from botorch_qrbdo.simulators._templates import Template, Templates
@@ -41,7 +42,8 @@ class ExternalSimulator:
             input in at most 20 characters, `{{name:fit8}}` for the most digits that fit exactly 8, and
             `{{name:.6e}}` for a Python format.
         read_outputs: Takes the run's folder. Returns a mapping by output name (other keys are ignored), a
-            sequence in declared order, or a number if there is one output. A field is one array.
+            sequence in declared order, or a number if there is one output. A field is one array. It is also
+            called after an exit with an error, only so that it can raise `Collapse`.
         directory: Where the runs' folders are made.
         timeout: The seconds that one run may take.
         env: Environment variables, added to those of the process that does the run.
@@ -98,10 +100,20 @@ class ExternalSimulator:
         written = dict(zip(inputs, self._templates.as_written(inputs), strict=True))
         (folder / _INPUTS).write_text(json.dumps(written, indent=2) + "\n", encoding="utf-8")
         self._templates.write(folder, inputs)
-        self._program.run(folder, stop)
+        try:
+            self._program.run(folder, stop)
+        except RuntimeError:
+            # Only the user can tell from its files whether the structure failed, or just the program.
+            try:
+                self._read_outputs(folder)
+            except Collapse as collapse:
+                raise collapse from None
+            except Exception:
+                pass
+            raise
         try:
             return self._names.ordered(self._read_outputs(folder), "read_outputs")
-        except WrongLength as error:
+        except (Collapse, WrongLength) as error:
             error.add_note(f"The run's files are in {folder}.")
             raise
         except Exception as error:

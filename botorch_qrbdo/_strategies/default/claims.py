@@ -3,6 +3,8 @@
 The surrogate has no say in where these runs go: it would not look in a direction that it wrongly takes for flat.
 """
 
+from botorch_qrbdo._strategies.default.visible import visible
+from botorch_qrbdo._models.censoring import EXACT
 import math
 
 import torch
@@ -20,6 +22,7 @@ from botorch_qrbdo._strategies.memory import Claim, ClaimTest
 from botorch_qrbdo._strategies.round import Round
 
 _FEWEST_TESTS = 2  # with one, studies converge while unsafe
+_FEWEST_WHEN_CENSORED = 5  # the initial design then gave few values, which a flexible model fits too easily
 _SURPRISE = 3.0  # sigmas by which a run may miss its forecast
 _TESTS_A_REGION, _MOST_TESTS = 3, 5  # for each failure region beyond the first
 _REGION_NOISE = 0.2  # in tests: sampling noise in the count of regions must not add one
@@ -34,6 +37,18 @@ def _repeats(estimate: Estimate) -> int:
     return max(min(for_regions, _MOST_TESTS), math.ceil(members / _MEMBERS_A_TEST), 1)
 
 
+def _gave_no_value(round_: Round, best: Assessment, position: int, run: Run) -> bool:
+    surrogate = round_.surrogate
+    if position >= len(best.uncertain) or not run.forecast or not surrogate.censored.any():
+        return False
+    outputs = best.assessor.spec.outputs
+    used = best.uncertain[position].band.weights.any(0).nonzero()[:, 0].tolist()
+    own = {column for k in used for column in outputs[k].columns.tolist()}
+    columns = [column for column in run.forecast_columns or range(round_.evidence.m) if column in own]
+    sides = surrogate.censoring.read(as_double(run.y))[1][columns]
+    return bool(((sides != EXACT) & ~surrogate.censored[:, columns].all(0)).any())
+
+
 def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int], Run | None]:
     """The tests that the claim needs, each with its run, by the estimate's position and the repeat.
 
@@ -41,9 +56,12 @@ def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int
     """
     runs = {run.id: run for run in round_.evidence.runs}
     made = {(test.position, test.repeat): runs.get(test.run) for test in claim.tests}
+    # A test that gave only a side is run again, unless the output never gives more.
+    made = {key: None if run and run.succeeded and _gave_no_value(round_, best, key[0], run) else run for key, run in made.items()}
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
-    repeats[0] += max(_FEWEST_TESTS - sum(repeats), 0)
+    fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
+    repeats[0] += max(fewest - sum(repeats), 0)
     return {(i, j): made.get((i, j)) for i, n in zip(positions, repeats, strict=True) for j in range(n)}
 
 
@@ -65,7 +83,7 @@ def confirm(round_: Round, best: Assessment) -> Tensor:
     memory.probes += due
     for (position, repeat), run in _tests(round_, claim, best).items():
         if len(chosen) < round_.size() and (run is None or run.failure is not None):
-            samples = best.uncertain[position].thin_band.sample.at(best.design)
+            samples = visible(round_, best, best.uncertain[position].thin_band)
             if len(samples := round_.runnable(samples, round_.pending(chosen))):
                 claim.tests.append(ClaimTest(position=position, repeat=repeat, run=first_id + len(chosen)))
                 chosen.append(samples[probes.gaps(round_, samples, chosen).argmax(), None])

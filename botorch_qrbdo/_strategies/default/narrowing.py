@@ -1,5 +1,6 @@
 """Choosing the runs that narrow a design's bounds the most."""
 
+from botorch_qrbdo._strategies.default.visible import visible
 from collections.abc import Sequence
 
 import torch
@@ -46,7 +47,8 @@ def narrow(round_: Round, design: Assessment, chosen: Sequence[Tensor] = ()) -> 
         X_pending=round_.pending(chosen),
     )
     k = round_.size() - sum(map(len, chosen))
-    points = round_.enrich(enrichment, k, _variance_reduction, best_points)
+    candidates = torch.cat([visible(round_, design, estimate.band) for estimate in estimates])
+    points = round_.enrich(enrichment, k, _variance_reduction, best_points, candidates)
     return torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points
 
 

@@ -45,7 +45,7 @@ def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
     return [
         (_STEP_BACK * scores, probe.id)
         for probe in probes
-        if probe.id in unfollowed and (scores := as_double(probe.scores)).norm() > _INNERMOST * beta
+        if probe.id in unfollowed and probe.kind == "extreme" and (scores := as_double(probe.scores)).norm() > _INNERMOST * beta
     ]
 
 
@@ -65,10 +65,11 @@ def due(round_: Round, design: Tensor, k: int) -> tuple[list[Probe], list[Tensor
 
     chosen = _steps_back(round_, beta)[:k]
     points = [inputs(scores[None]) for scores, _ in chosen]
+    at_modes = {probe.id for probe in round_.memory.default.probes if probe.kind != "extreme"}
     axes = torch.eye(r, dtype=torch.float64)
     directions = torch.cat([axes, -axes, sobol_scores(_OBLIQUE, r, round_.seed)])
     scores = (beta + _OVERSHOOT) * directions / directions.norm(dim=-1, keepdim=True)
-    X, spent = inputs(scores), sum(0.5 if run.failure else 1 for run in made(round_))
+    X, spent = inputs(scores), sum(0.5 if run.failure else 1 for run in made(round_) if run.id not in at_modes)
     while len(points) < k and spent + len(points) < allowed:
         gap, row = gaps(round_, X, points).where(round_.failures.risk(X) == 0, 0).max(0)
         if gap < unseen:

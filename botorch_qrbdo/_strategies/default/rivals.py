@@ -4,15 +4,16 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.optimum import APART, Survey, distance, evolve, settle
+from botorch_qrbdo._assessment.assessor import Assessment, Optimism
+from botorch_qrbdo._assessment.optimum import APART, Survey, distance, evolve, possible_saving, settle
 from botorch_qrbdo._strategies.default.narrowing import narrow, record
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Round, Stop
 
-# Sigmas by which a design is given the benefit of the doubt.
-_OPTIMISM = 1.5
-_LAST_OPTIMISM = 3.0
+# The benefit of the doubt. With a tolerance to spare, a rival is better by more than the accuracy asked for.
+_OPTIMISM, _LAST_OPTIMISM = Optimism(1.5, spare=1.0), Optimism(3.0, spare=1.0)
+_WORTH_SAVING = 0.01  # of the cost
+_SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4  # and for each input: with noise, the bounds may never get that narrow
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 _PATIENCE = 5  # runs, beyond one for each input, before a study is called infeasible
@@ -23,7 +24,7 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     rival = settle(start, _OPTIMISM)
     cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.assessor.cost_scale
     # The search caps a large correction, but a rival must be plausible with all of it.
-    plausible = all(e.value < _OPTIMISM * e.sigma + _SPARE * e.unit for e in rival.estimates)
+    plausible = all(e.value < _OPTIMISM.sigmas * e.sigma + _SPARE * e.unit for e in rival.estimates)
     # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
     elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
     return rival if cheaper and plausible and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
@@ -40,9 +41,22 @@ def explore(round_: Round, best: Assessment, survey: Survey, *, thorough: bool) 
         if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
             rival = _as_rival(assessor.assess(design), best)
     if rival is None:
-        return None
+        return _seek_saving(round_, best)
     _follow(round_, rival)
     return narrow(round_, rival)
+
+
+def _seek_saving(round_: Round, best: Assessment) -> Tensor | None:
+    """Runs where errors within the tolerance, of many constraints or in a flat valley, could add up to a saving."""
+    memory = round_.memory.default
+    if memory.saving_runs >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.evidence.s:
+        return None
+    saving, cheapest = possible_saving(best)
+    if saving <= _WORTH_SAVING:
+        return None
+    memory.saving_runs += round_.size()
+    _follow(round_, cheapest)
+    return narrow(round_, cheapest)
 
 
 def _follow(round_: Round, rival: Assessment) -> None:

@@ -7,6 +7,8 @@ from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.optimum import find_best
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._strategies.default.claims import claim_holds, confirm, is_tested
+from botorch_qrbdo._strategies.default.failing import probe_failures
+from botorch_qrbdo._strategies.default.modes import follow_modes, look_for_kinks, probe_modes
 from botorch_qrbdo._strategies.default.narrowing import narrow, record
 from botorch_qrbdo._strategies.default.rivals import explore, seek_feasible
 from botorch_qrbdo._strategies.round import Round, Stop
@@ -19,6 +21,7 @@ _PATIENCE, _PATIENCE_EACH = 40, 10  # runs without that, and more for each input
 def check_what_matters(round_: Round) -> Tensor | Stop:
     """Narrow the bounds at the best design, rule out cheaper ones, then test the bounds on new runs."""
     memory = round_.memory.default
+    follow_modes(round_)
     if (unchanged := _still_the_one(round_)) is not None:
         memory.claim = None
         record(round_, "search", unchanged, best=True)
@@ -30,6 +33,8 @@ def check_what_matters(round_: Round) -> Tensor | Stop:
         best, survey = find_best(round_.assessor, best.design, round_.rng)
         if len(best.estimates) - 1 in best.wide:
             break
+    if look_for_kinks(round_, best):
+        best, survey = find_best(round_.assessor, best.design, round_.rng)
     round_.memory.design = best.design.tolist()
     record(round_, "search", best, best=True)
     if _stalled(round_, best):
@@ -42,8 +47,11 @@ def check_what_matters(round_: Round) -> Tensor | Stop:
     memory.hopeless_since = None
     if unsettled:
         return narrow(round_, best)
-    # Rivals are sought before a claim is made, and once more, on the final surrogate, when it has held.
+    # Failing regions, modes and rivals are sought before a claim is made, and once more when it has held.
     tested = is_tested(round_, best)
+    for look in (probe_failures, probe_modes) if memory.claim is None or tested else ():
+        if (outcome := look(round_, best)) is not None:
+            return outcome
     if (memory.claim is None or tested) and (points := explore(round_, best, survey, thorough=tested)) is not None:
         return points
     return Stop("converged") if tested else confirm(round_, best)

@@ -49,7 +49,7 @@ def global_enrichment(round_: Round) -> Tensor | None:
     )
     designs = designs[(space.soft(designs) > 0).any(-1).int().argsort(stable=True)[: paper.n_candidates]]
     n = min(paper.n_samples, max(_GLOBAL_SAMPLES, *(math.ceil(TAIL_SAMPLES / min(a, 1 - a)) for a in _alphas(round_))))
-    model = round_.surrogate.margins.model
+    model = round_.assessor.margins.model
     criterion = GlobalQuantileDeviationNumber(model, 0.0, spec.sampler(n, seed=round_.seed), _alphas(round_))
     numbers, points = worst_points(criterion, designs)
     eta = float((numbers <= _UNSURE).double().mean())
@@ -75,11 +75,11 @@ class _Gate:
 
     def quantiles(self, design: Tensor) -> QuantileBounds:
         """The bounds of the margins' quantiles at `design`."""
-        return quantile_bounds(self._round.surrogate.margins.model, self._sampler(design), _alphas(self._round))
+        return quantile_bounds(self._round.assessor.margins.model, self._sampler(design), _alphas(self._round))
 
     def spreads(self, margins: QuantileBounds) -> Tensor:
         """The spread (`m`) of each quantile, in the outputs' own units as the paper has it."""
-        (signs, limits), physical = self._round.spec.plain_limits(), self._round.surrogate.margins.physical
+        (signs, limits), physical = self._round.spec.plain_limits(), self._round.assessor.margins.physical
         curves = torch.stack([margins.lower, margins.value, margins.upper])
         lower, value, upper = torch.stack([physical(curve, k)[0] for k, curve in enumerate(curves.T)], -1) * signs
         spreads = QuantileBounds(lower=lower, value=value, upper=upper).spread(limits, self._output_std)
@@ -93,8 +93,8 @@ class _Gate:
         memory.rounds += 1
         if memory.rounds > _ROUNDS_AT_ONE_DESIGN:
             return Stop("stalled")
-        samples, model, outputs = self._sampler(design), round_.surrogate.margins.model, wide.nonzero()[:, 0].tolist()
-        means = round_.surrogate.margins.predictor.mean(samples, range(len(wide)))
+        samples, model, outputs = self._sampler(design), round_.assessor.margins.model, wide.nonzero()[:, 0].tolist()
+        means = round_.assessor.margins.predictor.mean(samples, range(len(wide)))
         enrichment = Enrichment(
             model=model,
             design=design,
@@ -162,7 +162,7 @@ def final_check(round_: Round) -> Tensor | Stop:
     paper, gate, design = _settings(round_), _Gate(round_), round_.design
     assert design is not None
     trusting = Assessor(
-        round_.spec, round_.surrogate.margins.trusted(), DEFAULT_TOLERANCE, round_.seed, round_.failures.region
+        round_.spec, round_.assessor.margins.trusted(), DEFAULT_TOLERANCE, round_.seed, round_.failures.region
     )
     final = trusting.assess(design, fine=True)
     margins = gate.quantiles(design)

@@ -1,0 +1,115 @@
+"""Recognizing runs that give only a side: collapses, penalty values and plateaus."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._models.censoring import ABOVE, BELOW, EXACT, MISSING
+from botorch_qrbdo._problem.specification import Specification
+
+_PATTERNS = 64  # patterns of repeats that are checked for another cause; more come only from a field's plateaus
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """For each of `m` columns, the values that stand for "at least" (row 0) and "at most" (row 1).
+
+    Attributes:
+        marks: `2 x m`; NaN where there is none.
+        bounds: `2 x m`: what the truth is then known to pass.
+        failing: `2 x m`: whether the mark is past a limit, and so a penalty and not a plateau.
+        limited: `m`: whether the column belongs to a constraint.
+    """
+
+    marks: Tensor
+    bounds: Tensor
+    failing: Tensor
+    limited: Tensor
+
+    @classmethod
+    def none(cls, m: int) -> "Censoring":
+        """Every value is exact."""
+        nowhere = torch.full((2, m), torch.nan, dtype=torch.float64)
+        return cls(nowhere, nowhere, nowhere > 0, torch.ones(m, dtype=torch.bool))
+
+    def read(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """`Y` (`... x len(columns)`) with bounds for marks, and on which side of each value the truth is."""
+        (above, below), bounds = (mark == Y for mark in self.marks[:, columns]), self.bounds[:, columns]
+        sides = (ABOVE * above + BELOW * below).masked_fill(Y.isnan(), MISSING)
+        return bounds[0].where(above, bounds[1].where(below, Y)), sides
+
+    def collapsed(self, Y: Tensor) -> Tensor:
+        """Whether each run (`...`) of `Y` (`... x m`) has no value for any constraint, but is past every limit."""
+        penalized = ((self.marks[0] == Y) & self.failing[0]) | ((self.marks[1] == Y) & self.failing[1])
+        return (penalized | Y.isnan())[..., self.limited].all(-1)
+
+
+def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
+    """What the runs `X` (`n x s`) and `Y` (`n x m`, NaN for a collapse) show.
+
+    A value that repeats exactly at the top or bottom of a column's range is a mark, if any truth beyond it would
+    be on the same side of the limits.
+    """
+    limited, collapsed = torch.zeros(Y.shape[1], dtype=torch.bool), Y.isnan().any()
+    limited[torch.cat([output.columns for output in spec.constraints])] = True
+    marks, bounds, failing = [], [], []
+    for sign in (1, -1):  # The bottom is the top of the negated values.
+        y = (sign * Y).nan_to_num(-torch.inf, None, None) if collapsed else sign * Y
+        lower, upper = spec.limits if sign > 0 else -spec.limits.flip(0)
+        top = y.amax(0)
+        repeats = y == top
+        rest = y.masked_fill(repeats, -torch.inf).amax(0)
+        penalty, plateau = top > upper, (upper == torch.inf) & (top >= lower)
+        varies = rest.isfinite() | (collapsed & plateau)
+        marked = limited & (repeats.sum(0) > 1) & varies & (penalty | plateau)
+        if marked.any():
+            marked[marked.clone()] = ~_has_another_cause(X, repeats[:, marked])
+        # A mark far from the other values is a code, and says only that the truth is beyond those.
+        least = y.masked_fill(~y.isfinite(), torch.inf).amin(0)
+        bound = upper.where(penalty, rest.maximum(lower).where((top - rest > rest - least) | ~rest.isfinite(), top))
+        marks.append((sign * top).where(marked, torch.nan))
+        bounds.append(sign * bound)
+        failing.append(marked & penalty)
+    return Censoring(torch.stack(marks), torch.stack(bounds), torch.stack(failing), limited)
+
+
+def _has_another_cause(X: Tensor, repeats: Tensor) -> Tensor:
+    """Whether each column of `repeats` (`n x c`) marks just the runs that share some inputs, such as a size."""
+    patterns, which = repeats.unique(dim=1, return_inverse=True)
+    explained = torch.zeros(patterns.shape[1], dtype=torch.bool)
+    for k, rows in enumerate(patterns.T[:_PATTERNS]):
+        same = X.eq(X[rows][0])
+        shared = same[rows].all(0)
+        explained[k] = bool(shared.any()) and same[:, shared].all(-1).equal(rows)
+    return explained[which]
+
+
+def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:
+    """A sentence for each constraint and kind of mark."""
+    sentences = []
+    for output in spec.constraints:
+        marks, failing = censoring.marks[:, output.columns], censoring.failing[:, output.columns]
+        for kind, chosen, meaning in (
+            ("penalty value", failing, "past the limit"),
+            ("plateau", marks.isfinite() & ~failing, "on the safe side of it"),
+        ):
+            if chosen.any():
+                runs = int((marks.where(chosen, torch.nan) == Y[:, None, output.columns]).flatten(1).any(-1).sum())
+                where = f" at {int(chosen.any(0).sum())} entries" * output.is_field
+                sentences.append(
+                    f"Output {output.name!r} repeats exactly{where}, as {float(marks[chosen][0]):g} in {runs} runs. "
+                    f"That is taken for a {kind}: those runs are censored, and say only that the output is {meaning}."
+                )
+    return sentences
+
+
+def only_sides(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:
+    """The constraints that have never given a value, but only passed or failed."""
+    sides = censoring.read(Y)[1]
+    return [
+        o.name
+        for o in spec.constraints
+        if (sides[:, o.columns] != EXACT).all() and censoring.marks[:, o.columns].isfinite().any()
+    ]

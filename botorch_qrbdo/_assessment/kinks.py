@@ -1,0 +1,112 @@
+"""Whether an output is the worst of several failure modes, and where those would fail."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._models.hyperparameters import Hyperparameters
+from botorch_qrbdo._models.pieces import Splitter
+from botorch_qrbdo._models.planes import fit_planes
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import Evidence
+
+# In log likelihood, of separate modes over one smooth surface. Runs that only graze a mode fall short of zero.
+_SHOWN, _LIKELY, _POSSIBLE, _NONE = 8.0, 4.0, -9.0, -1e9
+_SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
+_LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes
+_BEYOND = 0.15  # in index past the target, where a mode is probed
+# In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
+_NEAR, _UNKNOWN = 0.5, 0.25
+_BODY = 256  # samples that show a margin's scatter and slope
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kink:
+    """What the first `runs` runs say of one output.
+
+    Attributes:
+        gain: The log likelihood of separate modes, less that of one smooth surface.
+        error: That of planes through the modes, in index.
+        owners: The mode of each run, also of later ones.
+        theta: The hyperparameters that the modes share.
+    """
+
+    runs: int
+    gain: float
+    error: float
+    owners: list[int]
+    theta: Hyperparameters
+
+    @property
+    def shown(self) -> bool:
+        return self.gain > _SHOWN and self.runs >= 2 * len(self.theta.input_bends) + _SPARE_RUNS
+
+    @property
+    def possible(self) -> bool:
+        return self.shown or (self.gain > _POSSIBLE and self.error < _LOOSEST) or self.gain > _LIKELY
+
+
+def splitter_of(spec: Specification, output: Output, evidence: Evidence) -> Splitter:
+    """For the runs of a plain output."""
+    _, sign, limit = output.sides
+    return Splitter(evidence.X, evidence.Y[:, output.columns], spec.box.bounds, float(sign), float(limit))
+
+
+def examine(
+    spec: Specification,
+    output: Output,
+    evidence: Evidence,
+    design: Tensor,
+    rng: np.random.Generator,
+    smooth: Hyperparameters | None,
+    last: Kink | None,
+) -> Kink:
+    """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look."""
+    splitter = splitter_of(spec, output, evidence)
+    theta, of_one = splitter.smooth(smooth)
+    splits = [splitter.continued(last.owners, last.theta)] if last and last.shown else splitter.search(theta, rng)
+    # Better warps show the modes better.
+    splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng) if splits else []
+    best = min((split for split in splits if split.owners.any()), key=lambda split: split.misfit, default=None)
+    if best is None:
+        return Kink(runs=len(evidence.X), gain=_NONE, error=-_NONE, owners=[], theta=theta)
+    process = splitter.process(best.theta)
+    scatter = process.mean(spec.sampler(_BODY, seed=0)(design)).std().clamp_min(1e-300)
+    planes = fit_planes(process.straightened(evidence.X).numpy(), (process.y[:, 0] / scatter).numpy(), rng)
+    gain, error = max(of_one - best.misfit, _NONE), min(planes.error, -_NONE)
+    return Kink(
+        runs=len(evidence.X), gain=float(gain), error=float(error), owners=best.owners.tolist(), theta=best.theta
+    )
+
+
+def followed(kink: Kink, spec: Specification, output: Output, evidence: Evidence) -> Kink:
+    """`kink` with the newer runs given to its modes. What was found of its first runs stays."""
+    split = splitter_of(spec, output, evidence).continued(kink.owners, kink.theta)
+    return replace(kink, owners=split.owners.tolist(), theta=split.theta)
+
+
+def suspects(
+    design: Assessment, k: int, evidence: Evidence, kink: Kink, beta: float, rng: np.random.Generator
+) -> Tensor:
+    """Scores (`c x r`) at which a mode of output `k` may fail unknown to the surrogate, the likeliest first."""
+    spec, predictor = design.assessor.spec, design.margins.predictor
+    process, body = (
+        splitter_of(spec, spec.outputs[k], evidence).process(kink.theta),
+        sobol_scores(_BODY, len(spec.law.laws), 0),
+    )
+    around = BaseSample(spec.law, body).at(design.design)
+    values = process.y[:, 0] / process.mean(around).std().clamp_min(1e-300)
+    planes = fit_planes(process.straightened(evidence.X).numpy(), values.numpy(), rng)
+    along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes.fits)[:, :-1]).T
+    scores = (max(beta, 0.0) + _BEYOND) * torch.nn.functional.normalize((along - along.mean(0)).T @ body, dim=-1)
+    X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
+    by_planes = torch.from_numpy(planes.largest(process.straightened(X).numpy())).quantile(0.75, dim=0)
+    unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
+    order = unknown.argsort(descending=True)
+    return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN))[order]]]

@@ -1,0 +1,107 @@
+"""Runs that give only a side: expectation propagation for a Gaussian process with bounds for data."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cho_factor, cho_solve
+from scipy.special import erfcx
+from torch import Tensor
+
+from botorch_qrbdo._models.cpu import Array
+
+EXACT, ABOVE, BELOW, MISSING = 0, 1, -1, 2
+_SWEEPS, _DAMPING, _SETTLED = 60, 0.6, 0.003  # all sites move at once, so redundant ones would overshoot undamped
+_UNINFORMED = 1e6  # times the prior variance: the noise of a run that says nothing
+_SOFTNESS = (
+    1e-8  # of a site's variance given the exact runs: bounds that contradict each other must still have an answer
+)
+
+
+@dataclass(frozen=True)
+class Censored:
+    """Which of `n x E` values are only bounds.
+
+    Attributes:
+        sides: Where the truth is: `EXACT`, `ABOVE` or `BELOW` the value, or `MISSING`.
+        leading: For each run, the entry that matters most. Its uncertainty stands for the run's.
+    """
+
+    sides: Tensor
+    leading: Tensor
+
+
+def impute(prior: Array, z: Array, sides: NDArray[np.int64], variance: Array | None) -> tuple[Array, Array, Array]:
+    """The posterior of entries with unknown constant trends, and the covariance `prior` (`n x n`) times a variance.
+
+    Returns:
+        The posterior means at the runs (`n x E`), whose interpolant is the posterior mean everywhere; the noise
+        (`n x E`, relative) of an ordinary run that would tell as much; and the variances (`E`), if not given.
+    """
+    means, noise, variances = z.copy(), np.zeros_like(z), np.empty(z.shape[1])
+    patterns, groups = np.unique(sides, axis=1, return_inverse=True)
+    for group, pattern in enumerate(patterns.T):
+        entries, exact = np.flatnonzero(groups == group), pattern == EXACT
+        mean, covariance, misfit = _given_exact(prior, z[:, entries], exact)
+        degrees = max(int(exact.sum()) - 3, 0)
+        own = misfit / max(degrees, 1) if variance is None else variance[entries]
+        if variance is None and not degrees:  # too few values for a scale, but they span about one
+            own = np.maximum(own, 1 / prior.diagonal().mean())
+        own = np.maximum(own, 1e-200)
+        rows, bounded = np.flatnonzero(~exact), pattern[~exact] != MISSING
+        noise[np.ix_(rows, entries)] = _UNINFORMED * prior.diagonal().max()
+        for j, entry in enumerate(entries if bounded.any() else ()):
+            scale, sites = math.sqrt(own[j]), covariance[np.ix_(bounded, bounded)]
+            gaps = (z[rows, entry] - mean[:, j])[bounded] / scale
+            weights, precision, counted = _propagate(sites, gaps, pattern[~exact][bounded])
+            mean[:, j] += scale * covariance[:, bounded] @ weights
+            noise[rows[bounded], entry] = np.minimum(noise[rows[bounded], entry], 1 / np.maximum(precision, 1e-300))
+            if variance is None:  # bounds that the exact runs did not foresee show a larger variance
+                own[j] = max(own[j], (misfit[j] + own[j] * weights @ sites @ weights) / max(degrees + counted, 1))
+        means[np.ix_(rows, entries)], variances[entries] = mean, own
+    return means, noise, variances
+
+
+def _given_exact(prior: Array, z: Array, exact: NDArray[np.bool_]) -> tuple[Array, Array, Array]:
+    """The means (`c x E`) and covariance (`c x c`) at the other runs, and the exact ones' weighted squares (`E`)."""
+    own = prior[np.ix_(~exact, ~exact)]
+    if not exact.any():
+        return np.zeros_like(z) + z.mean(0), own + prior.diagonal().mean(), np.zeros(z.shape[1])
+    cross, centre = prior[np.ix_(exact, ~exact)], z[exact].mean(0)
+    factor, values = cho_factor(prior[np.ix_(exact, exact)], lower=True), z[exact] - centre
+    of_ones, of_cross = cho_solve(factor, np.ones(len(values))), cho_solve(factor, cross)
+    trend, unexplained = of_ones @ values / of_ones.sum(), 1 - of_cross.sum(0)
+    covariance = own - cross.T @ of_cross + np.outer(unexplained, unexplained) / of_ones.sum()
+    misfit = ((values - trend) * cho_solve(factor, values - trend)).sum(0)
+    return centre + trend + of_cross.T @ (values - trend), (covariance + covariance.T) / 2, misfit
+
+
+def _propagate(covariance: Array, bounds: Array, signs: NDArray[np.int64]) -> tuple[Array, Array, float]:
+    """For a centred normal that is on the side `signs` of its `bounds` (`c`).
+
+    Returns:
+        Weights that the covariance turns into the mean, each bound's precision, and how many runs they are worth.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    covariance = (vectors * np.maximum(values, 1e-12 * values[-1] + 1e-200)) @ vectors.T
+    scale = np.sqrt(covariance.diagonal())
+    correlation, bounds = covariance / np.outer(scale, scale), bounds / scale
+    precision, pull, mean = np.zeros((3, len(bounds)))
+    for sweep in range(_SWEEPS):
+        root = np.sqrt(precision)
+        inverse = root[:, None] * np.linalg.inv(np.eye(len(root)) + correlation * np.outer(root, root)) * root
+        weights = pull - inverse @ (correlation @ pull)
+        last, mean = mean, correlation @ weights
+        variance = np.maximum(1 - ((correlation @ inverse) * correlation).sum(1), _SOFTNESS / 2)
+        if sweep == _SWEEPS - 1 or (sweep and (np.abs(mean - last) < _SETTLED * np.sqrt(variance)).all()):
+            break
+        cavity = 1 / np.clip(1 / variance - precision, 1.0, None)
+        centre, width = mean - cavity * weights, np.sqrt(cavity + _SOFTNESS)
+        score = np.maximum(signs * (centre - bounds) / width, -1e3)
+        hazard = math.sqrt(2 / math.pi) / erfcx(-score / math.sqrt(2))
+        shrink = np.clip(hazard * (hazard + score), 0, 1 - 1e-7) / width**2
+        new = shrink / (1 - cavity * shrink)
+        precision += _DAMPING * (new - precision)
+        pull += _DAMPING * (new * centre + signs * hazard / width / (1 - cavity * shrink) - pull)
+    return weights / scale, precision / scale**2, float(precision @ variance)

@@ -1,0 +1,60 @@
+"""The largest of a few planes, as another explanation of an output's runs.
+
+A smooth surrogate takes the worst of several failure modes for one curved surface. Planes extrapolate each mode
+by itself, and so show where one that the runs have only grazed would fail.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_qrbdo._models.cpu import Array
+
+_COUNTS = (2, 3, 4) * 6  # planes in each fit, from as many random starts
+_SWEEPS, _DRAWN_SWEEPS = 24, 16  # the first sweeps draw from the posterior, to leave poor assignments
+_FIRST_NOISE, _LEAST_NOISE = 0.3, 0.01  # of the values' spread
+_PLAUSIBLE = 2.0  # times the best fit's error
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Plausible fits, the best first.
+
+    Attributes:
+        fits: Each `k x (s + 1)`: slopes, then the value at the origin.
+        error: The best one's standard error, allowing for its coefficients; infinite if it has a run for each.
+    """
+
+    fits: list[Array]
+    error: float
+
+    def largest(self, points: Array) -> Array:
+        """Each fit's value (`len(fits) x N`) at `points` (`N x s`)."""
+        return np.stack([(points @ fit[:, :-1].T + fit[:, -1]).max(-1) for fit in self.fits])
+
+
+def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> Planes:
+    """Fits to `values` (`n`) at `points` (`n x s`, about the origin), by assigning and refitting in turn."""
+    n, spread = len(values), values.std() + 1e-300
+    design, target = np.column_stack([points, np.ones(n)]), values / spread
+    width = design.shape[1]
+    common = np.linalg.solve(design.T @ design + 1e-3 * np.eye(width), design.T @ target)
+    # Modes of one structure share their main loads, so each plane is drawn toward the common one.
+    prior = np.append(np.full(width - 1, (width - 1) / max(np.square(common[:-1]).sum(), 1.0)), 1.0)
+    found = []
+    for k in _COUNTS:
+        planes, noise = common + rng.standard_normal((k, width)) / np.sqrt(prior), _FIRST_NOISE
+        for sweep in range(_SWEEPS):
+            owned = (design @ planes.T).argmax(1) == np.arange(k)[:, None]
+            precision = (design.T * owned[:, None]) @ design / noise**2 + np.diag(prior)
+            pull = (owned * target) @ design / noise**2 + prior * common
+            if sweep < _DRAWN_SWEEPS:
+                pull += (np.linalg.cholesky(precision) @ rng.standard_normal((k, width, 1)))[..., 0]
+            planes = np.linalg.solve(precision, pull[..., None])[..., 0]
+            misfit = np.square((design @ planes.T).max(1) - target).sum()
+            noise = max(min(noise, (misfit / n) ** 0.5), _LEAST_NOISE, 0.7 * noise)
+        spare = n - np.minimum(owned.sum(1), width).sum()
+        found.append(((misfit / n) ** 0.5, (misfit / spare) ** 0.5 if spare > 2 else np.inf, planes[owned.any(1)]))
+    found.sort(key=lambda fit: fit[0])
+    kept = [spread * planes for error, _, planes in found if error <= _PLAUSIBLE * max(found[0][0], _LEAST_NOISE)]
+    return Planes(kept, spread * min(error for _, error, _ in found))

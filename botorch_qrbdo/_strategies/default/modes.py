@@ -1,0 +1,103 @@
+"""Looking for the failure modes behind a kinked output."""
+
+from botorch_qrbdo._problem.sampling import sobol_scores
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.kinks import examine, followed, suspects
+from botorch_qrbdo._models.fitting import is_constant
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._runs import unit_distances
+from botorch_qrbdo._strategies.default.narrowing import record
+from botorch_qrbdo._strategies.memory import Probe
+from botorch_qrbdo._strategies.round import Round
+
+_GROWTH, _SLOW_GROWTH = 1.1, 1.25  # of the runs, before an output is examined again: if it may have a kink, and if not
+_LONG = 3  # times the initial design
+# A plane needs a run for each random input, and there may be several.
+_PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
+_DIRECTIONS, _NEAREST, _BEYOND = 512, 0.4, 0.5  # modes share their main loads, so they lie near the known one
+_APART = 0.15  # in the unit cube: nearer probes would test the same mode
+
+
+def _watched(round_: Round, best: Assessment) -> dict[int, float]:
+    """The plain, uncensored outputs of active targets, each with its target's index."""
+    spec, watched = best.assessor.spec, {}
+    if round_.strategy.noisy or len(round_.evidence.X) <= round_.evidence.s + 3:
+        return {}
+    for i in best.active or [best.nearest]:
+        for k in best.estimates[i].band.weights.any(0).nonzero()[:, 0].tolist():
+            columns = spec.outputs[k].columns
+            exact = not (
+                round_.surrogate.censored[:, columns].any() or is_constant(round_.surrogate.Y[:, columns]).all()
+            )
+            if spec.outputs[k].is_plain and exact:
+                watched[k] = best.statistics[i].target.beta
+    return watched
+
+
+def follow_modes(round_: Round) -> None:
+    """Give the newest runs to the modes of each output that shows a kink."""
+    kinks = round_.memory.default.kinks
+    for output in round_.spec.outputs:
+        stale = (kink := kinks.get(output.name)) and kink.shown and len(kink.owners) != len(round_.evidence.X)
+        if kink and stale and not round_.surrogate.censored[:, output.columns].any():
+            kinks[output.name] = followed(kink, round_.spec, output, round_.evidence)
+
+
+def look_for_kinks(round_: Round, best: Assessment) -> bool:
+    """Examine the outputs that are due. If that changes their bounds, `best` must be assessed anew."""
+    kinks, n = round_.memory.default.kinks, len(round_.evidence.X)
+
+    def state() -> dict[str, list[int]]:
+        return {name: kink.owners * kink.shown for name, kink in kinks.items() if kink.possible}
+
+    before = state()
+    # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
+    for k in _watched(round_, best) if not best.wide or n > _LONG * (round_.evidence.s + 3) else ():
+        output = best.assessor.spec.outputs[k]
+        if (last := kinks.get(output.name)) is None or n >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
+            smooth = round_.memory.fits.hyperparameters.get(output.name)
+            kinks[output.name] = examine(round_.spec, output, round_.evidence, best.design, round_.rng, smooth, last)
+    if changed := state() != before:
+        del round_.assessor
+    return changed
+
+
+def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
+    """Scores (`c x r`) on the target's sphere that are fairly near to failing, the farthest from all runs first."""
+    law, bounds = round_.spec.law, round_.spec.box.bounds
+    directions = torch.nn.functional.normalize(sobol_scores(_DIRECTIONS, len(law.laws), round_.rng), dim=-1)
+    X = BaseSample(law, scores := (max(beta, 0.0) + _BEYOND) * directions).at(best.design)
+    rows = best.margins.predictor.mean(X, [k])[:, 0].topk(int(_NEAREST * len(X))).indices
+    gaps, order = unit_distances(X[rows], round_.evidence.X, bounds).amin(-1).sort(descending=True)
+    return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
+
+
+def probe_modes(round_: Round, best: Assessment) -> Tensor | None:
+    """Runs where a mode may fail unknown to the surrogate: first where planes point, then where no run has been."""
+    memory, spec, r = round_.memory.default, round_.spec, len(round_.spec.law.laws)
+    chosen: list[Tensor] = []
+    for k, beta in _watched(round_, best).items():
+        if (kink := memory.kinks.get(best.assessor.spec.outputs[k].name)) is None or not kink.possible:
+            continue
+        for kind, each in _PROBES_AN_INPUT.items():
+            left = min(each * r, _MOST) - sum(probe.kind == kind for probe in memory.probes)
+            if left <= 0 or len(chosen) == round_.size():
+                continue
+            found = suspects(best, k, round_.evidence, kink, beta, round_.rng) if kind == "suspect" else _unvisited(round_, best, k, beta)
+            for scores in found:
+                others = round_.pending(chosen)
+                point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)
+                if left <= 0 or len(chosen) == round_.size() or not len(point) or round_.failures.risk(point) > 0:
+                    continue
+                if others is None or unit_distances(point, others, spec.box.bounds).min() > _APART:
+                    memory.probes.append(Probe(id=round_.evidence.next_id + len(chosen), scores=scores.tolist(), kind=kind))
+                    chosen.append(point)
+                    left -= 1
+    if not chosen:
+        return None
+    record(round_, "confirm", best, best=True)
+    return torch.cat(chosen)

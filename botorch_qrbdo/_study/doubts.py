@@ -1,0 +1,127 @@
+"""The warnings of a result, and whether each voids its verdict."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.censoring import describe_censoring, only_sides
+from botorch_qrbdo._assessment.diagnostics import constant_outputs, failure_warnings, out_of_reach, undeclared_noise
+from botorch_qrbdo._assessment.failing_region import Union, boundary, sort_failures
+from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult
+from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._strategies.round import Round
+
+Constraints = Mapping[str, ConstraintResult]
+# Shares of a limit state beyond the augmented space that deserve a warning, and that void a verdict.
+_SOME_OUTSIDE, _MOST_OUTSIDE = 0.25, 0.5
+_SIDES_WIDENING, _SIDES_RESOLUTION = 2.0, 0.3  # no value tests the bounds of an output that only passes or fails
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning, which `voids` the verdict or only qualifies it."""
+
+    text: str
+    voids: bool = False
+
+
+def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
+    """Noise, kinks, censoring, and outputs that never varied."""
+    spec, evidence, surrogate, strategy = round_.whole, round_.evidence, round_.surrogate, round_.strategy
+    censored = [output.name for output in round_.spec.outputs if surrogate.censored[:, output.columns].any()]
+    kinked = [name for name, kink in round_.memory.default.kinks.items() if kink.shown and name not in censored]
+    fitted = {} if strategy.paper else round_.memory.fits.hyperparameters
+    for noise in (
+        ()
+        if strategy.noisy or evidence.Y.isnan().any()
+        else undeclared_noise(design, evidence, fitted, kinked + censored)
+    ):
+        yield Doubt(str(noise), noise.share > strategy.tolerance)
+    for name in kinked:
+        yield Doubt(
+            f"Output {name!r} has a kink, as the worst of several failure modes does. A mode that no run has touched "
+            "could be missed. Return the modes side by side as a field, Constraint(size=...): it takes fewer runs."
+        )
+    yield from map(Doubt, describe_censoring(spec, surrogate.censoring, evidence.Y))
+    for name in only_sides(spec, surrogate.censoring, evidence.Y):
+        yield Doubt(
+            f"Output {name!r} only passes or fails, so no run can test its bounds. "
+"Return a quantity that grows toward failure.",
+            True,
+        )
+    for name in constant_outputs(spec, evidence):
+        yield Doubt(
+            f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
+        )
+
+
+def widened_for_sides(round_: Round, constraints: Constraints) -> Constraints:
+    """`constraints` with wider bounds where an output has only passed or failed."""
+    spec, results = round_.whole, dict(constraints)
+    names = set(only_sides(spec, round_.surrogate.censoring, round_.evidence.Y))
+    names |= {
+        name for name, system in spec.stated.systems.items() if any(names & set(group) for group in system.groups)
+    }
+    for name, c in ((name, results[name]) for name in names):
+        low, high = (
+            bound + side * max((_SIDES_WIDENING - 1) * abs(bound - c.beta), _SIDES_RESOLUTION)
+            if abs(bound - c.beta) < 99
+            else bound
+            for bound, side in zip(c.beta_bounds, (-1, 1), strict=True)
+        )
+        verdict = c.verdict
+        if c.target_beta is not None:
+            met = low >= c.target_beta - MET_WITHIN * round_.strategy.tolerance
+            verdict = "met" if met else "violated" if high < c.target_beta else "uncertain"
+        results[name] = replace(c, beta_bounds=(low, high), verdict=verdict, quantile=None, quantile_bounds=None)
+    return results
+
+
+def of_reach(design: Assessment) -> Iterator[Doubt]:
+    """Limit states beyond the augmented space."""
+    for name, share in out_of_reach(design).items():
+        if share > _SOME_OUTSIDE:
+            yield Doubt(
+                f"{share:.0%} of the failures of {name!r} begin outside the augmented space, where no run can check "
+                "the surrogate. Widen input_limits, or use a Truncated law if such inputs cannot occur.",
+                share > _MOST_OUTSIDE,
+            )
+
+
+def of_verdicts(constraints: Constraints, by_paper: bool) -> Iterator[Doubt]:
+    """Targets that are not shown to be met."""
+    advice = " Use a smaller eta_q, or the default Strategy()." * by_paper
+    for name, c in constraints.items():
+        if c.target_beta is not None and c.verdict != "met":
+            yield Doubt(
+                f"The index of {name!r} may be {c.target_beta - c.beta_bounds[0]:.2f} short of its target.{advice}",
+                True,
+            )
+
+
+def with_failed_runs(round_: Round, design: Assessment, constraints: Constraints) -> tuple[dict[str, ConstraintResult], list[Doubt]]:
+    """`constraints` with the probabilities that count a failing region too, and the doubts that failed runs raise."""
+    evidence, bounds = round_.evidence, round_.spec.box.bounds
+    doubts, results = [*map(Doubt, failure_warnings(design, evidence))], dict(constraints)
+    places = sort_failures(evidence, round_.failures, bounds)
+    if not len(places.lasting):
+        return results, doubts
+    union, names = (
+        Union(design, boundary(evidence.X, places.lasting, bounds)),
+        [s.target.name for s in design.statistics],
+    )
+    own = as_double([results[name].pf for name in names])
+    for name, pf, shortfall in zip(
+        names, (own + union.added[1]).tolist(), union.shortfalls(own)[1].tolist(), strict=True
+    ):
+        results[name] = c = replace(results[name], pf_with_failed_runs=min(pf, 1.0))
+        if shortfall > MET_WITHIN * round_.strategy.tolerance and pf > 1.05 * c.pf:
+            doubts.append(
+                Doubt(
+                    f"The simulator keeps failing in a region that this design can meet. Counted as failure, it takes "
+                    f"the pf of {name!r} to about {min(pf, 1.0):.2g}, against a target of {c.target_pf:.3g}. Mend the "
+                    "simulator there, or raise Collapse if the structure is what fails.",
+                    True,
+                )
+            )
+    return results, doubts
