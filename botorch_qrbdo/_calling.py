@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._signatures import NamedCall, named_call
+from botorch_qrbdo._signatures import NamedCall, named_call, named_inputs
 
 Simulator = Callable[..., Any]
 # What torch says when the rows of a one-row tensor are taken for its inputs, or it is indexed by a name.
@@ -24,6 +24,7 @@ class Caller:
     simulator: Simulator
     names: tuple[str, ...]
     named: NamedCall | None
+    whole_numbers: tuple[str, ...]
 
     def __call__(self, x: list[float], token: str = "") -> Any:
         """What the simulator returns at `x`. The token keeps Dask from reusing an equal, earlier call."""
@@ -31,7 +32,7 @@ class Caller:
             if self.named is None:
                 outputs = self.simulator(torch.tensor([x], dtype=torch.float64))
             else:
-                outputs = self.named(dict(zip(self.names, x, strict=True)))
+                outputs = self.named(named_inputs(self.names, x, self.whole_numbers))
         except SystemExit as error:
             raise RuntimeError(f"the simulator called exit({error.code!r})") from error
         except (IndexError, TypeError, ValueError) as error:
@@ -73,4 +74,4 @@ def caller_for(spec: Specification, simulator: Simulator) -> Caller:
     unused = [] if named is None else [n for n in spec.input_names if n not in (*named.positional, *named.keywords)]
     if unused and not (spec.random_cost and spec.cost):  # a random cost may have inputs of its own
         warnings.warn(f"the simulator has no parameters for the inputs {brief(unused)}", UserWarning, stacklevel=3)
-    return Caller(simulator, spec.input_names, named)
+    return Caller(simulator, spec.input_names, named, spec.law.whole_numbers)

@@ -103,10 +103,3 @@ class Evidence:
     @property
     def n_calls(self) -> int:
         return len(self.runs) - len(self.pending)
-
-
-def unit_distances(X: Tensor, others: Tensor, bounds: Tensor) -> Tensor:
-    """The distances (`N x n`) from `X` (`N x s`) to `others` (`n x s`), with `bounds` as the unit cube."""
-    width = bounds[1] - bounds[0]
-    # By differences: a matrix product would put equal points 1e-8 apart.
-    return torch.cdist(X / width, others / width, compute_mode="donot_use_mm_for_euclid_dist")

@@ -1,7 +1,7 @@
 """Telling from a function's parameters whether it takes variables by name."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,3 +52,8 @@ def _parameters(function: Callable[..., Any], follow_wrapped: bool) -> list[insp
 
 def _required(parameters: Sequence[inspect.Parameter]) -> list[inspect.Parameter]:
     return [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
+def named_inputs(names: Sequence[str], x: Sequence[float], whole_numbers: Collection[str]) -> dict[str, float]:
+    """One run's inputs by name, with integers for the `whole_numbers`."""
+    return {n: int(v) if n in whole_numbers and v.is_integer() else v for n, v in zip(names, x, strict=True)}

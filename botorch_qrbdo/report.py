@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import os
 import platform
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +17,7 @@ from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._study.result import Result, headline, tables
 from botorch_qrbdo._tables import Table, as_html
+from botorch_qrbdo.analysis import design_points
 from botorch_qrbdo.plots._canvas import detached_figure
 from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint
 
@@ -59,6 +61,7 @@ def write_html(result: Result, path: str | os.PathLike[str], *, title: str | Non
         _verdict(result),
         _section("Failed runs", as_html([_failures(result)])) if result.failures else "",
         _section("Result", as_html(tables(result))),
+        _section("Design points", as_html(points)) if (points := _design_points(result)) else "",
         _section("Problem", as_html(describe(spec_of(result.problem)))),
         _section("Plots", _gallery(result)) if plots else "",
         _section("Settings", as_html([Table(("setting", "value"), list(_flattened(result.settings)))])),
@@ -90,8 +93,28 @@ def _verdict(result: Result) -> str:
     elif doubts or result.failures:
         heading, kind = "Converged, with reservations", "doubtful"
     else:
-        heading, kind = "Converged: all targets are met", "sound"
+        heading, kind = (
+            "Converged" + ": all targets are met" * any(c.verdict == "met" for c in result.constraints.values()),
+            "sound",
+        )
     return _section(heading, as_html([headline(result), *doubts]), f"verdict {kind}")
+
+
+def _design_points(result: Result) -> list[str | Table]:
+    if result.model is None or not (
+        found := {name: points for name, points in design_points(result).items() if points}
+    ):
+        return []
+    columns = [(f"{name}, index {point.index:.2f}", point) for name, points in found.items() for point in points]
+    rows = [
+        (
+            name,
+            *(f"{p.inputs[name]:.5g}" + f" ({p.ratios[name]:.3f})" * math.isfinite(p.ratios[name]) for _, p in columns),
+        )
+        for name in result.problem.input_names
+    ]
+    note = "The most probable inputs at which each active constraint just fails, with their ratios to the means."
+    return [note, Table(("input", *(label for label, _ in columns)), rows)]
 
 
 def _failures(result: Result) -> Table:
@@ -122,7 +145,7 @@ def _versions() -> Iterator[tuple[str, str]]:
 
 def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]:
     """The design first, then what it would take to change it, then the evidence behind it."""
-    active = [name for name, c in result.constraints.items() if c.active and c.target_beta is not None]
+    active = [name for name, c in result.constraints.items() if c.active and c.verdict != "in system"]
     for name in active or [chosen_constraint(result, None)]:
         yield (
             partial(views.output_distribution, constraint=name),

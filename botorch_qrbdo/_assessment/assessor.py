@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 
 from botorch_qrbdo._assessment.margins import Margins
@@ -21,6 +22,7 @@ from botorch_qrbdo._quantiles.cost import CostStatistic
 from botorch_qrbdo._quantiles.importance import unadapted
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
+from botorch_qrbdo._scales import is_logarithmic
 from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions
 
 DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
@@ -32,6 +34,9 @@ _FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
 _SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
 _BODY_SAMPLES, _TAIL_SAMPLES = 32, 128  # at all of a field's entries: a scatter to 10 %, and the main hot spots
 _SAMPLING_SHARE, _MORE_DOUBLINGS = 0.25, 3  # a standard error of this share of the tolerance takes up half of it
+LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
+_LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
+_LOG_SCALE_COST = 10  # times the cost: about its change across a variable of many decades, at the local slope
 _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 _FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come to matter in one search
@@ -132,17 +137,39 @@ class Assessor:
         statistics, estimates = [], []
         for target in self.spec.targets:
             careful = fine and target.name not in rough
-            statistics.append(statistic := self.reliability(target, design, thorough=careful, fine=careful))
+            target = self._at_own_index(target, design) if target.floating else target
+            statistics.append(
+                statistic := self.reliability(target, design, thorough=careful or target.floating, fine=careful)
+            )
             estimates.append(self._fine_estimate(statistic) if careful else statistic.estimate())
         n = self.n_samples if fine else SEARCH_SAMPLES
         cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
         return Assessment(self, design, statistics, estimates, cost, fine)
 
+    @cached_property
+    def _levels(self) -> dict[str, float]:
+        """The index last found for each floating target, from which the next search begins."""
+        return {}
+
+    def _at_own_index(self, target: Target, design: Tensor) -> Target:
+        """A floating `target` at about the index of `design`, as far as runs can reach."""
+        beta, above, below = self._levels.get(target.name, target.beta), -math.inf, math.inf
+        for _ in range(_LEVEL_STEPS):
+            e = self.reliability(replace(target, beta=beta), design).estimate()
+            above, below = (beta, below) if e.central < 0 else (above, beta)
+            following = float(np.clip(beta - np.clip(e.central / e.unit, -_LEVEL_STEP, _LEVEL_STEP), *LEVELS))
+            following = following if above <= following <= below else (above + below) / 2
+            beta, step = following, abs(following - beta)
+            if step < _LEVEL_RESOLUTION:
+                break
+        self._levels[target.name] = beta
+        return replace(target, beta=beta)
+
     def _fine_estimate(self, statistic: Reliability) -> Estimate:
         """With more samples where their own error would otherwise be taken for a need of runs."""
         e = statistic.estimate(SEARCH_SAMPLES if statistic.remote else self.n_samples)
         excess = e.sampling / (_SAMPLING_SHARE * self.tolerance * e.unit)
-        if excess <= 1 or e.sampling < e.sigma / 2 or e.value + e.half_width < 0:
+        if excess <= 1 or e.sampling < e.sigma / 2 or (e.value + e.half_width < 0 and not statistic.target.floating):
             return e
         return statistic.estimate(self.n_samples * 2 ** min(math.ceil(2 * math.log2(excess)), _MORE_DOUBLINGS))
 
@@ -190,6 +217,11 @@ class Assessor:
         return float(typical_spread(self.survey_cost(self.spec.space.trial_designs)[:, None]))
 
     @cached_property
+    def has_constant_cost(self) -> bool:
+        """Whether only the cost of failures tells designs apart."""
+        return bool(self.survey_cost(self.spec.space.trial_designs).diff().abs().max() == 0)
+
+    @cached_property
     def nominal(self) -> BaseSample:
         """The one sample with every random input at its median."""
         return BaseSample(self.spec.law, torch.zeros(1, len(self.spec.law.laws), dtype=torch.float64))
@@ -222,7 +254,41 @@ class Assessment:
 
     @cached_property
     def cost(self) -> float:
-        """The cost, or its estimate."""
+        """The cost or its estimate, with that of failures."""
+        return self.own_cost + self.risk()
+
+    def risk(self, shift: Callable[[Estimate], float] = lambda e: 0.0) -> float:
+        """The expected cost of failures, if each index were higher by `shift` of its estimate."""
+        pairs = zip(self.statistics, self.estimates, self.indices, strict=True)
+        return sum(s.target.price * float(ndtr(-index - shift(e))) for s, e, index in pairs if s.target.price)
+
+    @cached_property
+    def indices(self) -> list[float]:
+        """Each target's index, to first order from the level of its estimate."""
+        return [s.target.beta - e.central / e.unit for s, e in zip(self.statistics, self.estimates, strict=True)]
+
+    @cached_property
+    def floating(self) -> np.ndarray:
+        """Whether each target's own index is wanted, so that it constrains nothing."""
+        return np.array([statistic.target.floating for statistic in self.statistics])
+
+    def _wanted(self, i: int) -> bool:
+        """Whether target `i` is floating, with an index that is within reach or may be."""
+        e, beta = self.estimates[i], self.statistics[i].target.beta
+        beyond = (beta >= LEVELS[1] and e.value + e.half_width < 0) or (beta <= LEVELS[0] and e.value > e.half_width)
+        return bool(self.floating[i]) and not beyond
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """A difference of cost that matters near this design."""
+        if self.assessor.has_constant_cost:
+            return max(self.risk(), 1e-300) if self.floating.any() else self.assessor.cost_scale
+        local = _LOG_SCALE_COST * abs(self.cost) if is_logarithmic(self.assessor.spec.space.bounds).any() else 0.0
+        return min(self.assessor.cost_scale, local or math.inf)
+
+    @cached_property
+    def own_cost(self) -> float:
+        """The cost or its estimate, without that of failures."""
         if self.cost_estimate is None:
             return float(self.assessor.survey_cost(self.design[None]))
         return self.cost_estimate.value
@@ -236,7 +302,11 @@ class Assessment:
     @property
     def undecided(self) -> list[int]:
         """Positions in `uncertain` whose bounds are not wholly on the safe side."""
-        return [i for i, e in enumerate(self.uncertain) if e is self.cost_estimate or e.value + e.half_width > 0]
+        return [
+            i
+            for i, e in enumerate(self.uncertain)
+            if e is self.cost_estimate or (self._wanted(i) if self.floating[i] else e.value + e.half_width > 0)
+        ]
 
     @property
     def wide(self) -> list[int]:
@@ -253,7 +323,9 @@ class Assessment:
         """The targets that are within two tolerances of their limit, or past it."""
         near = -_ACTIVE_REACH * self.assessor.tolerance
         return [
-            i for i, (e, excess) in enumerate(zip(self.estimates, self.excess(), strict=True)) if excess > near * e.unit
+            i
+            for i, (e, excess) in enumerate(zip(self.estimates, self.excess(), strict=True))
+            if excess > near * e.unit or self._wanted(i)
         ]
 
     @property
@@ -265,12 +337,15 @@ class Assessment:
     def surely_infeasible(self) -> bool:
         """Whether an exact constraint is violated, or a target is with its whole band."""
         refused = bool((self.assessor.exact_constraints(self.design[None]) > 2 * FEASIBLE).any())
-        return refused or (self.violation() > 0 and any(e.value > e.half_width for e in self.estimates))
+        return refused or (
+            self.violation() > 0
+            and any(e.value > e.half_width for e, free in zip(self.estimates, self.floating, strict=True) if not free)
+        )
 
     @property
     def nearby(self) -> dict[int, Reliability]:
         """The targets that are not plainly far from their limits."""
-        return {i: statistic for i, statistic in enumerate(self.statistics) if not statistic.remote}
+        return {i: statistic for i, statistic in enumerate(self.statistics) if not statistic.remote or self.floating[i]}
 
     def excess(self, optimism: Optimism = NO_OPTIMISM) -> np.ndarray:
         """Each target's quantile as the search sees it: at most zero where the design is acceptable."""
@@ -281,16 +356,20 @@ class Assessment:
                 + (e.unit - e.slope)  # an output that does not scatter keeps clear of its limit
                 + spare * e.unit
                 - optimism.sigmas * e.sigma
-                for e in self.estimates
+                if not free
+                else -1.0
+                for e, free in zip(self.estimates, self.floating, strict=True)
             ]
         )
 
     def optimistic_cost(self, optimism: Optimism) -> float:
         """The cost, treated as `excess` treats a quantile."""
-        e = self.cost_estimate
-        if e is None or not optimism or not self.assessor.spec.simulated_cost:
-            return self.cost
-        return e.value + optimism.spare * self.assessor.tolerance * e.unit - optimism.sigmas * e.sigma
+
+        def gain(e: Estimate) -> float:
+            return optimism.sigmas * e.sigma / e.unit - optimism.spare * self.assessor.tolerance
+
+        e = self.cost_estimate if self.assessor.spec.simulated_cost else None
+        return self.own_cost - (0.0 if e is None else gain(e) * e.unit) + self.risk(gain)
 
     @property
     def slack(self) -> np.ndarray:
@@ -338,12 +417,22 @@ class Assessment:
             return torch.stack([columns[-1], *columns[:-1]], -1).nan_to_num(1e30, 1e30, -1e30)
 
         here = torch.from_numpy(np.append(self.optimistic_cost(optimism) - self.cost, self.excess(optimism)))
-        shift = here - raw(self.design[None])[0]
+        origin = raw(self.design[None])[0]
+        shift, spare = here - origin, optimism.spare * assessor.tolerance
+        priced = [
+            (i + 1, s.target.price, index + optimism.sigmas * e.sigma / e.unit - spare, e.unit)
+            for i, (s, e, index) in enumerate(zip(self.statistics, self.estimates, self.indices, strict=True))
+            if s.target.floating
+        ]
 
         def function(unit: np.ndarray) -> np.ndarray:
             designs = space.from_unit(torch.from_numpy(unit))
             values = torch.cat([raw(designs) + shift, assessor.exact_constraints(designs)], -1).numpy()
-            values[:, 0] /= assessor.cost_scale
+            for column, price, index, unit_index in priced:
+                # The quantile's change gives the index's, and so the change in the cost of failures.
+                moved = index - (values[:, column] + 1) / unit_index
+                values[:, 0], values[:, column] = values[:, 0] + price * (ndtr(-moved) - ndtr(-index)), -1.0
+            values[:, 0] /= self.cost_scale
             return values
 
         return function

@@ -46,7 +46,7 @@ def undeclared_noise(
     rough for another reason.
     """
     spec, margins = design.assessor.spec, design.margins
-    if len(evidence.X) < evidence.s + _SPARE_RUNS:
+    if len(evidence.X) < spec.n_varying + _SPARE_RUNS:
         return []
     X, bounds, found = evidence.X, spec.box.bounds, []
     samples = spec.sampler(_SCATTER_SAMPLES, seed=0)(design.design)
@@ -81,7 +81,7 @@ def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:
 def out_of_reach(design: Assessment) -> dict[str, float]:
     """For each active target, the share of its limit state that lies outside the augmented space."""
     lower, upper = design.assessor.spec.box.bounds
-    rounding, shares = 1e-9 * (upper - lower), {}
+    rounding, shares = 1e-9 * (upper - lower + upper.abs()), {}
     for i in design.active:
         band = design.estimates[i].band
         X = band.sample.at(design.design)

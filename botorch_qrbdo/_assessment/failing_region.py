@@ -13,7 +13,8 @@ from botorch_qrbdo._models.censoring import ABOVE, BELOW, Censored
 from botorch_qrbdo._models.fitting import Field, build_process, fit_censored
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.process import Process
-from botorch_qrbdo._runs import Evidence, stack, unit_distances
+from botorch_qrbdo._runs import Evidence, stack
+from botorch_qrbdo._scales import unit_distances
 
 SAME_PLACE = 0.02  # in the unit cube: runs this close try the same thing again
 _BY_CHANCE = 0.002  # a string of failures in one place that is less likely than this is no accident

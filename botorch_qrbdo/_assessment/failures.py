@@ -6,7 +6,8 @@ from torch import Tensor
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.process import Process
-from botorch_qrbdo._runs import Evidence, unit_distances
+from botorch_qrbdo._runs import Evidence
+from botorch_qrbdo._scales import unit_distances
 
 FIRST_RUNS = 5  # if these all fail, the set-up is at fault, and not the inputs
 _CLEAR_GAIN = 6.0  # in log likelihood

@@ -12,9 +12,11 @@ from botorch_qrbdo._assessment.verdict import ConstraintResult, judge_constraint
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._models.predictors import predictor_for
+from botorch_qrbdo._problem.fixed_design import at_design
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._scales import from_unit
 from botorch_qrbdo._threads import serial_blas
 
 _TYPICAL = 32  # points at which the model shows the outputs' sizes
@@ -23,7 +25,7 @@ _TYPICAL = 32  # points at which the model shows the outputs' sizes
 @serial_blas()
 @torch.no_grad()
 def index_bounds(
-    model: Model, problem: Problem, design: Any, *, tolerance: float = DEFAULT_TOLERANCE, seed: int = 0
+    model: Model, problem: Problem, design: Any = None, *, tolerance: float = DEFAULT_TOLERANCE, seed: int = 0
 ) -> dict[str, ConstraintResult]:
     """Each constraint's and system's index, probability and quantile at a design, with 95 % bounds.
 
@@ -34,7 +36,7 @@ def index_bounds(
         model: Any BoTorch model of the simulator's `m` outputs in physical units (not of their margins), such as
             `result.model` or one from `fit_kriging`.
         problem: Gives the laws, limits and targets.
-        design: `n_d` values, or a dict by name.
+        design: `n_d` values, or a dict by name; none if the problem has no design variables.
         tolerance: In reliability index, as in `Strategy`. It sets the samples, and what counts as `met`.
         seed: Of the samples.
 
@@ -46,8 +48,11 @@ def index_bounds(
         raise TypeError(f"model must be a BoTorch model, such as result.model, got {type(model).__name__}")
     if model.num_outputs != len(spec.output_names):
         raise ValueError(f"the model has {model.num_outputs} outputs, but the problem has {brief(spec.output_names)}")
-    design, (lower, upper) = as_design(spec, "design", design), spec.box.bounds
-    Y = predictor_for(model).mean(torch.lerp(lower, upper, sobol(_TYPICAL, len(lower), 0)), range(model.num_outputs))
-    margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), len(lower) + 3)
+    design = as_design(spec, "design", design)
+    Y = predictor_for(model).mean(
+        from_unit(sobol(_TYPICAL, len(spec.input_names), 0), spec.box.bounds), range(model.num_outputs)
+    )
+    margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), spec.n_varying + 3)
+    spec = spec if all(target.required for target in spec.targets) else at_design(spec, design)
     assessor = Assessor(spec, margins, checked_tolerance(tolerance), count("seed", seed, minimum=0))
     return judge_constraints(assessor.assess(design, fine=True))

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessment, Assessor, Optimism
 from botorch_qrbdo._problem.design_space import DesignSpace
+from botorch_qrbdo._problem.distributions import normal_cdf
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._quantiles.statistics import Z95
+from botorch_qrbdo._scales import to_unit
 from botorch_qrbdo.optim import OnePlusOneCMAES
 from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions, refine
 
@@ -21,6 +23,7 @@ _PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one 
 _COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 30.0, 10.0
 _PLAUSIBLE = Optimism(Z95)
 _SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
+_SHORT_STEP = 0.15  # in index
 _MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
 # The CMA-ES only has to cross a step, after which a gradient search takes over.
 _FIRST_STEP, _EVALUATIONS, _EVALUATIONS_EACH = 0.1, 60, 10
@@ -36,8 +39,9 @@ def local_optimum(
     space: DesignSpace, search_functions: SearchFunctions, start: Tensor, coarseness: float = 1.0, radius: float = 1.0
 ) -> tuple[Tensor, bool]:
     """The design (`n_d`) that a gradient search reaches from `start`, and whether it is feasible."""
-    lower, upper = space.bounds.numpy()
-    grids = {k: (sizes.numpy() - lower[k]) / (upper[k] - lower[k]) for k, sizes in space.catalogues.items()}
+    grids = {
+        k: to_unit(sizes[:, None], space.bounds[:, k, None])[:, 0].numpy() for k, sizes in space.catalogues.items()
+    }
     found = refine(search_functions, space.to_unit(start).numpy(), grids, coarseness, radius)
     unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-12, found.x.round(), found.x)
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
@@ -58,10 +62,12 @@ def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
         if (moved := distance(assessor, design, current.design)) < 1e-9:
             return current
         expected = search_functions(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
-        current = assessor.assess(design, fine=current.fine)
+        before, current = current, assessor.assess(design, fine=current.fine)
+        # The cost of failures was extrapolated from the last index, which holds only nearby.
+        steps = np.abs(np.subtract(current.indices, before.indices))[current.floating]
         excess, slack = current.excess(optimism), current.slack
         missed = np.abs(excess - expected) > slack + _MISS_SHARE * np.abs(expected)
-        if not (missed & (np.maximum(excess, expected) > -slack)).any():
+        if not (missed & (np.maximum(excess, expected) > -slack)).any() and not (steps > _SHORT_STEP).any():
             return current
         # After a short move the samples stay and the next is shorter, or sampling noise would keep the
         # search wandering along a flat valley.
@@ -75,19 +81,23 @@ def possible_saving(best: Assessment) -> tuple[float, Assessment]:
     """The share of its cost that the design could save if the quantiles were at their lower 95 % bounds, and where."""
     cheapest = settle(best, _PLAUSIBLE)
     saving = best.cost - cheapest.optimistic_cost(_PLAUSIBLE) if cheapest.violation(_PLAUSIBLE) == 0 else 0.0
-    return max(saving, 0.0) / max(abs(best.cost), _SMALLEST_COST * best.assessor.cost_scale), cheapest
+    return max(saving, 0.0) / max(abs(best.cost), _SMALLEST_COST * best.cost_scale), cheapest
 
 
 def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> Tensor:
     """Where the (1+1)-CMA-ES gets from an assessed design. It crosses steps and flats that stop gradients."""
     space, search_functions = start.assessor.spec.space, start.search_functions(optimism, start.nearby)
 
-    def evaluate(design: Tensor) -> tuple[float, np.ndarray]:
-        values = search_functions(space.to_unit(space.snap(design)).numpy()[None])[0]
+    n_d = len(start.design)
+
+    def evaluate(unit: Tensor) -> tuple[float, np.ndarray]:
+        values = search_functions(space.to_unit(space.snap(space.from_unit(unit))).numpy()[None])[0]
         return values[0], values[1:]
 
-    search = OnePlusOneCMAES(start.design, space.bounds, sigma=_FIRST_STEP, seed=rng)
-    return space.snap(search.run(evaluate, max_evaluations=_EVALUATIONS + _EVALUATIONS_EACH * len(start.design)))
+    search = OnePlusOneCMAES(
+        space.to_unit(start.design).clamp(0, 1), [[0.0] * n_d, [1.0] * n_d], sigma=_FIRST_STEP, seed=rng
+    )
+    return space.snap(space.from_unit(search.run(evaluate, max_evaluations=_EVALUATIONS + _EVALUATIONS_EACH * n_d)))
 
 
 class Survey:
@@ -107,6 +117,10 @@ class Survey:
         self._costs = assessor.survey_cost(self._designs)
         surveys = [statistic.survey(self._designs) for statistic in around.statistics]
         self._quantiles, self._sigmas = (torch.stack(parts, -1) for parts in zip(*surveys, strict=True))
+        for i in np.flatnonzero(around.floating):
+            target, unit = around.statistics[i].target, around.estimates[i].unit
+            self._costs = self._costs + target.price * normal_cdf(self._quantiles[:, i] / unit - target.beta)
+            self._quantiles[:, i] = -1.0
 
     def cheapest(self, below: float) -> list[Tensor]:
         """The cheapest design that seems feasible and costs less than `below`, if there is one."""
@@ -134,7 +148,9 @@ def find_best(
 ) -> tuple[Assessment, Survey]:
     """The best design on the surrogate, from local searches at `start`, at `others` and where a survey points."""
     space = assessor.spec.space
-    best = settle(assessor.assess(space.snap(space.bounds.mean(0) if start is None else start)))
+    best = settle(
+        assessor.assess(space.snap(space.from_unit(torch.full_like(space.bounds[0], 0.5)) if start is None else start))
+    )
     survey = Survey(best, rng)
     feasible = best.violation() == 0
     starts = survey.cheapest(best.cost if feasible else torch.inf)

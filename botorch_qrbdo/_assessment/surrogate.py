@@ -47,7 +47,7 @@ class Surrogate:
 
     def margins(self, spec: Specification, kinks: Mapping[str, Kink], *, pieces: bool) -> Margins:
         """Those of the outputs of `spec`. With `pieces`, an output that shows a kink is the largest of its modes."""
-        evidence, n_initial = self.evidence, self.evidence.s + 3
+        evidence, n_initial = self.evidence, self.spec.n_varying + 3
         # The first runs fill the space; later ones crowd at the limits.
         margins = margins_of(spec.outputs, self.model, self.Y, max(n_initial, _FEWEST_TYPICAL))
         own = [None if self.censored[:, output.columns].any() else kinks.get(output.name) for output in spec.outputs]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from scipy.special import ndtr
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
 from botorch_qrbdo._assessment.hot_spots import HotSpots
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
@@ -26,16 +26,18 @@ class ConstraintResult:
 
     Attributes:
         limit: The output's limit; `None` for a system. If it has several, the one that is crossed most.
-        quantile: The output that is crossed with the target probability; `None` for a system. For a member
-            with no target of its own, at its system's target. For a field, that of its worst entry; where limits
-            differ, as the same share of `limit`.
+        quantile: The output that is crossed with the target probability; `None` for a system, or with no target.
+            For a member with no target of its own, at its system's target. For a field, that of its worst entry;
+            where limits differ, as the same share of `limit`.
         quantile_bounds: Its bounds.
         beta: The reliability index. Above 8 it is `inf`, and below -3 `-inf`.
         beta_bounds: Its bounds.
-        target_beta: The index asked for; `None` for a member with no target of its own.
+        target_beta: The index asked for; `None` if it has none of its own.
         active: Whether it holds the design back: its index is within two tolerances of the target, or below.
+            With a failure cost or in `reliability`, whether its index is within reach.
         verdict: `"met"` if the lower bound is at most 1.25 tolerances short of the target, `"violated"` if
-            the upper bound is below the target, and otherwise `"uncertain"`; or `"in system"`.
+            the upper bound is below the target, and otherwise `"uncertain"`; or `"in system"`, or
+            `"no target"`.
         pf_with_failed_runs: If the simulator keeps failing in some region, a rough probability of failure with
             that region counted as failure too.
         shares: For a field, each entry's share of the failures: how often it is the worst when the field fails.
@@ -79,6 +81,9 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     lowest, highest = _INDEX_RANGE
     resolution = _resolution(design, estimate)
     beta, surely_above, surely_below = target.beta, -math.inf, math.inf
+    if estimate.counted is not None:
+        low, index, high = estimate.counted
+        return min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
     for _ in range(_MOST_STEPS):
         slope = max(estimate.slope, 1e-12 * estimate.unit)
         quantiles = (estimate.value + estimate.half_width, estimate.central, estimate.value - estimate.half_width)
@@ -119,8 +124,10 @@ def _judge(
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
         (output,) = target.groups[0]
-        if len(target.groups) > 1:  # It also fails with a collapse, but the quantile is its own output's.
-            statistic = assessor.reliability(replace(target, groups=target.groups[:1]), design.design, fine=True)
+        # The quantile is its own output's, though it may also fail with a collapse, and is at the index asked for.
+        level = target.required if target.floating and target.required is not None else target.beta
+        if (own := replace(target, groups=target.groups[:1], beta=level)) != target:
+            statistic = assessor.reliability(own, design.design, fine=True)
             estimate = statistic.estimate(2 * SEARCH_SAMPLES)
         reach = max(estimate.half_width, (_ROUGH_ERROR if rough else _resolution(design, estimate)) * estimate.slope)
         responses = as_double([estimate.value - reach, estimate.central, estimate.value + reach])
@@ -133,7 +140,17 @@ def _judge(
             shares = tuple(hot_spots.shares.tolist()) if assessor.spec.outputs[output].is_field else None
         first, quantile, last = values.tolist()
         bounds = min(first, last), max(first, last)
-    met = low >= target.beta - MET_WITHIN * assessor.tolerance
+    if target.floating:  # Beyond the levels that runs can reach, only the side is known.
+        low, high = (
+            min(low, LEVELS[1]) if low >= LEVELS[0] else -math.inf,
+            max(high, LEVELS[0]) if high <= LEVELS[1] else math.inf,
+        )
+    required = target.required if target.floating else target.beta
+    if required is None:
+        verdict, quantile, bounds = "no target", None, None
+    else:
+        met = low >= required - MET_WITHIN * assessor.tolerance
+        verdict = "met" if met else "violated" if high < required else "uncertain"
     return ConstraintResult(
         limit=limit,
         quantile=quantile,
@@ -141,9 +158,9 @@ def _judge(
         beta=beta,
         beta_bounds=(low, high),
         shares=shares,
-        target_beta=target.beta,
+        target_beta=required,
         active=active,
-        verdict="met" if met else "violated" if high < target.beta else "uncertain",
+        verdict=verdict,
     )
 
 
@@ -155,10 +172,14 @@ def judge_constraints(
     `at_least` holds known bounds on indices, and the targets named in `rough` were assessed roughly.
     """
     spec, active = design.assessor.spec, design.active
-    results = {}
+    results: dict[str, ConstraintResult] = {}
     for i, (statistic, estimate) in enumerate(zip(design.statistics, design.estimates, strict=True)):
         name = statistic.target.name
-        results[name] = _judge(design, statistic, estimate, i in active, at_least.get(name, -math.inf), name in rough)
+        found = _judge(design, statistic, estimate, i in active, at_least.get(name, -math.inf), name in rough)
+        if name in results:  # With a target and a failure cost, the second estimate is the one at its own index.
+            first = results[name]
+            found = replace(first, beta=found.beta, beta_bounds=found.beta_bounds) if not first.active else first
+        results[name] = found
     for output, name in enumerate(spec.stated.constraints):
         if name not in results:
             systems = [i for i, target in enumerate(spec.targets) if output in target.outputs]

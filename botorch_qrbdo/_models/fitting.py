@@ -18,6 +18,7 @@ from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, Likelihood, away_from_zero
 from botorch_qrbdo._models.process import Covariance, Process
 from botorch_qrbdo._models.warps import OutputMap
+from botorch_qrbdo._scales import to_unit, widths
 from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
@@ -57,7 +58,11 @@ def fit_hyperparameters(
     s = X.shape[-1]
     if not (y := y[:, ~is_constant(y)]).numel():
         return (Hyperparameters.uniform(s) if previous is None else previous), FAILED
-    unit = (X - bounds[0]) / (bounds[1] - bounds[0])
+    if not (varies := (bounds[1] > bounds[0]).cpu().numpy()).all():
+        kept = previous and previous.of_inputs(varies)
+        theta, misfit = fit_hyperparameters(X[:, varies], y, bounds[:, varies], family, kept, restart, pieces)
+        return theta.with_constants(varies), misfit
+    unit = to_unit(X, bounds) if family.flexible else (X - bounds[0]) / widths(bounds)
     with np.errstate(all="ignore"):
         likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces)
     free, centre = likelihood.free, likelihood.centre.vector()
@@ -110,12 +115,13 @@ def build_process(
         X,
         y if output_map is None else output_map.forward(y),
         bounds=bounds,
-        lengthscales=X.new_tensor(np.exp(theta.log_lengthscales)),
+        lengthscales=X.new_tensor(np.exp(theta.log_lengthscales)).where(bounds[1] > bounds[0], math.inf),
         bends=X.new_tensor(away_from_zero(theta.input_bends)) if family.flexible else None,
         covariance=Covariance(
             kernel=family.kernel,
             linear=math.exp(theta.log_linear) if family.flexible else 0.0,
             noise=math.exp(theta.log_noise) if family.noisy else 0.0,
+            logarithmic=family.flexible,
         ),
         output_map=output_map,
         censored=censored,
@@ -245,7 +251,7 @@ def fit_kriging(
     for name, values in (("train_X", X), ("train_Y", Y), ("bounds", box)):
         if not values.isfinite().all():
             raise ValueError(f"{name} is not finite in row {int(torch.nonzero(~values.isfinite())[0, 0])}")
-    if box.shape != (2, X.shape[1]) or (box[0] >= box[1]).any():
+    if box.shape != (2, X.shape[1]) or (box[0] > box[1]).any() or (box[0] == box[1]).all():
         raise ValueError(f"bounds must be 2 x {X.shape[1]} with lower below upper, got {box.tolist()}")
     if kernel not in KERNELS:
         raise ValueError(f"kernel must be one of {list(KERNELS)}, got {kernel!r}")
@@ -266,7 +272,7 @@ def fit_kriging(
 
 def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
     """The data with rows that no kernel can tell apart replaced by their average."""
-    unit = (X - bounds[0]) / (bounds[1] - bounds[0])
+    unit = to_unit(X, bounds)
     first = (torch.cdist(unit, unit, p=math.inf) < 1e-8).int().argmax(-1)
     kept, group, sizes = first.unique(return_inverse=True, return_counts=True)
     if len(kept) == len(X):

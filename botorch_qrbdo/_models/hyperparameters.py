@@ -1,8 +1,9 @@
 """Which Kriging models a fit chooses from, and the numbers that pick one of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.kernels import KernelName
@@ -61,6 +62,16 @@ class Hyperparameters:
             log_linear=log_linear,
             log_noise=log_noise,
         )
+
+    def of_inputs(self, kept: NDArray[np.bool_]) -> "Hyperparameters":
+        """Those of a model of some inputs alone."""
+        return replace(self, log_lengthscales=self.log_lengthscales[kept], input_bends=self.input_bends[kept])
+
+    def with_constants(self, kept: NDArray[np.bool_]) -> "Hyperparameters":
+        """The inverse of `of_inputs`, with zeros for the others."""
+        lengthscales, bends = np.zeros((2, len(kept)))
+        lengthscales[kept], bends[kept] = self.log_lengthscales, self.input_bends
+        return replace(self, log_lengthscales=lengthscales, input_bends=bends)
 
     def vector(self) -> Array:
         """All `2 s + 3` in a row, for an optimizer."""

@@ -27,11 +27,15 @@ Owners = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Split:
-    """The piece that `owners` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit."""
+    """The piece that `owners` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit.
+
+    Of that, `contradiction` comes from pieces that exceed runs which they do not own.
+    """
 
     owners: Owners
     theta: Hyperparameters
     misfit: float
+    contradiction: float
 
 
 class Splitter:
@@ -47,7 +51,10 @@ class Splitter:
         return build_process(self._X, self._field.y, self._bounds, FAMILY, theta, output_map, censored, variance)
 
     def smooth(self, start: Hyperparameters | None) -> tuple[Hyperparameters, float]:
-        """The best hyperparameters of a single piece, and their misfit."""
+        """The best hyperparameters of a single piece, and their misfit.
+
+        Of that, `contradiction` comes from pieces that exceed runs which they do not own.
+        """
         return fit_hyperparameters(self._X, self._field.y, self._bounds, FAMILY, start, restart=start is None)
 
     def _scores(self, process: Process, owners: Owners) -> tuple[np.ndarray, np.ndarray, float]:
@@ -89,7 +96,7 @@ class Splitter:
             if last or (moved == owners).all():
                 break
             owners = moved
-        return Split(moved, theta, misfit + penalty)
+        return Split(moved, theta, misfit + penalty, penalty)
 
     def continued(self, owners: Sequence[int], theta: Hyperparameters) -> Split:
         """An earlier split, with the newer runs."""

@@ -13,6 +13,7 @@ from botorch_qrbdo._models.censoring import Censored, impute
 from botorch_qrbdo._models.cpu import CpuProcess
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
 from botorch_qrbdo._models.warps import OutputMap, warp
+from botorch_qrbdo._scales import is_logarithmic, logged, widths
 from botorch_qrbdo._threads import serial_blas
 
 NUGGET = 1e-12  # of the largest prior variance: about the least that a Cholesky factor survives
@@ -29,11 +30,13 @@ class Covariance:
         kernel: The form of the Matérn 5/2 correlation.
         linear: The weight of a linear term, which lets a slope be steep without the function being curved.
         noise: The variance of the noise on a run.
+        logarithmic: Whether inputs that span many decades are taken on a log scale.
     """
 
     kernel: KernelName = "radial"
     linear: float = 0.0
     noise: float = 0.0
+    logarithmic: bool = False
 
 
 class Process(torch.nn.Module):
@@ -100,7 +103,9 @@ class Process(torch.nn.Module):
             lengthscales=lengthscales,
             bends=torch.zeros_like(lengthscales) if bends is None else bends,
             noise=noise,
-            _settings=X.new_tensor([list(KERNELS).index(covariance.kernel), covariance.linear, covariance.noise]),
+            _settings=X.new_tensor(
+                [list(KERNELS).index(covariance.kernel), covariance.linear, covariance.noise, covariance.logarithmic]
+            ),
             _map=(output_map or OutputMap.identity(y)).rows,
         )
         self._read_settings()
@@ -155,8 +160,11 @@ class Process(torch.nn.Module):
 
     def _read_settings(self) -> None:
         """Derive from the buffers what is kept as Python objects."""
-        kernel, linear, noise = self._settings.tolist()
-        self.covariance = Covariance(list(KERNELS)[int(kernel)], linear, noise)
+        kernel, linear, noise, logarithmic = self._settings.tolist()
+        self.covariance = Covariance(list(KERNELS)[int(kernel)], linear, noise, bool(logarithmic))
+        self._logged = self.covariance.logarithmic and bool(is_logarithmic(self.bounds).any())
+        ends = logged(self.bounds, self.bounds) if self._logged else self.bounds
+        self._lower, self._width = ends[0], widths(ends)
         self.output_map = OutputMap(self._map)
         self.n_inputs, self.size = self.X.shape[-1], self.y.shape[-1]
         self._warped = bool(self.bends.any())
@@ -198,8 +206,7 @@ class Process(torch.nn.Module):
 
     def straightened(self, X: Tensor) -> Tensor:
         """`X` (`... x s`) after the input warps, in a unit cube about the origin."""
-        lower, upper = self.bounds
-        unit = (self._checked(X) - lower) / (upper - lower)
+        unit = (self._checked(X) - self._lower) / self._width
         if self._warped:
             unit = warp(unit, self.bends)
         return unit - 0.5
@@ -210,7 +217,7 @@ class Process(torch.nn.Module):
     def _checked(self, X: Tensor) -> Tensor:
         if X.shape[-1:] != (self.n_inputs,):
             raise ValueError(f"the model has {self.n_inputs} inputs, but X has shape {tuple(X.shape)}")
-        return X.double()
+        return logged(X.double(), self.bounds) if self._logged else X.double()
 
     def _prior(self, left: Tensor, right: Tensor) -> Tensor:
         correlation = KERNELS[self.covariance.kernel](left, right)
@@ -233,12 +240,11 @@ class Process(torch.nn.Module):
         if X.requires_grad or not X.is_cpu:
             return None
         if self._cpu is None and self._weights.is_cpu and not self._weights.requires_grad:
-            lower, upper = self.bounds.numpy()[..., None]
             self._cpu = CpuProcess(
                 kernel=self.covariance.kernel,
                 linear=self.covariance.linear,
-                lower=lower,
-                width=upper - lower,
+                lower=self._lower.numpy()[:, None],
+                width=self._width.numpy()[:, None],
                 scale=math.sqrt(5) / self.lengthscales.numpy()[:, None],
                 bends=self.bends.numpy()[:, None] if self._warped else None,
                 features=self._features.numpy(),
@@ -270,7 +276,7 @@ class Process(torch.nn.Module):
         """The predicted means and standard deviations at `X` (`... x s`), each `... x len(entries)`."""
         rows = self._rows(X)
         if (fast := self._on_cpu(X)) is None:
-            blocks = [self._mean_and_spread(block, entries) for block in rows.split(_BLOCK)]
+            blocks = [self._mean_and_spread(block, entries) for block in X.reshape(rows.shape).split(_BLOCK)]
             mean, spread = (torch.cat(parts) for parts in zip(*blocks, strict=True))
             sigma = spread * self.variance[entries].sqrt()
         elif self.size == 1:
@@ -315,7 +321,7 @@ class Process(torch.nn.Module):
         """The variance (`...`) of the `weights` (`B`) times one entry at `X` (`... x B x s`)."""
         if (fast := self._on_cpu(X)) is None or fast.kernel != "radial":
             return self.variance[entry] * (self.cross_covariance(X, X) @ weights @ weights)
-        variances = fast.variance_of_sums(X.reshape(-1, *X.shape[-2:]).numpy(), weights.numpy())
+        variances = fast.variance_of_sums(self._checked(X).reshape(-1, *X.shape[-2:]).numpy(), weights.numpy())
         ratio = float(self.variance[entry]) / fast.variance if entry else 1.0
         return torch.from_numpy(variances * ratio).reshape(X.shape[:-2])
 

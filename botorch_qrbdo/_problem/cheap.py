@@ -36,6 +36,8 @@ class Cheap:
     def _try(self, trial: Tensor) -> None:
         returned = self._call(trial.clone())
         self._checked(returned, trial, strict=True)
+        if isinstance(returned, int | float) and returned != self._call(trial[:1].clone()):
+            raise ValueError(f"{self.label} must return one value for each row, but returned one for all")
         self.boolean = (
             returned.dtype == torch.bool if isinstance(returned, Tensor) else np.asarray(returned).dtype == bool
         )
@@ -77,6 +79,8 @@ class Cheap:
             values = as_double(returned).detach().to(rows.device)
         except (TypeError, ValueError):
             raise TypeError(f"{self.label} must return numbers, got {type(returned).__name__}") from None
+        if isinstance(returned, int | float):  # a constant
+            values = values.expand(len(rows))
         if values.shape != rows.shape[:1]:
             raise ValueError(
                 f"{self.label} must return one value for each row, shape ({len(rows)},), but returned shape "
@@ -93,5 +97,5 @@ class Cheap:
 
         Unless `strict`, NaN and infinity become huge, so that a search turns away from a pole on a bound.
         """
-        rows = points.detach().reshape(-1, points.shape[-1])
+        rows = points.detach().reshape(points.shape[:-1].numel(), points.shape[-1])
         return self._checked(self._call(rows.clone()), rows, strict).reshape(points.shape[:-1])

@@ -16,9 +16,11 @@ class DesignVariable:
 
     Args:
         lower: The smallest design value.
-        upper: The largest design value.
+        upper: The largest design value. If it equals `lower`, the variable is frozen there; if it is at least
+            1,000 times a positive `lower`, the variable is searched and modelled on a log scale.
         scatter: The law of the realised value, such as `Normal(cov=0.02)`. Its mean is the design value.
-        values: The catalogue of allowed values, in place of `lower` and `upper`.
+        values: The catalogue of allowed values, in place of `lower` and `upper`. If all are integers and there is
+            no scatter, functions of named inputs and templates get integers.
     """
 
     lower: float | None = None
@@ -36,12 +38,13 @@ def catalogue_of(variable: DesignVariable) -> list[float]:
 def range_of(variable: DesignVariable) -> tuple[float, float]:
     """The smallest and the largest design value."""
     if variable.values is None:
-        return ordered(finite("lower", variable.lower), finite("upper", variable.upper))
+        lower, upper = finite("lower", variable.lower), finite("upper", variable.upper)
+        return (lower, upper) if lower == upper else ordered(lower, upper)
     if variable.lower is not None or variable.upper is not None:
         raise ValueError("give either lower and upper, or values=")
     catalogue = catalogue_of(variable)
-    if len(catalogue) < 2:
-        raise ValueError(f"values= needs at least two different sizes, got {catalogue}")
+    if not catalogue:
+        raise ValueError("values= needs at least one size")
     return catalogue[0], catalogue[-1]
 
 
@@ -68,6 +71,8 @@ class Constraint:
         beta: The smallest allowed reliability index, in place of `pf`. A member of a `System` needs neither.
         size: Makes it a field of that many outputs side by side, such as the stress at every node, which fails
             when any entry is past its limit. A problem has at most 100,000 outputs in all.
+        failure_cost: What a failure costs. That times its probability is added to the cost, and a target is
+            then optional.
     """
 
     upper: Any = None
@@ -75,6 +80,7 @@ class Constraint:
     pf: float | None = None
     beta: float | None = None
     size: int | None = None
+    failure_cost: float | None = None
 
 
 @dataclass(frozen=True)
@@ -86,12 +92,14 @@ class System:
             `["a", "b"]` is a series system, `[["a", "b"]]` a parallel one.
         pf: The largest allowed probability that the system fails.
         beta: The smallest allowed reliability index, in place of `pf`.
+        failure_cost: As for a `Constraint`.
     """
 
     groups: Sequence[str | Sequence[str]]
     _: KW_ONLY
     pf: float | None = None
     beta: float | None = None
+    failure_cost: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.groups, str):  # a generator of groups can be read only once
@@ -126,7 +134,7 @@ class RandomCost:
 def check_cost(cost: Any) -> None:
     """Refuse what is neither a function nor a sound `RandomCost`."""
     if not isinstance(cost, RandomCost):
-        if not callable(cost):
+        if not (cost is None or callable(cost) or isinstance(cost, int | float)):
             raise TypeError(f"expected a function of the design or a RandomCost, got {cost!r}")
     elif cost.function is not None and not callable(cost.function):
         raise TypeError(f"function must be callable, got {cost.function!r}")
@@ -139,11 +147,20 @@ class Target:
     """A reliability index required of a series of parallel groups of outputs, given by their places.
 
     A single constraint is the one group that holds its own output.
+
+    Attributes:
+        beta: The index. If it is `floating`, only where the search for the design's own index begins.
+        floating: Whether that index is wanted, in place of a quantile at a given one.
+        price: The cost of a failure.
+        required: The index asked for, if any.
     """
 
     name: str
     groups: tuple[tuple[int, ...], ...]
     beta: float
+    floating: bool = False
+    price: float = 0.0
+    required: float | None = None
 
     @property
     def pf(self) -> float:

@@ -1,10 +1,12 @@
 """A problem as paragraphs and tables."""
 
+from scipy.special import ndtr
 from torch import Tensor
 
 from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._scales import is_logarithmic
 from botorch_qrbdo._tables import Table
 
 
@@ -16,10 +18,23 @@ def describe(spec: Specification) -> list[str | Table]:
         if name in spec.stated.design:
             sizes = catalogue_of(spec.stated.design[name])
             role = "design, {:g} to {:g}".format(*spec.law.ranges[column])
-            role += f" in {len(sizes)} sizes" if sizes else ""
-        law = repr(spec.law.laws[column]) if column in spec.law.laws else "exact"
+            role += (
+                f" in {len(sizes)} sizes" if sizes else ", log scale" * bool(is_logarithmic(spec.space.bounds)[column])
+            )
+        law = (
+            repr(spec.law.laws[column])
+            if column in spec.law.laws
+            else "constant"
+            if column in spec.law.constants
+            else "exact"
+        )
         inputs.append((name, role, law, f"{lower:.6g} to {upper:.6g}"))
-    targets = {target.name: f"pf {target.pf:.3g} (index {target.beta:.2f})" for target in spec.targets}
+    wanted: dict[str, list[str]] = {target.name: [] for target in spec.targets}
+    for target in spec.targets:
+        if target.required is not None:
+            wanted[target.name].append(f"pf {ndtr(-target.required):.3g} (index {target.required:.2f})")
+        wanted[target.name] += [f"a failure costs {target.price:g}"] if target.price else []
+    targets = {name: ", ".join(parts) or "none" for name, parts in wanted.items()}
     limits = [
         (output.name, failure_of(output), targets.get(output.name, "its system's")) for output in spec.constraints
     ]
@@ -34,7 +49,7 @@ def describe(spec: Specification) -> list[str | Table]:
     if spec.law.pairs:
         pairs = [(", ".join(pair), f"{value:g}") for pair, value in spec.law.pairs.items()]
         blocks.append(Table(("inputs", "copula correlation"), pairs))
-    cost = "a function of the design"
+    cost = "a function of the design" if callable(spec.stated.cost) else f"{spec.stated.cost or 'none'}"
     if isinstance(spec.stated.cost, RandomCost):
         cost = "the mean" if spec.stated.cost.quantile is None else f"the {spec.stated.cost.quantile:g} quantile"
         cost += " of the simulator's last output" if spec.simulated_cost else " of a function of the inputs"

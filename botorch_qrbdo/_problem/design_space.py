@@ -10,17 +10,18 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.cheap import Cheap
 from botorch_qrbdo._problem.definitions import DesignVariable, catalogue_of, range_of
 from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._scales import from_unit, to_unit
 
 
 class DesignSpace:
     """Bounds, catalogues and soft constraints."""
 
     def __init__(self, variables: Mapping[str, DesignVariable], soft: Sequence[Callable[..., Any]]) -> None:
-        self.bounds = as_double([range_of(variable) for variable in variables.values()]).T.contiguous()
+        self.bounds = as_double([range_of(variable) for variable in variables.values()]).reshape(-1, 2).T.contiguous()
         self.catalogues = {
             column: as_double(catalogue_of(variable))
             for column, variable in enumerate(variables.values())
-            if variable.values is not None
+            if len(catalogue_of(variable)) > 1
         }
         # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
         self.trial_designs = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
@@ -32,15 +33,25 @@ class DesignSpace:
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Designs at `unit` (`... x n_d`), kept within the bounds."""
-        return torch.lerp(self.bounds[0], self.bounds[1], unit.clamp(0, 1))
+        return from_unit(unit, self.bounds)
 
     def to_unit(self, designs: Tensor) -> Tensor:
         """The inverse of `from_unit`."""
-        return (designs - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
+        return to_unit(designs, self.bounds)
+
+    @property
+    def open_bounds(self) -> Tensor:
+        """The bounds, with room above a frozen variable for a search that needs some. `snap` takes it back."""
+        return torch.stack(
+            [
+                self.bounds[0],
+                self.bounds[1].where(self.bounds[1] > self.bounds[0], self.bounds[0] + 1 + self.bounds[0].abs()),
+            ]
+        )
 
     def snap(self, designs: Tensor) -> Tensor:
-        """`designs` (`... x n_d`) with each catalogue variable at its nearest size."""
-        snapped = designs.clone()
+        """`designs` (`... x n_d`) with catalogue variables at their nearest sizes, and frozen ones in place."""
+        snapped = designs.where(self.bounds[1].to(designs) > self.bounds[0].to(designs), self.bounds[0].to(designs))
         for column, sizes in self.catalogues.items():
             sizes = sizes.to(designs)
             snapped[..., column] = sizes[(designs[..., column, None] - sizes).abs().argmin(-1)]

@@ -4,9 +4,11 @@ A law is checked when a `Problem` receives it, so that the error can name the va
 """
 
 import math
+import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import cache, wraps
+from functools import cache, cached_property, wraps
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -17,6 +19,7 @@ from torch.special import log_ndtr, ndtri
 from botorch_qrbdo._checks import as_double, finite, ordered, positive
 
 _SMALLEST_TAIL = 1e-300
+_FEWEST_MEASURED, _END_PART = 8, 5  # a tail is continued with the slope of the last fifth, or of this many values
 _Law = TypeVar("_Law", bound=type[Any])
 
 
@@ -62,6 +65,11 @@ class Distribution(ABC):
     @abstractmethod
     def check(self, means: tuple[float, float] | None) -> None:
         """Refuse bad parameters. `means` is the design's range for a scatter, else `None`."""
+
+    @property
+    def n_measured(self) -> int | None:
+        """How many measured values it rests on, if any."""
+        return None
 
     def is_affine(self, means: tuple[float, float]) -> bool:
         """Whether, at a fixed score, the value is an affine function of the mean."""
@@ -246,6 +254,10 @@ class Truncated(Distribution):
     def __repr__(self) -> str:
         return f"Truncated({as_distribution(self.law)!r}, lower={self.lower}, upper={self.upper})"
 
+    @property
+    def n_measured(self) -> int | None:
+        return as_distribution(self.law).n_measured
+
     def _masses(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The parent law's probability below, between and above the cuts."""
         law = as_distribution(self.law)
@@ -277,6 +289,51 @@ class Truncated(Distribution):
             raise ValueError(f"{self!r} keeps none of the law's probability")
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class _Measured(Distribution):
+    """Measured values, joined by straight lines on normal probability paper and continued beyond both ends."""
+
+    data: Tensor
+
+    def __repr__(self) -> str:
+        return f"measured({len(self.data)} values, {self.data.min():.6g} to {self.data.max():.6g})"
+
+    @property
+    def n_measured(self) -> int:
+        return len(self.data)
+
+    @cached_property
+    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Scores, and the values there."""
+        values, n = self.data.sort().values.numpy(), len(self.data)
+        scores = ndtri((torch.arange(n).double() + 0.625) / (n + 0.25)).numpy()  # Blom's positions
+        end, beyond = max(n // _END_PART, _FEWEST_MEASURED), np.linspace(0.05, 40, 800)
+        up = values[-1] + np.polyfit(scores[-end:], values[-end:], 1)[0].clip(0) * beyond
+        if values[0] > 0:  # positive data stay positive
+            down = values[0] * np.exp(-np.polyfit(scores[:end], np.log(values[:end]), 1)[0].clip(0) * beyond)
+        else:
+            down = values[0] - np.polyfit(scores[:end], values[:end], 1)[0].clip(0) * beyond * (values[0] != 0)
+        return np.concatenate([scores[0] - beyond[::-1], scores, scores[-1] + beyond]), np.concatenate(
+            [down[::-1], values, up]
+        )
+
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        return as_double(np.interp(scores.cpu().numpy(), *self._curve)).to(scores)
+
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        return as_double(np.interp(values.cpu().numpy(), *self._curve[::-1])).to(values)
+
+    def check(self, means: tuple[float, float] | None) -> None:
+        if means is not None:
+            raise TypeError("scatter must be a law of this package, whose mean can follow the design")
+        if self.data.ndim != 1 or len(self.data) < _FEWEST_MEASURED or not self.data.isfinite().all():
+            raise ValueError(
+                f"expected a law, a number, or at least {_FEWEST_MEASURED} finite measured values in one column"
+            )
+        if self.data.min() == self.data.max():
+            raise ValueError("the measured values are all the same; give that number for a constant")
+
+
 @dataclass(frozen=True, repr=False)
 class _Foreign(Distribution):
     """A frozen SciPy law, or a torch law that has `icdf`."""
@@ -288,6 +345,10 @@ class _Foreign(Distribution):
         low, median, high = self.values_at(as_double([-1.0, 0.0, 1.0])).tolist()
         return f"{name}(median={median:.6g}, 68 % in [{low:.6g}, {high:.6g}])"
 
+    @cached_property
+    def _is_discrete(self) -> bool:
+        return hasattr(self.law, "pmf") and bool(self.law.pmf(self._method("ppf", "icdf")(0.5)) > 0)
+
     def _method(self, *names: str) -> Any:
         return next(getattr(self.law, name) for name in names if hasattr(self.law, name))
 
@@ -297,6 +358,8 @@ class _Foreign(Distribution):
             levels = normal_cdf(scores).clamp(1e-16, 1 - 1e-16).reshape(-1)
             return self.law.icdf(levels).reshape(scores.shape).to(scores)
         tail = normal_cdf(-scores.abs()).clamp_min(_SMALLEST_TAIL).cpu().numpy()
+        if hasattr(self.law, "pmf"):  # SciPy takes these tails from one, and gives NaN or minus one beyond
+            tail = tail.clip(1e-15 if self._is_discrete else 0)
         low = (scores < 0).cpu().numpy()
         values = np.empty_like(tail)
         values[low] = self._method("ppf", "icdf")(tail[low])
@@ -315,20 +378,27 @@ class _Foreign(Distribution):
         if means is not None:
             raise TypeError("scatter must be a law of this package, whose mean can follow the design")
         try:
-            values = self.values_at(as_double([-2.0, -1.0, 0.0, 1.0, 2.0]))
+            values = self.values_at(as_double([-6.0, -2.0, -1.0, 0.0, 1.0, 2.0, 6.0]))
         except (NotImplementedError, RuntimeError, StopIteration, TypeError, ValueError) as error:
             raise ValueError(
                 f"{type(self.law).__name__} gives no quantiles of one variable ({error!r}); use a frozen SciPy law"
             ) from None
-        discrete = hasattr(self.law, "pmf") and not hasattr(self.law, "pdf")
-        if discrete or not (values.isfinite().all() and (values.diff() > 0).all()):
-            raise ValueError("the law must be continuous, with valid parameters and a positive std")
+        if not (values.isfinite().all() and (values.diff() >= 0).all() and values[0] < values[-1]):
+            raise ValueError("the law must have valid parameters and a positive std; for a constant, give the number")
 
 
 def as_distribution(law: Any) -> Distribution:
-    """One of this package's laws as it is; a SciPy or torch law wrapped."""
+    """One of this package's laws as it is; a SciPy or torch law, or measured values, wrapped."""
     if isinstance(law, Distribution):
         return law
     if hasattr(law, "ppf") or hasattr(law, "icdf"):
         return _Foreign(law)
+    if hasattr(law, "__len__") and not isinstance(law, str | bytes | Mapping):
+        data = as_double(law).detach().cpu().clone()
+        return _Measured(data[:, 0] if data.shape[1:] == (1,) else data)
     raise TypeError(f"expected a law such as Normal(mean=, std=), or one from SciPy or torch; got {law!r}")
+
+
+def is_constant_input(law: Any) -> bool:
+    """Whether an entry of the environment is one number, and no law."""
+    return isinstance(law, numbers.Real) or (isinstance(law, Tensor | np.ndarray) and law.ndim == 0)

@@ -1,6 +1,7 @@
 """Warnings about statements that are allowed, but more often mean something else."""
 
-from collections.abc import Collection, Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import scipy.stats
@@ -9,6 +10,8 @@ from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import Truncated
 from botorch_qrbdo._problem.inputs import AugmentedSpace, InputLaw
+
+_FEWEST_BEYOND = 5  # measured values past a quantile, for the data to place it
 
 
 def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -> Iterator[str]:
@@ -42,10 +45,22 @@ def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -
 def doubted_targets(targets: Sequence[Target]) -> Iterator[str]:
     """A reliability given as a probability of failure."""
     for target in targets:
-        if target.beta < 0:
+        if target.beta < 0 and not target.floating:
             yield (
                 f"{target.name!r} may fail {100 * target.pf:.3g} % of the time: pf is the chance of failure. "
                 f"For that chance of being safe, write pf={1 - target.pf:.3g} or beta={-target.beta:.3g}."
+            )
+
+
+def beyond_the_data(law: InputLaw, indices: Mapping[str, float]) -> Iterator[str]:
+    """A probability so small that measured values cannot show it."""
+    name, index = max(indices.items(), key=lambda item: item[1], default=("", -math.inf))
+    for column, marginal in law.laws.items():
+        if (n := marginal.n_measured) and index > 0 and n * (pf := float(scipy.stats.norm.sf(index))) < _FEWEST_BEYOND:
+            yield (
+                f"The law of {law.names[column]!r} is {n} measured values, which show probabilities down to about "
+                f"{_FEWEST_BEYOND / n:.2g}. At pf={pf:.2g}, {name!r} rests on a tail extrapolated beyond the data: "
+                "fit a law whose tail you can defend."
             )
 
 

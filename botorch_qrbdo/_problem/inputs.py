@@ -2,6 +2,7 @@
 
 import copy
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,10 @@ from torch import Tensor
 from botorch_qrbdo._checks import as_double, finite, naming, ordered
 from botorch_qrbdo._labels import columns_of, match
 from botorch_qrbdo._problem.definitions import DesignVariable, range_of
-from botorch_qrbdo._problem.distributions import Distribution, as_distribution
+from botorch_qrbdo._problem.distributions import Distribution, as_distribution, is_constant_input
 from botorch_qrbdo._tables import Table, as_html
 
+_SUPPORT_SCORES, _ATOM_SCORES = torch.linspace(-7, 7, 28_001).double(), torch.linspace(-3, 3, 601).double()
 _ROUNDING = 1e-6  # of a correlation matrix computed in float32
 
 
@@ -68,8 +70,21 @@ def _as_pairs(correlation: Any, inputs: Sequence[str], random: Sequence[str]) ->
     return {(names[i], names[j]): float(matrix[i, j]) for i, j in matrix.triu(1).nonzero().tolist()}
 
 
+def _has_atoms(law: Distribution) -> bool:
+    """Whether values repeat or are all whole, in the body of the law, where rounding cannot be the cause."""
+    values = law.values_at(_ATOM_SCORES)
+    return bool((values.diff() == 0).any() or (values == values.round()).all())
+
+
 class InputLaw:
-    """Marginal laws joined by a Gaussian copula. Scores have one column for each random input."""
+    """Marginal laws joined by a Gaussian copula. Scores have one column for each random input.
+
+    Attributes:
+        laws: Of the random inputs, by column.
+        constants: The environment's, by column.
+        supports: The possible values, in order, of inputs that have some with a probability of their own.
+        whole_numbers: The names of the inputs that are always integers.
+    """
 
     def __init__(
         self,
@@ -80,11 +95,33 @@ class InputLaw:
         self.names = (*design, *environment)
         self.ranges = [range_of(variable) for variable in design.values()]
         laws = [*(variable.scatter for variable in design.values()), *environment.values()]
+        self.constants = {
+            column: finite(f"the constant {self.names[column]!r}", law)
+            for column, law in enumerate(laws)
+            if is_constant_input(law)
+        }
         self.laws: dict[int, Distribution] = {
-            column: as_distribution(law) for column, law in enumerate(laws) if law is not None
+            column: as_distribution(law)
+            for column, law in enumerate(laws)
+            if law is not None and column not in self.constants
         }
         if not self.laws:
             raise ValueError("the problem has no random input: add an environment, or scatter to a variable")
+        self.supports = {
+            column: law.values_at(_SUPPORT_SCORES).unique()
+            for column, law in self.laws.items()
+            if column >= len(design) and _has_atoms(law)
+        }
+        whole = [column for column, values in self.supports.items() if (values == values.round()).all()]
+        whole += [column for column in self.constants if isinstance(laws[column], numbers.Integral)]
+        whole += [
+            column
+            for column, variable in enumerate(design.values())
+            if variable.scatter is None
+            and variable.values is not None
+            and all(isinstance(v, numbers.Integral) for v in variable.values)
+        ]
+        self.whole_numbers = tuple(self.names[column] for column in sorted(whole))
         self.pairs = _as_pairs(correlation, self.names, [self.names[column] for column in self.laws])
         self.mixing, failed = torch.linalg.cholesky_ex(self._correlation_matrix(self.pairs))
         if failed or self.mixing.diagonal().min() < 1e-6:
@@ -108,10 +145,14 @@ class InputLaw:
             matrix[i, j] = matrix[j, i] = float(value)
         return matrix
 
-    def box(self, radius: float, limits: Mapping[str, tuple[float | None, float | None]]) -> AugmentedSpace:
-        """The box out to normal scores of plus and minus `radius` at any design, cut at `limits`."""
+    def box(
+        self, radius: float, limits: Mapping[str, tuple[float | None, float | None]], design: Tensor | None = None
+    ) -> AugmentedSpace:
+        """The box out to normal scores of plus and minus `radius` at `design` or at any, cut at `limits`."""
         bounds = torch.zeros(2, len(self.names), dtype=torch.float64)
-        bounds[:, : len(self.ranges)] = as_double(self.ranges).T
+        bounds[:, : len(self.ranges)] = as_double(self.ranges).reshape(-1, 2).T if design is None else design
+        for column, value in self.constants.items():
+            bounds[:, column] = value
         for column, law in self.laws.items():
             means = bounds[:, column].unsqueeze(-1) if column < len(self.ranges) else None
             bounds[:, column] = torch.stack(law.values_at(as_double([-radius, radius]), means).aminmax())
@@ -127,7 +168,11 @@ class InputLaw:
                 if lower > low or upper < high:
                     raise ValueError(f"{ends} cuts into the design range; change the DesignVariable instead")
                 natural = bounds[:, column].tolist()
-                if lower >= natural[1] or upper <= natural[0]:
+                if (
+                    lower > natural[1]
+                    or upper < natural[0]
+                    or (natural[0] < natural[1] and (lower == natural[1] or upper == natural[0]))
+                ):
                     raise ValueError(f"{ends} leaves nothing of the input's range {natural}")
                 bounds[:, column].clamp_(lower, upper)
         return AugmentedSpace(self.names, bounds)
@@ -148,6 +193,8 @@ class BaseSample:
         self.correlated = (law.mixing.to(scores) @ scores.T if law.pairs else scores.T).contiguous()
         self.offset = scores.new_zeros(len(law.names), len(scores))
         self.gain = scores.new_ones(len(law.ranges), len(scores))
+        for column, value in law.constants.items():
+            self.offset[column] = value
         self._curved: list[tuple[int, int, Distribution]] = []
         for position, (column, marginal) in enumerate(law.laws.items()):
             score = self.correlated[position]
@@ -170,7 +217,7 @@ class BaseSample:
     def at(self, designs: Tensor) -> Tensor:
         """Inputs `... x N x s` at `designs` (`... x n_d`)."""
         batch, (s, n), n_d = designs.shape[:-1], self.offset.shape, len(self.gain)
-        means = designs.reshape(-1, n_d).T.unsqueeze(-1)
+        means = designs.reshape(batch.numel(), n_d).T.unsqueeze(-1)
         X = self.offset.to(designs).unsqueeze(1).repeat(1, means.shape[1], 1)
         X[:n_d].addcmul_(self.gain.to(designs).unsqueeze(1), means)
         for position, column, marginal in self._curved:

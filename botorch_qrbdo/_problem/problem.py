@@ -35,6 +35,8 @@ def _named(argument: str, items: Mapping[str, Any] | None, kind: type = object) 
 class Problem:
     """Minimize a cost while each chance of failure stays under its target.
 
+    A problem for `reliability` needs no design, cost or target.
+
     The simulator's `s` inputs are the `n_d` realised design variables, then the environment. Its `m` outputs
     are one for each constraint, or `size` for a field, then the cost if it is simulated. All are in declared order.
 
@@ -43,7 +45,8 @@ class Problem:
         cost: A cheap function of the design, or a `RandomCost`. It takes tensors by the variables' names, as
             `lambda b, h: b * h` does, or one tensor of designs `... x n_d`.
         constraints: The limit and target of each output, by name.
-        environment: The random inputs that cannot be chosen: laws of this package, SciPy or torch.
+        environment: The inputs that cannot be chosen: laws of this package, SciPy (discrete ones too) or torch,
+            arrays of measured values, or numbers for constants.
         soft_constraints: Such functions, each met where it is at most zero.
         systems: Targets that several constraints share, by name.
         correlation: Correlations between pairs of random inputs, as in `{("P", "M"): 0.5}`, or a matrix
@@ -61,9 +64,9 @@ class Problem:
 
     def __init__(
         self,
-        design: Mapping[str, DesignVariable],
+        design: Mapping[str, DesignVariable] | None = None,
         *,
-        cost: Callable[..., Any] | RandomCost,
+        cost: Callable[..., Any] | RandomCost | float | None = None,
         constraints: Mapping[str, Constraint],
         environment: Mapping[str, Any] | None = None,
         soft_constraints: Sequence[Callable[..., Any]] = (),
@@ -86,7 +89,8 @@ class Problem:
         self._spec = spec = specify(stated)
         for doubt in spec.doubts:
             warnings.warn(doubt, UserWarning, stacklevel=2)
-        self.cost, self.soft_constraints = cost, stated.soft_constraints
+        self.cost: Any = cost
+        self.soft_constraints = stated.soft_constraints
         self.input_names, self.output_names = spec.input_names, spec.output_names
         self.design_bounds, self.augmented_space = spec.space.bounds.clone(), spec.box
 
@@ -144,7 +148,7 @@ class Problem:
     def runnable(self, X: Any) -> Tensor:
         """The inputs nearest to `X` (`... x s`) that a study would run.
 
-        They lie in the augmented space, and so within `input_limits`, with exact catalogue variables at listed sizes.
+        They lie in the augmented space, and so within `input_limits`, and discrete inputs take possible values.
         """
         X = by_name(X, self.input_names, "X")
         if X.shape[-1:] != (len(self.input_names),):
@@ -163,3 +167,10 @@ def spec_of(problem: Problem) -> Specification:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     return problem._spec  # noqa: SLF001
+
+
+def with_spec(problem: Problem, spec: Specification) -> Problem:
+    """`problem` with the box and targets of `spec`."""
+    changed = copy.copy(problem)
+    changed._spec, changed.augmented_space = spec, spec.box  # noqa: SLF001
+    return changed

@@ -14,6 +14,7 @@ from botorch_qrbdo._problem.specification import Specification
 
 # Imported inputs are suspect this many widths outside the box, or this many times too large or small for it.
 _FAR_WIDTHS, _FAR_FACTOR = 0.5, 10
+_ROUNDED = 0.005  # three significant digits
 
 
 def by_name(data: Any, names: Sequence[str], subject: str) -> Tensor:
@@ -40,6 +41,13 @@ def outputs_by_name(spec: Specification, Y: Any, subject: str) -> Tensor:
 def as_design(spec: Specification, argument: str, values: Any) -> Tensor:
     """One design (`n_d`) within the bounds."""
     names = list(spec.stated.design)
+    values = [] if values is None and not names else values
+    if values is None:
+        raise ValueError(f"{argument} must give a value for each of {names}")
+    if isinstance(values, dict):  # a frozen variable needs no mention
+        values = {n: low for n, (low, high) in zip(names, spec.law.ranges, strict=True) if low == high} | values
+    if not names and not len(values):
+        return torch.zeros(0, dtype=torch.float64)
     if isinstance(values, dict) and (unknown := [name for name in values if name not in names]):
         raise ValueError(f"{argument} must name exactly {names}, but names {unknown}")
     design = by_name(values, names, argument).detach().cpu()
@@ -83,10 +91,20 @@ def as_outputs(spec: Specification, Y: Any, rows: int) -> Tensor:
     return outputs.clone()
 
 
+def check_constants(spec: Specification, X: Tensor) -> None:
+    """Refuse runs `X` (`k x s`) that were made at other values of what the problem holds fixed."""
+    lower, upper = spec.box.bounds
+    for row, column in ((lower == upper) & ((X - lower).abs() > _ROUNDED * lower.abs())).nonzero()[:1].tolist():
+        raise ValueError(
+            f"{spec.input_names[column]!r} is {X[row, column]:g} in a run, but the problem holds it at "
+            f"{lower[column]:g}; drop such runs, or let it vary in the problem"
+        )
+
+
 def far_outside(spec: Specification, X: Tensor) -> list[str]:
     """A warning for each input at which runs `X` (`k x s`) lie far outside the augmented space."""
     lower, upper = spec.box.bounds
-    far = (lower - X).maximum(X - upper) > _FAR_WIDTHS * (upper - lower)
+    far = (lower - X).maximum(X - upper) > _FAR_WIDTHS * (upper - lower) + _ROUNDED * lower.abs()
     far |= (lower * upper > 0) & (_FAR_FACTOR * X.abs() < lower.abs().minimum(upper.abs()))
     return [
         f"{int(rows.sum())} of {len(X)} runs have {name!r} far outside the augmented space, such as "

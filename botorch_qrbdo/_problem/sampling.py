@@ -12,6 +12,8 @@ Seed = int | np.random.Generator | None
 
 def sobol(n: int, dimension: int, seed: Seed) -> Tensor:
     """`n x dimension` scrambled Sobol points, strictly inside the unit cube."""
+    if not dimension:
+        return torch.zeros(n, 0, dtype=torch.float64)
     engine = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
     return torch.from_numpy(engine.random_base2(math.ceil(math.log2(n)))[:n] + 2.0**-31)
 

@@ -1,7 +1,7 @@
 """What the rest of the package needs of a problem: checked, and as tensors."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import naming
+from botorch_qrbdo._checks import finite, naming, positive
 from botorch_qrbdo._problem.cheap import Cheap
 from botorch_qrbdo._problem.definitions import (
     Constraint,
@@ -23,14 +23,17 @@ from botorch_qrbdo._problem.definitions import (
     target_index,
 )
 from botorch_qrbdo._problem.design_space import DesignSpace
-from botorch_qrbdo._problem.distributions import as_distribution
-from botorch_qrbdo._problem.doubts import doubted_laws, doubted_soft_constraints, doubted_targets
+from botorch_qrbdo._problem.distributions import as_distribution, is_constant_input
+from botorch_qrbdo._problem.doubts import beyond_the_data, doubted_laws, doubted_soft_constraints, doubted_targets
 from botorch_qrbdo._problem.fields import Layout
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
+from botorch_qrbdo._scales import from_unit
 
-_SMALLEST_RADIUS = 3.0  # in normal score: the paper's box
+# In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
+_SMALLEST_RADIUS, _FLOATING_RADIUS, _FLOATING_START = 3.0, 6.5, 4.0
+FIRST_LEVEL = 3.0  # the index at which the search for an unknown one begins
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +41,7 @@ class Statement:
     """The arguments of a `Problem`."""
 
     design: dict[str, DesignVariable]
-    cost: Callable[..., Any] | RandomCost
+    cost: Callable[..., Any] | RandomCost | float | None
     constraints: dict[str, Constraint]
     environment: dict[str, Any]
     soft_constraints: Sequence[Callable[..., Any]]
@@ -59,6 +62,8 @@ class Specification:
         law: The inputs' joint law.
         space: The designs that may be chosen.
         box: The augmented space.
+        start_bounds: `2 x s`: the part of it that space-filling runs cover.
+        design: The one design to assess, if the study is no optimization.
         cost: Of the design, or of the inputs if it is random; `None` if it is simulated.
         doubts: Warnings about what is stated, but may mean something else.
     """
@@ -71,8 +76,10 @@ class Specification:
     law: InputLaw
     space: DesignSpace
     box: AugmentedSpace
+    start_bounds: Tensor
     cost: Cheap | None
     doubts: tuple[str, ...]
+    design: Tensor | None = None
 
     @property
     def simulated_cost(self) -> bool:
@@ -128,18 +135,36 @@ class Specification:
         base = BaseSample(self.law, sobol_scores(n, len(self.law.laws), seed))
         return lambda designs: base.at(designs).contiguous()
 
+    @property
+    def n_varying(self) -> int:
+        """How many inputs the runs have to vary."""
+        return int((self.start_bounds[1] > self.start_bounds[0]).sum())
+
     def initial_design(self, n: int, seed: Seed) -> Tensor:
-        """`n x s` inputs: a Latin hypercube in the augmented space."""
-        lower, upper = self.box.bounds
-        return self.runnable(torch.lerp(lower, upper, latin_hypercube(n, len(lower), seed)))
+        """`n x s` inputs: a Latin hypercube."""
+        varies, unit = self.start_bounds[1] > self.start_bounds[0], torch.zeros(n, len(self.input_names)).double()
+        unit[:, varies] = latin_hypercube(n, self.n_varying, seed)
+        return self.runnable(from_unit(unit, self.start_bounds))
 
     def runnable(self, X: Tensor) -> Tensor:
-        """The nearest inputs (`... x s`) within the augmented space and, if exact, the catalogues."""
-        X = X.clamp(*self.box.bounds.to(X))
-        snapped = self.space.snap(X[..., : len(self.stated.design)])
-        for column in self.space.catalogues.keys() - self.law.laws.keys():
-            X[..., column] = snapped[..., column]
+        """The nearest inputs (`... x s`) within the augmented space, the laws' supports and exact catalogues."""
+        lower, upper = self.box.bounds.to(X)
+        X = X.clamp(lower, upper)
+        exact = {column: sizes for column, sizes in self.space.catalogues.items() if column not in self.law.laws}
+        for column, possible in (exact | self.law.supports).items():
+            values = possible.to(X)[(possible.to(X) >= lower[column]) & (possible.to(X) <= upper[column])]
+            X[..., column] = values[torch.bucketize(X[..., column].contiguous(), (values[1:] + values[:-1]) / 2)]
         return X
+
+
+def start_radius(targets: Sequence[Target]) -> float:
+    """One index past the targets leaves outside the box only a small share of the allowed failures."""
+    return max(_SMALLEST_RADIUS, *(_FLOATING_START if target.floating else target.beta + 1 for target in targets))
+
+
+def box_radius(targets: Sequence[Target]) -> float:
+    """The same, with room for an index that is not known beforehand."""
+    return max(start_radius(targets), _FLOATING_RADIUS * any(target.floating for target in targets))
 
 
 def _is_simulated(cost: Any) -> bool:
@@ -153,11 +178,9 @@ def specify(stated: Statement) -> Specification:
     output_names = tuple(name for output in outputs for name in output.column_names)
     fields = [output.name for output in outputs if output.is_field]
     _check_parts(stated, (*input_names, *output_names, *fields, *stated.systems))
-    targets = _targets(stated.constraints, stated.systems)
+    targets = _targets(stated)
     law = InputLaw(stated.design, stated.environment, stated.correlation)
-    # One index past the target leaves outside the box only a small share of the allowed failures.
-    radius = max(_SMALLEST_RADIUS, max(target.beta for target in targets) + 1)
-    space, box = DesignSpace(stated.design, stated.soft_constraints), law.box(radius, stated.input_limits)
+    space, box = DesignSpace(stated.design, stated.soft_constraints), law.box(box_radius(targets), stated.input_limits)
     return Specification(
         stated=stated,
         input_names=input_names,
@@ -167,10 +190,12 @@ def specify(stated: Statement) -> Specification:
         law=law,
         space=space,
         box=box,
+        start_bounds=law.box(start_radius(targets), stated.input_limits).bounds,
         cost=_cheap_cost(stated, law, space),
         doubts=(
             *doubted_laws(law, box, stated.input_limits),
             *doubted_targets(targets),
+            *beyond_the_data(law, {t.name: t.required for t in targets if t.required is not None}),
             *doubted_soft_constraints(space),
         ),
     )
@@ -178,7 +203,13 @@ def specify(stated: Statement) -> Specification:
 
 def _cheap_cost(stated: Statement, law: InputLaw, space: DesignSpace) -> Cheap | None:
     if not isinstance(stated.cost, RandomCost):
-        return Cheap("cost", stated.cost, list(stated.design), space.trial_designs)
+        constant = 0.0 if stated.cost is None or callable(stated.cost) else finite("cost", stated.cost)
+        return Cheap(
+            "cost",
+            stated.cost if callable(stated.cost) else lambda _: constant,
+            list(stated.design),
+            space.trial_designs,
+        )
     if stated.cost.function is None:
         return None
     trial = BaseSample(law, sobol_scores(1, len(law.laws), seed=0)).at(space.trial_designs)[:, 0]
@@ -186,8 +217,8 @@ def _cheap_cost(stated: Statement, law: InputLaw, space: DesignSpace) -> Cheap |
 
 
 def _check_parts(stated: Statement, names: Sequence[str]) -> None:
-    if not stated.design or not stated.constraints:
-        raise ValueError("a problem needs at least one design variable and one constraint")
+    if not stated.constraints:
+        raise ValueError("a problem needs at least one constraint")
     for name, uses in Counter(names).items():
         if uses > 1:
             raise ValueError(f"duplicate name {name!r}: inputs, outputs and systems each need their own")
@@ -198,26 +229,36 @@ def _check_parts(stated: Statement, names: Sequence[str]) -> None:
                 as_distribution(variable.scatter).check(means)
     for name, law in stated.environment.items():
         with naming(f"environment variable {name!r}"):
-            as_distribution(law).check(None)
+            if not is_constant_input(law):
+                as_distribution(law).check(None)
     with naming("cost"):
         check_cost(stated.cost)
 
 
-def _targets(constraints: Mapping[str, Constraint], systems: Mapping[str, System]) -> list[Target]:
-    columns = {name: column for column, name in enumerate(constraints)}
-    shared = []
-    for name, system in systems.items():
+def _targets(stated: Statement) -> list[Target]:
+    """What has a target and a failure cost gets one of each. In a problem with no cost, neither is needed."""
+    places = {name: k for k, name in enumerate(stated.constraints)}
+    parts: dict[str, Constraint | System] = {**stated.constraints, **stated.systems}
+    for name, system in stated.systems.items():
         with naming(f"system {name!r}"):
-            check_system(system, columns)
-            if (beta := target_index(system.pf, system.beta)) is None:
-                raise ValueError("give pf= or beta=")
-        groups = tuple(tuple(columns[member] for member in group) for group in system.groups)
-        shared.append(Target(name, groups, beta))
-    own = []
-    for name, constraint in constraints.items():
-        with naming(f"constraint {name!r}"):
-            if (beta := target_index(constraint.pf, constraint.beta)) is not None:
-                own.append(Target(name, ((columns[name],),), beta))
-            elif not any(columns[name] in target.outputs for target in shared):
-                raise ValueError("give pf= or beta=, or make it a member of a System")
-    return own + shared
+            check_system(system, places)
+    members = {member for system in stated.systems.values() for group in system.groups for member in group}
+    targets = []
+    for name, part in parts.items():
+        is_system = isinstance(part, System)
+        groups = tuple(
+            tuple(places[n] for n in group) for group in (part.groups if isinstance(part, System) else [[name]])
+        )
+        with naming(f"{'system' if is_system else 'constraint'} {name!r}"):
+            if (beta := target_index(part.pf, part.beta)) is not None:
+                targets.append(Target(name, groups, beta, required=beta))
+            if part.failure_cost is not None:
+                price = positive("failure_cost", part.failure_cost)
+                targets.append(Target(name, groups, FIRST_LEVEL, floating=True, price=price))
+            elif beta is None and name not in members:
+                if stated.cost is not None and stated.design:
+                    raise ValueError(
+                        "give pf= or beta=, or failure_cost=" + ", or make it a member of a System" * (not is_system)
+                    )
+                targets.append(Target(name, groups, FIRST_LEVEL, floating=True))
+    return targets

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from botorch_qrbdo._models.predictors import Predictor
@@ -28,6 +29,7 @@ _SYSTEM_BAND = 0.4  # in index
 _TAIL_DEPTH = 0.5  # in index: samples further below the quantile have no say in it
 _HEAD = 256  # about half lie in the tail, so entries that they miss cause under 2 % of the failures
 _KINK_ALLOWANCE = 0.015  # in index: a smooth model cuts the corners between modes, always to the unsafe side
+_STEPPED_BAND = 0.005
 _SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
 _SHARED_ROWS, _ROUGH_ROWS, _FINE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
@@ -95,7 +97,7 @@ class Reliability(Statistic):
                     break
         self._draw, self._predicted = draw, predicted
         # A system's gradient splits the band among its members, so a search needs more samples, in a wider band.
-        system = len(self._outputs) > 1
+        system, self._stepped = len(self._outputs) > 1, len(law.supports) == len(law.laws)
         search = self.proposal.draw(4 * SEARCH_SAMPLES) if system and thorough else draw
         self.sample, self._search_weights, self._search_band = (
             search.sample,
@@ -199,12 +201,22 @@ class Reliability(Statistic):
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
         sampling = 0.0 if n is None else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
         kinked = float(shares @ self._calibration.kinked[governing])
+        half_width, counted = math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope), None
+        if self._stepped:  # The output takes separate values, so its quantile neither averages nor has a slope.
+            quantile = float(Ranking(values, draw.weights, _STEPPED_BAND).quantile(beta)) + _FINEST * unit
+            doubt, correction = Z95 * sigmas, 0.0
+            low, middle, high = (
+                -ndtri(min(float(draw.weights @ (v > 0).double()), 1)) for v in (values + doubt, values, values - doubt)
+            )
+            counted, half_width = (float(low), float(middle), float(high)), Z95 * float(shares @ sigmas)
+            quantile += min(half_width, _SMOOTHING * unit)
         return Estimate(
+            counted=counted,
             value=quantile + correction + _KINK_ALLOWANCE * kinked * slope,
             kinked=kinked,
             correction=correction,
             sigma=sigma,
-            half_width=math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope),
+            half_width=half_width,
             sampling=sampling,
             slope=slope,
             unit=unit,

@@ -82,6 +82,7 @@ class Estimate:
         half_width: That of the 95 % bounds, with all sources of error.
         sampling: The standard deviation from the samples, where it is counted.
         kinked: The share of it that rests on outputs which may have kinks.
+        counted: For inputs that are all discrete, the index by counting samples, between its bounds.
         slope: The change of a quantile for one unit of index.
         unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
         regions: Roughly in how many directions the band lies: one for a flat limit state.
@@ -95,6 +96,7 @@ class Estimate:
     half_width: float
     sampling: float = 0.0
     kinked: float = 0.0
+    counted: tuple[float, float, float] | None = None
     slope: float
     unit: float
     regions: float = 1.0

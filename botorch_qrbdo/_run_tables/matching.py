@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_qrbdo._run_tables.numbers import rounding
 from botorch_qrbdo._run_tables.reading import TableRun
 from botorch_qrbdo._runs import Run, stack
+from botorch_qrbdo._scales import is_logarithmic, widths
 
 _ROUNDED, _MISPLACED = 0.005, 0.01
 
@@ -22,10 +23,10 @@ def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int
     matches: list[int | None] = [None] * len(X)
     if not pending or not len(X):
         return matches
-    asked, width = stack([run.x for run in pending], X.shape[1]), bounds[1] - bounds[0]
-    gaps = (X[:, None] - asked).abs()
+    asked, width = stack([run.x for run in pending], X.shape[1]), widths(bounds)
+    gaps, slack = (X[:, None] - asked).abs(), asked.abs().where(is_logarithmic(bounds), width)
     distance = (
-        (gaps / width).norm(dim=-1).where((gaps <= _ROUNDED * asked.abs() + _MISPLACED * width).all(-1), torch.inf)
+        (gaps / width).norm(dim=-1).where((gaps <= _ROUNDED * asked.abs() + _MISPLACED * slack).all(-1), torch.inf)
     )
     while distance.min() < torch.inf:
         row, column = divmod(int(distance.argmin()), len(pending))

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._problem.sampling import sobol
-from botorch_qrbdo._runs import stack, unit_distances
+from botorch_qrbdo._runs import stack
+from botorch_qrbdo._scales import from_unit, unit_distances
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._strategies.strategy import initial_size
 
@@ -16,7 +17,7 @@ def fill_gaps(round_: Round, k: int) -> Tensor:
     """`k x s` points, each as far as possible from all runs, and clear of places that keep failing."""
     evidence, bounds = round_.evidence, round_.spec.box.bounds
     candidates = round_.spec.runnable(
-        torch.lerp(bounds[0], bounds[1], sobol(_CANDIDATES + _CANDIDATES_EACH * k, evidence.s, round_.rng))
+        from_unit(sobol(_CANDIDATES + _CANDIDATES_EACH * k, evidence.s, round_.rng), round_.spec.start_bounds)
     )
     runs = stack([run.x for run in evidence.runs], evidence.s)
     gaps = unit_distances(candidates, runs, bounds).amin(-1) if len(runs) else candidates.new_ones(len(candidates))

@@ -36,7 +36,7 @@ def advance(round_: Round) -> Tensor | Stop:
     memory, sequence = round_.memory, stages(round_.strategy)
     memory.stage = memory.stage if 0 <= memory.stage < len(sequence) else 0
     with planning(round_):
-        if (nearest := nearest_if_impossible(round_.spec.space)) is not None:
+        if round_.spec.design is None and (nearest := nearest_if_impossible(round_.spec.space)) is not None:
             memory.design = nearest.tolist()
             return Stop("infeasible")
         while (outcome := sequence[memory.stage](round_)) is None:

@@ -35,7 +35,7 @@ class Claim:
 
 @dataclass(kw_only=True)
 class Probe:
-    """The run `id` at the normal `scores`, which may follow up the probe `behind` it. Other `kind`s seek a kink's modes."""
+    """The run `id` at the normal `scores`, perhaps following the probe `behind` it. Other `kind`s seek modes."""
 
     id: int
     scores: list[float]
@@ -49,6 +49,7 @@ class DefaultMemory:
 
     Attributes:
         kinks: The last look at each output that has mattered, by name.
+        levels: The last index of each floating target, by name.
         edge_runs: Those spent on the edge of a region where the simulator fails.
         saving_runs: Those spent only because a design might be cheaper within the tolerance.
         rival: The design at which the last round ran, if that was not the best one.
@@ -61,6 +62,7 @@ class DefaultMemory:
     claim: Claim | None = None
     probes: list[Probe] = field(default_factory=list)
     kinks: dict[str, Kink] = field(default_factory=dict)
+    levels: dict[str, float] = field(default_factory=dict)
     edge_runs: int = 0
     saving_runs: int = 0
     rival: list[float] | None = None

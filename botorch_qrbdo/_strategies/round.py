@@ -1,8 +1,7 @@
 """One round of planning: what a stage is given, and what it may answer."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -99,7 +98,12 @@ class Round:
         # New samples each round: runs are chosen among them, and at those the surrogate looks surer than it is.
         seed = int(np.random.SeedSequence([self.seed, self.evidence.next_id]).generate_state(1)[0])
         margins = self.margins_for(self.surrogate.spec)
-        return Assessor(self.surrogate.spec, margins, self.strategy.tolerance, seed, self.failures.region)
+        spec, levels = self.surrogate.spec, self.memory.default.levels
+        if levels:
+            spec = replace(
+                spec, targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.floating else t for t in spec.targets]
+            )
+        return Assessor(spec, margins, self.strategy.tolerance, seed, self.failures.region)
 
     def margins_for(self, spec: Specification) -> Margins:
         """The surrogate's margins for the outputs of `spec`."""
@@ -108,6 +112,8 @@ class Round:
     @property
     def design(self) -> Tensor | None:
         """The best design so far, or else the user's start."""
+        if self.whole.design is not None:
+            return self.whole.design
         return self.start if self.memory.design is None else as_double(self.memory.design)
 
     @property
@@ -171,7 +177,7 @@ class Round:
         selection: Selection,
         candidates: Tensor | None = None,
     ) -> Tensor:
-        """Up to `k` points for `enrichment`, among `candidates` or its samples, by the user's parts or else by these."""
+        """Up to `k` points for `enrichment`, among `candidates` or its samples, by the user's parts or these."""
         scorer = (self.strategy.acquisition or acquisition)(enrichment)
         if not isinstance(scorer, AcquisitionFunction):
             raise TypeError(f"Strategy.acquisition must return a BoTorch AcquisitionFunction, got {scorer!r}")

@@ -131,7 +131,7 @@ class Strategy:
 
 def initial_size(strategy: Strategy, spec: Specification) -> int:
     """The runs of the initial design."""
-    s = len(spec.input_names)
+    s = spec.n_varying
     return strategy.n_initial or (max(2 * s, 10) if strategy.paper else s + 3)
 
 
@@ -139,6 +139,8 @@ def check_suitable(strategy: Strategy, spec: Specification) -> None:
     """Refuse a problem that this strategy cannot solve."""
     if strategy.paper is None:
         return
+    if any(target.floating for target in spec.targets):
+        raise ValueError("Strategy.published handles no failure_cost and no reliability analysis; use Strategy()")
     if spec.stated.systems or spec.simulated_cost:
         raise ValueError("Strategy.published handles no systems and no simulated cost; use Strategy()")
     for output in (output for output in spec.outputs if not output.is_plain):

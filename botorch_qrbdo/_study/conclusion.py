@@ -11,17 +11,27 @@ from botorch_qrbdo._assessment.diagnostics import (
 )
 from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
 from botorch_qrbdo._assessment.final import judge_all
-from botorch_qrbdo._assessment.optimum import find_best, possible_saving
+from botorch_qrbdo._assessment.optimum import possible_saving
 from botorch_qrbdo._assessment.verdict import unknown_constraint
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import outputs_of, stack
 from botorch_qrbdo._strategies.default.modes import follow_modes
+from botorch_qrbdo._strategies.default.stage import best_design
 from botorch_qrbdo._strategies.loop import planning
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._strategies.round import Round
-from botorch_qrbdo._study.doubts import of_outputs, of_reach, of_verdicts, widened_for_sides, with_failed_runs
+from botorch_qrbdo._study.doubts import (
+    cost_bounds,
+    of_cost,
+    of_indices,
+    of_outputs,
+    of_reach,
+    of_verdicts,
+    widened_for_sides,
+    with_failed_runs,
+)
 from botorch_qrbdo._study.result import Result
 
 MESSAGES = {
@@ -35,6 +45,14 @@ MESSAGES = {
     "callback": "The callback stopped the study. This is the best design so far.",
     "running": "The study is not done. This is the best design so far.",
 }
+_ONE_DESIGN_MESSAGES = {
+    "converged": "The bounds are within tolerance and held against new runs.",
+    "infeasible": "The bounds are within tolerance and held against new runs: the design misses a target.",
+    "budget": "The budget is spent. These bounds are not tested; a larger max_calls continues a stored study.",
+    "interrupted": "The study was interrupted. These bounds are not tested.",
+    "callback": "The callback stopped the study. These bounds are not tested.",
+    "running": "The study is not done. These bounds are not tested.",
+}
 _PAPER_MESSAGES = {
     "converged": "The paper's spread criterion is met, as is every target. The bounds were not tested on new runs.",
     "unverified": "The paper's spread criterion is met, but the bounds do not show that the design is safe.",
@@ -43,8 +61,8 @@ _PAPER_MESSAGES = {
 
 def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -> dict[str, Any]:
     """The findings of a study with fewer than two successful runs."""
-    design = spec.space.snap(spec.space.bounds.mean(0) if design is None else design)
-    targets = {target.name: target.beta for target in spec.targets}
+    design = spec.space.snap(spec.space.bounds.mean(0)) if design is None else design
+    targets = {target.name: target.required for target in spec.targets if target.required is not None}
     limits = {output.name: float(output.sides[2][0]) for output in spec.constraints}
     names = (*spec.stated.constraints, *spec.stated.systems)
     too_few = "There are too few successful runs for a surrogate, so this design is only the start."
@@ -61,16 +79,22 @@ def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -
 def completed(spec: Specification, findings: Mapping[str, Any], messages: Mapping[str, str]) -> dict[str, Any]:
     """`findings` with what follows from the statement and the design alone, and the stop's message."""
     design, reason = findings["design"], findings["stop_reason"]
-    soft, bounded = judge_soft_constraints(spec, design), on_bounds(spec, design)
+    soft, bounded = judge_soft_constraints(spec, design), on_bounds(spec, design) if spec.design is None else {}
     message, doubts = (MESSAGES | dict(messages))[reason], [*spec.doubts, *findings["warnings"]]
     violated = ", ".join(name for name, result in soft.items() if result.verdict == "violated")
-    if reason == "infeasible" and nearest_if_impossible(spec.space) is not None:
+    if reason == "infeasible" and spec.design is None and nearest_if_impossible(spec.space) is not None:
         message = (
             f"No design within the bounds meets the soft constraints. This is the nearest; it violates {violated}."
         )
     # Between catalogue sizes, no constraint need be active at an optimum.
     held = any(name not in bounded for name, variable in spec.stated.design.items() if variable.values is not None)
-    if reason == "converged" and bounded and not held and not any(c.active for c in findings["constraints"].values()):
+    if (
+        reason == "converged"
+        and bounded
+        and not held
+        and not any(c.active for c in findings["constraints"].values())
+        and not any(t.price for t in spec.targets)
+    ):
         doubts.append(
             f"No constraint is active, and the design sits on the bounds of {brief(list(bounded))}. Check that no "
             "limit is reversed: upper= fails above its value, and lower= below. Otherwise, widen the bounds."
@@ -85,7 +109,7 @@ def _final_design(round_: Round, final: bool) -> Assessment:
         if final and round_.design is not None:
             design = round_.assessor.assess(round_.design, fine=True)
         else:
-            design, _ = find_best(round_.assessor, round_.design, round_.rng, final=True)
+            design, _ = best_design(round_, round_.design, final=True)
         if len(design.estimates) - 1 in design.wide or not round_.unpool(design):
             return design
 
@@ -95,17 +119,29 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
     constraints, failing = with_failed_runs(round_, whole, constraints)
-    doubts = [*failing, *of_outputs(round_, design), *of_reach(design)]
+    doubts = [
+        *failing,
+        *of_outputs(round_, design),
+        *of_reach(design),
+        *of_indices(design, constraints),
+        *of_cost(design),
+    ]
     if reason == "converged":
         doubts += of_verdicts(constraints, bool(round_.strategy.paper))
-    if final and (held_back_by_failures(design) or any(doubt.voids for doubt in failing)):
+    if final and (
+        (round_.spec.design is None and held_back_by_failures(design)) or any(doubt.voids for doubt in failing)
+    ):
         reason = "failed_runs"
     elif reason == "converged" and any(doubt.voids for doubt in doubts):
-        reason = "unverified"
+        violated = round_.spec.design is not None and any(c.verdict == "violated" for c in constraints.values())
+        reason = "infeasible" if violated else "unverified"
     return {
         "design": design.design.clone(),
         "cost": design.cost,
-        "possible_saving": possible_saving(design)[0] if design.violation() == 0 else None,
+        "possible_saving": possible_saving(design)[0]
+        if design.violation() == 0 and round_.spec.design is None
+        else None,
+        "cost_bounds": cost_bounds(whole, constraints),
         "constraints": widened_for_sides(round_, constraints),
         "stop_reason": reason,
         "warnings": tuple(doubt.text for doubt in doubts),
@@ -124,7 +160,11 @@ def conclude(
             findings = without_surrogate(round_.whole, round_.design, reason)
         else:
             findings = _findings(round_, reason, final)
-        findings = completed(round_.whole, findings, _PAPER_MESSAGES if round_.strategy.paper else {})
+        findings = completed(
+            round_.whole,
+            findings,
+            _PAPER_MESSAGES if round_.strategy.paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES,
+        )
     finished = [run for run in evidence.runs if not run.pending]
     return Result(
         problem=problem,

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
 from botorch_qrbdo._assessment.censoring import describe_censoring, only_sides
 from botorch_qrbdo._assessment.diagnostics import constant_outputs, failure_warnings, out_of_reach, undeclared_noise
 from botorch_qrbdo._assessment.failing_region import Union, boundary, sort_failures
+from botorch_qrbdo._assessment.rough_costs import why_unreliable
 from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.doubts import beyond_the_data
 from botorch_qrbdo._strategies.round import Round
 
 Constraints = Mapping[str, ConstraintResult]
@@ -46,7 +48,7 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
     for name in only_sides(spec, surrogate.censoring, evidence.Y):
         yield Doubt(
             f"Output {name!r} only passes or fails, so no run can test its bounds. "
-"Return a quantity that grows toward failure.",
+            "Return a quantity that grows toward failure.",
             True,
         )
     for name in constant_outputs(spec, evidence):
@@ -88,6 +90,35 @@ def of_reach(design: Assessment) -> Iterator[Doubt]:
             )
 
 
+def of_indices(design: Assessment, constraints: Constraints) -> Iterator[Doubt]:
+    """Indices that were wanted, and lie beyond what runs or measured values can show."""
+    found = {s.target.name: constraints[s.target.name].beta for s in design.statistics if s.target.floating}
+    for name, index in found.items():
+        if not LEVELS[0] <= index <= LEVELS[1]:
+            side, end = ("above", LEVELS[1]) if index > 0 else ("below", LEVELS[0])
+            yield Doubt(f"The index of {name!r} is beyond the reach of runs, which show only that it is {side} {end}.")
+    if not any("measured" in doubt for doubt in design.assessor.spec.doubts):
+        yield from map(Doubt, beyond_the_data(design.assessor.spec.law, found))
+
+
+def of_cost(design: Assessment) -> Iterator[Doubt]:
+    """A random cost that the search cannot be trusted with."""
+    if design.assessor.spec.design is None and (fault := why_unreliable(design)):
+        yield Doubt(
+            f"The random cost {fault}, so its mean and the optimum are not reliable. If that is the price of a "
+            "failure, state it as Constraint(failure_cost=...), which is computed from the tail.",
+            True,
+        )
+
+
+def cost_bounds(design: Assessment, constraints: Constraints) -> tuple[float, float]:
+    """The 95 % bounds of the cost, with that of failures."""
+    reach = 0.0 if design.cost_estimate is None else design.cost_estimate.half_width
+    priced = [(s.target.price, constraints[s.target.name].pf_bounds) for s in design.statistics]
+    low, high = (design.own_cost + side * reach + sum(price * pf[side > 0] for price, pf in priced) for side in (-1, 1))
+    return min(low, design.cost), max(high, design.cost)
+
+
 def of_verdicts(constraints: Constraints, by_paper: bool) -> Iterator[Doubt]:
     """Targets that are not shown to be met."""
     advice = " Use a smaller eta_q, or the default Strategy()." * by_paper
@@ -99,7 +130,9 @@ def of_verdicts(constraints: Constraints, by_paper: bool) -> Iterator[Doubt]:
             )
 
 
-def with_failed_runs(round_: Round, design: Assessment, constraints: Constraints) -> tuple[dict[str, ConstraintResult], list[Doubt]]:
+def with_failed_runs(
+    round_: Round, design: Assessment, constraints: Constraints
+) -> tuple[dict[str, ConstraintResult], list[Doubt]]:
     """`constraints` with the probabilities that count a failing region too, and the doubts that failed runs raise."""
     evidence, bounds = round_.evidence, round_.spec.box.bounds
     doubts, results = [*map(Doubt, failure_warnings(design, evidence))], dict(constraints)
@@ -119,7 +152,7 @@ def with_failed_runs(round_: Round, design: Assessment, constraints: Constraints
             doubts.append(
                 Doubt(
                     f"The simulator keeps failing in a region that this design can meet. Counted as failure, it takes "
-                    f"the pf of {name!r} to about {min(pf, 1.0):.2g}, against a target of {c.target_pf:.3g}. Mend the "
+                    f"the pf of {name!r} to about {min(pf, 1.0):.2g}, against {c.target_pf or c.pf:.3g}. Mend the "
                     "simulator there, or raise Collapse if the structure is what fails.",
                     True,
                 )

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.failures import FIRST_RUNS
 from botorch_qrbdo._checks import count
-from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.fixed_design import at_design, check_optimization, is_optimization
+from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._run_tables.matching import match_pending
 from botorch_qrbdo._runs import MOST_CAUSES, Collapse, Evidence, Run, stack
@@ -41,12 +42,23 @@ class Engine:
         strategy: Strategy | None = None,
         seed: int | None = None,
         start: Any = None,
+        design: Any = None,
         batch_size: int = 1,
         max_calls: int | None = None,
         retries: int = 0,
         path: PathLike | None = None,
     ) -> None:
         self.problem, self.spec = problem, spec_of(problem)
+        design = self.spec.design if design is None else design
+        if design is not None or not self.spec.stated.design:
+            if start is not None:
+                raise ValueError("start is for an optimization; to assess one design, give only design")
+            self.spec = at_design(self.spec, as_design(self.spec, "design", design))
+            self.problem = with_spec(problem, self.spec)
+        elif not is_optimization(self.spec):
+            raise ValueError("the problem has no cost: give one to minimize it, or give the design to assess")
+        else:
+            check_optimization(self.spec)
         if not isinstance(strategy, Strategy | None):
             raise TypeError(f"strategy must be Strategy() or Strategy.published(), got {strategy!r}")
         if strategy is not None:
@@ -77,7 +89,7 @@ class Engine:
     def budget(self) -> int:
         """How many more runs may be asked for."""
         runs = self.ledger.runs.values()
-        own = max(_DEFAULT_BUDGET, _BUDGET_AN_INPUT * len(self.spec.input_names), 2 * (self.strategy.n_initial or 0))
+        own = max(_DEFAULT_BUDGET, _BUDGET_AN_INPUT * self.spec.n_varying, 2 * (self.strategy.n_initial or 0))
         default = min(own + sum(run.asked is None for run in runs), MAX_RUNS)
         return (self._max_calls or default) - len(runs)
 

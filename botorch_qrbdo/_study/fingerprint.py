@@ -25,28 +25,39 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
             entry |= {"bounds": list(law.ranges[column]), "values": catalogue_of(spec.stated.design[name])}
             means = as_double(law.ranges[column])[:, None]
         entry["quantiles"] = law.laws[column].values_at(scores, means).flatten().tolist() if column in law.laws else []
+        entry |= {"constant": law.constants[column]} if column in law.constants else {}
         entry["limits"] = [
             end if end is None else float(end) for end in spec.stated.input_limits.get(name, (None, None))
         ]
-    betas = {target.name: target.beta for target in spec.targets}
+    betas = {target.name: target.required for target in spec.targets if target.required is not None}
     # A Kronecker sequence, which depends on no library's generator.
     steps = torch.arange(1, _PROBES + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
-    designs = spec.space.snap(spec.space.from_unit(0.05 + 0.9 * steps.frac()[:, : len(spec.stated.design)]))
+    lower, upper = spec.space.bounds
+    designs = spec.space.snap(torch.lerp(lower, upper, 0.05 + 0.9 * steps.frac()[:, : len(lower)]))
     cost: dict[str, Any] = {"random": isinstance(spec.stated.cost, RandomCost), "quantile": None, "values": []}
     if not isinstance(spec.stated.cost, RandomCost):
         cost["values"] = spec.exact_cost(designs).tolist()
     else:
         cost["quantile"] = spec.stated.cost.quantile and float(spec.stated.cost.quantile)
         if spec.cost is not None:
-            rest = [law.laws[k].values_at(2 * steps.frac()[:, k] - 1) for k in range(designs.shape[1], len(inputs))]
+            rest = [
+                law.laws[k].values_at(2 * steps.frac()[:, k] - 1)
+                if k in law.laws
+                else 0 * steps[:, k] + law.constants[k]
+                for k in range(designs.shape[1], len(inputs))
+            ]
             cost["values"] = spec.cost(torch.column_stack([designs, *rest])).tolist()
-    return {
+    extras = {
+        "failure_cost": {target.name: target.price for target in spec.targets if target.price},
+        "design to assess": None if spec.design is None else {"values": spec.design.tolist()},
+    }
+    return {key: value for key, value in extras.items() if value} | {
         "input order": list(spec.input_names),
         "output order": list(spec.output_names),
         "input": inputs,
         "constraint": {output.name: _limits(output) | {"beta": betas.get(output.name)} for output in spec.constraints},
         "system": {
-            name: {"groups": [list(group) for group in system.groups], "beta": betas[name]}
+            name: {"groups": [list(group) for group in system.groups], "beta": betas.get(name)}
             for name, system in spec.stated.systems.items()
         },
         "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in law.pairs.items() if rho},

@@ -5,22 +5,25 @@ import warnings
 from typing import Any
 
 from botorch_qrbdo._labels import brief
-from botorch_qrbdo._problem.reading import far_outside
+from botorch_qrbdo._problem.reading import check_constants, far_outside
 from botorch_qrbdo._run_tables.matching import compare
 from botorch_qrbdo._run_tables.reading import read_runs, read_table
 from botorch_qrbdo._runs import Collapse, stack
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine
+from botorch_qrbdo._study.result import Result
 
 
 def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str | None) -> int:
     """Record what a file or a table in memory adds to the study; returns how many runs that is."""
     inputs, outputs = engine.spec.input_names, engine.spec.output_names
+    source = source.runs if isinstance(source, Result) else source
     if isinstance(source, str | bytes | os.PathLike):
         rows = read_runs(os.fsdecode(source), inputs, outputs, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
     else:
         rows = read_table(source, inputs, outputs, max_rows=MAX_RUNS)
     found = compare(rows, engine.evidence().runs)
     X = stack([row.x for row in found.new], len(inputs))
+    check_constants(engine.spec, X)
     doubts = far_outside(engine.spec, X)
     if found.conflicts:
         row, run = found.conflicts[0]

@@ -31,7 +31,9 @@ class Result:
         design: The best design, `n_d`; if none is feasible, the nearest to it.
         design_by_name: The same, as a dict.
         on_bounds: `"lower"` or `"upper"`, for each design variable that sits on a bound.
-        cost: Its cost; for a `RandomCost`, the estimate of the mean or quantile.
+        cost: Its cost; for a `RandomCost`, the estimate of the mean or quantile. It includes each
+            `failure_cost` times its probability.
+        cost_bounds: Its 95 % bounds, which differ for a simulated cost or one of failures.
         possible_saving: The share of that cost which a design nearby could save, if every quantile were at its
             lower 95 % bound; `None` without a feasible design.
         converged: Whether `stop_reason` is `"converged"`.
@@ -66,6 +68,7 @@ class Result:
     model: Model | None
     history: tuple[Step, ...]
     settings: Mapping[str, Any]
+    cost_bounds: tuple[float, float] | None = None
     possible_saving: float | None = None
     collapses: tuple[int, ...] = ()
     soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
@@ -101,7 +104,15 @@ class Result:
                 "on_bounds": self.on_bounds,
                 **{
                     name: getattr(self, name)
-                    for name in ("cost", "possible_saving", "converged", "stop_reason", "message", "warnings")
+                    for name in (
+                        "cost",
+                        "cost_bounds",
+                        "possible_saving",
+                        "converged",
+                        "stop_reason",
+                        "message",
+                        "warnings",
+                    )
                 },
                 "constraints": {
                     name: asdict(result) | {key: getattr(result, key) for key in derived}
@@ -147,27 +158,31 @@ def tables(result: Result) -> list[Table]:
     notes = {name: f" (on its {side} bound)" for name, side in result.on_bounds.items()}
     design = [(name, f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
     saving = "" if result.possible_saving is None else f" (plausibly up to {100 * result.possible_saving:.2f} % less)"
+    exact = result.cost_bounds is None or result.cost_bounds[0] == result.cost_bounds[1]
+    cost = f"{result.cost:.6g}" if exact else _interval(result.cost, result.cost_bounds, ".6g")
+    priced = result.problem.cost is not None or not exact
     outputs = {output.name: output for output in spec_of(result.problem).outputs}
     quantiles, indices, places = [], [], []
     for name, c in result.constraints.items():
-        if c.limit is not None:
+        if c.limit is not None and c.verdict != "no target":
             quantiles.append((name, _limits(outputs[name]), _interval(c.quantile, c.quantile_bounds, ".6g")))
         if c.shares is not None:
             worst = sorted(range(len(c.shares)), key=c.shares.__getitem__, reverse=True)[:_WORST_ENTRIES]
             places.append((name, ", ".join(f"[{j}] {_percent(c.shares[j])}" for j in worst if c.shares[j] >= _SHOWN)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
-        verdict = c.verdict + ", active" * c.active
+        verdict = c.verdict + ", active" * (c.active and spec_of(result.problem).design is None)
         indices.append(
             (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
         )
     soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
-    return [
-        Table(("design", "value"), [*design, ("cost", f"{result.cost:.6g}{saving}")]),
+    found = [
+        Table(("design", "value"), [*design, *[("cost", f"{cost}{saving}")] * priced]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
-        *([Table(("field", "entries with most of its failures"), places)] if places else []),
-        *([Table(("soft constraint", "value, at most 0", "verdict"), soft)] if soft else []),
+        Table(("field", "entries with most of its failures"), places),
+        Table(("soft constraint", "value, at most 0", "verdict"), soft),
     ]
+    return [table for table in found if table.rows]
 
 
 def _blocks(result: Result) -> list[str | Table]:

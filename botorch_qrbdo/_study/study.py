@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo._problem.reading import as_inputs, as_outputs, far_outside
+from botorch_qrbdo._problem.reading import as_inputs, as_outputs, check_constants, far_outside
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
@@ -27,6 +27,8 @@ class Study:
         strategy: How to choose runs; by default `Strategy()`, or the stored study's settings.
         seed: The same seed and runs give the same study. By default a fresh one, or the stored study's.
         start: A design to search from, as `n_d` values or a dict by name. It may be infeasible.
+        design: A design to assess, in place of a search; see `reliability`. A problem with no design variables
+            is always assessed.
         batch_size: The points in each round. The initial design is one round of its own size.
         max_calls: The most runs that the study may hold, at most 2,000. By default it asks for up to 400, or
             four for each input if that is more.
@@ -42,6 +44,7 @@ class Study:
         strategy: Strategy | None = None,
         seed: int | None = None,
         start: Any = None,
+        design: Any = None,
         batch_size: int = 1,
         max_calls: int | None = None,
         retries: int = 0,
@@ -52,12 +55,13 @@ class Study:
             strategy=strategy,
             seed=seed,
             start=start,
+            design=design,
             batch_size=batch_size,
             max_calls=max_calls,
             retries=retries,
             path=path,
         )
-        self.problem, self.strategy = problem, self._engine.strategy
+        self.problem, self.strategy = self._engine.problem, self._engine.strategy
 
     @property
     def n_calls(self) -> int:
@@ -102,6 +106,7 @@ class Study:
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
         if not len(inputs) and self._engine.budget() <= 0 and len(self.pending):
             raise RuntimeError("the rest of the budget is pending: tell or abandon the points of study.pending")
+        check_constants(self._engine.spec, inputs)
         for doubt in far_outside(self._engine.spec, inputs):
             warnings.warn(doubt, UserWarning, stacklevel=2)
         self._engine.finish(

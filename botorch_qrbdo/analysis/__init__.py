@@ -1,7 +1,16 @@
 """More from a result without further runs, and checks of it on the true model."""
 
 from botorch_qrbdo.analysis._brute_force import brute_force
+from botorch_qrbdo.analysis._design_points import design_points
 from botorch_qrbdo.analysis._insight import cost_of_index, deterministic_optimum, input_importance, leave_one_out
 from botorch_qrbdo.analysis._validation import validate
 
-__all__ = ["brute_force", "cost_of_index", "deterministic_optimum", "input_importance", "leave_one_out", "validate"]
+__all__ = [
+    "brute_force",
+    "cost_of_index",
+    "design_points",
+    "deterministic_optimum",
+    "input_importance",
+    "leave_one_out",
+    "validate",
+]

@@ -13,11 +13,13 @@ from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
 from botorch_qrbdo._assessment.verdict import judge_constraints
 from botorch_qrbdo._calling import Simulator
 from botorch_qrbdo._checks import count
+from botorch_qrbdo._problem.fixed_design import check_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._study.conclusion import completed, without_surrogate
+from botorch_qrbdo._study.doubts import cost_bounds, of_cost
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._threads import serial_blas
 from botorch_qrbdo.analysis._true_model import TrueModel
@@ -45,6 +47,7 @@ def brute_force(
     """
     tolerance, seed = checked_tolerance(tolerance), count("seed", seed, minimum=0)
     spec = spec_of(problem)
+    check_optimization(spec)
     start = None if start is None else as_design(spec, "start", start)
     if (nearest := nearest_if_impossible(spec.space)) is not None:
         findings, n_calls = without_surrogate(spec, nearest, "infeasible"), 0
@@ -74,13 +77,21 @@ def _search(spec: Specification, truth: TrueModel, start: Tensor | None, toleran
     ):
         best, _ = find_best(replace(assessor, margins=truth.margins), best.design, rng, final=True)
     constraints = judge_constraints(best)
-    met = all(result.verdict in ("met", "in system") for result in constraints.values())
+    doubts = tuple(doubt.text for doubt in of_cost(best))
+    met = all(result.verdict in ("met", "in system", "no target") for result in constraints.values())
     return {
         "design": best.design,
         "cost": best.cost,
         "constraints": constraints,
-        "stop_reason": "infeasible" if best.violation() > 0 else "converged" if met else "stalled",
-        "warnings": (),
+        "stop_reason": "infeasible"
+        if best.violation() > 0
+        else "unverified"
+        if doubts
+        else "converged"
+        if met
+        else "stalled",
+        "cost_bounds": cost_bounds(best, constraints),
+        "warnings": doubts,
         "model": None,
         "_assessment": best,
     }

@@ -54,10 +54,16 @@ class LeaveOneOut:
     z: Tensor
 
 
+def _check_optimized(result: Result) -> None:
+    if spec_of(result.problem).design is not None:
+        raise ValueError("this needs the result of an optimization, and not of one design's reliability")
+
+
 @serial_blas()
 def deterministic_optimum(result: Result) -> Alternative:
     """The cheapest design if every random input were at its mean. Its extra cost is the price of reliability."""
     assessment, problem = assessment_of(result), result.problem
+    _check_optimized(result)
     assessor, space = assessment.assessor, spec_of(problem).space
     sampler = problem.sampler(1024, seed=0)
 
@@ -86,9 +92,13 @@ def deterministic_optimum(result: Result) -> Alternative:
 @serial_blas()
 def cost_of_index(result: Result, shifts: Sequence[float] = (-0.5, -0.25, 0.0, 0.25, 0.5)) -> dict[float, Alternative]:
     """The optimum when every target index is raised by each of `shifts` (lowered, if negative), by shift."""
+    _check_optimized(result)
     assessor, alternatives = assessment_of(result).assessor, {}
     for shift in (finite("a shift", shift) for shift in shifts):
-        targets = [replace(t, beta=target_index(None, t.beta + shift) or 0.0) for t in assessor.spec.targets]
+        targets = [
+            replace(t, beta=target_index(None, t.beta + shift) or 0.0) if not t.floating else t
+            for t in assessor.spec.targets
+        ]
         best, _ = find_best(
             replace(assessor, spec=replace(assessor.spec, targets=targets)),
             result.design,

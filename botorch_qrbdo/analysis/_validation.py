@@ -134,7 +134,7 @@ def validate(
     replicates, checks = rng.integers(kept, size=(n_bootstrap, kept)), {}
     for k, output in enumerate(spec.constraints):
         name, limit = output.name, result.constraints[output.name].limit or 0.0
-        pf = next(target.pf for target in spec.targets if k in target.outputs)
+        pf = next(s.target.pf for s in assessment_of(result).statistics if k in s.target.outputs)
         rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), output.sign_of(limit)
         worst = output.excess(both[..., output.columns], limit).amax(-1).nan_to_num(torch.inf, torch.inf)
         simulated, surrogate = limit + sign * worst[:, replicates].kthvalue(rank).values

@@ -26,7 +26,7 @@ def chosen_constraint(result: Result, name: str | None, among: Collection[str] =
     spare = {
         name: (not c.active, math.inf if math.isnan(c.beta) else c.beta - (c.target_beta or 0))
         for name, c in result.constraints.items()
-        if (name in among if among else c.target_beta is not None)
+        if (name in among if among else c.verdict != "in system")
     }
     return min(spare, key=spare.__getitem__)
 

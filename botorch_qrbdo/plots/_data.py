@@ -1,7 +1,7 @@
 """The numbers that plots take from the final surrogate. No other plotting module touches it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -68,7 +68,8 @@ def _final(result: Result) -> Assessment:
 
 
 def _target(result: Result, name: str) -> Target:
-    targets = spec_of(result.problem).targets
+    targets = [statistic.target for statistic in _final(result).statistics]
+    targets = [replace(t, beta=t.required) if t.floating and t.required is not None else t for t in targets]
     if own := [target for target in targets if target.name == name]:
         return own[0]
     output = list(result.problem.constraints).index(name)
@@ -136,11 +137,15 @@ def inputs_by_effect(result: Result, name: str) -> list[int]:
     steps = torch.diag(0.05 * (upper - lower))
     X = _failure_point(statistic, result.design) + torch.stack([-steps, steps])
     effects = statistic.responses(X.clamp(lower, upper)).diff(dim=0)[0].abs()
-    return effects.argsort(descending=True, stable=True).tolist()
+    return [
+        column for column in effects.argsort(descending=True, stable=True).tolist() if upper[column] > lower[column]
+    ]
 
 
 def variables_by_effect(result: Result, name: str) -> list[int]:
     """The same for the design variables alone."""
+    if spec_of(result.problem).design is not None:
+        raise NothingToPlot("plots across designs need an optimization")
     return [column for column in inputs_by_effect(result, name) if column < len(result.design)]
 
 
@@ -195,7 +200,7 @@ def design_grid(result: Result, columns: Sequence[int], n: int) -> DesignGrid:
     return DesignGrid(
         axes=[axis.numpy() for axis in axes],
         cost=final.assessor.survey_cost(rows).reshape(shape).numpy(),
-        margins={s.target.name: _margin_grid(result, s, designs) for s in final.statistics},
+        margins={s.target.name: _margin_grid(result, s, designs) for s in final.statistics if not s.target.floating},
         exact=exact.amax(-1).reshape(shape).numpy() if (exact > 0).any() else None,
     )
 
@@ -269,7 +274,9 @@ def _is_allowed(beta: float) -> bool:
 @torch.no_grad()
 def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, _insight.Alternative]:
     """The optimum for each shift of the target indices; by default, up to half a unit either way."""
-    targets = _final(result).assessor.spec.targets
+    targets = [target for target in _final(result).assessor.spec.targets if not target.floating]
+    if not targets:
+        raise NothingToPlot("the cost of other targets needs an optimization with targets")
     if shifts is None:
         usual = (-0.5, -0.25, 0.0, 0.25, 0.5)
         shifts = [shift for shift in usual if all(_is_allowed(target.beta + shift) for target in targets)]

@@ -58,6 +58,8 @@ def _refined(values: np.ndarray) -> np.ndarray:
 
 
 def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarray) -> None:
+    if not grid.margins:  # only costs of failure
+        return
     # Bands of single targets would cover each other, so one band is drawn, for all targets together. It is
     # often thinner than a cell and has corners, hence the finer grid.
     lower, upper = (np.max([_refined(m[side]) for m in grid.margins.values()], axis=0) for side in (0, 2))

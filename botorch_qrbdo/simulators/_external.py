@@ -71,7 +71,7 @@ class ExternalSimulator:
     ) -> None:
         self._names = Names(problem)
         self._program = Program(command, timeout, env)
-        self._templates = Templates(templates, self._names.inputs, reserved=(_INPUTS, *LOGS))
+        self._templates = Templates(templates, self._names.inputs, self._names.whole_numbers, reserved=(_INPUTS, *LOGS))
         if not callable(read_outputs):
             raise TypeError(f"read_outputs must be a function of the run's folder, got {read_outputs!r}")
         self._read_outputs = read_outputs

@@ -12,6 +12,7 @@ from botorch_qrbdo._labels import brief, columns_of
 from botorch_qrbdo._problem.fields import check_width, joined
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import by_name
+from botorch_qrbdo._signatures import named_inputs
 
 
 class Names:
@@ -19,7 +20,7 @@ class Names:
 
     def __init__(self, problem: Problem) -> None:
         spec = spec_of(problem)
-        self.inputs = spec.input_names
+        self.inputs, self.whole_numbers = spec.input_names, spec.law.whole_numbers
         self.outputs, self._layout = spec.output_names, spec.layout
 
     def map_rows(self, run: Callable[[dict[str, float]], list[float]], X: Any, width: int | None = None) -> Tensor:
@@ -29,7 +30,7 @@ class Names:
             raise ValueError(
                 f"X must be k x {len(self.inputs)} with columns {list(self.inputs)}, got shape {tuple(X.shape)}"
             )
-        rows = [run(dict(zip(self.inputs, row, strict=True))) for row in X.tolist()]
+        rows = [run(named_inputs(self.inputs, row, self.whole_numbers)) for row in X.tolist()]
         return torch.tensor(rows, dtype=torch.float64, device=X.device).reshape(len(X), width or len(self.outputs))
 
     def ordered(self, returned: Any, source: str) -> list[float]:

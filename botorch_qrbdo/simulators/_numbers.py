@@ -6,6 +6,8 @@ NARROWEST = 7  # holds -1.e-99
 
 def within_default_width(value: float) -> str:
     """`value` with all its digits, or else with as many as fit the default width."""
+    if isinstance(value, int):
+        return str(value)
     spellings = (repr(float(f"{value:.{digits}g}")) for digits in range(17, 0, -1))
     return next(text for text in spellings if len(text) <= DEFAULT_WIDTH)
 

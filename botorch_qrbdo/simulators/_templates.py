@@ -18,10 +18,16 @@ _ONLY_A_WIDTH = re.compile(r"[<>^]?\d+")
 class Templates:
     """Templates by file name, checked against the inputs' names and the `reserved` file names."""
 
-    def __init__(self, templates: Mapping[str, Template], names: tuple[str, ...], reserved: Collection[str]) -> None:
+    def __init__(
+        self,
+        templates: Mapping[str, Template],
+        names: tuple[str, ...],
+        whole_numbers: Collection[str],
+        reserved: Collection[str],
+    ) -> None:
         if not isinstance(templates, Mapping):
             raise TypeError(f"templates must be a dict by file name, got {type(templates).__name__}")
-        self._names = names
+        self._names, self._whole_numbers = names, whole_numbers
         braced = "".join(rf"\s*{re.escape(name)}\s*(?::[^{{}}\r\n]*)?|" for name in names if {*name} & {*"{}"})
         self._braces = re.compile(rf"\{{\{{({braced}[^{{}}\r\n]+)\}}\}}")
         self._files: dict[PurePosixPath, str | Callable[[dict[str, float]], str]] = {}
@@ -69,7 +75,7 @@ class Templates:
             field = self._field(match)
             return _formatted(inputs[field[0]], field[1]) if field else match[0]
 
-        short = {name: float(within_default_width(value)) for name, value in inputs.items()}
+        short = {name: type(value)(within_default_width(value)) for name, value in inputs.items()}
         for file, template in self._files.items():
             text = template(dict(short)) if callable(template) else self._braces.sub(fill, template)
             if not isinstance(text, str):
@@ -85,7 +91,7 @@ class Templates:
         name, _, spec = content.rpartition(":")
         if name.strip() in self._names:
             with naming(f"the format of {match[0]} does not suit a float"):
-                _formatted(1.0, spec)
+                _formatted(1 if name.strip() in self._whole_numbers else 1.0, spec)
             return name.strip(), spec
         if content[:1].isidentifier():
             raise ValueError(f"unknown placeholder {match[0]}; the inputs are {list(self._names)}")
@@ -96,7 +102,13 @@ def _formatted(value: float, spec: str) -> str:
     if fit := _FIT.fullmatch(spec.strip()):
         if int(fit[1]) < NARROWEST:
             raise ValueError(f"a number needs at least {NARROWEST} characters")
-        return fitted(value, int(fit[1]))
+        return (
+            str(value).rjust(int(fit[1]))
+            if isinstance(value, int) and len(str(value)) <= int(fit[1])
+            else fitted(float(value), int(fit[1]))
+        )
+    if isinstance(value, int) and "." in spec:  # an integer takes no precision
+        value = float(value)
     return format(value, spec) if spec else within_default_width(value)
 
 

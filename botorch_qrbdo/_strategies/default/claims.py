@@ -3,8 +3,6 @@
 The surrogate has no say in where these runs go: it would not look in a direction that it wrongly takes for flat.
 """
 
-from botorch_qrbdo._strategies.default.visible import visible
-from botorch_qrbdo._models.censoring import EXACT
 import math
 
 import torch
@@ -14,10 +12,12 @@ from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.optimum import APART, distance, settle
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._models.censoring import EXACT
 from botorch_qrbdo._quantiles.statistics import Estimate
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.default import probes
 from botorch_qrbdo._strategies.default.narrowing import narrow, record
+from botorch_qrbdo._strategies.default.visible import visible
 from botorch_qrbdo._strategies.memory import Claim, ClaimTest
 from botorch_qrbdo._strategies.round import Round
 
@@ -35,6 +35,12 @@ def _repeats(estimate: Estimate) -> int:
     members = int((estimate.band.shares @ (estimate.band.weights != 0).double() > _MEMBER_SHARE).sum())
     for_regions = round(1 + _TESTS_A_REGION * (estimate.regions - 1) - _REGION_NOISE)
     return max(min(for_regions, _MOST_TESTS), math.ceil(members / _MEMBERS_A_TEST), 1)
+
+
+def _place(design: Assessment, i: int) -> float:
+    """A target's quantile in units of index; if it is floating, minus its index."""
+    e = design.estimates[i]
+    return e.value / e.unit - design.statistics[i].target.beta * design.floating[i]
 
 
 def _gave_no_value(round_: Round, best: Assessment, position: int, run: Run) -> bool:
@@ -57,7 +63,10 @@ def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int
     runs = {run.id: run for run in round_.evidence.runs}
     made = {(test.position, test.repeat): runs.get(test.run) for test in claim.tests}
     # A test that gave only a side is run again, unless the output never gives more.
-    made = {key: None if run and run.succeeded and _gave_no_value(round_, best, key[0], run) else run for key, run in made.items()}
+    made = {
+        key: None if run and run.succeeded and _gave_no_value(round_, best, key[0], run) else run
+        for key, run in made.items()
+    }
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
     fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
@@ -70,16 +79,16 @@ def is_tested(round_: Round, best: Assessment) -> bool:
     if (claim := round_.memory.default.claim) is None or any(run.pending for run in probes.made(round_)):
         return False
     passed = all(run is not None and run.succeeded for run in _tests(round_, claim, best).values())
-    return passed and not probes.due(round_, best.design, 1)[0]
+    return passed and not probes.due(round_, best, 1)[0]
 
 
 def confirm(round_: Round, best: Assessment) -> Tensor:
     """Claim the present bounds, if none are claimed, and ask for the runs that are to test them."""
     memory, first_id = round_.memory.default, round_.evidence.next_id
-    bounds = [[(e.value + side * e.half_width) / e.unit for side in (-1, 1)] for e in best.estimates]
+    bounds = [[_place(best, i) + side * e.spread for side in (-1, 1)] for i, e in enumerate(best.estimates)]
     memory.claim = claim = memory.claim or Claim(design=best.design.tolist(), bounds=bounds, since=first_id)
     record(round_, "confirm", best, best=True)
-    due, chosen = probes.due(round_, best.design, round_.size())
+    due, chosen = probes.due(round_, best, round_.size())
     memory.probes += due
     for (position, repeat), run in _tests(round_, claim, best).items():
         if len(chosen) < round_.size() and (run is None or run.failure is not None):
@@ -96,10 +105,11 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
     margins = claimed.margins
     if len(claim.bounds) != len(claimed.estimates):  # made with other constraints pooled
         return False
-    for (lower, upper), estimate in zip(claim.bounds, claimed.estimates, strict=True):
+    for i, (lower, upper) in enumerate(claim.bounds):
         # Half a tolerance is as narrow as reported bounds get.
-        now, centre = estimate.value / estimate.unit, (lower + upper) / 2
-        if max(now, upper) > -2 * tolerance and abs(now - centre) > max(upper - centre, tolerance / 2):
+        now, centre = _place(claimed, i), (lower + upper) / 2
+        matters = i in claimed.undecided if claimed.floating[i] else max(now, upper) > -2 * tolerance
+        if matters and abs(now - centre) > max(upper - centre, tolerance / 2):
             return False
     runs = {run.id: run for run in round_.evidence.successes}
     if extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]:
@@ -116,6 +126,6 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
             if ((found.errors.abs() > _SURPRISE * found.sigmas) & (effect.abs() > tolerance / 2)).any():
                 return False
     # The tests vouch for the claimed design's surroundings, not for an optimum found elsewhere.
-    if distance(round_.assessor, claimed.design, best.design) > APART:
-        return settle(claimed).cost <= best.cost + _SAME_COST * round_.assessor.cost_scale
+    if round_.spec.design is None and distance(round_.assessor, claimed.design, best.design) > APART:
+        return settle(claimed).cost <= best.cost + _SAME_COST * best.cost_scale
     return True

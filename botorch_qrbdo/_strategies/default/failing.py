@@ -7,7 +7,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.failing_region import SAME_PLACE, Union, boundary, sort_failures
 from botorch_qrbdo._assessment.verdict import MET_WITHIN
-from botorch_qrbdo._runs import unit_distances
+from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.default.narrowing import record
 from botorch_qrbdo._strategies.round import Round, Stop
 
@@ -22,7 +22,7 @@ def probe_failures(round_: Round, best: Assessment) -> Tensor | Stop | None:
     if not len(failed := torch.cat([places.lasting, places.untried])):
         return None
     union = Union(best, boundary(evidence.X, failed, bounds))
-    indices = [s.target.beta - min(e.value / e.unit, 0.0) for s, e in zip(best.statistics, best.estimates, strict=True)]
+    indices = [max(s.target.beta, index) for s, index in zip(best.statistics, best.indices, strict=True)]
     shortfalls = union.shortfalls(torch.from_numpy(ndtr([-index for index in indices])))
     surely, likely, possibly = (shortfalls > MET_WITHIN * round_.strategy.tolerance).any(-1).tolist()
     if not possibly:

@@ -1,6 +1,5 @@
 """Looking for the failure modes behind a kinked output."""
 
-from botorch_qrbdo._problem.sampling import sobol_scores
 import torch
 from torch import Tensor
 
@@ -8,8 +7,8 @@ from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.kinks import examine, followed, suspects
 from botorch_qrbdo._models.fitting import is_constant
 from botorch_qrbdo._problem.inputs import BaseSample
-from botorch_qrbdo._problem.outputs import Output
-from botorch_qrbdo._runs import unit_distances
+from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.default.narrowing import record
 from botorch_qrbdo._strategies.memory import Probe
 from botorch_qrbdo._strategies.round import Round
@@ -25,7 +24,7 @@ _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 def _watched(round_: Round, best: Assessment) -> dict[int, float]:
     """The plain, uncensored outputs of active targets, each with its target's index."""
     spec, watched = best.assessor.spec, {}
-    if round_.strategy.noisy or len(round_.evidence.X) <= round_.evidence.s + 3:
+    if round_.strategy.noisy or len(round_.evidence.X) <= round_.spec.n_varying + 3:
         return {}
     for i in best.active or [best.nearest]:
         for k in best.estimates[i].band.weights.any(0).nonzero()[:, 0].tolist():
@@ -56,7 +55,7 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
 
     before = state()
     # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
-    for k in _watched(round_, best) if not best.wide or n > _LONG * (round_.evidence.s + 3) else ():
+    for k in _watched(round_, best) if not best.wide or n > _LONG * (round_.spec.n_varying + 3) else ():
         output = best.assessor.spec.outputs[k]
         if (last := kinks.get(output.name)) is None or n >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
             smooth = round_.memory.fits.hyperparameters.get(output.name)
@@ -87,14 +86,20 @@ def probe_modes(round_: Round, best: Assessment) -> Tensor | None:
             left = min(each * r, _MOST) - sum(probe.kind == kind for probe in memory.probes)
             if left <= 0 or len(chosen) == round_.size():
                 continue
-            found = suspects(best, k, round_.evidence, kink, beta, round_.rng) if kind == "suspect" else _unvisited(round_, best, k, beta)
+            found = (
+                suspects(best, k, round_.evidence, kink, beta, round_.rng)
+                if kind == "suspect"
+                else _unvisited(round_, best, k, beta)
+            )
             for scores in found:
                 others = round_.pending(chosen)
                 point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)
                 if left <= 0 or len(chosen) == round_.size() or not len(point) or round_.failures.risk(point) > 0:
                     continue
                 if others is None or unit_distances(point, others, spec.box.bounds).min() > _APART:
-                    memory.probes.append(Probe(id=round_.evidence.next_id + len(chosen), scores=scores.tolist(), kind=kind))
+                    memory.probes.append(
+                        Probe(id=round_.evidence.next_id + len(chosen), scores=scores.tolist(), kind=kind)
+                    )
                     chosen.append(point)
                     left -= 1
     if not chosen:

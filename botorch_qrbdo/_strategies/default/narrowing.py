@@ -1,12 +1,12 @@
 """Choosing the runs that narrow a design's bounds the most."""
 
-from botorch_qrbdo._strategies.default.visible import visible
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._strategies.default.visible import visible
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo.acquisition import Enrichment, QuantileVarianceReduction

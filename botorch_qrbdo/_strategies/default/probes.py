@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.diagnostics import constant_outputs
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
-from botorch_qrbdo._runs import Run, unit_distances
+from botorch_qrbdo._problem.specification import box_radius
+from botorch_qrbdo._runs import Run
+from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.memory import Probe
 from botorch_qrbdo._strategies.round import Round
 
@@ -19,6 +22,8 @@ _UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24  # the same whe
 _USUAL_INDEX, _MOST_RARITY = 3, 1.5  # up to this index the initial design has seen the inputs that fail
 _OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
 _STEP_BACK, _INNERMOST = 0.8, 0.7  # as shares of the last probe's radius, and of the target index
+_ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10  # the same at a single design
+_UNSEEN_ANGLE = 0.65  # in radians, between a probe and the nearest run
 _OBLIQUE = 32  # directions, beside the axes
 
 
@@ -45,23 +50,29 @@ def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
     return [
         (_STEP_BACK * scores, probe.id)
         for probe in probes
-        if probe.id in unfollowed and probe.kind == "extreme" and (scores := as_double(probe.scores)).norm() > _INNERMOST * beta
+        if probe.id in unfollowed
+        and probe.kind == "extreme"
+        and (scores := as_double(probe.scores)).norm() > _INNERMOST * beta
     ]
 
 
-def due(round_: Round, design: Tensor, k: int) -> tuple[list[Probe], list[Tensor]]:
-    """Up to `k` probes that are due at `design`, and their points (each `1 x s`).
+def due(round_: Round, best: Assessment, k: int) -> tuple[list[Probe], list[Tensor]]:
+    """Up to `k` probes that are due at the `best` design, and their points (each `1 x s`).
 
     The rarer the failures, the less the initial design has seen of such inputs, and the more probes there may be.
     """
-    law, beta = round_.spec.law, max(0.0, *(target.beta for target in round_.spec.targets))
+    law, beta = round_.spec.law, max(0.0, *(target.beta for target in (s.target for s in best.statistics)))
     r, rarity = len(law.laws), min(max(beta - _USUAL_INDEX, 0.0), _MOST_RARITY)
     allowed, unseen = 1 + int(2 * r * rarity), _UNSEEN - _UNSEEN_DROP * rarity
     if constant_outputs(round_.spec, round_.evidence):  # such as a plastic strain: nothing hints at where it starts
         allowed, unseen = max(allowed, min(_EACH_WHEN_FLAT * r, _MOST_WHEN_FLAT)), _UNSEEN_WHEN_FLAT
 
+    if round_.spec.design is not None:  # No search has spread runs around, and the box is wide, so gaps look small.
+        allowed = max(allowed, min(_ASSESSING + _ASSESSING_EACH * r, _MOST_ASSESSING))
+        unseen = _UNSEEN_ANGLE * (beta + _OVERSHOOT) / (2 * box_radius(round_.spec.targets))
+
     def inputs(scores: Tensor) -> Tensor:
-        return round_.spec.runnable(BaseSample(law, scores).at(design))
+        return round_.spec.runnable(BaseSample(law, scores).at(best.design))
 
     chosen = _steps_back(round_, beta)[:k]
     points = [inputs(scores[None]) for scores, _ in chosen]

@@ -22,9 +22,13 @@ _PATIENCE = 5  # runs, beyond one for each input, before a study is called infea
 def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     """The optimistic optimum from `start`, if it would beat `best` by more than the tolerance explains."""
     rival = settle(start, _OPTIMISM)
-    cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.assessor.cost_scale
+    cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.cost_scale
     # The search caps a large correction, but a rival must be plausible with all of it.
-    plausible = all(e.value < _OPTIMISM.sigmas * e.sigma + _SPARE * e.unit for e in rival.estimates)
+    plausible = all(
+        e.value < _OPTIMISM.sigmas * e.sigma + _SPARE * e.unit
+        for e, free in zip(rival.estimates, rival.floating, strict=True)
+        if not free
+    )
     # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
     elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
     return rival if cheaper and plausible and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
@@ -49,7 +53,7 @@ def explore(round_: Round, best: Assessment, survey: Survey, *, thorough: bool) 
 def _seek_saving(round_: Round, best: Assessment) -> Tensor | None:
     """Runs where errors within the tolerance, of many constraints or in a flat valley, could add up to a saving."""
     memory = round_.memory.default
-    if memory.saving_runs >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.evidence.s:
+    if memory.saving_runs >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
         return None
     saving, cheapest = possible_saving(best)
     if saving <= _WORTH_SAVING:
@@ -78,7 +82,7 @@ def seek_feasible(round_: Round, nearest: Assessment, survey: Survey) -> Tensor 
     if memory.hopeless_since is None:
         memory.hopeless_since = n
     hopeless_for = n - memory.hopeless_since
-    if hopeless_for > round_.evidence.s + _PATIENCE:
+    if hopeless_for > round_.spec.n_varying + _PATIENCE:
         return Stop("infeasible")
     # The surrogate may be sure and wrong, so every other round goes where it has seen least.
     return fill_gaps(round_, round_.size()) if hopeless_for // round_.size() % 2 else narrow(round_, likeliest)

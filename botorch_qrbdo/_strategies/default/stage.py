@@ -1,10 +1,12 @@
 """The default strategy's stage: runs go only to designs that matter, and bounds are tested before they count."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.optimum import find_best
+from botorch_qrbdo._assessment.optimum import Survey, find_best
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._strategies.default.claims import claim_holds, confirm, is_tested
 from botorch_qrbdo._strategies.default.failing import probe_failures
@@ -27,34 +29,46 @@ def check_what_matters(round_: Round) -> Tensor | Stop:
         record(round_, "search", unchanged, best=True)
         return narrow(round_, unchanged)
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
-    best, survey = find_best(round_.assessor, round_.design, round_.rng, others)
+    best, survey = best_design(round_, round_.design, others)
     # While the pool's bounds are wide, what holds the design back is a guess: then once a round is enough.
     while round_.unpool(best):
-        best, survey = find_best(round_.assessor, best.design, round_.rng)
+        best, survey = best_design(round_, best.design)
         if len(best.estimates) - 1 in best.wide:
             break
     if look_for_kinks(round_, best):
-        best, survey = find_best(round_.assessor, best.design, round_.rng)
+        best, survey = best_design(round_, best.design)
     round_.memory.design = best.design.tolist()
+    memory.levels = {s.target.name: s.target.beta for s in best.statistics if s.target.floating}
     record(round_, "search", best, best=True)
     if _stalled(round_, best):
         return Stop("stalled")
-    unsettled = best.wide or best.violation() > 0
+    unsettled = best.wide or (survey is not None and best.violation() > 0)
     if memory.claim and (unsettled or not claim_holds(round_, memory.claim, best)):
         memory.claim = None
-    if best.surely_infeasible:
+    if survey is not None and best.surely_infeasible:
         return seek_feasible(round_, best, survey)
     memory.hopeless_since = None
     if unsettled:
         return narrow(round_, best)
     # Failing regions, modes and rivals are sought before a claim is made, and once more when it has held.
     tested = is_tested(round_, best)
-    for look in (probe_failures, probe_modes) if memory.claim is None or tested else ():
-        if (outcome := look(round_, best)) is not None:
-            return outcome
-    if (memory.claim is None or tested) and (points := explore(round_, best, survey, thorough=tested)) is not None:
-        return points
+    if memory.claim is None or tested:
+        for look in (probe_failures, probe_modes):
+            if (outcome := look(round_, best)) is not None:
+                return outcome
+        if survey is not None and (points := explore(round_, best, survey, thorough=tested)) is not None:
+            return points
     return Stop("converged") if tested else confirm(round_, best)
+
+
+def best_design(
+    round_: Round, start: Tensor | None, others: Sequence[Tensor] = (), final: bool = False
+) -> tuple[Assessment, Survey | None]:
+    """As `find_best`; but a study of one design has no other, and no survey."""
+    if (design := round_.spec.design) is None:
+        return find_best(round_.assessor, start, round_.rng, others, final)
+    rough = round_.assessor.assess(design)
+    return rough if rough.wide and not final else round_.assessor.assess(design, fine=True), None
 
 
 def _still_the_one(round_: Round) -> Assessment | None:
@@ -76,4 +90,4 @@ def _stalled(round_: Round, best: Assessment) -> bool:
     typical = float(np.median(memory.spreads))
     if memory.narrowest is None or typical < _PROGRESS * memory.narrowest:
         memory.narrowest, memory.narrowest_at = typical, n
-    return n - memory.narrowest_at > _PATIENCE + _PATIENCE_EACH * round_.evidence.s
+    return n - memory.narrowest_at > _PATIENCE + _PATIENCE_EACH * round_.spec.n_varying

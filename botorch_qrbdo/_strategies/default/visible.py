@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._quantiles.statistics import Band
-from botorch_qrbdo._runs import unit_distances
+from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Round
 
 _STEPS = (0.0, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.14, 0.2, 0.3, 0.45, 0.6, 0.75)  # of the way
@@ -37,7 +37,9 @@ def visible(round_: Round, design: Assessment, band: Band) -> Tensor:
             path = torch.lerp(X, off[unit_distances(X, off, round_.spec.box.bounds).argmin(-1)], steps)
             reached = margins.predictor.mean(path, [k])[..., 0] > level + clearance
             X = path[reached.int().argmax(0).where(reached.any(0), -1), rows]
-        elif surrogate.censored[:, columns].any() and not flat.any() and (used or collapses):  # toward the median inputs
+        elif (
+            surrogate.censored[:, columns].any() and not flat.any() and (used or collapses)
+        ):  # toward the median inputs
             path = torch.lerp(X, design.assessor.nominal.at(design.design), steps)
             mean, sigma = margins.predictor.mean_and_sigma(path, [k])
             # With that clearance, a run that still fails shows that the limit is not where the values point.

@@ -119,7 +119,7 @@ def gated_search(round_: Round) -> Tensor | Stop | None:
     paper, memory, space, gate = _settings(round_), round_.memory.published, round_.spec.space, _Gate(round_)
     assessor = round_.assessor
     start = space.bounds.mean(0) if round_.start is None else round_.start
-    search = OnePlusOneCMAES(start, space.bounds, sigma=_FIRST_STEP, seed=round_.rng)
+    search = OnePlusOneCMAES(start, space.open_bounds, sigma=_FIRST_STEP, seed=round_.rng)
 
     def cost_and_exact(design: Tensor) -> tuple[float, Tensor]:
         exact = (assessor.exact_constraints(design[None])[0] - FEASIBLE) / SOFT_WEIGHT

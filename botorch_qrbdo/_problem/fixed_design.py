@@ -1,0 +1,49 @@
+"""A problem at one design, whose reliability is the question."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.specification import FIRST_LEVEL, Specification, box_radius, start_radius
+
+
+def at_design(spec: Specification, design: Tensor) -> Specification:
+    """`spec` with the index of every constraint and system to be found at `design` (`n_d`).
+
+    Its box still holds all designs, so that the runs of an optimization can serve.
+    """
+    groups = {output.name: ((k,),) for k, output in enumerate(spec.constraints)} | {
+        t.name: t.groups for t in spec.targets
+    }
+    targets = [
+        Target(
+            name,
+            groups[name],
+            FIRST_LEVEL,
+            floating=True,
+            price=sum(t.price for t in spec.targets if t.name == name),
+            required=next((t.required for t in spec.targets if t.name == name and t.required is not None), None),
+        )
+        for name in groups
+    ]
+    limits, radius = spec.stated.input_limits, box_radius([*targets, *spec.targets])
+    start = spec.law.box(start_radius(targets), limits, design).bounds
+    return replace(spec, targets=targets, box=spec.law.box(radius, limits), start_bounds=start, design=design)
+
+
+def is_optimization(spec: Specification) -> bool:
+    """Whether `spec` has something to choose, and a way to compare choices."""
+    priced = any(target.price for target in spec.targets)
+    return bool(spec.stated.design) and (spec.stated.cost is not None or priced)
+
+
+def check_optimization(spec: Specification) -> None:
+    """Refuse a problem that leaves nothing to optimize, or a constraint with no say in it."""
+    if not is_optimization(spec):
+        missing = "cost" if spec.stated.design else "design variable"
+        raise ValueError(
+            f"the problem has no {missing}, so there is nothing to minimize; for its index, use reliability"
+        )
+    for target in (target for target in spec.targets if target.floating and not target.price):
+        raise ValueError(f"constraint {target.name!r}: give pf= or beta=, or failure_cost=")

@@ -1,0 +1,91 @@
+"""The most probable failure points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._quantiles.reliability import Reliability
+from botorch_qrbdo._study.result import Result, assessment_of
+from botorch_qrbdo._threads import serial_blas
+
+_SAMPLES, _STARTS = 4096, 8
+_APART = 1.0  # in normal score: nearer points belong to one failure region
+_FARTHER = 1.0  # in index: a point this much beyond the nearest adds a few per cent at most
+_STEP = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignPoint:
+    """The most probable inputs at which a constraint just fails, in one failure region.
+
+    Attributes:
+        inputs: By name, in physical units.
+        ratios: Each over its mean; NaN if that is zero.
+        index: Its distance from the median inputs in normal scores, which is FORM's reliability index.
+    """
+
+    inputs: dict[str, float]
+    ratios: dict[str, float]
+    index: float
+
+
+@serial_blas()
+@torch.no_grad()
+def design_points(result: Result) -> dict[str, list[DesignPoint]]:
+    """For each active constraint or system, its design points on the final surrogate, the most probable first."""
+    design = assessment_of(result)
+    return {design.statistics[i].target.name: _points(design, design.statistics[i]) for i in design.active}
+
+
+def _points(design: Assessment, statistic: Reliability) -> list[DesignPoint]:
+    spec, draw = design.assessor.spec, statistic.proposal.draw(_SAMPLES)
+
+    def inputs(scores: Tensor) -> Tensor:
+        return BaseSample(spec.law, scores).at(design.design)
+
+    # If the median inputs fail, the nearest point is the one that is just safe.
+    side = -1.0 if statistic.responses(inputs(0 * draw.scores[:1])) > 0 else 1.0
+    crossed = draw.scores[side * statistic.responses(inputs(draw.scores)) > 0]
+    crossed = crossed[crossed.norm(dim=-1).argsort()]
+    found: list[Tensor] = []
+    for _ in range(_STARTS):
+        if not len(crossed):
+            break
+        point = _nearest(lambda scores: side * statistic.responses(inputs(scores)), crossed[0])
+        if all((point - other).norm() > _APART for other in found):
+            found.append(point)
+        # What lies beyond its tangent plane belongs to the same region.
+        crossed = crossed[1:][crossed[1:] @ point < 0.9 * point @ point]
+    found.sort(key=lambda point: float(point.norm()))
+    sample = spec.sampler(4 * _SAMPLES, 0)(design.design)
+    means = sample.mean(0).where(sample.mean(0).abs() > 1e-3 * sample.std(0), torch.nan)
+    return [
+        DesignPoint(
+            inputs=dict(zip(spec.input_names, (x := inputs(point[None])[0]).tolist(), strict=True)),
+            ratios=dict(zip(spec.input_names, (x / means).tolist(), strict=True)),
+            index=side * float(point.norm()),
+        )
+        for point in found
+        if point.norm() < found[0].norm() + _FARTHER
+    ]
+
+
+def _nearest(margin: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    """The scores (`r`) nearest to zero with a `margin` of at least zero, from a `start` that has one."""
+    steps = _STEP * torch.cat([torch.zeros(1, len(start)), torch.eye(len(start))]).double()
+
+    def gradient(scores: np.ndarray) -> np.ndarray:
+        values = margin(torch.from_numpy(scores) + steps).numpy()
+        return (values[1:] - values[0]) / _STEP
+
+    constraint = {"type": "ineq", "fun": lambda u: float(margin(torch.from_numpy(u)[None])), "jac": gradient}
+    end = torch.from_numpy(
+        minimize(lambda u: (u @ u / 2, u), start.numpy(), jac=True, method="SLSQP", constraints=constraint).x
+    )
+    return end if end.norm() <= start.norm() and margin(end[None]) > -0.01 else start
