@@ -1,20 +1,55 @@
 """Calling a simulator in the way that it expects."""
 
+import math
+import os
+import pickle
+import traceback
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._interruption import is_of_set_up, outlive_one_interrupt, stop_file, stop_is_wanted
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signatures import NamedCall, named_call, named_inputs
 
 Simulator = Callable[..., Any]
 # What torch says when the rows of a one-row tensor are taken for its inputs, or it is indexed by a name.
 _ROWS_FOR_INPUTS = ("for dimension 0 with size 1", "values to unpack", "too many indices for tensor", "data type 'str'")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a run `returned`, or the `error` that it raised and the `reason` in words; unless it was `skipped`."""
+
+    returned: Any = math.nan
+    error: Exception | None = None
+    reason: str | None = None
+    skipped: bool = False
+
+
+def outcome_of(run: Callable[[], Any], *, portable: bool) -> Outcome:
+    """That of calling `run`. A `portable` error can go to another process, and carries its traceback as a note."""
+    try:
+        return Outcome(run())
+    except Exception as error:
+        if is_of_set_up(error):
+            raise
+        reason = f"{type(error).__name__}: {error}"
+        if not portable:
+            return Outcome(error=error, reason=reason)
+        try:
+            copy = pickle.loads(pickle.dumps(error))
+        except Exception:
+            copy = Collapse(str(error)) if isinstance(error, Collapse) else RuntimeError(reason)
+        copy.add_note("".join(traceback.format_tb(error.__traceback__)))
+        return Outcome(error=copy, reason=reason)
 
 
 @dataclass(frozen=True)
@@ -26,8 +61,34 @@ class Caller:
     named: NamedCall | None
     whole_numbers: tuple[str, ...]
 
-    def __call__(self, x: list[float], token: str = "") -> Any:
-        """What the simulator returns at `x`. The token keeps Dask from reusing an equal, earlier call."""
+    def attempt(self, x: list[float], stop: str | None = None, driver: int | None = None, token: str = "") -> Outcome:
+        """One run, whose own errors come back as data. So whatever this raises is a fault of set-up or transport.
+
+        Args:
+            x: The inputs.
+            stop: The file that says not to start it, or to end its program.
+            driver: The id of the driver's process, if the run goes through an executor.
+            token: Keeps Dask from reusing the outcome of an equal, earlier call.
+        """
+        if elsewhere := driver not in (None, os.getpid()):
+            outlive_one_interrupt()
+        context = stop_file.set(stop)
+        try:
+            return Outcome(skipped=True) if stop_is_wanted() else outcome_of(partial(self, x), portable=elsewhere)
+        except KeyboardInterrupt:
+            if not (elsewhere or stop_is_wanted()):
+                raise
+            return Outcome(skipped=True)  # raised in a worker, it would take that down
+        finally:
+            stop_file.reset(context)
+
+    def collect(self, x: list[float]) -> Outcome | None:
+        """The outcome of a run at `x` that ended while no driver was there to record it, if the simulator has one."""
+        finder = getattr(self.simulator, "finished_run", None)
+        return None if finder is None or (read := finder(x)) is None else outcome_of(read, portable=False)
+
+    def __call__(self, x: list[float]) -> Any:
+        """What the simulator returns at `x`."""
         try:
             if self.named is None:
                 outputs = self.simulator(torch.tensor([x], dtype=torch.float64))

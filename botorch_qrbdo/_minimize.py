@@ -1,19 +1,24 @@
 """The one-call driver: it runs a simulator for a `Study` until that is done."""
 
 import warnings
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from botorch_qrbdo._calling import Simulator, caller_for
+from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.fixed_design import check_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._runner import Runner, check_executor, running
+from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.engine import PathLike
+from botorch_qrbdo._study.engine import Engine, PathLike
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import Study, engine_of
+
+Callback = Callable[[Study], bool | None] | None
 
 
 def minimize(
@@ -29,8 +34,9 @@ def minimize(
     path: PathLike | None = None,
     earlier_runs: Any = None,
     executor: Executor | None = None,
+    workers: int | None = None,
     progress: bool = True,
-    callback: Callable[[Study], bool | None] | None = None,
+    callback: Callback = None,
 ) -> Result:
     """Find the cheapest design that meets the reliability targets, in as few simulator calls as possible.
 
@@ -42,23 +48,26 @@ def minimize(
         problem: What to solve.
         simulator: A function of the inputs: floats by name, or one float64 tensor `k x s`. It returns the outputs
             by name, or `k x m` in declared order.
-        strategy: See `Study`.
-        seed: See `Study`.
-        start: See `Study`.
-        batch_size: See `Study`.
-        max_calls: See `Study`.
-        retries: See `Study`.
-        path: See `Study`.
+        strategy: How to choose runs: by default `Strategy()`, or `Strategy.published()` for the paper's method.
+        seed: The same seed gives the same study. By default a fresh one, or the stored study's.
+        start: A design to search from, as `n_d` values or a dict by name. It may be infeasible.
+        batch_size: The runs in each round. The initial design is one round of its own size.
+        max_calls: The most runs, at most 2,000. By default 400, or four for each input if that is more.
+        retries: How many more times a failed point is tried.
+        path: A file that keeps the study. If it exists, the study continues from it.
         earlier_runs: Runs to start from, as a CSV file, a table in memory or a `Result`; see `Study.import_csv`.
         executor: Runs the points of a round in parallel. For Dask, pass `client.get_executor()`.
+        workers: Keep this many runs under way, and start one as soon as another ends, in place of rounds of
+            `batch_size`. Without an `executor`, they run in threads.
         progress: Whether to show a progress bar.
-        callback: Called with the study after each round. Returning `True` stops it.
+        callback: Called with the study after each round, or with `workers` whenever runs have ended.
+            Returning `True` stops it.
     """
     check_optimization(spec_of(problem))
     problem = problem if spec_of(problem).design is None else problem.replace()
     settings: dict[str, Any] = {"strategy": strategy, "seed": seed, "start": start, "batch_size": batch_size}
     settings |= {"max_calls": max_calls, "retries": retries, "path": path}
-    return _run(problem, simulator, earlier_runs, executor, progress, callback, settings)
+    return _run(problem, simulator, earlier_runs, executor, workers, progress, callback, settings)
 
 
 def reliability(
@@ -68,8 +77,9 @@ def reliability(
     *,
     earlier_runs: Any = None,
     executor: Executor | None = None,
+    workers: int | None = None,
     progress: bool = True,
-    callback: Callable[[Study], bool | None] | None = None,
+    callback: Callback = None,
     **settings: Any,
 ) -> Result:
     """Find the reliability index and failure probability of one design, with tested bounds.
@@ -84,13 +94,14 @@ def reliability(
         design: `n_d` values or a dict by name, if the problem has design variables.
         earlier_runs: As for `minimize`. The `Result` of an optimization will do, and often leaves few runs to add.
         executor: As for `minimize`.
+        workers: As for `minimize`.
         progress: As for `minimize`.
         callback: As for `minimize`.
         **settings: The other options of `minimize`.
     """
     spec = spec_of(problem)
     settings["design"] = as_design(spec, "design", spec.design if design is None else design)
-    return _run(problem, simulator, earlier_runs, executor, progress, callback, settings)
+    return _run(problem, simulator, earlier_runs, executor, workers, progress, callback, settings)
 
 
 def _run(
@@ -98,40 +109,89 @@ def _run(
     simulator: Simulator,
     earlier_runs: Any,
     executor: Executor | None,
+    workers: int | None,
     progress: bool,
-    callback: Callable[[Study], bool | None] | None,
+    callback: Callback,
     settings: dict[str, Any],
 ) -> Result:
     caller = caller_for(spec_of(problem), simulator)
     check_executor(executor)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, got {callback!r}")
+    workers = None if workers is None else count("workers", workers)
     study = Study(problem, **settings)
     engine = engine_of(study)
-    with running(engine, caller, executor, progress) as runner:
+    if executor is not None and workers is None and engine.batch_size == 1:
+        advice = "Give workers=, the number of runs to keep under way."
+        warnings.warn(f"After the initial design, only one run at a time will use the executor. {advice}", stacklevel=3)
+    with ExitStack() as stack:
+        if workers is not None and executor is None:
+            stack.callback((executor := ThreadPoolExecutor(workers)).shutdown, wait=False)
+        runner = stack.enter_context(running(engine, caller, executor, progress))
         try:
             if earlier_runs is not None:
                 study.import_csv(earlier_runs)
-            reason = _drive(study, runner, callback)
-        except KeyboardInterrupt:
+            runner.collect()
+            reason = (
+                _in_rounds(study, runner, callback)
+                if workers is None
+                else _as_runs_end(study, runner, callback, workers)
+            )
+        except KeyboardInterrupt as interrupt:
             if engine.ledger.path is not None:
                 raise
-            warnings.warn("interrupted: returning the result so far", UserWarning, stacklevel=2)
+            with suppress(KeyboardInterrupt):
+                runner.wind_down(interrupt)
+            warnings.warn("interrupted: returning the result so far", UserWarning, stacklevel=3)
             reason = "interrupted"
-        runner.bar.close()
+        runner.progress.close()
         return engine.result(reason)
 
 
-def _drive(study: Study, runner: Runner, callback: Callable[[Study], bool | None] | None) -> str:
+@contextmanager
+def _computing(engine: Engine, runner: Runner) -> Iterator[None]:
+    """Show that the package is at work, and then what it has found."""
+    runner.progress.computing = True
+    yield
+    runner.progress.computing = False
+    if best := next((step for step in reversed(engine.ledger.history) if step.best), None):
+        cost = f"cost={best.cost:.5g}, " * (engine.spec.design is None)
+        runner.progress.findings = f"{cost}spread={best.spread:.2g}"
+
+
+def _in_rounds(study: Study, runner: Runner, callback: Callback) -> str:
     """Ask and run until the study or the callback stops; returns the reason."""
     engine = engine_of(study)
     if engine.ledger.stop is None and engine.budget() >= 0:
         runner.run_pending()  # those of an interrupted round come first
-    while (reason := engine.stop_reason()) is None and len(study.ask()):
-        if best := next((step for step in reversed(engine.ledger.history) if step.best), None):
-            runner.bar.set_postfix(cost=f"{best.cost:.5g}", spread=f"{best.spread:.2g}", refresh=False)
+    while True:
+        with _computing(engine, runner):
+            if (reason := engine.stop_reason()) is not None or not engine.ask():
+                break
         runner.run_pending()
         if callback is not None and callback(study):
             return "callback"
     runner.raise_if_nothing_worked()
     return reason or "budget"
+
+
+def _as_runs_end(study: Study, runner: Runner, callback: Callback, workers: int) -> str:
+    """The same, with a new run for each that ends."""
+    engine = engine_of(study)
+    waiting = engine.pending_runs() if engine.budget() >= 0 and engine.stop_reason() is None else []
+    while True:
+        runs: list[Run] = []
+        if (free := workers - len(runner.under_way)) and not engine.keeps_failing():
+            with _computing(engine, runner):
+                runs, waiting = waiting[:free] or engine.ask(free), waiting[free:]
+            runner.start(runs)
+        if engine.ledger.stop is not None or not runner.under_way:
+            runner.await_some(timeout=0)  # what ended meanwhile may overturn a stop
+            if engine.ledger.stop is not None or not (runner.under_way or engine.stop_reason() is None):
+                break
+            if not runner.under_way and engine.budget() <= 0:
+                break
+        elif runner.await_some(timeout=0 if runs else None) and callback is not None and callback(study):
+            return "callback"
+    runner.raise_if_nothing_worked()
+    return engine.stop_reason() or "budget"

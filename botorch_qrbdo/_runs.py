@@ -1,5 +1,6 @@
 """Simulator runs as plain data."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+FIRST_RUNS = 5  # if these all fail, the set-up is at fault, and not the inputs
+_STRING = 4  # failures in a row: fewer are common by chance, and too few to be taken for a region
+_OVERTAKEN = 6  # later runs; a spare worker is better spent on repeating a slow test than on waiting
 MOST_CAUSES = 5  # named in a failed run's reason: a field can lack thousands of outputs
 
 
@@ -33,7 +37,7 @@ class Run:
             field, only the entry that was expected to be worst.
         forecast_columns: The `K` columns that it is for, unless they are all.
         asked: The inputs that the study asked for, if it did.
-        retry_of: The id of the failed run that it repeats.
+        retry_of: The id of the run that it repeats: a failed one, or a good one to see if the simulator is down.
     """
 
     id: int
@@ -69,6 +73,20 @@ def outputs_of(runs: Sequence[Run], m: int) -> Tensor:
 
 
 @dataclass(frozen=True)
+class String:
+    """Failed `runs` in a row.
+
+    Attributes:
+        outage: Whether a point among them is known to work, so that the simulator was down.
+        tested: Whether one was tried again once the simulator had worked.
+    """
+
+    runs: list[Run]
+    outage: bool
+    tested: bool
+
+
+@dataclass(frozen=True)
 class Evidence:
     """The runs of a study with `s` inputs and `m` outputs, in the order of their ids."""
 
@@ -90,10 +108,37 @@ class Evidence:
         return stack([run.y for run in self.successes], self.m)
 
     @cached_property
+    def strings(self) -> list["String"]:
+        """The unbroken strings of failed runs that are long enough to have a common cause."""
+        finished, found = [run for run in self.runs if not run.pending], []
+        worked = {tuple(run.asked or run.x) for run in self.successes}
+        for failed, group in itertools.groupby(finished, key=lambda run: run.failure is not None):
+            runs = list(group)
+            points, ids = {tuple(run.asked or run.x) for run in runs}, {run.id for run in runs}
+            # A string of told runs is only the order of a table, unless it comes before anything has worked.
+            if failed and len(points) >= _STRING and (any(run.asked for run in runs) or runs[0] is finished[0]):
+                again = [run for run in finished if run.retry_of in ids and run.id not in ids]
+                set_up = runs[0] is finished[0] and len(points) >= FIRST_RUNS
+                found.append(
+                    String(runs, outage=set_up or bool(points & worked), tested=bool(again) or not runs[-1].asked)
+                )
+        return found
+
+    @cached_property
+    def learnt_failures(self) -> list[Run]:
+        """The failed runs that say something of their inputs, as those of an outage do not."""
+        excused = {run.id for string in self.strings if string.outage or not string.tested for run in string.runs}
+        return [run for run in self.runs if run.failure is not None and run.id not in excused]
+
+    def is_overdue(self, run: Run) -> bool:
+        """Whether `run` is pending although so many later ones have ended that it may never do."""
+        return run.pending and sum(other.id > run.id and not other.pending for other in self.runs) >= _OVERTAKEN
+
+    @cached_property
     def failed(self) -> Tensor:
         """The distinct inputs that failed, and did not succeed on another try."""
         worked = {tuple(run.x) for run in self.successes}
-        failed = dict.fromkeys(tuple(run.x) for run in self.runs if run.failure is not None)
+        failed = dict.fromkeys(tuple(run.x) for run in self.learnt_failures)
         return stack([x for x in failed if x not in worked], self.s)
 
     @cached_property

@@ -44,3 +44,8 @@ def unit_distances(X: Tensor, others: Tensor, bounds: Tensor) -> Tensor:
     """The distances (`N x n`) from `X` (`N x s`) to `others` (`n x s`) in the unit cube."""
     # By differences: a matrix product would put equal points 1e-8 apart.
     return torch.cdist(to_unit(X, bounds), to_unit(others, bounds), compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def linear_on(sides: Tensor, bounds: Tensor) -> Tensor:
+    """`bounds`, with a lower end of zero on those `sides` (`s`) that would otherwise count as logarithmic."""
+    return torch.stack([bounds[0].masked_fill(sides & is_logarithmic(bounds), 0.0), bounds[1]])

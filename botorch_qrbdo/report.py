@@ -15,6 +15,7 @@ from typing import Any
 from botorch_qrbdo import plots as views
 from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.problem import spec_of
+from botorch_qrbdo._progress import patient_bar
 from botorch_qrbdo._study.result import Result, headline, tables
 from botorch_qrbdo._tables import Table, as_html
 from botorch_qrbdo.analysis import design_points
@@ -168,7 +169,7 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
 
 def _gallery(result: Result) -> str:
     figures, reasons = [], []
-    for draw, caption in _captioned_plots(result):
+    for draw, caption in patient_bar(list(_captioned_plots(result)), desc="report", unit=" plots"):
         figure, png = detached_figure(), io.BytesIO()
         try:
             ax = draw(result, ax=figure.add_subplot())

@@ -15,6 +15,8 @@ import pytest
 import torch
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._calling import caller_for
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo.simulators import ExternalSimulator, FunctionSimulator
 
 X = torch.tensor([[2.0, 3.0], [0.1, 1 / 3]], dtype=torch.float64)
@@ -188,10 +190,10 @@ def test_a_timeout_ends_even_processes_that_ignore_sigterm(external, tmp_path):
 def test_stop_interrupts_running_calls_only(external, tmp_path):
     simulator = external(FAMILY + "time.sleep(30 * open('deck').read().startswith('2'))")
     with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(simulator, X)
+        future = pool.submit(caller_for(spec_of(PROBLEM), simulator).attempt, X[0].tolist(), str(tmp_path / "stop"))
         pids = family(tmp_path)
-        simulator.stop_runs()
-        assert isinstance(future.exception(10), KeyboardInterrupt)
+        (tmp_path / "stop").touch()
+        assert future.result(10).skipped
     assert gone(pids)
     assert simulator(X[1:]).tolist() == [[1, 2]]
 

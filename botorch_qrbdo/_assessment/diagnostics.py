@@ -4,12 +4,15 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from botorch_qrbdo._assessment.assessor import FAILING_EDGE, Assessment
 from botorch_qrbdo._assessment.refit import field_of
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._models.pieces import Splitter
+from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
 
@@ -48,7 +51,7 @@ def undeclared_noise(
     spec, margins = design.assessor.spec, design.margins
     if len(evidence.X) < spec.n_varying + _SPARE_RUNS:
         return []
-    X, bounds, found = evidence.X, spec.box.bounds, []
+    X, bounds, found = evidence.X, spec.frame, []
     samples = spec.sampler(_SCATTER_SAMPLES, seed=0)(design.design)
     weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
     for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
@@ -59,7 +62,7 @@ def undeclared_noise(
         y = field.representatives
         _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=start is None)
         theta, with_noise = fit_hyperparameters(X, y, bounds, _NOISY, start)
-        if without - with_noise > _CLEAR_EVIDENCE:
+        if without - with_noise > _CLEAR_EVIDENCE and not _is_kink(spec, output, evidence, theta, with_noise):
             column = margins.kept[k].columns[:1]  # of a field, the entry nearest to its limit
             entry = (output.columns == column).nonzero()[:, 0]
             scatter, centre = torch.std_mean(margins.columns_at(samples, column))
@@ -70,6 +73,19 @@ def undeclared_noise(
             ].abs()
             found.append(Noise(spec.output_names[int(column)], float(size), float(size / scatter)))
     return [noise for noise in found if noise.share > _NOTICEABLE * design.assessor.tolerance]
+
+
+def _is_kink(
+    spec: Specification, output: Output, evidence: Evidence, theta: Hyperparameters, with_noise: float
+) -> bool:
+    """Whether the largest or the smallest of a few smooth pieces explains the runs better than noise does."""
+    if not output.is_plain:
+        return False
+    y, limit, rng = evidence.Y[:, output.columns], float(output.sides[2]), np.random.default_rng(0)
+    splits = [
+        split for sign in (1, -1) for split in Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, rng)
+    ]
+    return any(split.misfit < with_noise - _CLEAR_EVIDENCE for split in splits)
 
 
 def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:

@@ -39,7 +39,7 @@ def sort_failures(evidence: Evidence, failures: FailureMap, bounds: Tensor) -> F
     _, places = connected_components((unit_distances(X, X, bounds) < SAME_PLACE).numpy())
     together = torch.from_numpy(places[:, None] == places)
     passed = (together & (unit_distances(X, evidence.X, bounds).amin(-1) < SAME_PLACE)).any(-1)
-    tried = stack([run.x for run in evidence.runs if run.failure], evidence.s)
+    tried = stack([run.x for run in evidence.learnt_failures], evidence.s)
     tries = (unit_distances(X, tried, bounds) < SAME_PLACE).sum(-1)
     n_passed = len(set(places[passed.numpy()])) + failures.n_retried
     rate = (n_passed + 0.5) / (len(evidence.X) + n_passed)

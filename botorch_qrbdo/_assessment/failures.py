@@ -9,7 +9,6 @@ from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._runs import Evidence
 from botorch_qrbdo._scales import unit_distances
 
-FIRST_RUNS = 5  # if these all fail, the set-up is at fault, and not the inputs
 _CLEAR_GAIN = 6.0  # in log likelihood
 _FEWEST_FOR_REGION = 5  # fewer failures cannot show such a gain but by chance
 _RETREATS, _RETREAT_STEP = 5, 0.3  # short steps stay near the wanted point; five cover most of the way
@@ -19,7 +18,7 @@ class FailureMap:
     """Tells a region that keeps failing from failures that strike at random.
 
     Attributes:
-        failed: The inputs that failed, but for a string of them at the start, and those that worked on a retry.
+        failed: The inputs that failed, but for those of an outage, and those that worked on a retry.
         n_retried: How many did that.
         region: Kriging of the outcome, 1 for a failure and 0 for a success, if it predicts left-out runs
             clearly better than the overall failure rate does; otherwise `None`.
@@ -27,10 +26,8 @@ class FailureMap:
 
     def __init__(self, evidence: Evidence, bounds: Tensor) -> None:
         self._bounds = bounds
-        first_success = evidence.successes[0].id if evidence.successes else -1
-        early = len({tuple(run.x) for run in evidence.runs if run.failure is not None and run.id < first_success})
-        self.failed = evidence.failed[early if early >= FIRST_RUNS else 0 :]
-        self.n_retried = len({tuple(run.x) for run in evidence.runs if run.failure}) - len(evidence.failed)
+        self.failed = evidence.failed
+        self.n_retried = len({tuple(run.x) for run in evidence.learnt_failures}) - len(evidence.failed)
         self._X = torch.cat([evidence.X, self.failed])
         self._outcome = (torch.arange(len(self._X)) >= len(evidence.X)).double()
         self.region: Process | None = None

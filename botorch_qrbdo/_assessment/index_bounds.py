@@ -50,7 +50,7 @@ def index_bounds(
         raise ValueError(f"the model has {model.num_outputs} outputs, but the problem has {brief(spec.output_names)}")
     design = as_design(spec, "design", design)
     Y = predictor_for(model).mean(
-        from_unit(sobol(_TYPICAL, len(spec.input_names), 0), spec.box.bounds), range(model.num_outputs)
+        from_unit(sobol(_TYPICAL, len(spec.input_names), 0), spec.frame), range(model.num_outputs)
     )
     margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), spec.n_varying + 3)
     spec = spec if all(target.required for target in spec.targets) else at_design(spec, design)

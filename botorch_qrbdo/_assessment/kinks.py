@@ -57,7 +57,7 @@ class Kink:
 def splitter_of(spec: Specification, output: Output, evidence: Evidence) -> Splitter:
     """For the runs of a plain output."""
     _, sign, limit = output.sides
-    return Splitter(evidence.X, evidence.Y[:, output.columns], spec.box.bounds, float(sign), float(limit))
+    return Splitter(evidence.X, evidence.Y[:, output.columns], spec.frame, float(sign), float(limit))
 
 
 def examine(

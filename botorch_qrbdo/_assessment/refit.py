@@ -63,7 +63,7 @@ def fit_own_model(
         fits: What to start from.
         n: The number of runs, duplicates included; or zero to keep the hyperparameters where there are any.
     """
-    bounds, processes = spec.box.bounds, []
+    bounds, processes = spec.frame, []
     due, restart = n > _REFIT_GROWTH * fits.fitted_at, n >= _RESTART_GROWTH * fits.restarted_at
     for output in spec.outputs:
         own = sides[:, output.columns]

@@ -68,7 +68,7 @@ class Surrogate:
 def fit_surrogate(spec: Specification, kind: Family | ModelBuilder, evidence: Evidence, fits: Fits) -> Surrogate:
     """The surrogate of the successful runs: the package's own Kriging, or the user's model. Updates `fits`."""
     family = kind if isinstance(kind, Family) else Family(flexible=True)
-    X, Y = (evidence.X, evidence.Y) if family.noisy else merge_duplicates(evidence.X, evidence.Y, spec.box.bounds)
+    X, Y = (evidence.X, evidence.Y) if family.noisy else merge_duplicates(evidence.X, evidence.Y, spec.frame)
     censoring, extended = find_censoring(spec, X, Y), spec
     collapsed, (Y, sides) = censoring.collapsed(Y), censoring.read(Y)
     if collapsed.any():

@@ -18,7 +18,7 @@ from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, Likelihood, away_from_zero
 from botorch_qrbdo._models.process import Covariance, Process
 from botorch_qrbdo._models.warps import OutputMap
-from botorch_qrbdo._scales import to_unit, widths
+from botorch_qrbdo._scales import linear_on, to_unit, widths
 from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
@@ -27,6 +27,7 @@ _GUESS, _GUESS_SHIFTS = {"log_linear": 3.0, "log_noise": -12.0}, (1.0, -0.25, -1
 _WINDING = 3.0  # in squared sigmas: what a more winding guess must gain, as it is vaguer and so less often surprised
 _FEWEST_EXACT = 4  # runs, for a likelihood to mean anything
 _UNFORESEEN = 1.2  # in sigmas; a bound that is exactly at the forecast has 1
+_CROWDED = 0.01  # of a side of many decades: with a quarter of the runs this near its end, they are on a log scale
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
@@ -257,13 +258,15 @@ def fit_kriging(
         raise ValueError(f"kernel must be one of {list(KERNELS)}, got {kernel!r}")
     if warp and kernel != "radial":
         raise ValueError("warp=True needs kernel='radial'; leave one of the two out")
-    widths = [1] * Y.shape[1] if sizes is None else [count("a size", size) for size in sizes]
-    if sum(widths) != Y.shape[1]:
-        raise ValueError(f"sizes must sum to the {Y.shape[1]} columns of train_Y, got {widths}")
+    sizes = [1] * Y.shape[1] if sizes is None else [count("a size", size) for size in sizes]
+    if sum(sizes) != Y.shape[1]:
+        raise ValueError(f"sizes must sum to the {Y.shape[1]} columns of train_Y, got {sizes}")
+    if warp:
+        box = linear_on(((X - box[0]) / widths(box)).quantile(0.25, dim=0) > _CROWDED, box)
     family, processes = Family(kernel=kernel, flexible=bool(warp), noisy=noisy), []
     if not noisy:
         X, Y = merge_duplicates(X, Y, box)
-    for y in Y.split(widths, -1):
+    for y in Y.split(list(sizes), -1):
         field = Field(y.clone(), y.abs())  # no limit is known, and the largest entries usually matter most
         theta, _ = fit_hyperparameters(X, field.representatives, box, family)
         processes.append(build_process(X, field.y, box, family, theta, field.output_map(theta) if warp else None))

@@ -29,7 +29,7 @@ from botorch_qrbdo._problem.fields import Layout
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
-from botorch_qrbdo._scales import from_unit
+from botorch_qrbdo._scales import from_unit, is_logarithmic, linear_on
 
 # In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
 _SMALLEST_RADIUS, _FLOATING_RADIUS, _FLOATING_START = 3.0, 6.5, 4.0
@@ -135,6 +135,16 @@ class Specification:
         base = BaseSample(self.law, sobol_scores(n, len(self.law.laws), seed))
         return lambda designs: base.at(designs).contiguous()
 
+    @cached_property
+    def frame(self) -> Tensor:
+        """The box (`2 x s`) as the scale of models and distances."""
+        return self.framed(self.box.bounds)
+
+    def framed(self, bounds: Tensor) -> Tensor:
+        """`bounds` (`2 x s`) with only design variables on a log scale: a law's tail near zero matters little."""
+        logarithmic = is_logarithmic(self.space.bounds)
+        return linear_on(~torch.nn.functional.pad(logarithmic, (0, len(self.stated.environment))), bounds)
+
     @property
     def n_varying(self) -> int:
         """How many inputs the runs have to vary."""
@@ -144,7 +154,7 @@ class Specification:
         """`n x s` inputs: a Latin hypercube."""
         varies, unit = self.start_bounds[1] > self.start_bounds[0], torch.zeros(n, len(self.input_names)).double()
         unit[:, varies] = latin_hypercube(n, self.n_varying, seed)
-        return self.runnable(from_unit(unit, self.start_bounds))
+        return self.runnable(from_unit(unit, self.framed(self.start_bounds)))
 
     def runnable(self, X: Tensor) -> Tensor:
         """The nearest inputs (`... x s`) within the augmented space, the laws' supports and exact catalogues."""

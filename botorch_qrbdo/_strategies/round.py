@@ -91,7 +91,7 @@ class Round:
 
     @cached_property
     def failures(self) -> FailureMap:
-        return FailureMap(self.evidence, self.spec.box.bounds)
+        return FailureMap(self.evidence, self.spec.frame)
 
     @cached_property
     def assessor(self) -> Assessor:

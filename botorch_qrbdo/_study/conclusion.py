@@ -39,7 +39,7 @@ MESSAGES = {
     "budget": "The budget is spent. This is the best design so far; a larger max_calls continues a stored study.",
     "infeasible": "No feasible design was found. This is the nearest; check or relax a limit, or widen the bounds.",
     "stalled": "More runs no longer narrow the bounds: the outputs may be noisy or kinked, or the tolerance too fine.",
-    "failed_runs": "The simulator keeps failing where runs are needed; result.failures has the reasons.",
+    "failed_runs": "The simulator is down, or keeps failing where runs are needed; result.failures has the reasons.",
     "unverified": "The search has ended, but its bounds do not show that the design is safe; see the warnings.",
     "interrupted": "The study was interrupted. This is the best design so far.",
     "callback": "The callback stopped the study. This is the best design so far.",

@@ -134,7 +134,7 @@ def with_failed_runs(
     round_: Round, design: Assessment, constraints: Constraints
 ) -> tuple[dict[str, ConstraintResult], list[Doubt]]:
     """`constraints` with the probabilities that count a failing region too, and the doubts that failed runs raise."""
-    evidence, bounds = round_.evidence, round_.spec.box.bounds
+    evidence, bounds = round_.evidence, round_.spec.frame
     doubts, results = [*map(Doubt, failure_warnings(design, evidence))], dict(constraints)
     places = sort_failures(evidence, round_.failures, bounds)
     if not len(places.lasting):

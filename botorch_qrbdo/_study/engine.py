@@ -9,13 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._assessment.failures import FIRST_RUNS
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.fixed_design import at_design, check_optimization, is_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._run_tables.matching import match_pending
-from botorch_qrbdo._runs import MOST_CAUSES, Collapse, Evidence, Run, stack
+from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run, stack
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial_size, settings_of
 from botorch_qrbdo._study.conclusion import conclude
@@ -28,7 +27,7 @@ from botorch_qrbdo._study.result import Result
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
 # Several times what smooth problems need: one of many inputs spends a run on each before it can begin.
 _DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
-_FAILURES_IN_A_ROW = 20  # by chance, even a simulator that fails half the time does this once in a million
+_FAILED_CHECKS = 3  # in a row, at points that have worked, after a string of other failures: no longer chance
 PathLike = str | os.PathLike[str]
 
 
@@ -47,6 +46,7 @@ class Engine:
         max_calls: int | None = None,
         retries: int = 0,
         path: PathLike | None = None,
+        read_only: bool = False,
     ) -> None:
         self.problem, self.spec = problem, spec_of(problem)
         design = self.spec.design if design is None else design
@@ -71,12 +71,18 @@ class Engine:
                 raise ValueError(f"{name}={size} is over the limit of {MAX_RUNS} runs in a study")
         seed = None if seed is None else count("seed", seed, minimum=0)
         self._plan: tuple[Any, Record] | None = None
-        self.ledger = Ledger(path)
+        if read_only and path is None:
+            raise ValueError("read_only needs the path of a study")
+        self.ledger = Ledger(path, read_only)
         try:
             self.strategy, self._seed = open_records(self.ledger, self.spec, strategy, seed)
         except BaseException:
             self.ledger.release()
             raise
+        # Version 1 took an outage for a failing region, so a stop that it reached after one does not stand.
+        untested = [s for s in self.evidence().strings if not (s.outage or s.tested) and len(s.runs) >= FIRST_RUNS]
+        if self.ledger.stop_version == 1 and untested:
+            self.ledger.stop = None
 
     def evidence(self) -> Evidence:
         """The runs so far."""
@@ -97,12 +103,15 @@ class Engine:
         """Whether any run that the study asked for has succeeded."""
         return any(run.asked and run.succeeded for run in self.ledger.runs.values())
 
-    def _keeps_failing(self) -> bool:
-        return self.ledger.failures_in_a_row >= (_FAILURES_IN_A_ROW if self.has_worked() else FIRST_RUNS)
+    def keeps_failing(self) -> bool:
+        """Whether the simulator is down, or has never worked."""
+        if self.ledger.failed_checks >= _FAILED_CHECKS:
+            return True
+        return not self.has_worked() and self.ledger.failures_in_a_row >= FIRST_RUNS
 
     def stop_reason(self) -> str | None:
         """Why the study is done, if it is. Finding out takes a round's computation."""
-        if self.ledger.stop is None and self._keeps_failing() and not self.pending_runs():
+        if self.ledger.stop is None and self.keeps_failing() and not self.pending_runs():
             return "failed_runs"
         if self.ledger.stop is None:
             self._next(None)
@@ -145,7 +154,7 @@ class Engine:
 
     def match(self, X: Tensor) -> list[int | None]:
         """For each row of `X` (`k x s`), the id of the pending run that it is, if any."""
-        return match_pending(X, self.pending_runs(), self.spec.box.bounds)
+        return match_pending(X, self.pending_runs(), self.spec.frame)
 
     def finish(
         self,
@@ -153,6 +162,7 @@ class Engine:
         X: Sequence[list[float]],
         Y: Sequence[list[float]],
         failures: Sequence[Any],
+        hold: bool = False,
     ) -> None:
         """Record runs under their ids, or else under new ones. A failure is a reason, a `Collapse` or `None`."""
         if (total := len(self.ledger.runs) + ids.count(None)) > MAX_RUNS:
@@ -166,12 +176,12 @@ class Engine:
             bad = [f"{n!r} is {v}" for n, v in zip(self.spec.output_names, y, strict=True) if not math.isfinite(v)]
             reason = str(failure) if failure else f"output {', '.join(bad[:MOST_CAUSES])}" if bad else None
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
-        self.ledger.commit(*records)
+        self.ledger.commit(*records, hold=hold)
 
     def keep_unread(self, run_id: int, x: list[float], failure: str, returned: Any) -> None:
         """Record a run as failed, with what it `returned` that does not fit the outputs."""
         missing = [math.nan] * len(self.spec.output_names)
-        self.ledger.commit(run_record(run_id, x, missing, failure) | {"returned": returned})
+        self.ledger.commit(run_record(run_id, x, missing, failure) | {"returned": returned}, hold=True)
 
     def adopt(self, X: Tensor) -> list[Run]:
         """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""

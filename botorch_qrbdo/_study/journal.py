@@ -1,5 +1,6 @@
 """The study file: append-only JSON Lines with one writer. `docs/study-file.md` gives the format."""
 
+import errno
 import gc
 import json
 import math
@@ -13,6 +14,7 @@ from filelock import FileLock, Timeout
 
 FORMAT = "botorch_qrbdo study"
 VERSION = 2
+_PATIENCE = 0.3  # seconds: a run that ends after its study holds the lock for one write
 Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 
@@ -47,16 +49,26 @@ class Journal:
 
     Attributes:
         records: Those found on opening, with their line numbers.
+        read_only: Whether it was opened without the lock, by request or as its folder cannot be written.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], read_only: bool = False) -> None:
         self.path = Path(path).expanduser().resolve()
         if self.path.is_dir():
             raise IsADirectoryError(f"path must name a file, but {self.path} is a folder")
+        if read_only and not self.path.exists():
+            raise FileNotFoundError(f"there is no study to read at {self.path}")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
         weakref.finalize(self, self._lock.release, force=True)
-        self._acquire()
+        self.read_only = read_only
+        try:
+            if not read_only:
+                self._acquire()
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS) or not self.path.exists():
+                raise
+            self.read_only = True
         try:
             content = self.path.read_bytes() if self.path.exists() else b""
             self._size = len(content)
@@ -69,12 +81,13 @@ class Journal:
     def _acquire(self) -> None:
         for last_try in (False, True):
             try:
-                self._lock.acquire()
+                self._lock.acquire(timeout=_PATIENCE * last_try)
                 return
             except Timeout:
                 if last_try:
                     raise RuntimeError(
-                        f"{self.path} is locked by another writer: end that process, or close() its Study"
+                        f"{self.path} is locked by another writer: end that process, or close() its Study. "
+                        "To look at a study that is running, open it with read_only=True."
                     ) from None
                 gc.collect()  # the holder may be a Study that was dropped but not yet collected
 
@@ -113,6 +126,10 @@ class Journal:
 
     def append(self, lines: bytes) -> None:
         """Add whole lines, and return once they are on the disk."""
+        if self.read_only:
+            raise PermissionError(
+                f"{self.path} is open for reading only; to go on with it, open a copy that can be written"
+            )
         if not self._lock.is_locked:
             self._acquire()
         with open(self.path, "ab", buffering=0) as file:

@@ -18,32 +18,40 @@ class Ledger:
         header: The first record, once there is one.
         settings: The latest settings.
         version: The format of the latest records.
+        stop_version: That of the latest round.
         stop: The reason of a stop that no later record has overtaken.
         failures_in_a_row: How many of the last runs that were asked for failed.
-        lines: Every record so far, encoded.
+        failed_checks: How many of those, since the study was opened, were at points that are known to work.
+        lines: Every record since then, encoded.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, read_only: bool = False) -> None:
         self.header: Record | None = None
         self.settings: Record = {}
         self.runs: dict[int, Run] = {}
         self.next_id = 0
-        self.version = VERSION
+        self.version = self.stop_version = VERSION
         self._memory: Memory | None = Memory()
         self._stored: tuple[Any, int] = None, VERSION
         self.history: list[Step] = []
         self.stop: str | None = None
         self.lines: list[bytes] = []
         self._deferred: list[bytes] = []
-        self.failures_in_a_row = 0
+        self.failures_in_a_row = self.failed_checks = 0
         self.path = path
-        self.journal = None if path is None else Journal(path)
+        self.journal = None if path is None else Journal(path, read_only)
         for number, record in self.journal.records if self.journal else ():
             try:
                 self._apply(record)
             except (KeyError, TypeError, ValueError) as error:
                 self.release()
                 raise ValueError(f"{path} is damaged at line {number}: {error!r}") from None
+        self.failed_checks = 0  # whatever broke the simulator may have been mended since
+        self._opened_with = self.journal.records if self.journal else []
+
+    def everything(self) -> list[bytes]:
+        """The whole study, as the lines of a file."""
+        return [*(encode(record) for _, record in self._opened_with), *self.lines]
 
     @property
     def memory(self) -> Memory:
@@ -52,6 +60,11 @@ class Ledger:
             assert self.header is not None
             self._memory = load_memory(*self._stored, self.header["problem"], self.history)
         return self._memory
+
+    @property
+    def unwritten_runs(self) -> list[bytes]:
+        """The records of finished runs that the file could not take."""
+        return [line for line in self._deferred if line.startswith(b'{"type": "run"')]
 
     def release(self) -> None:
         """Unlock the file, if there is one."""
@@ -64,17 +77,22 @@ class Ledger:
         self.lines.append(line)
         self._apply(decode(line))
 
-    def commit(self, *records: Record) -> None:
-        """Make `records` durable, then take them in."""
-        if self._deferred and [record["type"] for record in records] == ["stop"]:
+    def commit(self, *records: Record, hold: bool = False) -> None:
+        """Make `records` durable, then take them in. With `hold`, they are taken in even if that fails."""
+        looking = self._deferred or (self.journal is not None and self.journal.read_only)
+        if looking and [record["type"] for record in records] == ["stop"]:
             return self.defer(records[0])
         lines = [encode(record) for record in records]
         if self.journal is not None and lines:
             try:
                 self.journal.append(b"".join(self._deferred + lines))
             except (OSError, RuntimeError) as error:
-                if runs := [line for line, record in zip(lines, records, strict=True) if record["type"] == "run"]:
+                if runs := [
+                    line for line, record in zip(lines, records, strict=True) if record["type"] == "run" and not hold
+                ]:
                     error.add_note("These runs could not be stored:\n" + b"".join(runs).decode())
+                for record in records if hold else ():
+                    self.defer(record)
                 raise
             self._deferred = []
         self.lines += lines
@@ -101,12 +119,16 @@ class Ledger:
             self._stored, self._memory = (record.get("memory"), self.version), None
             for entry in record.get("runs", ()):
                 self._add(Run(asked=entry["x"], **entry))
-            self.stop = record.get("reason")
+            self.stop, self.stop_version = record.get("reason"), self.version
         elif kind == "run":
             run = self.runs.get(record["id"]) or self._add(Run(id=record["id"], x=record["x"]))
             run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
             run.y = self._numbers(record["y"], "output order")
             self.failures_in_a_row = self.failures_in_a_row + (run.asked is not None) if run.failure else 0
+            repeats_a_success = (
+                run.retry_of is not None and run.retry_of in self.runs and self.runs[run.retry_of].succeeded
+            )
+            self.failed_checks = self.failed_checks + repeats_a_success if run.failure else 0
         elif kind == "abandon":
             for run_id in record["ids"]:
                 del self.runs[run_id]

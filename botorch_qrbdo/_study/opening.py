@@ -14,6 +14,8 @@ def open_records(
     ledger: Ledger, spec: Specification, strategy: Strategy | None, seed: int | None
 ) -> tuple[Strategy, int]:
     """The study's strategy and seed: as given, or else as stored, or else the defaults."""
+    if ledger.header is None and ledger.journal is not None and ledger.journal.read_only:
+        raise ValueError(f"{ledger.path} holds no study yet")
     if ledger.header is None:
         strategy, seed = strategy or Strategy(), secrets.randbits(32) if seed is None else seed
         identity = {"format": FORMAT, "version": VERSION, "type": "study", "release": version("botorch_qrbdo")}

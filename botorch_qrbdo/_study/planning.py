@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import asdict
 
 from botorch_qrbdo._assessment.forecasts import forecast
+from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.loop import advance, planning
 from botorch_qrbdo._strategies.round import Round, Stop
 from botorch_qrbdo._study.journal import Record
@@ -12,8 +13,30 @@ from botorch_qrbdo._study.memory_cache import dump_memory
 
 def plan(round_: Round, retries: int) -> Record:
     """The `ask` or `stop` record of `round_`. Failed points with tries left come before anything new."""
-    record = _retry(round_, retries) or _advance(round_)
+    record = _check_outage(round_) or _retry(round_, retries) or _advance(round_)
     return record | {"memory": dump_memory(round_.memory), "steps": [asdict(step) for step in round_.steps]}
+
+
+def _again(run: Run, run_id: int) -> Record:
+    return {"id": run_id, "x": run.asked or run.x, "forecast": None, "retry_of": run.id}
+
+
+def _check_outage(round_: Round) -> Record | None:
+    """After a string of failures, a point that is known to work; once one has, a point of the string again."""
+    evidence = round_.evidence
+    if not evidence.successes or round_.budget <= 0:
+        return None
+    waiting = [
+        run for run in evidence.runs if run.pending and run.retry_of is not None and not evidence.is_overdue(run)
+    ]
+    for string in evidence.strings:
+        if string.runs[-1].id > evidence.successes[-1].id and string.runs[-1].asked:
+            # While the simulator may be down, any other point would be wasted.
+            return {"type": "ask", "runs": [] if waiting else [_again(evidence.successes[-1], evidence.next_id)]}
+        if not (string.outage or string.tested):
+            middle = string.runs[len(string.runs) // 2]
+            return {"type": "ask", "runs": [] if waiting else [_again(middle, evidence.next_id)]}
+    return None
 
 
 def _retry(round_: Round, retries: int) -> Record | None:
@@ -21,7 +44,11 @@ def _retry(round_: Round, retries: int) -> Record | None:
     for run in runs:
         tries[run.id] = 1 + (0 if run.retry_of is None else tries[run.retry_of])
     repeated = {run.retry_of for run in runs}
-    due = [run for run in runs if run.failure and run.asked and run.id not in repeated and tries[run.id] <= retries]
+    due = [
+        run
+        for run in round_.evidence.learnt_failures
+        if run.asked and run.id not in repeated and tries[run.id] <= retries
+    ]
     entries = [
         {
             "id": run_id,

@@ -35,6 +35,8 @@ class Study:
         retries: How many more times a failed point is asked for.
         path: A file that keeps the study. If it exists, the study continues from it. It stays locked until
             the study is done, closed or deleted.
+        read_only: Look at the study in `path` as it is now, even while it is running, and change nothing. One in
+            a folder that cannot be written is always opened so.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Study:
         max_calls: int | None = None,
         retries: int = 0,
         path: PathLike | None = None,
+        read_only: bool = False,
     ) -> None:
         self._engine = Engine(
             problem,
@@ -60,6 +63,7 @@ class Study:
             max_calls=max_calls,
             retries=retries,
             path=path,
+            read_only=read_only,
         )
         self.problem, self.strategy = self._engine.problem, self._engine.strategy
 
@@ -87,7 +91,7 @@ class Study:
             n: How many, in place of the round's own size.
 
         Returns:
-            Points in physical units; none if the study is done, or its whole budget is pending.
+            Points in physical units; none if the study is done, or has to wait for pending points.
         """
         runs = self._engine.ask(None if n is None else count("n", n))
         return stack([run.x for run in runs], len(self.problem.input_names))
@@ -104,8 +108,9 @@ class Study:
         outputs = as_outputs(self._engine.spec, Y, len(inputs))
         if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
-        if not len(inputs) and self._engine.budget() <= 0 and len(self.pending):
-            raise RuntimeError("the rest of the budget is pending: tell or abandon the points of study.pending")
+        if not len(inputs) and len(self.pending) and (self._engine.budget() <= 0 or self._engine.evidence().strings):
+            cause = "the rest of the budget" if self._engine.budget() <= 0 else "a check of the simulator"
+            raise RuntimeError(f"{cause} is pending: tell or abandon the points of study.pending")
         check_constants(self._engine.spec, inputs)
         for doubt in far_outside(self._engine.spec, inputs):
             warnings.warn(doubt, UserWarning, stacklevel=2)

@@ -17,6 +17,7 @@ from botorch_qrbdo._problem.fixed_design import check_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._progress import patient_bar
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._study.conclusion import completed, without_surrogate
 from botorch_qrbdo._study.doubts import cost_bounds, of_cost
@@ -31,7 +32,13 @@ _TAIL_CALLS = 32  # at each target's limit, to see whether runs there give only 
 @serial_blas()
 @torch.no_grad()
 def brute_force(
-    problem: Problem, simulator: Simulator, *, seed: int = 0, start: Any = None, tolerance: float = 0.02
+    problem: Problem,
+    simulator: Simulator,
+    *,
+    seed: int = 0,
+    start: Any = None,
+    tolerance: float = 0.02,
+    progress: bool = True,
 ) -> Result:
     """Solve `problem` on the simulator itself, by CMA-ES and gradient search from several starts.
 
@@ -44,6 +51,7 @@ def brute_force(
         seed: Of the samples and the search.
         start: A design to search from, beside others.
         tolerance: The sampling error allowed, in reliability index.
+        progress: Whether to show a progress bar if it takes long.
     """
     tolerance, seed = checked_tolerance(tolerance), count("seed", seed, minimum=0)
     spec = spec_of(problem)
@@ -52,8 +60,9 @@ def brute_force(
     if (nearest := nearest_if_impossible(spec.space)) is not None:
         findings, n_calls = without_surrogate(spec, nearest, "infeasible"), 0
     else:
-        truth = TrueModel(spec, simulator)
-        findings, n_calls = _search(spec, truth, start, tolerance, seed), truth.n_calls
+        with patient_bar(desc="brute force", unit=" calls", unit_scale=True, disable=not progress) as bar:
+            truth = TrueModel(spec, simulator, bar)
+            findings, n_calls = _search(spec, truth, start, tolerance, seed), truth.n_calls
     return Result(
         problem=problem,
         n_calls=n_calls,

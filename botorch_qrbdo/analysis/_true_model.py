@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from botorch_qrbdo._assessment.censoring import find_censoring
 from botorch_qrbdo._assessment.margins import margins_of
@@ -29,7 +30,8 @@ class TrueModel(Predictor):
     simulator gives only a side, a surrogate supplies the value, and the simulator still decides the side.
     """
 
-    def __init__(self, spec: Specification, simulator: Simulator) -> None:
+    def __init__(self, spec: Specification, simulator: Simulator, bar: tqdm) -> None:
+        self._bar = bar
         self._spec, self._caller, self._vectorized, self.n_calls = spec, caller_for(spec, simulator), True, 0
         self._reach = spec.law.box(max(3.0, *(t.beta for t in spec.targets)) + _REACH, spec.stated.input_limits).bounds
         self._X = spec.initial_design(_TYPICAL, seed=0)
@@ -66,6 +68,7 @@ class TrueModel(Predictor):
     def _outputs(self, rows: Tensor) -> Tensor:
         spec, named = self._spec, self._caller.named
         self.n_calls += len(rows)
+        self._bar.update(len(rows))
         try:
             if named is None and len(rows):
                 return as_outputs(spec, self._caller.simulator(rows), len(rows))

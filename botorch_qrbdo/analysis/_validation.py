@@ -124,6 +124,7 @@ def validate(
     engine = Engine(problem, seed=seed, path=path)
     with running(engine, caller, executor, progress) as runner:
         runs = engine.adopt(X)
+        runner.collect()
         runner.run_pending()
         runner.raise_if_nothing_worked()
     X, Y = stack([run.x for run in runs], X.shape[1]), outputs_of(runs, m)

@@ -2,26 +2,26 @@
 
 import json
 import os
-import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torch import Tensor
 
+from botorch_qrbdo._interruption import mark_as_set_up
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._runs import Collapse
+from botorch_qrbdo._signatures import named_inputs
 from botorch_qrbdo.simulators._names import Names
-from botorch_qrbdo.simulators._program import LOGS, Program, tails
+from botorch_qrbdo.simulators._program import EXIT, LOGS, Program, tails
 from botorch_qrbdo.simulators._templates import Template, Templates
 
 _INPUTS = "inputs.json"
-# Kept outside the simulators, so that they pickle and so that copies within a process stop together.
-_STOP_EVENTS: dict[str, threading.Event] = {}
 
 
 class ExternalSimulator:
@@ -71,37 +71,66 @@ class ExternalSimulator:
     ) -> None:
         self._names = Names(problem)
         self._program = Program(command, timeout, env)
-        self._templates = Templates(templates, self._names.inputs, self._names.whole_numbers, reserved=(_INPUTS, *LOGS))
+        self._templates = Templates(
+            templates, self._names.inputs, self._names.whole_numbers, reserved=(_INPUTS, EXIT, *LOGS)
+        )
         if not callable(read_outputs):
             raise TypeError(f"read_outputs must be a function of the run's folder, got {read_outputs!r}")
         self._read_outputs = read_outputs
-        self._directory = Path(directory).expanduser().resolve()
-        if self._directory.exists() and not self._directory.is_dir():
-            raise NotADirectoryError(f"directory: {self._directory} is a file")
-        self._key = uuid.uuid4().hex
+        self.directory = Path(directory).expanduser().resolve()
+        if self.directory.exists() and not self.directory.is_dir():
+            raise NotADirectoryError(f"directory: {self.directory} is a file")
 
     def __call__(self, X: Tensor) -> Tensor:
         """The outputs (`k x m`) at inputs `X` (`k x s`), run one after another."""
-        stop = _STOP_EVENTS.setdefault(self._key, threading.Event())
-        return self._names.map_rows(partial(self._run, stop=stop), X)
+        return self._names.map_rows(self._run, X)
 
     def as_written(self, X: Any) -> Tensor:
         """The inputs `X` (`k x s`) as the templates round them. `minimize` records these; pass them to `tell`."""
         return self._names.map_rows(self._templates.as_written, X, len(self._names.inputs))
 
-    def stop_runs(self) -> None:
-        """Make the calls under way in this process end their programs and raise `KeyboardInterrupt`."""
-        if stop := _STOP_EVENTS.pop(self._key, None):
-            stop.set()
+    def finished_run(self, x: Sequence[float]) -> Callable[[], list[float]] | None:
+        """If a folder holds a run of these very files that came to its end, a function that reads its outputs.
 
-    def _run(self, inputs: dict[str, float], stop: threading.Event) -> list[float]:
-        folder = self._directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
-        folder.mkdir(parents=True)
-        written = dict(zip(inputs, self._templates.as_written(inputs), strict=True))
-        (folder / _INPUTS).write_text(json.dumps(written, indent=2) + "\n", encoding="utf-8")
-        self._templates.write(folder, inputs)
+        `minimize` uses it on resuming, for runs that ended after their driver died.
+
+        :meta private:
+        """
+        inputs = named_inputs(self._names.inputs, x, self._names.whole_numbers)
+        with suppress(Exception):  # What cannot be checked is run again.
+            listing = self._listing(inputs)
+            for folder in sorted((file.parent for file in self.directory.glob(f"*/{EXIT}")), reverse=True):
+                if (folder / _INPUTS).read_bytes() == listing and (code := self._program.exit_code(folder)) is not None:
+                    same = all(
+                        (folder / name).read_bytes() == text for name, text in self._templates.filled(inputs).items()
+                    )
+                    return (
+                        partial(self._outputs, folder, partial(self._program.check, folder, "exit", code))
+                        if same
+                        else None
+                    )
+        return None
+
+    def _listing(self, inputs: dict[str, float]) -> bytes:
+        return json.dumps(dict(zip(inputs, self._templates.as_written(inputs), strict=True)), indent=2).encode() + b"\n"
+
+    def _run(self, inputs: dict[str, float]) -> list[float]:
+        folder = self.directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
         try:
-            self._program.run(folder, stop)
+            for name, content in {
+                PurePosixPath(_INPUTS): self._listing(inputs),
+                **self._templates.filled(inputs),
+            }.items():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).write_bytes(content)
+        except OSError as error:
+            mark_as_set_up(error)
+            raise
+        return self._outputs(folder, partial(self._program.run, folder))
+
+    def _outputs(self, folder: Path, run: Callable[[], None]) -> list[float]:
+        try:
+            run()
         except RuntimeError:
             # Only the user can tell from its files whether the structure failed, or just the program.
             try:

@@ -6,15 +6,17 @@ import shutil
 import signal
 import subprocess
 import sys
-import threading
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from botorch_qrbdo._checks import positive
+from botorch_qrbdo._interruption import mark_as_set_up, stop_is_wanted
 
-LOGS = ("stdout.log", "stderr.log")
+LOGS, EXIT = ("stdout.log", "stderr.log"), ".exit.json"
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25  # seconds between looks at a program, and at a folder that may be remote
 _SUPERVISOR = Path(__file__).with_name("_supervisor.py")
 _TAIL_BYTES = 1000
 _TAIL_LINES = 10
@@ -46,9 +48,19 @@ class Program:
         # Links are not followed: a virtual environment's Python is one.
         self._command[0] = os.path.abspath(program)
 
-    def run(self, folder: Path, stop: threading.Event) -> None:
-        """Run in `folder`, and raise unless the program succeeds. Setting `stop` ends it."""
-        kind, detail = ("stopped", 0) if stop.is_set() else self._supervised(folder, stop)
+    def run(self, folder: Path) -> None:
+        """Run in `folder`, and raise unless the program succeeds. It is ended if the driver wants that."""
+        self.check(folder, *self._supervised(folder))
+
+    def exit_code(self, folder: Path) -> int | None:
+        """That of this command in `folder`, if it ran to its own end there."""
+        with suppress(OSError, ValueError, KeyError):
+            report = json.loads((folder / EXIT).read_text())
+            return report["code"] if report["command"] == self._command and report["code"] >= 0 else None
+        return None
+
+    def check(self, folder: Path, kind: str, detail: Any) -> None:
+        """Raise unless the supervisor's report is of a success."""
         name = Path(self._command[0]).name
         if kind == "stopped":
             # No Exception: an interrupted run says nothing about its inputs, and must not count as failed.
@@ -56,19 +68,21 @@ class Program:
         if kind == "timeout":
             raise TimeoutError(f"{name} timed out after {self._timeout:g} s in {folder}{tails(folder)}")
         if kind == "error":
-            raise RuntimeError(f"{name} could not be run in {folder}: {detail}")
+            mark_as_set_up(error := RuntimeError(f"{name} could not be run in {folder}: {detail}"))
+            raise error
         if detail < 0:
             cause = f"signal {-detail} ({signal.strsignal(-detail)})"
             raise RuntimeError(f"{name} was ended by {cause} in {folder}{tails(folder)}")
         if detail > 0:
             raise RuntimeError(f"{name} exited with code {detail} in {folder}{tails(folder)}")
 
-    def _supervised(self, folder: Path, stop: threading.Event) -> tuple[str, Any]:
+    def _supervised(self, folder: Path) -> tuple[str, Any]:
         job = {
             "command": self._command,
             "folder": str(folder),
             "env": {**os.environ, "PWD": str(folder), **self._env},
             "timeout": self._timeout,
+            "exit": str(folder / EXIT),
             "stdout": str(folder / LOGS[0]),
             "stderr": str(folder / LOGS[1]),
         }
@@ -83,8 +97,9 @@ class Program:
             with suppress(BrokenPipeError):
                 supervisor.stdin.write(json.dumps(job).encode() + b"\n")
                 supervisor.stdin.flush()
-            while supervisor.poll() is None and not stop.wait(0.02):
-                pass
+            pause = _FIRST_PAUSE
+            while supervisor.poll() is None and not stop_is_wanted():
+                time.sleep(pause := min(1.1 * pause, _LONGEST_PAUSE))
         finally:
             # Closing the pipe would not do: a process forked meanwhile holds it open.
             report, errors = supervisor.communicate(b"\n" if supervisor.poll() is None else None)

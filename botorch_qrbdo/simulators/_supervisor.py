@@ -125,7 +125,11 @@ def _supervise(job: dict[str, Any]) -> tuple[str, Any]:
     try:
         reaper.start()
         threading.Thread(target=watch_caller, daemon=True).start()
-        return events.get(timeout=job["timeout"] and min(job["timeout"], threading.TIMEOUT_MAX))
+        kind, detail = events.get(timeout=job["timeout"] and min(job["timeout"], threading.TIMEOUT_MAX))
+        if kind == "exit":  # for a later caller, if this one is gone
+            with suppress(OSError), open(job["exit"], "w") as file:
+                json.dump({"command": job["command"], "code": detail}, file)
+        return kind, detail
     except queue.Empty:
         return "timeout", None
     finally:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from botorch_qrbdo._checks import naming
+from botorch_qrbdo._interruption import mark_as_set_up
 from botorch_qrbdo.simulators._numbers import NARROWEST, fitted, within_default_width
 
 Template = str | os.PathLike[str] | Callable[[dict[str, float]], str]
@@ -68,8 +69,9 @@ class Templates:
             for name, value in inputs.items()
         ]
 
-    def write(self, folder: Path, inputs: dict[str, float]) -> None:
-        """Write each file into `folder`."""
+    def filled(self, inputs: dict[str, float]) -> dict[PurePosixPath, bytes]:
+        """Each file's content."""
+        contents = {}
 
         def fill(match: re.Match[str]) -> str:
             field = self._field(match)
@@ -79,9 +81,12 @@ class Templates:
         for file, template in self._files.items():
             text = template(dict(short)) if callable(template) else self._braces.sub(fill, template)
             if not isinstance(text, str):
-                raise TypeError(f"template {str(file)!r} must return a str, got {type(text).__name__}")
-            (folder / file).parent.mkdir(parents=True, exist_ok=True)
-            (folder / file).write_bytes(text.encode("utf-8", "surrogateescape"))
+                mark_as_set_up(
+                    error := TypeError(f"template {str(file)!r} must return a str, got {type(text).__name__}")
+                )
+                raise error
+            contents[file] = text.encode("utf-8", "surrogateescape")
+        return contents
 
     def _field(self, match: re.Match[str]) -> tuple[str, str] | None:
         """A placeholder's input and format, or `None` for other text in braces, such as `{{1, 2}}`."""

@@ -61,12 +61,12 @@ def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int
     Each estimate near its limit gets one at least; if none is near, the nearest does.
     """
     runs = {run.id: run for run in round_.evidence.runs}
-    made = {(test.position, test.repeat): runs.get(test.run) for test in claim.tests}
-    # A test that gave only a side is run again, unless the output never gives more.
-    made = {
-        key: None if run and run.succeeded and _gave_no_value(round_, best, key[0], run) else run
-        for key, run in made.items()
-    }
+    made: dict[tuple[int, int], Run] = {}
+    for test in claim.tests:
+        # One that gave only a side is run again, unless the output never gives more. Of several tries, any will do.
+        if (run := runs.get(test.run)) and not (run.succeeded and _gave_no_value(round_, best, test.position, run)):
+            earlier = made.get(key := (test.position, test.repeat))
+            made[key] = earlier if earlier and earlier.succeeded else run
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
     fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
@@ -76,7 +76,9 @@ def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int
 
 def is_tested(round_: Round, best: Assessment) -> bool:
     """Whether there is a claim, and all its tests and probes have been run."""
-    if (claim := round_.memory.default.claim) is None or any(run.pending for run in probes.made(round_)):
+    if (claim := round_.memory.default.claim) is None or any(
+        run.pending and not round_.evidence.is_overdue(run) for run in probes.made(round_)
+    ):
         return False
     passed = all(run is not None and run.succeeded for run in _tests(round_, claim, best).values())
     return passed and not probes.due(round_, best, 1)[0]
@@ -91,7 +93,7 @@ def confirm(round_: Round, best: Assessment) -> Tensor:
     due, chosen = probes.due(round_, best, round_.size())
     memory.probes += due
     for (position, repeat), run in _tests(round_, claim, best).items():
-        if len(chosen) < round_.size() and (run is None or run.failure is not None):
+        if len(chosen) < round_.size() and (run is None or run.failure is not None or round_.evidence.is_overdue(run)):
             samples = visible(round_, best, best.uncertain[position].thin_band)
             if len(samples := round_.runnable(samples, round_.pending(chosen))):
                 claim.tests.append(ClaimTest(position=position, repeat=repeat, run=first_id + len(chosen)))

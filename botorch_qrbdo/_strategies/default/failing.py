@@ -17,7 +17,7 @@ _TO_SIZE, _TO_SIZE_EACH, _MOST, _MOST_EACH = 6, 2, 10, 4
 
 def probe_failures(round_: Round, best: Assessment) -> Tensor | Stop | None:
     """Runs that try a failed place again or seek its region's edge, unless that cannot change a verdict."""
-    memory, evidence, bounds = round_.memory.default, round_.evidence, round_.spec.box.bounds
+    memory, evidence, bounds = round_.memory.default, round_.evidence, round_.spec.frame
     places = sort_failures(evidence, round_.failures, bounds)
     if not len(failed := torch.cat([places.lasting, places.untried])):
         return None
@@ -41,7 +41,7 @@ def probe_failures(round_: Round, best: Assessment) -> Tensor | Stop | None:
 
 def _again(round_: Round, best: Assessment, failed: Tensor) -> Tensor:
     """Points just beyond the `failed` ones (`k x s`) nearest to the design. A mesher may fail at one exact point."""
-    bounds, centre = round_.spec.box.bounds, best.assessor.nominal.at(best.design)
+    bounds, centre = round_.spec.frame, best.assessor.nominal.at(best.design)
     distances, order = unit_distances(failed, centre, bounds)[:, 0].sort()
     rows = order[: round_.size()]
     steps = (

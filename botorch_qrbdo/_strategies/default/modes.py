@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.kinks import examine, followed, suspects
 from botorch_qrbdo._models.fitting import is_constant
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._scales import unit_distances
+from botorch_qrbdo._strategies.default import probes
 from botorch_qrbdo._strategies.default.narrowing import record
 from botorch_qrbdo._strategies.memory import Probe
 from botorch_qrbdo._strategies.round import Round
@@ -18,6 +20,7 @@ _LONG = 3  # times the initial design
 # A plane needs a run for each random input, and there may be several.
 _PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
 _DIRECTIONS, _NEAREST, _BEYOND = 512, 0.4, 0.5  # modes share their main loads, so they lie near the known one
+_POOR = 0.15  # in index
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 
 
@@ -67,7 +70,7 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
 
 def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
     """Scores (`c x r`) on the target's sphere that are fairly near to failing, the farthest from all runs first."""
-    law, bounds = round_.spec.law, round_.spec.box.bounds
+    law, bounds = round_.spec.law, round_.spec.frame
     directions = torch.nn.functional.normalize(sobol_scores(_DIRECTIONS, len(law.laws), round_.rng), dim=-1)
     X = BaseSample(law, scores := (max(beta, 0.0) + _BEYOND) * directions).at(best.design)
     rows = best.margins.predictor.mean(X, [k])[:, 0].topk(int(_NEAREST * len(X))).indices
@@ -75,16 +78,26 @@ def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
     return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
 
 
+def _surprised_by_probes(round_: Round, best: Assessment, k: int) -> bool:
+    """Whether, in a study of one design, output `k` was forecast poorly at its extreme inputs. It may have a jump."""
+    runs = [run for run in probes.made(round_) if run.succeeded]
+    if round_.spec.design is None or not runs:
+        return False
+    scatter = best.margins.predictor.mean(round_.spec.sampler(_DIRECTIONS, 0)(best.design), [k]).std()
+    return bool(surprises(best.margins, runs).errors[:, k].abs().nanmedian() > _POOR * scatter)
+
+
 def probe_modes(round_: Round, best: Assessment) -> Tensor | None:
     """Runs where a mode may fail unknown to the surrogate: first where planes point, then where no run has been."""
     memory, spec, r = round_.memory.default, round_.spec, len(round_.spec.law.laws)
     chosen: list[Tensor] = []
     for k, beta in _watched(round_, best).items():
-        if (kink := memory.kinks.get(best.assessor.spec.outputs[k].name)) is None or not kink.possible:
+        kink = memory.kinks.get(best.assessor.spec.outputs[k].name)
+        if kink is None or not (kink.possible or _surprised_by_probes(round_, best, k)):
             continue
         for kind, each in _PROBES_AN_INPUT.items():
             left = min(each * r, _MOST) - sum(probe.kind == kind for probe in memory.probes)
-            if left <= 0 or len(chosen) == round_.size():
+            if left <= 0 or len(chosen) == round_.size() or (kind == "suspect" and not kink.possible):
                 continue
             found = (
                 suspects(best, k, round_.evidence, kink, beta, round_.rng)
@@ -96,7 +109,7 @@ def probe_modes(round_: Round, best: Assessment) -> Tensor | None:
                 point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)
                 if left <= 0 or len(chosen) == round_.size() or not len(point) or round_.failures.risk(point) > 0:
                     continue
-                if others is None or unit_distances(point, others, spec.box.bounds).min() > _APART:
+                if others is None or unit_distances(point, others, spec.frame).min() > _APART:
                     memory.probes.append(
                         Probe(id=round_.evidence.next_id + len(chosen), scores=scores.tolist(), kind=kind)
                     )

@@ -30,7 +30,7 @@ _OBLIQUE = 32  # directions, beside the axes
 def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
     """The distance (`N`) in the unit cube from `X` (`N x s`) to the nearest good, pending or `chosen` run."""
     evidence = round_.evidence
-    return unit_distances(X, torch.cat([evidence.X, evidence.pending, *chosen]), round_.spec.box.bounds).amin(-1)
+    return unit_distances(X, torch.cat([evidence.X, evidence.pending, *chosen]), round_.spec.frame).amin(-1)
 
 
 def made(round_: Round) -> list[Run]:

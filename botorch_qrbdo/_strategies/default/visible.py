@@ -34,7 +34,7 @@ def visible(round_: Round, design: Assessment, band: Band) -> Tensor:
             runs = round_.evidence.X
             off = runs[margins.predictor.mean(runs, [k])[:, 0].argsort(descending=True)]
             off = off[: max(int((margins.predictor.mean(off, [k]) > level).sum()), 1)]
-            path = torch.lerp(X, off[unit_distances(X, off, round_.spec.box.bounds).argmin(-1)], steps)
+            path = torch.lerp(X, off[unit_distances(X, off, round_.spec.frame).argmin(-1)], steps)
             reached = margins.predictor.mean(path, [k])[..., 0] > level + clearance
             X = path[reached.int().argmax(0).where(reached.any(0), -1), rows]
         elif (

@@ -1,0 +1,54 @@
+"""Progress bars."""
+
+import sys
+import threading
+from concurrent.futures import Executor
+from contextlib import suppress
+from functools import partial
+
+from tqdm import tqdm
+
+_TICK = 1.0  # seconds: the clock shows that a long run or a long fit is still alive
+patient_bar = partial(tqdm, delay=10, leave=False)  # for what is usually done within that many seconds
+
+
+class Progress:
+    """Counts calls, and says what the study is doing or waiting for."""
+
+    def __init__(self, calls: int, executor: Executor | None, shown: bool) -> None:
+        self._bar = tqdm(initial=calls, unit=" calls", desc="botorch_qrbdo", disable=not shown)
+        self._executor, self._closed = executor, threading.Event()
+        self.under_way, self.computing, self.findings = 0, False, ""
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+        if shown:
+            self._ticker.start()
+
+    def _tick(self) -> None:
+        while not self._closed.wait(_TICK):
+            idle = "; the executor has no workers" * bool(self.under_way and self._has_no_workers())
+            self.refresh(idle)
+
+    def _has_no_workers(self) -> bool:
+        with suppress(Exception):  # Only Dask's executor can tell, through its client.
+            return not vars(self._executor)["_client"].nthreads()
+        return False
+
+    def refresh(self, remark: str = "") -> None:
+        """Show the present state."""
+        parts = [self.findings, f"{self.under_way} under way" * bool(self.under_way), "computing" * self.computing]
+        self._bar.set_postfix_str(", ".join(filter(None, parts)) + remark)
+
+    def count(self) -> None:
+        """One more call has ended."""
+        self._bar.update()
+
+    def say(self, message: str) -> None:
+        """Write a line, also if the bar is hidden."""
+        self._bar.write(message, sys.stderr)
+
+    def close(self) -> None:
+        """End the bar."""
+        self._closed.set()
+        self.under_way, self.computing = 0, False
+        self.refresh()
+        self._bar.close()
