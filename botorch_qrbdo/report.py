@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qrbdo import plots as views
+from botorch_qrbdo._assessment.verdict import MET_WITHIN
 from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._progress import patient_bar
@@ -89,16 +90,29 @@ def _verdict(result: Result) -> str:
     for verdict, words in (("violated", "Target not met"), ("uncertain", "Not shown to meet the target")):
         if names := [name for name, c in result.constraints.items() if c.verdict == verdict]:
             doubts.append(f"{words}: {', '.join(names)}.")
+    met = ": all targets are met" + ", within the tolerance" * (not result.settings.get("conservative"))
     if not result.converged:
         heading, kind = "NOT converged: do not rely on this design", "unconverged"
     elif doubts or result.failures:
         heading, kind = "Converged, with reservations", "doubtful"
     else:
-        heading, kind = (
-            "Converged" + ": all targets are met" * any(c.verdict == "met" for c in result.constraints.values()),
-            "sound",
-        )
-    return _section(heading, as_html([headline(result), *doubts]), f"verdict {kind}")
+        heading, kind = "Converged" + met * any(c.verdict == "met" for c in result.constraints.values()), "sound"
+    return _section(heading, as_html([headline(result), *doubts, *_tolerance(result)]), f"verdict {kind}")
+
+
+def _tolerance(result: Result) -> list[str]:
+    """Why a target can be met although its quantile is a little past the limit."""
+    if not any(c.verdict == "met" for c in result.constraints.values()):
+        return []
+    if result.settings.get("conservative"):
+        return ["A target is met when the lower 95 % bound of its reliability index reaches it."]
+    tolerance = result.settings["tolerance"]
+    return [
+        f"The search puts the estimate of each active index on its target, to a tolerance of {tolerance:g}. So a "
+        "quantile may lie slightly past its limit, and the true index slightly under its target. A target is met "
+        f"when the lower 95 % bound of its index is at most {MET_WITHIN * tolerance:.3g} short. "
+        "Strategy(conservative=True) puts that bound on the target instead."
+    ]
 
 
 def _design_points(result: Result) -> list[str | Table]:
@@ -109,7 +123,7 @@ def _design_points(result: Result) -> list[str | Table]:
     columns = [(f"{name}, index {point.index:.2f}", point) for name, points in found.items() for point in points]
     rows = [
         (
-            name,
+            spec_of(result.problem).label(name),
             *(f"{p.inputs[name]:.5g}" + f" ({p.ratios[name]:.3f})" * math.isfinite(p.ratios[name]) for _, p in columns),
         )
         for name in result.problem.input_names
@@ -161,7 +175,10 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
     yield views.design_slice, "The designs checked, and where each quantile meets its limit."
     yield views.input_importance, "Less scatter in the inputs with large shares would help most."
     yield views.cost_of_index, "What other targets would cost. No run has checked these designs."
-    yield (views.augmented_slice, "Where the simulator ran. In the dark areas the surrogate is unsure of the side.")
+    yield (
+        views.augmented_slice,
+        "Where the simulator ran. Blue is safe and red fails; in the pale band the surrogate is unsure.",
+    )
     yield views.leave_one_out, "Each run predicted from the others. About one in twenty should be outside."
     yield views.cost_history, "The cost of each design checked, as judged at the time."
     yield (views.spread_history, "The uncertainty at each step. Runs narrow it to the threshold.")

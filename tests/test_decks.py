@@ -59,7 +59,7 @@ def test_the_study_records_the_inputs_as_written(tmp_path):
     simulator = program(tie(), "# {{load:.0f}}\nprint({{area:.2f}} * {{strength:fit8}} - {{load}})", tmp_path / "runs")
     result = solve(tie(), simulator, max_calls=7)
     assert result.Y[:, 0].equal(reserve(result.X))
-    assert result.X.tolist() == [[*json.loads(f.read_text()).values()] for f in sorted(tmp_path.glob("*/*/*.json"))]
+    assert result.X.tolist() == [[*json.loads(f.read_text()).values()] for f in sorted(tmp_path.glob("*/*/[!.]*.json"))]
     for _ in range(2):
         check = qr.analysis.validate(result, simulator, n=5, path=tmp_path / "check", progress=False)
         assert check.Y[:, 0].equal(reserve(check.X))

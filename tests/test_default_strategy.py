@@ -259,3 +259,10 @@ def test_bad_options_are_refused_before_any_call(options, message):
 def test_bad_settings_are_refused(settings):
     with pytest.raises((TypeError, ValueError), match=next(iter(settings))):
         qr.Strategy(**settings)
+
+
+def test_conservative_puts_the_lower_bound_on_the_target(tmp_path):
+    result = solve(tie(), reserve, strategy=qr.Strategy(conservative=True), path=tmp_path / "study")
+    assert result.converged
+    assert 2 <= result.constraints["reserve"].beta_bounds[0] < min(2.03, tie_index(result.design))
+    assert qr.Study(tie(), path=tmp_path / "study").strategy.conservative

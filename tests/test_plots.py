@@ -114,7 +114,7 @@ def test_histories_show_the_recorded_steps(case, request):
 
 
 def test_design_slice_draws_the_true_boundary(linear):
-    ax = draw(plots.design_slice, linear, "h", resolution=9)
+    ax = draw(plots.design_slice, linear, "h", resolution=9, zoom=False)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("h", WIDTH)
     h, w = contour(ax, RESERVE).T
     assert np.ptp(h) == 6
@@ -256,3 +256,28 @@ def test_without_matplotlib_importing_works_and_plotting_names_the_extra(linear,
     fresh = importlib.import_module("botorch_qrbdo.plots")
     with pytest.raises(ImportError, match=r'pip install "botorch_qrbdo\[plot\]"'):
         fresh.cost_history(linear)
+
+
+def test_by_default_plots_show_the_neighbourhood_of_the_design(linear):
+    ax = draw(plots.design_slice, linear, "h", resolution=9)
+    h, w = contour(ax, RESERVE).T
+    assert true_quantile(w, h) == pytest.approx(1, abs=0.1)
+    assert np.ptp(ax.get_xlim()) == pytest.approx(2 * 2.5 * 0.5, rel=0.1)
+    _, quantiles = points(draw(plots.quantile_profile, linear, resolution=5), f"quantile at pf {norm.sf(BETA):.3g}").T
+    assert (quantiles.min(), quantiles.max()) == pytest.approx((1 - 1.25, 1 + 1.25), abs=0.15)
+
+
+def test_units_reach_tables_axes_and_the_report(tmp_path):
+    problem = linear_problem(
+        design={"w": qr.DesignVariable(0, 6, unit="mm"), "h": qr.DesignVariable(0, 1)},
+        environment={"load": qr.Normal(mean=5, std=0.4, unit="kN")},
+        constraints={"reserve": qr.Constraint(lower=1, beta=2, unit="<MPa>")},
+        units={"cost": "kg"},
+    )
+    result = qr.minimize(problem, reserve, seed=0, progress=False)
+    ax = draw(plots.quantile_profile, result, resolution=3)
+    assert (ax.get_xlabel(), ax.get_ylabel(), result.on_bounds) == ("w [mm]", "reserve [<MPa>]", {"h": "upper"})
+    page = qr.report.write_html(result, tmp_path / "report.html", plots=False).read_text()
+    assert all(
+        label in page for label in ("w [mm]", "load [kN]", "cost [kg]", "reserve [&lt;MPa&gt;]", "tolerance of 0.05")
+    )

@@ -134,7 +134,14 @@ def test_the_run_folder(external, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path.parent)
     assert simulator(X).tolist() == [[7, 0], [7, 0]]
     first, second = sorted(tmp_path.glob("runs/*"))
-    assert {path.name for path in first.iterdir()} == {"in", "nodes", "inputs.json", "stdout.log", "stderr.log"}
+    assert {path.name for path in first.iterdir()} == {
+        "in",
+        "nodes",
+        "inputs.json",
+        "stdout.log",
+        "stderr.log",
+        ".exit.json",
+    }
     assert (first / "in/deck").read_bytes() == b"\xb5 ${x} {{1, 2}} {2.0} 3.00e+00\r\n"
     assert (first / "nodes").read_text() == "1.0"
     assert json.loads((second / "inputs.json").read_text()) == {"b": 0.1, "p": 1 / 3}
@@ -190,7 +197,9 @@ def test_a_timeout_ends_even_processes_that_ignore_sigterm(external, tmp_path):
 def test_stop_interrupts_running_calls_only(external, tmp_path):
     simulator = external(FAMILY + "time.sleep(30 * open('deck').read().startswith('2'))")
     with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(caller_for(spec_of(PROBLEM), simulator).attempt, X[0].tolist(), str(tmp_path / "stop"))
+        future = pool.submit(
+            caller_for(spec_of(make_problem()), simulator).attempt, X[0].tolist(), str(tmp_path / "stop")
+        )
         pids = family(tmp_path)
         (tmp_path / "stop").touch()
         assert future.result(10).skipped

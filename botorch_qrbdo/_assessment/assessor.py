@@ -37,6 +37,7 @@ _SAMPLING_SHARE, _MORE_DOUBLINGS = 0.25, 3  # a standard error of this share of 
 LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
 _LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
 _LOG_SCALE_COST = 10  # times the cost: about its change across a variable of many decades, at the local slope
+_SEARCH_RESERVE = 0.25  # of the tolerance: a search ends about this near its aim
 _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 _FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come to matter in one search
@@ -76,6 +77,7 @@ class Assessor:
 
     Attributes:
         failing: Predicts where the simulator fails, if anywhere; designs keep out of there.
+        conservative: Whether the lower bound of an index is to reach its target, and not the estimate.
     """
 
     spec: Specification
@@ -83,6 +85,7 @@ class Assessor:
     tolerance: float
     seed: int
     failing: Process | None = None
+    conservative: bool = False
 
     @property
     def n_samples(self) -> int:
@@ -164,6 +167,15 @@ class Assessor:
                 break
         self._levels[target.name] = beta
         return replace(target, beta=beta)
+
+    def resolution(self, estimate: Estimate) -> float:
+        """The narrowest half-width to report: tests resolve half a tolerance, or a whole one among several modes."""
+        return self.tolerance * (1 + estimate.kinked) / 2
+
+    def reserve(self, estimate: Estimate) -> float:
+        """By how much, in index, the search aims above a target."""
+        reported = min(max(estimate.spread, self.resolution(estimate)), self.tolerance)
+        return self.conservative * (reported + _SEARCH_RESERVE * self.tolerance)
 
     def _fine_estimate(self, statistic: Reliability) -> Estimate:
         """With more samples where their own error would otherwise be taken for a need of runs."""
@@ -354,7 +366,7 @@ class Assessment:
             [
                 e.central
                 + (e.unit - e.slope)  # an output that does not scatter keeps clear of its limit
-                + spare * e.unit
+                + (spare + self.assessor.reserve(e)) * e.unit
                 - optimism.sigmas * e.sigma
                 if not free
                 else -1.0

@@ -35,9 +35,9 @@ class ConstraintResult:
         target_beta: The index asked for; `None` if it has none of its own.
         active: Whether it holds the design back: its index is within two tolerances of the target, or below.
             With a failure cost or in `reliability`, whether its index is within reach.
-        verdict: `"met"` if the lower bound is at most 1.25 tolerances short of the target, `"violated"` if
-            the upper bound is below the target, and otherwise `"uncertain"`; or `"in system"`, or
-            `"no target"`.
+        verdict: `"met"` if the lower bound is at most 1.25 tolerances short of the target (with `conservative`, not
+            at all), `"violated"` if the upper bound is below the target, and otherwise `"uncertain"`;
+            or `"in system"`, or `"no target"`.
         pf_with_failed_runs: If the simulator keeps failing in some region, a rough probability of failure with
             that region counted as failure too.
         shares: For a field, each entry's share of the failures: how often it is the worst when the field fails.
@@ -71,15 +71,10 @@ class ConstraintResult:
         return None if self.target_beta is None else float(ndtr(-self.target_beta))
 
 
-def _resolution(design: Assessment, estimate: Estimate) -> float:
-    """The narrowest half-width to report: tests resolve half a tolerance, or a whole one among several modes."""
-    return design.assessor.tolerance * (1 + estimate.kinked) / 2
-
-
 def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) -> tuple[float, float, float]:
     """The lower bound, estimate and upper bound of the index at which the quantile reaches the limit."""
     lowest, highest = _INDEX_RANGE
-    resolution = _resolution(design, estimate)
+    resolution = design.assessor.resolution(estimate)
     beta, surely_above, surely_below = target.beta, -math.inf, math.inf
     if estimate.counted is not None:
         low, index, high = estimate.counted
@@ -129,7 +124,9 @@ def _judge(
         if (own := replace(target, groups=target.groups[:1], beta=level)) != target:
             statistic = assessor.reliability(own, design.design, fine=True)
             estimate = statistic.estimate(2 * SEARCH_SAMPLES)
-        reach = max(estimate.half_width, (_ROUGH_ERROR if rough else _resolution(design, estimate)) * estimate.slope)
+        reach = max(
+            estimate.half_width, (_ROUGH_ERROR if rough else design.assessor.resolution(estimate)) * estimate.slope
+        )
         responses = as_double([estimate.value - reach, estimate.central, estimate.value + reach])
         if assessor.spec.outputs[output].is_plain:
             limit = float(assessor.spec.outputs[output].sides[2])
@@ -149,7 +146,7 @@ def _judge(
     if required is None:
         verdict, quantile, bounds = "no target", None, None
     else:
-        met = low >= required - MET_WITHIN * assessor.tolerance
+        met = low >= required - MET_WITHIN * assessor.tolerance * (not assessor.conservative)
         verdict = "met" if met else "violated" if high < required else "uncertain"
     return ConstraintResult(
         limit=limit,

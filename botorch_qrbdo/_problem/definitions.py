@@ -21,6 +21,7 @@ class DesignVariable:
         scatter: The law of the realised value, such as `Normal(cov=0.02)`. Its mean is the design value.
         values: The catalogue of allowed values, in place of `lower` and `upper`. If all are integers and there is
             no scatter, functions of named inputs and templates get integers.
+        unit: A label for tables and plots. Nothing is converted.
     """
 
     lower: float | None = None
@@ -28,6 +29,7 @@ class DesignVariable:
     _: KW_ONLY
     scatter: Distribution | None = None
     values: Sequence[float] | None = None
+    unit: str | None = None
 
 
 def catalogue_of(variable: DesignVariable) -> list[float]:
@@ -73,6 +75,7 @@ class Constraint:
             when any entry is past its limit. A problem has at most 100,000 outputs in all.
         failure_cost: What a failure costs. That times its probability is added to the cost, and a target is
             then optional.
+        unit: A label for tables and plots.
     """
 
     upper: Any = None
@@ -81,6 +84,7 @@ class Constraint:
     beta: float | None = None
     size: int | None = None
     failure_cost: float | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,8 @@ class RandomCost:
     Args:
         function: A cheap function of the inputs, by name or as one tensor `... x s`. Without it, the cost is
             the simulator's last output, after those of the constraints, and is named `"cost"`.
-        quantile: The level of the quantile to minimize, such as 0.9. Without it, the mean is minimized.
+        quantile: The level of the quantile to minimize, such as 0.9 for the cost exceeded one time in ten.
+            Without it, the mean is minimized.
     """
 
     function: Callable[..., Any] | None = None

@@ -28,7 +28,7 @@ def describe(spec: Specification) -> list[str | Table]:
             if column in spec.law.constants
             else "exact"
         )
-        inputs.append((name, role, law, f"{lower:.6g} to {upper:.6g}"))
+        inputs.append((spec.label(name), role, law, f"{lower:.6g} to {upper:.6g}"))
     wanted: dict[str, list[str]] = {target.name: [] for target in spec.targets}
     for target in spec.targets:
         if target.required is not None:
@@ -36,7 +36,8 @@ def describe(spec: Specification) -> list[str | Table]:
         wanted[target.name] += [f"a failure costs {target.price:g}"] if target.price else []
     targets = {name: ", ".join(parts) or "none" for name, parts in wanted.items()}
     limits = [
-        (output.name, failure_of(output), targets.get(output.name, "its system's")) for output in spec.constraints
+        (spec.label(output.name), failure_of(output), targets.get(output.name, "its system's"))
+        for output in spec.constraints
     ]
     limits += [
         (name, " or ".join(" and ".join(group) for group in system.groups), targets[name])

@@ -82,11 +82,12 @@ class _ByMoments(Distribution):
     mean: float | None = None
     std: float | None = None
     cov: float | None = None
+    unit: str | None = None
 
     _positive: ClassVar[bool] = False
 
     def __repr__(self) -> str:
-        given = ((field.name, getattr(self, field.name)) for field in fields(self))
+        given = ((field.name, getattr(self, field.name)) for field in fields(self) if field.name != "unit")
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in given if v is not None)})"
 
     def _moments(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -114,7 +115,10 @@ class _ByMoments(Distribution):
 
 
 class Normal(_ByMoments):
-    """The normal law, from `mean=` with `std=` or `cov=` (std over the absolute mean)."""
+    """The normal law, from `mean=` with `std=` or `cov=` (std over the absolute mean).
+
+    Every law takes `unit=`, a label for tables and plots.
+    """
 
     def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         mean, std = self._moments(scores, mean)

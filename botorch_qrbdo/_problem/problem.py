@@ -54,6 +54,7 @@ class Problem:
             Gaussian copula, that is of the inputs' normal scores; for normal inputs, Pearson's.
         input_limits: `(lower, upper)` by name, with `None` for an open end. They narrow the augmented
             space, which no simulator call leaves, and do not change the laws.
+        units: Labels by name, for what takes no `unit=` of its own: SciPy laws, constants, and `"cost"`.
 
     Attributes:
         input_names: The `s` inputs' names.
@@ -73,6 +74,7 @@ class Problem:
         systems: Mapping[str, System] | None = None,
         correlation: Any = None,
         input_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(soft_constraints, Sequence) or not all(map(callable, soft_constraints)):
             raise TypeError("soft_constraints must be a list of functions of the design")
@@ -85,6 +87,7 @@ class Problem:
             systems=_named("systems", systems, System),
             correlation={} if correlation is None else copy.deepcopy(correlation),
             input_limits=_named("input_limits", input_limits),
+            units=_named("units", units, str),
         )
         self._spec = spec = specify(stated)
         for doubt in spec.doubts:

@@ -23,7 +23,7 @@ from botorch_qrbdo._problem.definitions import (
     target_index,
 )
 from botorch_qrbdo._problem.design_space import DesignSpace
-from botorch_qrbdo._problem.distributions import as_distribution, is_constant_input
+from botorch_qrbdo._problem.distributions import Truncated, as_distribution, is_constant_input
 from botorch_qrbdo._problem.doubts import beyond_the_data, doubted_laws, doubted_soft_constraints, doubted_targets
 from botorch_qrbdo._problem.fields import Layout
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
@@ -48,6 +48,7 @@ class Statement:
     systems: dict[str, System]
     correlation: Any
     input_limits: dict[str, tuple[float | None, float | None]]
+    units: dict[str, str]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -145,6 +146,12 @@ class Specification:
         logarithmic = is_logarithmic(self.space.bounds)
         return linear_on(~torch.nn.functional.pad(logarithmic, (0, len(self.stated.environment))), bounds)
 
+    def label(self, name: str) -> str:
+        """The name of an input, a constraint or the cost, with its unit if it has one."""
+        part = (self.stated.design | self.stated.constraints | self.stated.environment).get(name)
+        unit = self.stated.units.get(name) or getattr(part.law if isinstance(part, Truncated) else part, "unit", None)
+        return f"{name} [{unit}]" if isinstance(unit, str) and unit else name
+
     @property
     def n_varying(self) -> int:
         """How many inputs the runs have to vary."""
@@ -241,6 +248,8 @@ def _check_parts(stated: Statement, names: Sequence[str]) -> None:
         with naming(f"environment variable {name!r}"):
             if not is_constant_input(law):
                 as_distribution(law).check(None)
+    for name in stated.units.keys() - {*names, "cost"}:
+        raise ValueError(f"units: {name!r} is no input, no constraint and not the cost")
     with naming("cost"):
         check_cost(stated.cost)
 

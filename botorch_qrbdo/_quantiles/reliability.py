@@ -30,6 +30,7 @@ _TAIL_DEPTH = 0.5  # in index: samples further below the quantile have no say in
 _HEAD = 256  # about half lie in the tail, so entries that they miss cause under 2 % of the failures
 _KINK_ALLOWANCE = 0.015  # in index: a smooth model cuts the corners between modes, always to the unsafe side
 _STEPPED_BAND = 0.005
+_SURVEY_SAMPLES, _SURVEY_WIDE = 64, 0.375  # far from the design, the tail may lie elsewhere
 _SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
 _SHARED_ROWS, _ROUGH_ROWS, _FINE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
@@ -128,9 +129,9 @@ class Reliability(Statistic):
     def coefficients(self, responses: Tensor) -> Tensor:
         return Ranking(responses, self._search_weights, self._search_band).coefficients(self.target.beta)
 
-    def survey(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+    def survey(self, designs: Tensor, n: int = _SURVEY_SAMPLES) -> tuple[Tensor, Tensor]:
         """A rough quantile and its sigma (`D`) at `designs` (`D x n_d`) anywhere in the design space."""
-        draw = self.proposal.draw(64, wide=0.375)
+        draw = self.proposal.draw(n, wide=_SURVEY_WIDE)
         X = draw.sample.at(designs)
         ranking = Ranking(self.responses(X), draw.weights)
         central = X[torch.arange(len(X)), ranking.coefficients(self.target.beta).argmax(-1)]

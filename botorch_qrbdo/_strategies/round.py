@@ -103,7 +103,7 @@ class Round:
             spec = replace(
                 spec, targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.floating else t for t in spec.targets]
             )
-        return Assessor(spec, margins, self.strategy.tolerance, seed, self.failures.region)
+        return Assessor(spec, margins, self.strategy.tolerance, seed, self.failures.region, self.strategy.conservative)
 
     def margins_for(self, spec: Specification) -> Margins:
         """The surrogate's margins for the outputs of `spec`."""

@@ -60,6 +60,7 @@ class Strategy:
         selection: A function `(acquisition, candidates, k)` that returns `k x s` points, as in `selection`.
         model: A function `(train_X, train_Y, bounds)` that returns a fitted BoTorch model, with physical
             units in and out, as `fit_kriging` does.
+        conservative: Put the lower 95 % bound of each index on its target, and not its estimate.
         paper: Set by `Strategy.published`.
     """
 
@@ -70,11 +71,17 @@ class Strategy:
     selection: Callable[[AcquisitionFunction, Tensor, int], Tensor] | None = None
     model: Callable[[Tensor, Tensor, Tensor], Model] | None = None
     paper: PaperSettings | None = None
+    conservative: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
-        if not isinstance(self.noisy, bool):
-            raise TypeError(f"noisy must be True or False, got {self.noisy!r}")
+        for name in ("noisy", "conservative"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if self.conservative and self.paper:
+            raise ValueError(
+                "Strategy.published aims at the estimate, as the paper does; use Strategy(conservative=True)"
+            )
         if self.n_initial is not None:
             object.__setattr__(self, "n_initial", count("n_initial", self.n_initial, minimum=2))
         for name, arguments in _PARTS.items():
@@ -170,6 +177,7 @@ def settings_of(strategy: Strategy) -> dict[str, Any]:
         "tolerance": strategy.tolerance,
         "noisy": strategy.noisy,
         "n_initial": strategy.n_initial,
+        **({"conservative": True} if strategy.conservative else {}),
         **{name: part and getattr(part, "__name__", type(part).__name__) for name, part in parts.items()},
         **(asdict(strategy.paper) | {"eta_q": list(strategy.paper.eta_q)} if strategy.paper else {}),
     }

@@ -156,7 +156,8 @@ def headline(result: Result) -> str:
 def tables(result: Result) -> list[Table]:
     """The design with its cost, the quantiles, the probabilities, where fields fail, and soft constraints."""
     notes = {name: f" (on its {side} bound)" for name, side in result.on_bounds.items()}
-    design = [(name, f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
+    label = spec_of(result.problem).label
+    design = [(label(name), f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
     saving = "" if result.possible_saving is None else f" (plausibly up to {100 * result.possible_saving:.2f} % less)"
     exact = result.cost_bounds is None or result.cost_bounds[0] == result.cost_bounds[1]
     cost = f"{result.cost:.6g}" if exact else _interval(result.cost, result.cost_bounds, ".6g")
@@ -165,7 +166,7 @@ def tables(result: Result) -> list[Table]:
     quantiles, indices, places = [], [], []
     for name, c in result.constraints.items():
         if c.limit is not None and c.verdict != "no target":
-            quantiles.append((name, _limits(outputs[name]), _interval(c.quantile, c.quantile_bounds, ".6g")))
+            quantiles.append((label(name), _limits(outputs[name]), _interval(c.quantile, c.quantile_bounds, ".6g")))
         if c.shares is not None:
             worst = sorted(range(len(c.shares)), key=c.shares.__getitem__, reverse=True)[:_WORST_ENTRIES]
             places.append((name, ", ".join(f"[{j}] {_percent(c.shares[j])}" for j in worst if c.shares[j] >= _SHOWN)))
@@ -176,7 +177,7 @@ def tables(result: Result) -> list[Table]:
         )
     soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
     found = [
-        Table(("design", "value"), [*design, *[("cost", f"{cost}{saving}")] * priced]),
+        Table(("design", "value"), [*design, *[(label("cost"), f"{cost}{saving}")] * priced]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
         Table(("field", "entries with most of its failures"), places),

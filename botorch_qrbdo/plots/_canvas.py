@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from botorch_qrbdo._problem.problem import spec_of
+from botorch_qrbdo._study.result import Result
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -47,7 +50,8 @@ def spans_decades(values: Any) -> bool:
 class Canvas:
     """The user's axes or new ones, and the marks that the legend is to explain."""
 
-    def __init__(self, ax: Axes | None) -> None:
+    def __init__(self, ax: Axes | None, result: Result) -> None:
+        self.label = spec_of(result.problem).label
         self.ax: Axes = _matplotlib("pyplot").subplots(**_FIGURE)[1] if ax is None else ax
         self._marks: list[Any] = []
 
@@ -76,10 +80,10 @@ class Canvas:
         self.ax.set_ylim(len(names) - 0.4, -0.6)
 
     def finish(self, title: str, xlabel: str, ylabel: str) -> Axes:
-        """Add the labels, and the legend below the axes, where it hides no data."""
+        """Add the labels, and the legend below the axes, where it hides no data. A name gets its unit."""
         self.ax.set_title(title, fontsize="medium", **LITERAL)
-        self.ax.set_xlabel(xlabel, **LITERAL)
-        self.ax.set_ylabel(ylabel, **LITERAL)
+        self.ax.set_xlabel(self.label(xlabel), **LITERAL)
+        self.ax.set_ylabel(self.label(ylabel), **LITERAL)
         labels = [mark.get_label() for mark in self._marks]
         # The texts are set afterwards, since a legend may drop a label that starts with an underscore.
         legend = self.ax.legend(

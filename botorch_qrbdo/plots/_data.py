@@ -14,16 +14,20 @@ from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.definitions import Target, target_index
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.reliability import Reliability
-from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Z95
+from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Z95, Estimate
 from botorch_qrbdo._quantiles.weighted import Ranking
+from botorch_qrbdo._scales import from_unit
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
 from botorch_qrbdo.analysis import _insight
-from botorch_qrbdo.plots._choices import NothingToPlot
+from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint
 
 _SIDES = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64)
 _SAMPLES = 32768
 _BINS = 56
+_WINDOW = 2.5  # in index, either way
+_SLIGHT = 0.05  # of the largest effect: a variable with less is no better to plot than one on its bound
+_STEP, _NEARBY_SAMPLES = 1e-4, 512
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +104,9 @@ def _bounds(result: Result, target: Target, design: Tensor, n: int) -> tuple[Rel
 
 def _grid(point: Tensor, bounds: Tensor, columns: Sequence[int], n: int) -> tuple[list[Tensor], Tensor]:
     """Axes of `n` values, and `point` moved over them: `n x ... x n x d`. One node is `point` itself."""
-    axes = [torch.linspace(low, high, n, dtype=torch.float64) for low, high in bounds.T[list(columns)].tolist()]
+    axes = list(
+        from_unit(torch.linspace(0, 1, n, dtype=torch.float64)[:, None], bounds[:, list(columns)]).T.contiguous()
+    )
     for axis, value in zip(axes, point[list(columns)], strict=True):
         if axis[0] < value < axis[-1]:
             axis[1 + (axis[1:-1] - value).abs().argmin()] = value
@@ -125,8 +131,10 @@ def requirement(result: Result, name: str) -> Requirement:
         return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=pf)
     output = spec_of(result.problem).outputs[_target(result, name).outputs[0]]
     limit = result.constraints[name].limit or 0.0
-    label = name if output.is_plain else f"{name}, worst entry" if output.is_field else f"{name}, on the nearer side"
-    return Requirement(label=label, limit=limit, sign=output.sign_of(limit), pf=pf)
+    remark = "" if output.is_plain else ", worst entry" if output.is_field else ", on the nearer side"
+    return Requirement(
+        label=spec_of(result.problem).label(name) + remark, limit=limit, sign=output.sign_of(limit), pf=pf
+    )
 
 
 @serial_blas()
@@ -142,18 +150,61 @@ def inputs_by_effect(result: Result, name: str) -> list[int]:
     ]
 
 
-def variables_by_effect(result: Result, name: str) -> list[int]:
-    """The same for the design variables alone."""
-    if spec_of(result.problem).design is not None:
+@serial_blas()
+@torch.no_grad()
+def _index_slopes(result: Result, names: Sequence[str]) -> Tensor:
+    """The size of each index's change (`len(names) x n_d`) over each design variable's range, at the final slope."""
+    if (spec := spec_of(result.problem)).design is not None:
         raise NothingToPlot("plots across designs need an optimization")
-    return [column for column in inputs_by_effect(result, name) if column < len(result.design)]
+    unit = spec.space.to_unit(result.design)
+    moved = spec.space.from_unit(unit + torch.diag(torch.where(unit > 0.5, -_STEP, _STEP)))
+    statistics = [_statistic(result, name) for name in names]
+    return torch.stack(
+        [
+            s.near(torch.cat([result.design[None], moved])).sub(s.near(result.design[None]))[1:].abs()
+            / _STEP
+            / s.estimate().unit
+            for s in statistics
+        ]
+    )
+
+
+def _active(result: Result) -> list[str]:
+    return [name for name, c in result.constraints.items() if c.active and c.verdict != "in system"]
+
+
+def variables_by_effect(result: Result, name: str | None = None) -> list[int]:
+    """The design variables' columns: those off their bounds first, then by their effect on `name` or what is active."""
+    effects = _index_slopes(result, [name] if name else _active(result) or [chosen_constraint(result, None)]).amax(0)
+    matters = (effects > _SLIGHT * effects.max()).tolist()
+    free = [variable not in result.on_bounds for variable in result.problem.design]
+    return sorted(range(len(effects)), key=lambda k: (not (matters[k] and free[k]), -effects[k]))
+
+
+def window(result: Result, names: Sequence[str] = ()) -> Tensor:
+    """Bounds (`2 x n_d`) around the final design, within which the indices of `names` change by a few units."""
+    space = spec_of(result.problem).space
+    slopes = _index_slopes(result, names or _active(result) or [chosen_constraint(result, None)]).amax(0)
+    reach, unit = (_WINDOW / slopes).clamp_max(1), space.to_unit(result.design)
+    ends = space.from_unit(torch.stack([unit - reach, unit + reach]))
+    for column, sizes in space.catalogues.items():  # with the next size either way
+        place = int((sizes - result.design[column]).abs().argmin())
+        ends[:, column] = torch.stack(
+            [
+                ends[0, column].minimum(sizes[max(place - 1, 0)]),
+                ends[1, column].maximum(sizes[min(place + 1, len(sizes) - 1)]),
+            ]
+        )
+    return ends
 
 
 @serial_blas()
 @torch.no_grad()
-def profile(result: Result, name: str, column: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+def profile(result: Result, name: str, column: int, n: int, zoom: bool) -> tuple[np.ndarray, np.ndarray]:
     """`n` values of a design variable, and the quantile at each between its bounds: `3 x n`, ascending."""
-    (axis,), designs = _grid(result.design, result.problem.design_bounds, [column], n)
+    (axis,), designs = _grid(
+        result.design, window(result, [name]) if zoom else result.problem.design_bounds, [column], n
+    )
     target = _target(result, name)
     found = (_bounds(result, target, design, 4 * SEARCH_SAMPLES) for design in designs)
     quantiles = torch.stack(
@@ -164,6 +215,17 @@ def profile(result: Result, name: str, column: int, n: int) -> tuple[np.ndarray,
         -1,
     )
     return axis.numpy(), quantiles.sort(dim=0).values.numpy()
+
+
+def _nearby_margins(result: Result, statistic: Reliability, estimate: Estimate, designs: Tensor) -> np.ndarray:
+    """A quantile between its bounds (`3 x ...`) at `designs` (`... x n_d`), on the samples of the final design."""
+    rows, final = torch.cat([result.design[None], designs.flatten(0, -2)]), _final(result)
+    value = torch.cat(
+        [statistic.survey(block, _NEARBY_SAMPLES // (8 if statistic.remote else 1))[0] for block in rows.split(32)]
+    )
+    sigma = estimate.thin_band.sigma(final.margins.predictor, rows)
+    value, reach = value - value[0] + estimate.value, Z95 * sigma * estimate.sigma / sigma[0]
+    return (value + reach * _SIDES[:, None])[:, 1:].reshape(3, *designs.shape[:-1]).numpy()
 
 
 def _margin_grid(result: Result, statistic: Reliability, designs: Tensor) -> np.ndarray:
@@ -191,16 +253,20 @@ def _margin_grid(result: Result, statistic: Reliability, designs: Tensor) -> np.
 
 @serial_blas()
 @torch.no_grad()
-def design_grid(result: Result, columns: Sequence[int], n: int) -> DesignGrid:
+def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> DesignGrid:
     """The slice along the design variables in `columns`, with `n` values of each."""
     final = _final(result)
-    axes, designs = _grid(result.design, result.problem.design_bounds, columns, n)
+    axes, designs = _grid(result.design, window(result) if zoom else result.problem.design_bounds, columns, n)
     rows, shape = designs.flatten(0, -2), designs.shape[:-1]
     exact = final.assessor.exact_constraints(rows)
     return DesignGrid(
         axes=[axis.numpy() for axis in axes],
         cost=final.assessor.survey_cost(rows).reshape(shape).numpy(),
-        margins={s.target.name: _margin_grid(result, s, designs) for s in final.statistics if not s.target.floating},
+        margins={
+            s.target.name: _nearby_margins(result, s, e, designs) if zoom else _margin_grid(result, s, designs)
+            for s, e in zip(final.statistics, final.estimates, strict=True)
+            if not s.target.floating
+        },
         exact=exact.amax(-1).reshape(shape).numpy() if (exact > 0).any() else None,
     )
 
@@ -211,7 +277,7 @@ def input_grid(
     result: Result, name: str, columns: Sequence[int], n: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """The axes of two inputs, and on their grid (`n x n`) the margin of `name` and its signed U."""
-    statistic, bounds = _statistic(result, name), result.problem.augmented_space.bounds
+    statistic, bounds = _statistic(result, name), spec_of(result.problem).frame
     axes, X = _grid(_failure_point(statistic, result.design).clamp(*bounds), bounds, columns, n)
     margin, sigma, _ = statistic.predict(X)
     return [axis.numpy() for axis in axes], margin.numpy(), (margin / sigma.clamp_min(1e-12)).numpy()

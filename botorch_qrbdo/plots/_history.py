@@ -66,7 +66,7 @@ def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
     """
     if spec_of(result.problem).design is not None:
         raise NothingToPlot("plots across designs need an optimization")
-    steps, canvas = _series(result, "cost"), Canvas(ax)
+    steps, canvas = _series(result, "cost"), Canvas(ax, result)
     mark_proposals(canvas, steps)
     if best := [point for step, point in steps if step.best]:
         numbers, costs = zip(*best, strict=True)
@@ -96,7 +96,7 @@ def spread_history(result: Result, *, ax: Axes | None = None) -> Axes:
         result: A study's result.
         ax: Where to draw; by default, on a new figure.
     """
-    steps, canvas = _series(result, "spread"), Canvas(ax)
+    steps, canvas = _series(result, "spread"), Canvas(ax, result)
     rough = [point for step, point in steps if step.design is None]
     canvas.points(rough, "global stage", FEASIBLE | {"marker": "s", "color": ORANGE})
     at_designs = [point for step, point in steps if step.design is not None]

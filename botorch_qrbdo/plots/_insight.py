@@ -50,7 +50,7 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
     """
     names = [each.name for each in spec_of(result.problem).outputs]
     column = None if output is None else position("outputs", output, names)
-    errors, canvas = _data.left_out(result), Canvas(ax)
+    errors, canvas = _data.left_out(result), Canvas(ax, result)
     missed = (errors.z.abs() > Z95).numpy()
     if column is None:
         return _errors_by_output(canvas, names, errors.z.numpy(), missed)
@@ -65,7 +65,11 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
     if spans_decades(observed) and predicted.min() > 0:
         canvas.ax.set(xscale="log", yscale="log")
     title = f"Leave-one-out predictions of {output}"
-    return canvas.finish(title, f"{output}, simulated", f"{output}, predicted from the other runs")
+    return canvas.finish(
+        title,
+        f"{canvas.label(names[column])}, simulated",
+        f"{canvas.label(names[column])}, predicted from the other runs",
+    )
 
 
 def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -80,7 +84,7 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
     name = chosen_constraint(result, constraint, among=fields)
     if (found := result.constraints[name].shares) is None:
         raise NothingToPlot("shares of the failures need a field, which is a Constraint with size=, and a surrogate")
-    shares, canvas = 100 * np.array(found), Canvas(ax)
+    shares, canvas = 100 * np.array(found), Canvas(ax, result)
     (entries,) = shares.nonzero()
     width = float(np.clip(250 / len(shares), 0.8, 20))
     canvas.explain(canvas.ax.vlines(entries, 0, shares[entries], color=BLUE, linewidth=width), "share of the failures")
@@ -104,7 +108,7 @@ def input_importance(result: Result, *, ax: Axes | None = None) -> Axes:
         result: A study's result.
         ax: Where to draw; by default, on a new figure.
     """
-    importance, canvas = _data.importance(result), Canvas(ax)
+    importance, canvas = _data.importance(result), Canvas(ax, result)
     rows = list(importance.values())
     shares = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     ranked = sorted(shares, key=lambda name: -shares[name].max())
@@ -135,7 +139,7 @@ def cost_of_index(result: Result, shifts: Sequence[float] | None = None, *, ax: 
             from -0.5 to 0.5.
         ax: Where to draw; by default, on a new figure.
     """
-    alternatives, canvas = _data.alternatives(result, shifts), Canvas(ax)
+    alternatives, canvas = _data.alternatives(result, shifts), Canvas(ax, result)
     targets = {c.target_beta for c in result.constraints.values() if c.target_beta is not None}
     common = len(targets) == 1
     origin = min(targets) if common else 0.0

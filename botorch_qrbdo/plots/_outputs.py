@@ -33,16 +33,18 @@ def quantile_profile(
     *,
     constraint: str | None = None,
     resolution: int = 41,
+    zoom: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """A constraint's quantile and its 95 % bounds along one design variable, through the final design.
 
     Args:
         result: A study's result.
-        variable: A design variable; by default, the one that moves the constraint most.
+        variable: A design variable; by default, the one off its bounds that moves the constraint most.
         constraint: A constraint or system; by default, the most active. A system is shown by its margin, in
             about units of reliability index.
         resolution: The number of values of the variable.
+        zoom: Show the neighbourhood of the design, where the index changes by a few units, and not the whole range.
         ax: Where to draw; by default, on a new figure.
     """
     names, name = list(result.problem.design), chosen_constraint(result, constraint)
@@ -50,8 +52,8 @@ def quantile_profile(
         column = _data.variables_by_effect(result, name)[0]
     else:
         column = position("design variables", variable, names)
-    x, (lower, value, upper) = _data.profile(result, name, column, count("resolution", resolution, minimum=3))
-    needed, canvas = _data.requirement(result, name), Canvas(ax)
+    x, (lower, value, upper) = _data.profile(result, name, column, count("resolution", resolution, minimum=3), zoom)
+    needed, canvas = _data.requirement(result, name), Canvas(ax, result)
     canvas.line(x, value, _quantile_label(needed), color=BLUE)
     canvas.explain(canvas.ax.fill_between(x, lower, upper, color=SKY, alpha=0.4, linewidth=0), "95 % bounds")
     canvas.explain(canvas.ax.axhline(needed.limit, **LIMIT), _limit_label(needed))
@@ -84,7 +86,7 @@ def output_distribution(result: Result, constraint: str | None = None, *, ax: Ax
     """
     name = chosen_constraint(result, constraint)
     edges, density = _data.distribution(result, name)
-    needed, found, canvas = _data.requirement(result, name), result.constraints[name], Canvas(ax)
+    needed, found, canvas = _data.requirement(result, name), result.constraints[name], Canvas(ax, result)
     failing = needed.sign * ((edges[:-1] + edges[1:]) / 2 - needed.limit) > 0
     for bins, label, color in ((~failing, "safe", SKY), (failing, "failing", RED)):
         if density[bins].any():

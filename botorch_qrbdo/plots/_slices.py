@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 _SHADE, _BAND = "#e0e0e0", "#d3e9f8"
 _DEVIATIONS = (0, 1, 2, 4, 8)
-_DEVIATION_COLOURS = ("#4292c6", "#9ecae1", "#d3e4f3", "#eaf2fa", "white")
+# From surely safe, through unsure, to surely failing.
+_DEVIATION_COLOURS = ("#7fb8dc", "#9ecae1", "#bfdcef", "#deebf7", "#fffbe6", "#fde3d3", "#fcc7ad", "#f9ab88", "#f4906a")
 _RUN = {"markersize": 6, "markeredgecolor": "black", "markeredgewidth": 0.7, "clip_on": False}
 
 
@@ -76,7 +77,13 @@ def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarra
 
 
 def design_slice(
-    result: Result, x: str | None = None, y: str | None = None, *, resolution: int = 21, ax: Axes | None = None
+    result: Result,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    resolution: int = 21,
+    zoom: bool = True,
+    ax: Axes | None = None,
 ) -> Axes:
     """The designs checked, and the line where each quantile meets its limit.
 
@@ -86,21 +93,27 @@ def design_slice(
 
     Args:
         result: A study's result.
-        x: A design variable; by default, one of the two that move the most active constraint most.
+        x: A design variable; by default, one of the two off their bounds that move active constraints most.
         y: Another.
         resolution: The number of values of each variable.
+        zoom: Show the neighbourhood of the design, where indices change by a few units, and not the whole ranges.
         ax: Where to draw; by default, on a new figure.
     """
     names, variables = list(result.problem.design), list(result.problem.design.values())
-    ranked = _data.variables_by_effect(result, chosen_constraint(result, None))
+    ranked = _data.variables_by_effect(result)
     columns = chosen_pair("design variables", x, y, names, ranked)
-    grid = _data.design_grid(result, columns, count("resolution", resolution, minimum=3))
-    canvas = Canvas(ax)
+    grid = _data.design_grid(result, columns, count("resolution", resolution, minimum=3), zoom)
+    canvas = Canvas(ax, result)
 
-    def place(design: Any, cost: float | None) -> list[float | None]:
+    def place(design: Any, cost: float | None) -> list[Any]:
         return [*(float(design[column]) for column in columns), cost][:2]
 
     steps = [(step, place(step.design, step.cost)) for step in result.history if step.design is not None]
+    steps = [
+        (step, point)
+        for step, point in steps
+        if all(a[0] <= x <= a[-1] for a, x in zip(grid.axes, point, strict=False))
+    ]
     costs = grid.cost[np.isfinite(grid.cost)]
     if len(columns) == 1:
         heights = np.array([min(costs.min(), result.cost), max(costs.max(), result.cost)])
@@ -112,9 +125,9 @@ def design_slice(
         style: dict[str, Any] = {"colors": GREY, "linewidths": 0.6, "linestyles": ":"}
         canvas.ax.clabel(canvas.ax.contour(*grid.axes, grid.cost.T, 6, **style), fontsize="x-small")
         canvas.line([], [], "cost", color=GREY, linewidth=1, linestyle=":")
-    for axis, column in zip((canvas.ax.xaxis, canvas.ax.yaxis), columns, strict=False):
+    for axis, column, values in zip((canvas.ax.xaxis, canvas.ax.yaxis), columns, grid.axes, strict=False):
         if (sizes := variables[column].values) is not None:
-            axis.set_ticks(sorted(map(float, sizes)), minor=True)
+            axis.set_ticks([size for size in sorted(map(float, sizes)) if values[0] <= size <= values[-1]], minor=True)
     mark_proposals(canvas, steps)
     canvas.points([place(result.design, result.cost)], "final design", FINAL)
     # Optima often lie on a bound, where the frame would cut their marks.
@@ -152,13 +165,12 @@ def augmented_slice(
     if len(columns) < 2 or not len(result.X):
         raise NothingToPlot("a slice of the augmented space needs two inputs and a study's runs")
     axes, margin, deviation = _data.input_grid(result, name, columns, count("resolution", resolution, minimum=3))
-    canvas = Canvas(ax)
+    canvas = Canvas(ax, result)
     # U has a sharp valley along the limit state, which contours follow only while it keeps its sign.
     levels = [*(-level for level in _DEVIATIONS[:0:-1]), *_DEVIATIONS[1:]]
-    colours = [*_DEVIATION_COLOURS[:0:-1], *_DEVIATION_COLOURS]
-    filled = canvas.ax.contourf(*axes, deviation.clip(-100, 100).T, levels, colors=colours, extend="both")
+    filled = canvas.ax.contourf(*axes, deviation.clip(-100, 100).T, levels, colors=_DEVIATION_COLOURS, extend="both")
     bar = canvas.ax.inset_axes((1.03, 0, 0.035, 1))
-    canvas.ax.figure.colorbar(filled, cax=bar, label="deviation number U (positive: fails)")
+    canvas.ax.figure.colorbar(filled, cax=bar, label="deviation number U (blue: safe, red: fails)")
     _Plane(canvas, *axes).outline(margin, "limit state", RED)
 
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
