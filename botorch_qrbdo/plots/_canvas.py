@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.problem import spec_of
+from botorch_qrbdo._scales import is_logarithmic
 from botorch_qrbdo._study.result import Result
 
 if TYPE_CHECKING:
@@ -73,6 +75,12 @@ class Canvas:
         if len(pairs):
             x, y = zip(*pairs, strict=True)
             self.line(x, y, label, linestyle="none", **style)
+
+    def spread_decades(self, *axes: Any) -> None:
+        """Give `x`, then `y`, a logarithmic scale if its grid is on one."""
+        for set_scale, values in zip((self.ax.set_xscale, self.ax.set_yscale), axes, strict=False):
+            if is_logarithmic(as_double([values[0], values[-1]])):
+                set_scale("log")
 
     def name_rows(self, names: Sequence[str]) -> None:
         """Name the heights 0, 1, ... from the top down."""

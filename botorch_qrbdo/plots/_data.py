@@ -27,6 +27,7 @@ _SAMPLES = 32768
 _BINS = 56
 _WINDOW = 2.5  # in index, either way
 _SLIGHT = 0.05  # of the largest effect: a variable with less is no better to plot than one on its bound
+_FEW_SIZES = 12  # a catalogue that a profile shows whole
 _STEP, _NEARBY_SAMPLES = 1e-4, 512
 
 
@@ -201,10 +202,15 @@ def window(result: Result, names: Sequence[str] = ()) -> Tensor:
 @serial_blas()
 @torch.no_grad()
 def profile(result: Result, name: str, column: int, n: int, zoom: bool) -> tuple[np.ndarray, np.ndarray]:
-    """`n` values of a design variable, and the quantile at each between its bounds: `3 x n`, ascending."""
-    (axis,), designs = _grid(
-        result.design, window(result, [name]) if zoom else result.problem.design_bounds, [column], n
-    )
+    """`n` or more values of a design variable, and the quantile at each between its bounds: `3 x n`, ascending."""
+    sizes = spec_of(result.problem).space.catalogues.get(column)
+    whole = sizes is not None and len(sizes) <= _FEW_SIZES
+    ends = window(result, [name]) if zoom and not whole else result.problem.design_bounds
+    (axis,), _ = _grid(result.design, ends, [column], n)
+    if sizes is not None and whole:
+        axis = torch.cat([axis, sizes]).unique()
+    designs = result.design.repeat(len(axis), 1)
+    designs[:, column] = axis
     target = _target(result, name)
     found = (_bounds(result, target, design, 4 * SEARCH_SAMPLES) for design in designs)
     quantiles = torch.stack(

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _SMALLEST_SHARE = 0.01
 _LABELLED_SHARE = 0.06
 _NAMED_ENTRIES, _LABEL_WIDTH = 5, 0.05  # the width as a share of the axis
+_DISTINCT_SHARE = 3.0  # in per cent: sampling error alone gives single entries less
+_BLOCKS = 20
 
 
 def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:
@@ -75,6 +77,8 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
 def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Where a field fails: each entry's share of its failures, with the worst few named.
 
+    Shares are known to about 1 %. If no entry reaches 3 %, none is named, and blocks of neighbours are summed.
+
     Args:
         result: A study's result.
         constraint: A field; by default, the most active.
@@ -85,16 +89,22 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
     if (found := result.constraints[name].shares) is None:
         raise NothingToPlot("shares of the failures need a field, which is a Constraint with size=, and a surrogate")
     shares, canvas = 100 * np.array(found), Canvas(ax, result)
-    (entries,) = shares.nonzero()
+    (entries,), top = shares.nonzero(), shares.max()
+    if top < _DISTINCT_SHARE:
+        size = -(-len(shares) // _BLOCKS)
+        starts = np.arange(0, len(shares), size)
+        sums, edges = np.add.reduceat(shares, starts), np.append(starts, len(shares)) - 0.5
+        canvas.explain(canvas.ax.stairs(sums, edges, fill=True, color=SKY, alpha=0.6), f"{size} entries together")
+        top = sums.max()
     width = float(np.clip(250 / len(shares), 0.8, 20))
-    canvas.explain(canvas.ax.vlines(entries, 0, shares[entries], color=BLUE, linewidth=width), "share of the failures")
+    canvas.explain(canvas.ax.vlines(entries, 0, shares[entries], color=BLUE, linewidth=width), "one entry")
     named: list[int] = []
     for entry in entries[np.argsort(-shares[entries])].tolist():
         apart = all(abs(entry - other) > _LABEL_WIDTH * len(shares) for other in named)
-        if apart and len(named) < _NAMED_ENTRIES and shares[entry] > _LABELLED_SHARE * shares.max():
+        if apart and len(named) < _NAMED_ENTRIES and shares[entry] >= _DISTINCT_SHARE:
             named.append(entry)
             canvas.ax.annotate(str(entry), (entry, shares[entry]), (0, 3), textcoords="offset points", ha="center")
-    canvas.ax.set(xlim=(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5), ylim=(0, 1.1 * shares.max()))
+    canvas.ax.set(xlim=(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5), ylim=(0, 1.1 * top))
     canvas.ax.locator_params(axis="x", integer=True)
     return canvas.finish(f"Where {name} fails", f"entry of {name}", "share of the failures (%)")
 

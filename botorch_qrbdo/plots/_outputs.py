@@ -32,7 +32,7 @@ def quantile_profile(
     variable: str | None = None,
     *,
     constraint: str | None = None,
-    resolution: int = 41,
+    resolution: int = 21,
     zoom: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
@@ -45,6 +45,7 @@ def quantile_profile(
             about units of reliability index.
         resolution: The number of values of the variable.
         zoom: Show the neighbourhood of the design, where the index changes by a few units, and not the whole range.
+            A catalogue of up to twelve sizes is always shown whole.
         ax: Where to draw; by default, on a new figure.
     """
     names, name = list(result.problem.design), chosen_constraint(result, constraint)
@@ -54,11 +55,12 @@ def quantile_profile(
         column = position("design variables", variable, names)
     x, (lower, value, upper) = _data.profile(result, name, column, count("resolution", resolution, minimum=3), zoom)
     needed, canvas = _data.requirement(result, name), Canvas(ax, result)
+    canvas.spread_decades(x)
     canvas.line(x, value, _quantile_label(needed), color=BLUE)
     canvas.explain(canvas.ax.fill_between(x, lower, upper, color=SKY, alpha=0.4, linewidth=0), "95 % bounds")
     canvas.explain(canvas.ax.axhline(needed.limit, **LIMIT), _limit_label(needed))
     if (sizes := result.problem.design[names[column]].values) is not None:
-        marks = [(size, np.interp(size, x, value)) for size in map(float, sizes)]
+        marks = [(size, np.interp(size, x, value)) for size in map(float, sizes) if x[0] <= size <= x[-1]]
         canvas.points(marks, "catalogue sizes", {"marker": "o", "color": BLUE, "markersize": 3})
     chosen = float(result.design[column])
     height = float(np.interp(chosen, x, value))

@@ -11,14 +11,14 @@ from scipy import ndimage
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
-from botorch_qrbdo.plots._canvas import FINAL, GREY, INFEASIBLE, ORANGE, RED, SERIES, Canvas
+from botorch_qrbdo.plots._canvas import FINAL, GREY, INFEASIBLE, SERIES, Canvas
 from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint, chosen_pair
 from botorch_qrbdo.plots._history import mark_proposals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHADE, _BAND = "#e0e0e0", "#d3e9f8"
+_SHADE, _BAND, _HATCH = "#e0e0e0", "#d3e9f8", "#b0b0b0"
 _DEVIATIONS = (0, 1, 2, 4, 8)
 # From surely safe, through unsure, to surely failing.
 _DEVIATION_COLOURS = ("#7fb8dc", "#9ecae1", "#bfdcef", "#deebf7", "#fffbe6", "#fde3d3", "#fcc7ad", "#f9ab88", "#f4906a")
@@ -45,6 +45,15 @@ class _Plane:
             self._canvas.ax.contourf(self._x, self._y, self._image(field), [low, high], colors=[color])
             self._canvas.swatch(label, color=color)
 
+    def hatch(self, field: np.ndarray, label: str) -> None:
+        """Hatch and explain the region where `field` is above zero, leaving what lies beneath in sight."""
+        ax = self._canvas.ax
+        style: dict[str, Any] = {"edgecolor": _HATCH, "linewidth": 0}
+        ax.contourf(self._x, self._y, self._image(field), [0, np.inf], colors="none", hatches=["//"]).set(**style)
+        self._canvas.explain(ax.fill([], [], facecolor="none", hatch="//", **style)[0], label)
+        if _changes_sign(field):
+            ax.contour(self._x, self._y, self._image(field), [0], colors=[GREY], linewidths=1)
+
     def outline(self, field: np.ndarray, label: str, color: str) -> None:
         """Draw and explain the line where `field` is zero, if there is one."""
         if _changes_sign(field):
@@ -58,9 +67,7 @@ def _refined(values: np.ndarray) -> np.ndarray:
     return ndimage.zoom(values, [(8 * n - 7) / n for n in values.shape], order=1, mode="nearest")
 
 
-def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarray) -> None:
-    if not grid.margins:  # only costs of failure
-        return
+def _draw_targets(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarray) -> None:
     # Bands of single targets would cover each other, so one band is drawn, for all targets together. It is
     # often thinner than a cell and has corners, hence the finer grid.
     lower, upper = (np.max([_refined(m[side]) for m in grid.margins.values()], axis=0) for side in (0, 2))
@@ -68,9 +75,14 @@ def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarra
     fine.fill(lower, 0, np.inf, "a target is not met", _SHADE)
     if (upper > lower).any():
         fine.fill((upper + lower) / np.maximum(upper - lower, 1e-12), -1, 1, "95 % band: undecided", _BAND)
+
+
+def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarray) -> None:
+    if grid.margins:  # else there are only costs of failure
+        _draw_targets(canvas, grid, heights)
     plane = _Plane(canvas, grid.axes[0], heights)
     if grid.exact is not None:
-        plane.fill(grid.exact, 0, np.inf, "soft constraint or failing runs", (GREY, 0.45))
+        plane.hatch(grid.exact, "a soft constraint or the simulator fails")
     crossing = {name: value for name, (_, value, _) in grid.margins.items() if _changes_sign(value)}
     for (name, value), color in zip(crossing.items(), cycle(SERIES)):
         plane.outline(value, name, color)
@@ -87,7 +99,7 @@ def design_slice(
 ) -> Axes:
     """The designs checked, and the line where each quantile meets its limit.
 
-    In the band, the 95 % bounds leave it open whether all targets are met; in the white region they are met.
+    In the band, the 95 % bounds leave it open whether all targets are met; in the clear region they are met.
     Other design variables are held as in the final design, and the designs checked are projected onto that
     plane. With a single design variable the vertical axis is the cost.
 
@@ -104,6 +116,7 @@ def design_slice(
     columns = chosen_pair("design variables", x, y, names, ranked)
     grid = _data.design_grid(result, columns, count("resolution", resolution, minimum=3), zoom)
     canvas = Canvas(ax, result)
+    canvas.spread_decades(*grid.axes)
 
     def place(design: Any, cost: float | None) -> list[Any]:
         return [*(float(design[column]) for column in columns), cost][:2]
@@ -124,15 +137,15 @@ def design_slice(
     if len(columns) == 2 and np.ptp(costs):
         style: dict[str, Any] = {"colors": GREY, "linewidths": 0.6, "linestyles": ":"}
         canvas.ax.clabel(canvas.ax.contour(*grid.axes, grid.cost.T, 6, **style), fontsize="x-small")
-        canvas.line([], [], "cost", color=GREY, linewidth=1, linestyle=":")
+        canvas.line([], [], canvas.label("cost"), color=GREY, linewidth=1, linestyle=":")
     for axis, column, values in zip((canvas.ax.xaxis, canvas.ax.yaxis), columns, grid.axes, strict=False):
         if (sizes := variables[column].values) is not None:
             axis.set_ticks([size for size in sorted(map(float, sizes)) if values[0] <= size <= values[-1]], minor=True)
     mark_proposals(canvas, steps)
     canvas.points([place(result.design, result.cost)], "final design", FINAL)
-    # Optima often lie on a bound, where the frame would cut their marks.
-    canvas.ax.use_sticky_edges = False
-    canvas.ax.margins(0.025)
+    # Optima often lie on a bound, where the frame would cut their marks. A white margin would read as feasible.
+    for line in canvas.ax.lines:
+        line.set(clip_on=line.get_linestyle() != "None", in_layout=False)
     title = "Design space" + " (slice through the final design; points are projected)" * (len(names) > 2)
     return canvas.finish(title, *[*(names[column] for column in columns), "cost"][:2])
 
@@ -166,20 +179,24 @@ def augmented_slice(
         raise NothingToPlot("a slice of the augmented space needs two inputs and a study's runs")
     axes, margin, deviation = _data.input_grid(result, name, columns, count("resolution", resolution, minimum=3))
     canvas = Canvas(ax, result)
+    canvas.spread_decades(*axes)
     # U has a sharp valley along the limit state, which contours follow only while it keeps its sign.
     levels = [*(-level for level in _DEVIATIONS[:0:-1]), *_DEVIATIONS[1:]]
     filled = canvas.ax.contourf(*axes, deviation.clip(-100, 100).T, levels, colors=_DEVIATION_COLOURS, extend="both")
     bar = canvas.ax.inset_axes((1.03, 0, 0.035, 1))
     canvas.ax.figure.colorbar(filled, cax=bar, label="deviation number U (blue: safe, red: fails)")
-    _Plane(canvas, *axes).outline(margin, "limit state", RED)
+    _Plane(canvas, *axes).outline(margin, "limit state", "black")
 
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
     failed, initial = np.isin(rows, list(result.failures)), rows < n_initial
     canvas.points(runs[initial & ~failed], "initial runs", _RUN | {"marker": "^", "color": "white"})
-    canvas.points(runs[~initial & ~failed], "added runs", _RUN | {"marker": "s", "color": ORANGE})
-    canvas.points(runs[failed], "failed runs", INFEASIBLE | {"markersize": 7, "clip_on": False})
+    canvas.points(runs[~initial & ~failed], "added runs", _RUN | {"marker": "s", "color": "#444444"})
+    canvas.points(runs[failed], "failed runs", INFEASIBLE | {"color": "black", "markersize": 7, "clip_on": False})
     if max(columns) < len(result.design):
-        canvas.points([result.design[columns].tolist()], "final design", FINAL)
+        canvas.points([result.design[columns].tolist()], "final design", FINAL | {"clip_on": False})
+    elif (column := min(columns)) < len(result.design):
+        draw = canvas.ax.axvline if column == columns[0] else canvas.ax.axhline
+        canvas.explain(draw(float(result.design[column]), color="black", linestyle=":"), "final design")
     title = f"Augmented space for {name}" + " (slice; runs are projected)" * (len(names) > 2)
     return canvas.finish(title, *(names[column] for column in columns))
