@@ -191,6 +191,8 @@ def _as_runs_end(study: Study, runner: Runner, callback: Callback, workers: int)
                 break
             if not runner.under_way and engine.budget() <= 0:
                 break
+        elif engine.budget() <= 0 and all(map(engine.evidence().is_overdue, runner.under_way.values())):
+            break
         elif runner.await_some(timeout=0 if runs else None) and callback is not None and callback(study):
             return "callback"
     runner.raise_if_nothing_worked()

@@ -16,6 +16,7 @@ def with_load(law):
     [
         ({"soft_constraints": [lambda d: d[..., 0] >= 9]}, "True counts as violated.*h - b"),
         ({"soft_constraints": [lambda d: d.numpy()[..., 0] >= 9]}, "True counts as violated"),
+        ({"soft_constraints": [lambda d: d[..., 0] - 5, lambda d: 10 - 2 * d[..., 0]]}, "state an equality"),
         ({"constraints": {"reserve": qr.Constraint(lower=0, pf=0.95)}}, "write pf=0.05"),
         ({"systems": {"all": qr.System(["reserve"], beta=-2)}}, "beta=2"),
         (with_load(qr.LogNormal(mean=1000, cov=2)), "write cov=0.02"),

@@ -66,7 +66,9 @@ def report(result, tmp_path_factory):
 
 def test_report_holds_the_verdict_then_tables_settings_and_versions(result, report):
     page = read(report)
-    assert page.text.index("Converged: all targets are met") < page.text.index(f"{result.cost:.6g}")
+    assert page.text.index("Converged: all targets are met, within the tolerance") < page.text.index(
+        f"{result.cost:.6g}"
+    )
     for table in (*tables(result), *describe(spec_of(PROBLEM))[:2]):
         assert {cell for row in table.rows for cell in row} <= set(page.texts)
     for name, value in (("seed", "0"), ("Python", platform.python_version())):
@@ -125,7 +127,7 @@ def test_another_model_gets_no_leave_one_out(result, tmp_path):
 
 def test_brute_force_gets_the_plots_that_need_no_runs(tmp_path):
     page = read(write_html(qr.analysis.brute_force(PROBLEM, simulator, tolerance=0.05), tmp_path / "r.html"))
-    assert {"brute force", "Converged: all targets are met"} <= set(page.texts)
+    assert {"brute force", "Converged: all targets are met, within the tolerance"} <= set(page.texts)
     assert len(page.images) == 5
 
 

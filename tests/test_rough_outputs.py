@@ -165,6 +165,7 @@ def test_a_failing_region_that_the_design_can_meet_prevents_convergence(seed):
     assert result.stop_reason == "failed_runs"
     assert result.constraints["reserve"].pf_with_failed_runs == pytest.approx(stats.norm.sf(2.3), rel=0.6)
     assert any("Counted as failure" in warning for warning in result.warnings)
+    assert any("failed near this design" in warning for warning in result.warnings)
 
 
 def test_a_far_region_and_scattered_failures_do_not():

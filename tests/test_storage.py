@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from support import Counted, finish, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
@@ -213,6 +214,28 @@ def test_version_1_files_continue_from_the_middle_of_a_stage(name, tmp_path):
     assert column.is_good(result.design)
     assert path.read_bytes().startswith(before + b'{"type": "upgrade"')
     assert qr.Study(column.problem, path=path).result().design.equal(result.design)
+
+
+FIELD_TIE = tie(
+    environment={**tie().environment, "spare": 60},
+    constraints={"reserve": qr.Constraint(lower=0, beta=2, size=2, unit="N")},
+)
+
+
+def two_reserves(X):
+    return torch.stack([reserve(X), reserve(X) + X[:, 3]], dim=-1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_2_files_open_whole_and_continue(tmp_path):
+    path = Path(shutil.copy(TESTS / "fixtures" / "study_v2_field.jsonl", tmp_path))
+    runs = [record for record in map(json.loads, path.read_text().splitlines()) if record["type"] == "run"]
+    study = qr.Study(FIELD_TIE, path=path)
+    result = study.result()
+    assert (result.X.tolist(), result.to_dict()["Y"]) == ([run["x"] for run in runs], [run["y"] for run in runs])
+    assert (list(result.failures.values()), len(result.collapses), len(study.pending)) == (["solver diverged"], 1, 1)
+    study.tell(study.pending, two_reserves(study.pending))
+    assert tie_index(finish(study, two_reserves).design) == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("memory", [None, "text", {"stage": "two"}, {"design": [1.0, 2.0]}, {"later": 1}, {"stage": 7}])

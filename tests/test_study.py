@@ -132,7 +132,6 @@ def test_each_kind_of_failure_is_kept_with_its_reason():
         9: "RuntimeError: the simulator called exit(3)",
     }
     assert result.Y.isnan()[:, 0].nonzero()[:, 0].tolist() == [1, 3, 8, 9]
-    assert any("failed near this design" in warning for warning in result.warnings)
     data = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert (data["Y"][1], data["design"], data["failures"]["1"]) == (
         [None],

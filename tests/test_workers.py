@@ -20,7 +20,7 @@ import botorch_qrbdo as qr
 from botorch_qrbdo._study.journal import Journal
 
 TESTS = Path(__file__).parent
-pytestmark = pytest.mark.filterwarnings("ignore:.*failed near", "ignore:There are too few")
+pytestmark = pytest.mark.filterwarnings("ignore:.*failed near", "ignore:There are too few", "ignore:.*had not ended")
 
 
 def assert_solves_the_tie(result):
@@ -49,8 +49,22 @@ def test_a_run_that_hangs_holds_up_nothing_and_is_kept_when_it_ends(hanging, tmp
         release.set()
     assert_solves_the_tie(result)
     assert started[hanging - 1] not in result.X.tolist()
+    assert hanging > 2 or any("1 run had not ended" in warning for warning in result.warnings)
     assert sorted(run["x"] for run in stored_runs(tmp_path / "study")) == sorted(started)
     assert sorted(path.name for path in tmp_path.iterdir() if path.suffix != ".lock") == ["study"]
+
+
+def test_a_spent_budget_does_not_wait_for_a_run_that_hangs():
+    release, first = threading.Event(), threading.Lock()
+
+    def simulator(X):
+        if first.acquire(blocking=False):
+            release.wait(60)
+        return reserve(X)
+
+    result = solve(tie(), simulator, workers=2, max_calls=12, strategy=qr.Strategy(n_initial=11))
+    release.set()
+    assert (result.stop_reason, result.n_calls) == ("budget", 11)
 
 
 def test_workers_keep_to_their_number_and_to_the_budget():

@@ -51,10 +51,7 @@ class Splitter:
         return build_process(self._X, self._field.y, self._bounds, FAMILY, theta, output_map, censored, variance)
 
     def smooth(self, start: Hyperparameters | None) -> tuple[Hyperparameters, float]:
-        """The best hyperparameters of a single piece, and their misfit.
-
-        Of that, `contradiction` comes from pieces that exceed runs which they do not own.
-        """
+        """The best hyperparameters of a single piece, and their misfit."""
         return fit_hyperparameters(self._X, self._field.y, self._bounds, FAMILY, start, restart=start is None)
 
     def _scores(self, process: Process, owners: Owners) -> tuple[np.ndarray, np.ndarray, float]:

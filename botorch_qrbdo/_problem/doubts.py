@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import scipy.stats
@@ -65,10 +66,19 @@ def beyond_the_data(law: InputLaw, indices: Mapping[str, float]) -> Iterator[str
 
 
 def doubted_soft_constraints(space: DesignSpace) -> Iterator[str]:
-    """A comparison, whose True is one and so above zero."""
+    """A comparison, whose True is one and so above zero; and two that leave no room between them."""
     for soft in space.soft_constraints:
         if soft.boolean:
             yield (
                 f"{soft.label} returns True or False, and True counts as violated. Return a number that is at most "
                 "zero where it is met: for h <= b, write h - b, that is d[..., 1] - d[..., 0]."
+            )
+    if len(space.soft_constraints) < 2:
+        return
+    values = (space.raw_soft(space.trial_designs) / space.soft_scale).T
+    for (first, a), (second, b) in combinations(zip(space.soft_constraints, values, strict=True), 2):
+        if a.any() and a.allclose(-b):
+            yield (
+                f"{first.label} and {second.label} state an equality, along which the search cannot move, so the "
+                "design may cost too much. Remove one variable, and compute it from the others."
             )

@@ -100,7 +100,7 @@ def quantile_bounds(model: Model, X: Tensor, alpha: Levels) -> QuantileBounds:
     Args:
         model: Any BoTorch model with `m` outputs.
         X: Samples of the inputs, `N x s`. Batches `... x N x s` give results `... x m`.
-        alpha: The level in (0, 1), for all outputs or for each: `1 - pf` for an upper limit.
+        alpha: The level in (0, 1), for all outputs or for each: `1 - pf` for an upper limit, `pf` for a lower.
     """
     X = as_double(X)
     if X.ndim < 2 or not math.isfinite(X.detach().numpy().sum() if X.is_cpu else X.sum()):

@@ -27,6 +27,7 @@ from botorch_qrbdo._study.doubts import (
     of_cost,
     of_indices,
     of_outputs,
+    of_overdue_runs,
     of_reach,
     of_verdicts,
     widened_for_sides,
@@ -122,6 +123,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     doubts = [
         *failing,
         *of_outputs(round_, design),
+        *of_overdue_runs(round_),
         *of_reach(design),
         *of_indices(design, constraints),
         *of_cost(design),
@@ -135,6 +137,8 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     elif reason == "converged" and any(doubt.voids for doubt in doubts):
         violated = round_.spec.design is not None and any(c.verdict == "violated" for c in constraints.values())
         reason = "infeasible" if violated else "unverified"
+    elif reason == "stalled" and any(doubt.voids for doubt in of_reach(design)):
+        reason = "unverified"  # no run can reach the limit state, which is why the bounds stay wide
     return {
         "design": design.design.clone(),
         "cost": design.cost,

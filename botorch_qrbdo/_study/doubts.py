@@ -73,10 +73,20 @@ def widened_for_sides(round_: Round, constraints: Constraints) -> Constraints:
         )
         verdict = c.verdict
         if c.target_beta is not None:
-            met = low >= c.target_beta - MET_WITHIN * round_.strategy.tolerance
+            met = low >= c.target_beta - MET_WITHIN * round_.strategy.tolerance * (not round_.strategy.conservative)
             verdict = "met" if met else "violated" if high < c.target_beta else "uncertain"
         results[name] = replace(c, beta_bounds=(low, high), verdict=verdict, quantile=None, quantile_bounds=None)
     return results
+
+
+def of_overdue_runs(round_: Round) -> Iterator[Doubt]:
+    """Runs that the verdict has not waited for. A solver may hang just where the structure fails."""
+    if overdue := [run.x for run in round_.evidence.runs if round_.evidence.is_overdue(run)]:
+        where = ", ".join(f"{name} = {x:.6g}" for name, x in zip(round_.whole.input_names, overdue[0], strict=True))
+        yield Doubt(
+            f"{len(overdue)} run{'s' * (len(overdue) > 1)} had not ended, the first at {where}. The verdict does "
+            "without them: if the simulator hangs because the structure fails, the true probability is higher."
+        )
 
 
 def of_reach(design: Assessment) -> Iterator[Doubt]:
@@ -153,7 +163,8 @@ def with_failed_runs(
                 Doubt(
                     f"The simulator keeps failing in a region that this design can meet. Counted as failure, it takes "
                     f"the pf of {name!r} to about {min(pf, 1.0):.2g}, against {c.target_pf or c.pf:.3g}. Mend the "
-                    "simulator there, or raise Collapse if the structure is what fails.",
+                    "simulator there, or raise Collapse if the structure is what fails; then give the runs that worked "
+                    "to a new study as earlier_runs.",
                     True,
                 )
             )

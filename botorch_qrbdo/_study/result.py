@@ -19,7 +19,7 @@ from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, status_hea
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._tables import Table, as_html, as_text
 
-_WORST_ENTRIES, _SHOWN = 5, 0.0005  # of a field, in print; a smaller share would read as zero
+_WORST_ENTRIES, _SHOWN = 5, 0.03  # of a field, in print; a smaller share may be sampling noise
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -158,7 +158,8 @@ def tables(result: Result) -> list[Table]:
     notes = {name: f" (on its {side} bound)" for name, side in result.on_bounds.items()}
     label = spec_of(result.problem).label
     design = [(label(name), f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
-    saving = "" if result.possible_saving is None else f" (plausibly up to {100 * result.possible_saving:.2f} % less)"
+    percent = None if result.possible_saving is None else max(100 * result.possible_saving, 0.01)
+    saving = "" if percent is None else f" (plausibly up to {percent:.2f} % less)"
     exact = result.cost_bounds is None or result.cost_bounds[0] == result.cost_bounds[1]
     cost = f"{result.cost:.6g}" if exact else _interval(result.cost, result.cost_bounds, ".6g")
     priced = result.problem.cost is not None or not exact
@@ -169,7 +170,8 @@ def tables(result: Result) -> list[Table]:
             quantiles.append((label(name), _limits(outputs[name]), _interval(c.quantile, c.quantile_bounds, ".6g")))
         if c.shares is not None:
             worst = sorted(range(len(c.shares)), key=c.shares.__getitem__, reverse=True)[:_WORST_ENTRIES]
-            places.append((name, ", ".join(f"[{j}] {_percent(c.shares[j])}" for j in worst if c.shares[j] >= _SHOWN)))
+            named = ", ".join(f"[{j}] {_percent(c.shares[j])}" for j in worst if c.shares[j] >= _SHOWN)
+            places.append((name, named or f"spread over many entries, most of all around [{worst[0]}]" * any(c.shares)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
         verdict = c.verdict + ", active" * (c.active and spec_of(result.problem).design is None)
         indices.append(

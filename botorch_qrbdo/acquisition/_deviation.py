@@ -57,7 +57,7 @@ class LocalQuantileDeviationNumber(DeviationNumber):
     Args:
         model: Any BoTorch model with `m` outputs.
         samples: The inputs at the design, `N x s`.
-        alpha: The quantile's level, for all outputs or for each.
+        alpha: The quantile's level, for all outputs or for each: `1 - pf` for an upper limit, `pf` for a lower.
         outputs: The columns that take part. U is zero at each one's own quantile sample, so name those whose
             spread is too large.
         X_pending: Points that are being run, `p x s`.
@@ -87,7 +87,7 @@ class GlobalQuantileDeviationNumber(DeviationNumber):
         model: Any BoTorch model with `m` outputs, on the augmented space.
         levels: Each output's limit.
         sampler: From designs `... x n_d` to inputs `... x N x s`, such as `problem.sampler(N)`.
-        alpha: The quantile's level, for all outputs or for each.
+        alpha: The quantile's level, for all outputs or for each: `1 - pf` for an upper limit, `pf` for a lower.
         outputs: The columns that take part; all by default.
         X_pending: Designs whose inputs are being run, `p x n_d`.
     """

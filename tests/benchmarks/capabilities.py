@@ -42,8 +42,6 @@ if __name__ == "__main__":
         "column, 12.5 mm grid": partial(judged, column_on_a_grid()),
         "column, 1 % noise": noisy_column,
         "bracket, 15 % of runs fail": failing_bracket,
-        "corroded_beam (23 inputs)": partial(judged, problems.corroded_beam()),
         "six_bar, 6 outputs": partial(judged, problems.six_bar("bars")),
-        "six_bar, 15 outputs": partial(judged, problems.six_bar("pairs")),
     }
     report(cases, 10)

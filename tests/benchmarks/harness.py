@@ -42,6 +42,11 @@ def judged(benchmark, seed, simulator=None, **options):
     )
 
 
+def seeds(usual):
+    """The number of seeds a case: `usual`, unless the environment variable SEEDS says otherwise."""
+    return int(os.environ.get("SEEDS", usual))
+
+
 def _call(task):
     name, seed = task
     return _cases[name](seed)
@@ -50,6 +55,7 @@ def _call(task):
 def over_seeds(cases, n_seeds):
     """Yields the name and outcomes of each case, a function of the seed. Names on the command line pick cases."""
     global _cases
+    n_seeds = seeds(n_seeds)
     _cases = {name: case for name, case in cases.items() if name in sys.argv[1:] or not sys.argv[1:]}
     with multiprocessing.get_context("fork").Pool(2) as pool:
         outcomes = pool.imap(_call, [(name, seed) for name in _cases for seed in range(n_seeds)])
@@ -67,20 +73,30 @@ def header(*cells):
 
 
 def report(cases, n_seeds):
-    header("Problem", "Good", "Converged", "Mean calls (range)", "Rounds", "Lowest index", "Highest cost")
-    everything = []
+    header(
+        "Problem",
+        "Seeds",
+        "Good",
+        "Converged",
+        "Mean calls (range)",
+        "Rounds",
+        "Lowest index",
+        "Highest cost",
+        "Held",
+        "Unsafe",
+    )
     for name, outcomes in over_seeds(cases, n_seeds):
         calls = [outcome.calls for outcome in outcomes]
+        covered = [inside for outcome in outcomes for inside in outcome.covered]
         row(
             name,
+            len(outcomes),
             sum(outcome.good for outcome in outcomes),
             sum(outcome.stop_reason == "converged" for outcome in outcomes),
             f"{np.mean(calls):.1f} ({min(calls)}-{max(calls)})",
             f"{np.mean([outcome.rounds for outcome in outcomes]):.1f}",
             f"{min(outcome.index_error for outcome in outcomes):+.3f}",
             f"{max(outcome.cost_error for outcome in outcomes):+.2f} %",
+            f"{sum(covered)} of {len(covered)}",
+            sum(outcome.stop_reason == "converged" and outcome.index_error < -0.1 for outcome in outcomes),
         )
-        everything += outcomes
-    covered = [inside for outcome in everything for inside in outcome.covered]
-    unsafe = sum(outcome.stop_reason == "converged" and outcome.index_error < -0.1 for outcome in everything)
-    print(f"\nBounds held {sum(covered)} of {len(covered)} true indices. Converged while unsafe: {unsafe}.")

@@ -52,7 +52,7 @@ def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
         for probe in probes
         if probe.id in unfollowed
         and probe.kind == "extreme"
-        and (scores := as_double(probe.scores)).norm() > _INNERMOST * beta
+        and (scores := as_double(probe.scores)).norm() > _INNERMOST * max(beta, _OVERSHOOT)
     ]
 
 

@@ -1,0 +1,58 @@
+"""`workers=` on the bracket, with lognormal run times (sigma 1) on a simulated clock."""
+
+import heapq
+import itertools
+from concurrent import futures
+from functools import partial
+from unittest.mock import patch
+
+from harness import header, judged, over_seeds, qr, row  # isort: skip
+import numpy as np
+
+
+class Cluster(futures.Executor):
+    """Its runs end in the order of a simulated clock, which advances only while the study waits."""
+
+    def __init__(self, seed):
+        self.rng, self.order, self.queue, self.spans, self.now = (
+            np.random.default_rng(seed),
+            itertools.count(),
+            [],
+            [],
+            0,
+        )
+
+    def submit(self, function, /, *arguments):
+        future, end = futures.Future(), self.now + self.rng.lognormal(0, 1)
+        future.set_running_or_notify_cancel()
+        heapq.heappush(self.queue, (end, next(self.order), future, function(*arguments)))
+        self.spans.append((self.now, end))
+        return future
+
+    def wait(self, waited, timeout=None, return_when=futures.FIRST_COMPLETED):
+        if timeout is None and not any(future.done() for future in waited):
+            self.now, _, future, outcome = heapq.heappop(self.queue)
+            future.set_result(outcome)
+        return futures.wait(waited, 0, return_when)
+
+    def idle(self, workers):
+        """The share of the workers' time without a run, until the last run starts."""
+        last = self.spans[-1][0]
+        return 1 - sum(min(end, last) - start for start, end in self.spans) / (workers * last)
+
+
+def study(workers, seed):
+    cluster = Cluster(seed)
+    with patch("botorch_qrbdo._runner.wait", cluster.wait):
+        outcome = judged(qr.test_problems.bracket(), seed, executor=cluster, workers=workers)
+    return outcome.good, outcome.stop_reason == "converged", len(cluster.spans), cluster.now, cluster.idle(workers)
+
+
+if __name__ == "__main__":
+    header("Workers", "Seeds", "Good", "Converged", "Mean runs started", "Against serial", "Sooner by", "Idle")
+    serial = None
+    for name, outcomes in over_seeds({str(n): partial(study, n) for n in (1, 4, 16)}, 20):
+        good, converged, runs, time, idle = np.array(outcomes).T
+        serial = serial or (runs.mean(), time.mean())
+        ratios = f"{runs.mean() / serial[0]:.2f} x", f"{serial[1] / time.mean():.1f} x"
+        row(name, len(good), int(good.sum()), int(converged.sum()), f"{runs.mean():.1f}", *ratios, f"{idle.mean():.1%}")
