@@ -32,7 +32,6 @@ class Kink:
 
     Attributes:
         gain: The log likelihood of separate modes, less that of one smooth surface.
-        raw_gain: The same for the best fit, though its modes may contradict each other, as they do if one is missing.
         error: That of planes through the modes, in index.
         owners: The mode of each run, also of later ones.
         theta: The hyperparameters that the modes share.
@@ -40,7 +39,6 @@ class Kink:
 
     runs: int
     gain: float
-    raw_gain: float
     error: float
     owners: list[int]
     theta: Hyperparameters
@@ -51,7 +49,7 @@ class Kink:
 
     @property
     def possible(self) -> bool:
-        return self.shown or (self.raw_gain > _POSSIBLE and self.error < _LOOSEST) or self.gain > _LIKELY
+        return self.shown or (self.gain > _POSSIBLE and self.error < _LOOSEST) or self.gain > _LIKELY
 
 
 def splitter_of(spec: Specification, output: Output, evidence: Evidence) -> Splitter:
@@ -77,16 +75,14 @@ def examine(
     splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng) if splits else []
     best = min((split for split in splits if split.owners.any()), key=lambda split: split.misfit, default=None)
     if best is None:
-        return Kink(runs=len(evidence.X), gain=_NONE, raw_gain=_NONE, error=-_NONE, owners=[], theta=theta)
+        return Kink(runs=len(evidence.X), gain=_NONE, error=-_NONE, owners=[], theta=theta)
     process = splitter.process(best.theta)
     scatter = process.mean(spec.sampler(_BODY, seed=0)(design)).std().clamp_min(1e-300)
     planes = fit_planes(process.straightened(evidence.X).numpy(), (process.y[:, 0] / scatter).numpy(), rng)
-    raw_gain = max(_NONE, *(of_one - split.misfit + split.contradiction for split in splits if split.owners.any()))
     gain, error = max(of_one - best.misfit, _NONE), min(planes.error, -_NONE)
     return Kink(
         runs=len(evidence.X),
         gain=float(gain),
-        raw_gain=float(raw_gain),
         error=float(error),
         owners=best.owners.tolist(),
         theta=best.theta,

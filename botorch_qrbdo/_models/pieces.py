@@ -27,15 +27,11 @@ Owners = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Split:
-    """The piece that `owners` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit.
-
-    Of that, `contradiction` comes from pieces that exceed runs which they do not own.
-    """
+    """The piece that `owners` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit."""
 
     owners: Owners
     theta: Hyperparameters
     misfit: float
-    contradiction: float
 
 
 class Splitter:
@@ -93,7 +89,7 @@ class Splitter:
             if last or (moved == owners).all():
                 break
             owners = moved
-        return Split(moved, theta, misfit + penalty, penalty)
+        return Split(moved, theta, misfit + penalty)
 
     def continued(self, owners: Sequence[int], theta: Hyperparameters) -> Split:
         """An earlier split, with the newer runs."""
