@@ -180,3 +180,9 @@ def test_a_failed_export_leaves_the_old_file(path):
         write_runs(path, ["a"], ["g"], [Row([1], [2]), Row([1, 2], [3])])
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#NAME?"])
+def test_a_spreadsheet_error_in_the_first_input_is_no_comment(read, error):
+    with pytest.raises(ValueError, match="line 2, column 'a'"):
+        read(f"a,g\n{error},1\n2,3\n")

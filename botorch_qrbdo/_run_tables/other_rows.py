@@ -22,7 +22,9 @@ def is_comment(record: Record, header: Record, inputs: Collection[int]) -> bool:
     """Whether a row begins with a comment mark, which is not that of an error value such as `#N/A`."""
     first = record.cells[0]
     whole = len(record.cells) >= len(header.cells) > 1
-    return _COMMENT.match(first) is not None and not (whole and 0 not in inputs and is_no_value(first))
+    # Under an input, a bare word such as `#area` is likelier a remark than an error.
+    error = whole and is_no_value(first) and (0 not in inputs or any(mark in first for mark in "/!?"))
+    return _COMMENT.match(first) is not None and not error
 
 
 def is_units(cells: Sequence[str]) -> bool:
