@@ -43,7 +43,7 @@ def test_a_pages_code_blocks_run_in_order(page, capsys):
 
 @pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda script: script.name)
 def test_a_tutorial_runs(script, capsys):
-    if script.stem == "external_solver" and not shutil.which("ccx"):
+    if script.stem in ("external_solver", "plate") and not shutil.which("ccx"):
         pytest.skip("CalculiX is not installed (Debian: calculix-ccx)")
     names = runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
