@@ -120,11 +120,12 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
     constraints, failing = with_failed_runs(round_, whole, constraints)
+    beyond_reach = list(of_reach(design))
     doubts = [
         *failing,
         *of_outputs(round_, design),
         *of_overdue_runs(round_),
-        *of_reach(design),
+        *beyond_reach,
         *of_indices(design, constraints),
         *of_cost(design),
     ]
@@ -137,7 +138,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     elif reason == "converged" and any(doubt.voids for doubt in doubts):
         violated = round_.spec.design is not None and any(c.verdict == "violated" for c in constraints.values())
         reason = "infeasible" if violated else "unverified"
-    elif reason == "stalled" and any(doubt.voids for doubt in of_reach(design)):
+    elif reason == "stalled" and any(doubt.voids for doubt in beyond_reach):
         reason = "unverified"  # no run can reach the limit state, which is why the bounds stay wide
     return {
         "design": design.design.clone(),
