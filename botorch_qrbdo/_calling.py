@@ -4,7 +4,6 @@ import math
 import os
 import pickle
 import traceback
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +15,7 @@ from torch import Tensor
 from botorch_qrbdo._interruption import is_of_set_up, outlive_one_interrupt, stop_file, stop_is_wanted
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._progress import warn
 from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signatures import NamedCall, named_call, named_inputs
 
@@ -134,5 +134,5 @@ def caller_for(spec: Specification, simulator: Simulator) -> Caller:
     named = named_call(simulator, spec.input_names, "the simulator")
     unused = [] if named is None else [n for n in spec.input_names if n not in (*named.positional, *named.keywords)]
     if unused and not (spec.random_cost and spec.cost):  # a random cost may have inputs of its own
-        warnings.warn(f"the simulator has no parameters for the inputs {brief(unused)}", UserWarning, stacklevel=3)
+        warn(f"the simulator has no parameters for the inputs {brief(unused)}")
     return Caller(simulator, spec.input_names, named, spec.law.whole_numbers)

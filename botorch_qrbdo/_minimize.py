@@ -1,6 +1,5 @@
 """The one-call driver: it runs a simulator for a `Study` until that is done."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,6 +10,7 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.fixed_design import check_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
+from botorch_qrbdo._progress import warn
 from botorch_qrbdo._runner import Runner, check_executor, running
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.strategy import Strategy
@@ -123,7 +123,7 @@ def _run(
     engine = engine_of(study)
     if executor is not None and workers is None and engine.batch_size == 1:
         advice = "Give workers=, the number of runs to keep under way."
-        warnings.warn(f"After the initial design, only one run at a time will use the executor. {advice}", stacklevel=3)
+        warn(f"After the initial design, only one run at a time will use the executor. {advice}")
     with ExitStack() as stack:
         if workers is not None and executor is None:
             stack.callback((executor := ThreadPoolExecutor(workers)).shutdown, wait=False)
@@ -142,7 +142,7 @@ def _run(
                 raise
             with suppress(KeyboardInterrupt):
                 runner.wind_down(interrupt)
-            warnings.warn("interrupted: returning the result so far", UserWarning, stacklevel=3)
+            warn("interrupted: returning the result so far")
             reason = "interrupted"
         runner.progress.close()
         return engine.result(reason)

@@ -1,7 +1,10 @@
-"""Progress bars."""
+"""What the user is told during the work: progress and warnings."""
 
+import inspect
+import os
 import sys
 import threading
+import warnings
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import partial
@@ -10,6 +13,15 @@ from tqdm import tqdm
 
 _TICK = 1.0  # seconds: the clock shows that a long run or a long fit is still alive
 patient_bar = partial(tqdm, delay=10, leave=False)  # for what is usually done within that many seconds
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep the call is. From Python 3.12, `skip_file_prefixes` does this."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 class Progress:
@@ -19,9 +31,8 @@ class Progress:
         self._bar = tqdm(initial=calls, unit=" calls", desc="botorch_qrbdo", disable=not shown)
         self._executor, self._closed = executor, threading.Event()
         self.under_way, self.computing, self.findings = 0, False, ""
-        self._ticker = threading.Thread(target=self._tick, daemon=True)
         if shown:
-            self._ticker.start()
+            threading.Thread(target=self._tick, daemon=True).start()
 
     def _tick(self) -> None:
         while not self._closed.wait(_TICK):

@@ -4,7 +4,6 @@ import os
 import tempfile
 import threading
 import uuid
-import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
@@ -13,7 +12,7 @@ from pathlib import Path
 from botorch_qrbdo._calling import Caller, Outcome
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.reading import as_outputs
-from botorch_qrbdo._progress import Progress
+from botorch_qrbdo._progress import Progress, warn
 from botorch_qrbdo._runs import FIRST_RUNS, Collapse, Run
 from botorch_qrbdo._study.engine import Engine
 
@@ -144,9 +143,7 @@ class Runner:
                 if ledger.journal is not None:
                     self._keep(future, run)
                     if ledger.unwritten_runs:
-                        warnings.warn(
-                            f"A run ended after its study, and could not join it. {rescue(self._engine)}", stacklevel=1
-                        )
+                        warn(f"A run ended after its study, and could not join it. {rescue(self._engine)}")
                     ledger.release()
                 if not self.under_way:
                     self._stop.unlink(missing_ok=True)

@@ -204,6 +204,14 @@ def test_ctrl_c_without_a_file_returns_the_runs():
     assert (result.stop_reason, result.n_calls, result.converged) == ("interrupted", 7, False)
 
 
+def test_warnings_point_at_the_line_of_the_call():
+    summed = {"id": [1, 2, "Average"], "area": [4, 6, 9], "load": [1e6] * 3, "strength": [300] * 3, "reserve": [1] * 3}
+    with pytest.warns(UserWarning) as caught:
+        qr.minimize(tie(), lambda area, load: 1.0, earlier_runs=summed, max_calls=4, seed=0, progress=False)
+    for words in ("no parameters", "like a summary", "far outside", "initial design takes", "same in every run"):
+        assert {warning.filename for warning in caught if words in str(warning.message)} == {__file__}
+
+
 def test_a_callback_can_stop_the_study():
     assert solve(tie(), reserve, callback=lambda study: study.n_calls >= 7).n_calls == 7
 

@@ -4,7 +4,6 @@ import codecs
 import math
 import os
 import reprlib
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._labels import Columns, brief, columns_of, fold
+from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_no_value, is_number
@@ -196,7 +196,7 @@ def _rows(header: Record, body: Iterable[Record], wanted: Sequence[int], n_input
         if max(len(rows), len(marked)) > max_rows:
             raise ValueError(f"line {record.line}: more runs than the limit of {max_rows:,}; keep fewer rows")
     if rows and marked:
-        warnings.warn(f"lines {brief([row.line for row in marked])} are skipped as comments", stacklevel=2)
+        warn(f"lines {brief([row.line for row in marked])} are skipped as comments")
     return rows or marked  # If all begin with a mark, that is how they are numbered: #1, #2.
 
 
@@ -220,7 +220,7 @@ def _is_summary(
     skipped = (worded and unnumbered) or (agrees and (worded or unnumbered))
     if skipped != agrees:
         advice = "it is skipped" if skipped else "it is taken as a run, so remove it if it is none"
-        warnings.warn(f"line {row.line} looks like a summary of the rows above; {advice}", stacklevel=2)
+        warn(f"line {row.line} looks like a summary of the rows above; {advice}")
     return skipped
 
 

@@ -3,7 +3,6 @@
 import copy
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.fixed_design import at_design, check_optimization, is_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
 from botorch_qrbdo._problem.reading import as_design
+from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.matching import match_pending
 from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run, stack
 from botorch_qrbdo._strategies.round import Round
@@ -148,7 +148,7 @@ class Engine:
         first = not any(run.asked for run in self.ledger.runs.values())
         if first and (size := initial_size(self.strategy, self.spec)) >= self.budget() + len(self.ledger.runs):
             advice = "none is left to search with; raise max_calls, or lower Strategy(n_initial=)"
-            warnings.warn(f"The initial design takes {size} runs, so {advice}.", UserWarning, stacklevel=3)
+            warn(f"The initial design takes {size} runs, so {advice}.")
         self.ledger.commit(record)
         return [self.ledger.runs[entry["id"]] for entry in record["runs"]]
 
@@ -207,5 +207,5 @@ class Engine:
         if reason != "running":
             self.ledger.release()
             for doubt in (doubt for doubt in result.warnings if doubt not in self.spec.doubts):
-                warnings.warn(doubt, UserWarning, stacklevel=3)
+                warn(doubt)
         return result

@@ -1,11 +1,11 @@
 """Taking a table's runs into a study."""
 
 import os
-import warnings
 from typing import Any
 
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.reading import check_constants, far_outside
+from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.matching import compare
 from botorch_qrbdo._run_tables.reading import read_runs, read_table
 from botorch_qrbdo._runs import Collapse, stack
@@ -36,7 +36,7 @@ def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str 
     if lines := [row.line for row in found.new if row.mended]:
         doubts.append(f"Lines {brief(lines)} are marked as failed but have all their outputs, so they count as done.")
     for doubt in doubts:
-        warnings.warn(doubt, UserWarning, stacklevel=3)
+        warn(doubt)
     taken = [*found.new, *(row for row, _ in found.mended)]
     ids = [*engine.match(X), *(run.id for _, run in found.mended)]
     engine.finish(

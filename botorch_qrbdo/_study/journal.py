@@ -5,12 +5,13 @@ import gc
 import json
 import math
 import os
-import warnings
 import weakref
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
+
+from botorch_qrbdo._progress import warn
 
 FORMAT = "botorch_qrbdo study"
 VERSION = 2
@@ -137,7 +138,7 @@ class Journal:
                 self.release()
                 raise RuntimeError(f"{self.path} was changed by another writer; open the study again")
             if self._sound < self._size:
-                warnings.warn(f"{self.path}: dropping a torn last line", RuntimeWarning, stacklevel=2)
+                warn(f"{self.path}: dropping a torn last line", RuntimeWarning)
                 file.truncate(self._sound)
             data = self._separator + lines
             try:

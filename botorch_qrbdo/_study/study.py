@@ -1,7 +1,6 @@
 """The ask/tell study."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from types import TracebackType
 from typing import Any, Self
@@ -11,6 +10,7 @@ from torch import Tensor
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.reading import as_inputs, as_outputs, check_constants, far_outside
+from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
@@ -113,7 +113,7 @@ class Study:
             raise RuntimeError(f"{cause} is pending: tell or abandon the points of study.pending")
         check_constants(self._engine.spec, inputs)
         for doubt in far_outside(self._engine.spec, inputs):
-            warnings.warn(doubt, UserWarning, stacklevel=2)
+            warn(doubt)
         self._engine.finish(
             self._engine.match(inputs),
             inputs.tolist(),

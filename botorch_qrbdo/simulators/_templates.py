@@ -2,12 +2,12 @@
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from botorch_qrbdo._checks import naming
 from botorch_qrbdo._interruption import mark_as_set_up
+from botorch_qrbdo._progress import warn
 from botorch_qrbdo.simulators._numbers import NARROWEST, fitted, within_default_width
 
 Template = str | os.PathLike[str] | Callable[[dict[str, float]], str]
@@ -46,9 +46,7 @@ class Templates:
                 self._formats[variable].add(spec)
                 if _ONLY_A_WIDTH.fullmatch(spec):
                     advice = f"{{{{{variable}:fit{spec.lstrip('<>^')}}}}}"
-                    warnings.warn(
-                        f"{{{{{variable}:{spec}}}}} pads a number but never cuts it; write {advice}", stacklevel=3
-                    )
+                    warn(f"{{{{{variable}:{spec}}}}} pads a number but never cuts it; write {advice}")
         if unused := [name for name in names if not self._formats[name]]:
             raise ValueError(
                 f"no template uses the inputs {unused}: add placeholders such as {{{{{unused[0]}}}}}. "
