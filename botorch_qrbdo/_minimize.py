@@ -63,8 +63,9 @@ def minimize(
         callback: Called with the study after each round, or with `workers` whenever runs have ended.
             Returning `True` stops it.
     """
+    if spec_of(problem).design is not None:  # that of a result of `reliability`, which is tied to its design
+        problem = problem.replace()
     check_optimization(spec_of(problem))
-    problem = problem if spec_of(problem).design is None else problem.replace()
     settings: dict[str, Any] = {"strategy": strategy, "seed": seed, "start": start, "batch_size": batch_size}
     settings |= {"max_calls": max_calls, "retries": retries, "path": path}
     return _run(problem, simulator, earlier_runs, executor, workers, progress, callback, settings)
@@ -181,19 +182,23 @@ def _as_runs_end(study: Study, runner: Runner, callback: Callback, workers: int)
     waiting = engine.pending_runs() if engine.budget() >= 0 and engine.stop_reason() is None else []
     while True:
         runs: list[Run] = []
-        if (free := workers - len(runner.under_way)) and not engine.keeps_failing():
+        if (free := workers - len(runner.under_way)) and (waiting or not engine.keeps_failing()):
             with _computing(engine, runner):
                 runs, waiting = waiting[:free] or engine.ask(free), waiting[free:]
             runner.start(runs)
-        if engine.ledger.stop is not None or not runner.under_way:
-            runner.await_some(timeout=0)  # what ended meanwhile may overturn a stop
-            if engine.ledger.stop is not None or not (runner.under_way or engine.stop_reason() is None):
-                break
-            if not runner.under_way and engine.budget() <= 0:
-                break
-        elif engine.budget() <= 0 and all(map(engine.evidence().is_overdue, runner.under_way.values())):
+        if engine.ledger.stop is not None and runner.await_some(timeout=0):
+            continue  # a run that ended meanwhile lifts the stop
+        if _is_over(engine, runner):
             break
-        elif runner.await_some(timeout=0 if runs else None) and callback is not None and callback(study):
+        if runner.await_some(timeout=0 if runs else None) and callback is not None and callback(study):
             return "callback"
     runner.raise_if_nothing_worked()
     return engine.stop_reason() or "budget"
+
+
+def _is_over(engine: Engine, runner: Runner) -> bool:
+    """Whether there is nothing more to start, and no run worth waiting for."""
+    # Only with no run under way is it worth a round's computation to find out.
+    stop = engine.ledger.stop if runner.under_way else engine.stop_reason()
+    overdue = map(engine.evidence().is_overdue, runner.under_way.values())
+    return stop is not None or (engine.budget() <= 0 and all(overdue))

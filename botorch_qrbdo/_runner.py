@@ -40,7 +40,8 @@ class Runner:
     def collect(self) -> None:
         """Record the pending runs that ended while no driver was there."""
         for run in self._engine.pending_runs():
-            if (outcome := self._caller.collect(run.x)) is not None:
+            # A repeat would find the folder of the run that it repeats.
+            if run.retry_of is None and (outcome := self._caller.collect(run.x)) is not None:
                 self._record(run, outcome)
 
     def start(self, runs: Iterable[Run]) -> None:

@@ -179,6 +179,17 @@ def test_a_failure_names_the_folder_and_the_cause(external, tmp_path, code, mess
     assert len(str(caught.value)) < 2500
 
 
+def test_a_program_that_cannot_start_is_no_collapse(external, tmp_path):
+    def no_results(folder):
+        raise qr.Collapse
+
+    (solver := tmp_path / "solver").touch(0o755)
+    simulator = external(command=[solver], read_outputs=no_results)
+    solver.unlink()
+    with pytest.raises(RuntimeError, match="could not be run"):
+        simulator(X)
+
+
 @linux
 def test_a_normal_exit_leaves_no_children(external, tmp_path):
     assert external(FAMILY)(X[:1]).tolist() == [[1, 2]]

@@ -174,7 +174,7 @@ class Engine:
                 records.append(record | {"collapse": "" if failure is Collapse else str(failure)})
                 continue
             bad = [f"{n!r} is {v}" for n, v in zip(self.spec.output_names, y, strict=True) if not math.isfinite(v)]
-            reason = str(failure) if failure else f"output {', '.join(bad[:MOST_CAUSES])}" if bad else None
+            reason = _in_words(failure) or (f"output {', '.join(bad[:MOST_CAUSES])}" if bad else None)
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
         self.ledger.commit(*records, hold=hold)
 
@@ -209,3 +209,10 @@ class Engine:
             for doubt in (doubt for doubt in result.warnings if doubt not in self.spec.doubts):
                 warn(doubt)
         return result
+
+
+def _in_words(failure: Any) -> str | None:
+    """A told `failure` as text. In a frame's column of reasons, NaN stands for none."""
+    if not failure or (isinstance(failure, float) and math.isnan(failure)):
+        return None
+    return str(failure) or repr(failure)

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._interruption import mark_as_set_up
+from botorch_qrbdo._interruption import is_of_set_up, mark_as_set_up
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._runs import Collapse
@@ -98,17 +98,12 @@ class ExternalSimulator:
         """
         inputs = named_inputs(self._names.inputs, x, self._names.whole_numbers)
         with suppress(Exception):  # What cannot be checked is run again.
-            listing = self._listing(inputs)
+            listing, files = self._listing(inputs), self._templates.filled(inputs)
             for folder in sorted((file.parent for file in self.directory.glob(f"*/{EXIT}")), reverse=True):
                 if (folder / _INPUTS).read_bytes() == listing and (code := self._program.exit_code(folder)) is not None:
-                    same = all(
-                        (folder / name).read_bytes() == text for name, text in self._templates.filled(inputs).items()
-                    )
-                    return (
-                        partial(self._outputs, folder, partial(self._program.check, folder, "exit", code))
-                        if same
-                        else None
-                    )
+                    if all((folder / name).read_bytes() == text for name, text in files.items()):
+                        return partial(self._outputs, folder, partial(self._program.check, folder, "exit", code))
+                    break
         return None
 
     def _listing(self, inputs: dict[str, float]) -> bytes:
@@ -117,10 +112,8 @@ class ExternalSimulator:
     def _run(self, inputs: dict[str, float]) -> list[float]:
         folder = self.directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
         try:
-            for name, content in {
-                PurePosixPath(_INPUTS): self._listing(inputs),
-                **self._templates.filled(inputs),
-            }.items():
+            files = {PurePosixPath(_INPUTS): self._listing(inputs), **self._templates.filled(inputs)}
+            for name, content in files.items():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder / name).write_bytes(content)
         except OSError as error:
@@ -131,7 +124,9 @@ class ExternalSimulator:
     def _outputs(self, folder: Path, run: Callable[[], None]) -> list[float]:
         try:
             run()
-        except RuntimeError:
+        except RuntimeError as error:
+            if is_of_set_up(error):
+                raise
             # Only the user can tell from its files whether the structure failed, or just the program.
             try:
                 self._read_outputs(folder)
