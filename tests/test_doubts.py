@@ -1,10 +1,13 @@
 """Statements that more often mean something else, and results that must not contradict themselves."""
 
+import dataclasses
+
 import pytest
 import scipy.stats
-from support import Counted, reserve, solve, tie
+from support import Counted, double, reserve, solve, tie
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._study.doubts import Doubt, stop_despite
 
 
 def with_load(law):
@@ -47,6 +50,37 @@ def test_a_reversed_limit_is_pointed_out():
     assert result.on_bounds == {"area": "lower"}
     assert "reversed" in result.warnings[0]
     assert "2 (on its lower bound)" in repr(result)
+
+
+def test_a_design_just_off_its_bound_is_not_printed_as_on_it():
+    result = qr.Study(tie()).result()
+    result = dataclasses.replace(result, design=double([2.0003]), on_bounds={"area": "lower"})
+    assert "2.0003 (near its lower bound, 2)" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_cost_of_an_output_that_only_passes_or_fails_has_its_widened_bounds():
+    study = qr.Study(tie(constraints={"reserve": qr.Constraint(lower=0, failure_cost=100)}), design=[4], seed=0)
+    X = tie().initial_design(30, seed=0)
+    study.tell(X, (reserve(X) >= 0).double() - 0.5)
+    result = study.result()
+    assert result.cost_bounds == pytest.approx([4 + 100 * pf for pf in result.constraints["reserve"].pf_bounds])
+
+
+@pytest.mark.parametrize(
+    ("reason", "doubts", "expected"),
+    [
+        ("converged", [Doubt("")], "converged"),
+        ("converged", [Doubt("", True)], "unverified"),
+        ("converged", [Doubt("", True), Doubt("", True, "infeasible")], "infeasible"),
+        ("converged", [Doubt("", True, "infeasible"), Doubt("", True, "failed_runs")], "failed_runs"),
+        ("stalled", [Doubt("", True)], "stalled"),
+        ("stalled", [Doubt("", True, explains=("stalled",))], "unverified"),
+        ("budget", [Doubt("", True, "failed_runs", ("stalled", "infeasible"))], "budget"),
+    ],
+)
+def test_the_gravest_doubt_names_the_stop(reason, doubts, expected):
+    assert stop_despite(reason, doubts) == expected
 
 
 def too_wide(d):

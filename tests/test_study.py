@@ -4,6 +4,7 @@ import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from support import Counted, double, finish, reserve, solve, tie, tie_index
@@ -163,12 +164,23 @@ def test_one_nan_fails_a_run_of_several_outputs():
     assert study.result().failures == {0: "mesh"}
 
 
+def test_a_missing_reason_is_no_failure_and_an_error_without_words_is_one():
+    study = qr.Study(tie(), seed=0)
+    X = study.ask(3)
+    study.tell(X, reserve(X), failures=pd.Series([math.nan, "mesh", TimeoutError()]))
+    assert study.result().failures == {1: "mesh", 2: "TimeoutError()"}
+
+
 def test_first_runs_that_fail_end_a_study_told_from_many_processes(tmp_path):
     for _ in range(5):
         with qr.Study(tie(), path=tmp_path / "study") as study:
             assert not study.done
             study.tell(study.ask(1), math.nan)
     assert qr.Study(tie(), path=tmp_path / "study").result().stop_reason == "failed_runs"
+    study = qr.Study(tie(), path=tmp_path / "study")
+    X = study.ask(1)
+    study.tell(X, reserve(X))
+    assert not study.done
 
 
 def test_a_simulator_that_breaks_down_stops_the_study():
@@ -189,6 +201,12 @@ def test_an_optimum_hidden_by_failures_is_not_called_converged():
     assert result.stop_reason == "failed_runs"
     assert result.design > 5
     assert len(result.failures) <= 25
+    assert any("at the edge of a region" in warning for warning in result.warnings)
+    recipe = result.message.partition("earlier_runs=")[2].removesuffix(".")
+    mended = solve(tie(), reserve, earlier_runs=eval(recipe, {"np": np, "result": result}))
+    assert (mended.converged, mended.failures) == (True, {})
+    assert tie_index(mended.design) == pytest.approx(2, abs=0.05)
+    assert mended.X[: result.n_calls - len(result.failures)].equal(result.X[result.Y[:, 0].isfinite()])
 
 
 def test_the_bracket_survives_random_failures():
@@ -210,6 +228,11 @@ def test_warnings_point_at_the_line_of_the_call():
         qr.minimize(tie(), lambda area, load: 1.0, earlier_runs=summed, max_calls=4, seed=0, progress=False)
     for words in ("no parameters", "like a summary", "far outside", "initial design takes", "same in every run"):
         assert {warning.filename for warning in caught if words in str(warning.message)} == {__file__}
+
+
+def test_the_problem_of_an_assessed_design_can_be_minimized():
+    assessed = qr.Study(tie(), design=[4.5]).problem
+    assert tie_index(solve(assessed, reserve).design) == pytest.approx(2, abs=0.05)
 
 
 def test_a_callback_can_stop_the_study():

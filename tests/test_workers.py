@@ -17,6 +17,7 @@ import pytest
 from support import Counted, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._runner import Runner
 from botorch_qrbdo._study.journal import Journal
 
 TESTS = Path(__file__).parent
@@ -103,6 +104,7 @@ def test_an_outage_is_not_a_failing_region(options, tmp_path):
     for _ in range(2):
         stopped = solve(tie(), down_after(0 if options["path"].exists() else 6), **options)
         assert stopped.stop_reason == "failed_runs"
+        assert "call again with the same path" in stopped.message
     assert stopped.n_calls <= 6 + 8 + 2 * 3
     mended = solve(tie(), reserve, **options)
     assert_solves_the_tie(mended)
@@ -194,6 +196,37 @@ def test_runs_that_ended_in_their_folders_are_collected(tmp_path):
     result = solve(tie(), simulator, path=tmp_path / "study", max_calls=6)
     assert result.Y[:, 0].tolist() == pytest.approx(reserve(X).tolist())
     assert len(list((tmp_path / "runs").iterdir())) == 4 + 3
+
+
+def test_a_pending_retry_is_run_and_not_read_from_the_folder_of_its_first_try(tmp_path):
+    licence, options = tmp_path / "licence", {"path": tmp_path / "study", "retries": 1}
+    simulator = program(tmp_path / "runs", f"open({str(licence)!r}); " + "print({{area}} * {{strength}} - {{load}})")
+    with qr.Study(tie(), seed=0, **options) as study:
+        X = study.ask(1)
+        with pytest.raises(RuntimeError):
+            simulator(X)
+        study.tell(X, float("nan"))
+        assert study.ask().equal(X)
+    licence.touch()
+    assert list(solve(tie(), simulator, max_calls=2, **options).failures) == [0]
+
+
+def test_workers_take_up_a_pending_run_after_five_collected_failures(tmp_path, monkeypatch):
+    simulator = program(tmp_path / "runs", "1 / 0  # {{area}} {{strength}} {{load}}")
+    with qr.Study(tie(), seed=0, path=tmp_path / "study") as study:
+        for x in study.ask()[:5]:
+            with pytest.raises(RuntimeError):
+                simulator(x[None])
+    await_some, turns = Runner.await_some, iter(range(100))
+
+    def not_for_ever(self, timeout=None):
+        next(turns)
+        return await_some(self, timeout)
+
+    monkeypatch.setattr(Runner, "await_some", not_for_ever)
+    with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+        solve(tie(), simulator, workers=6, path=tmp_path / "study")
+    assert len(stored_runs(tmp_path / "study")) == 6
 
 
 INTERRUPTED = """

@@ -101,6 +101,13 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     return low, index, high
 
 
+def verdict_on(design: Assessment, low: float, high: float, required: float) -> str:
+    """Whether an index between `low` and `high` is the `required` one at least."""
+    assessor = design.assessor
+    met = low >= required - MET_WITHIN * assessor.tolerance * (not assessor.conservative)
+    return "met" if met else "violated" if high < required else "uncertain"
+
+
 def _judge(
     design: Assessment,
     statistic: Reliability,
@@ -146,8 +153,7 @@ def _judge(
     if required is None:
         verdict, quantile, bounds = "no target", None, None
     else:
-        met = low >= required - MET_WITHIN * assessor.tolerance * (not assessor.conservative)
-        verdict = "met" if met else "violated" if high < required else "uncertain"
+        verdict = verdict_on(design, low, high, required)
     return ConstraintResult(
         limit=limit,
         quantile=quantile,

@@ -6,9 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.diagnostics import (
-    held_back_by_failures,
-)
 from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
 from botorch_qrbdo._assessment.final import judge_all
 from botorch_qrbdo._assessment.optimum import possible_saving
@@ -25,22 +22,33 @@ from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._study.doubts import (
     cost_bounds,
     of_cost,
+    of_failing_edge,
     of_indices,
     of_outputs,
     of_overdue_runs,
     of_reach,
     of_verdicts,
+    stop_despite,
     widened_for_sides,
     with_failed_runs,
 )
 from botorch_qrbdo._study.result import Result
 
-MESSAGES = {
+# A whole result as earlier_runs would bring its failures along, and the new study would keep out of their places.
+_GOOD_RUNS = "earlier_runs={name: np.delete(column, list(result.failures)) for name, column in result.runs.items()}"
+_OUTAGE = (
+    "The simulator is down; result.failures has the reasons. Once it is mended, call again with the same path. "
+    f"With no path, pass on the runs that worked: {_GOOD_RUNS}."
+)
+_MESSAGES = {
     "converged": "The bounds are within tolerance and held against new runs; no cheaper design is in sight.",
     "budget": "The budget is spent. This is the best design so far; a larger max_calls continues a stored study.",
     "infeasible": "No feasible design was found. This is the nearest; check or relax a limit, or widen the bounds.",
     "stalled": "More runs no longer narrow the bounds: the outputs may be noisy or kinked, or the tolerance too fine.",
-    "failed_runs": "The simulator is down, or keeps failing where runs are needed; result.failures has the reasons.",
+    "failed_runs": (
+        "The simulator keeps failing where runs are needed; result.failures has the reasons. This study will not try "
+        f"there again. Once it is mended, start one at a new path from the runs that worked: {_GOOD_RUNS}."
+    ),
     "unverified": "The search has ended, but its bounds do not show that the design is safe; see the warnings.",
     "interrupted": "The study was interrupted. This is the best design so far.",
     "callback": "The callback stopped the study. This is the best design so far.",
@@ -81,7 +89,7 @@ def completed(spec: Specification, findings: Mapping[str, Any], messages: Mappin
     """`findings` with what follows from the statement and the design alone, and the stop's message."""
     design, reason = findings["design"], findings["stop_reason"]
     soft, bounded = judge_soft_constraints(spec, design), on_bounds(spec, design) if spec.design is None else {}
-    message, doubts = (MESSAGES | dict(messages))[reason], [*spec.doubts, *findings["warnings"]]
+    message, doubts = (_MESSAGES | dict(messages))[reason], [*spec.doubts, *findings["warnings"]]
     violated = ", ".join(name for name, result in soft.items() if result.verdict == "violated")
     if reason == "infeasible" and spec.design is None and nearest_if_impossible(spec.space) is not None:
         message = (
@@ -116,39 +124,29 @@ def _final_design(round_: Round, final: bool) -> Assessment:
 
 
 def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
-    """The design and its verdict. A last look can withdraw convergence, but never grant it."""
+    """The design and its verdict, after a last look."""
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
-    constraints, failing = with_failed_runs(round_, whole, constraints)
-    beyond_reach = list(of_reach(design))
+    constraints, failing = with_failed_runs(round_, whole, widened_for_sides(round_, whole, constraints))
     doubts = [
         *failing,
+        *of_failing_edge(design),
         *of_outputs(round_, design),
         *of_overdue_runs(round_),
-        *beyond_reach,
+        *of_reach(design),
         *of_indices(design, constraints),
         *of_cost(design),
     ]
     if reason == "converged":
-        doubts += of_verdicts(constraints, bool(round_.strategy.paper))
-    if final and (
-        (round_.spec.design is None and held_back_by_failures(design)) or any(doubt.voids for doubt in failing)
-    ):
-        reason = "failed_runs"
-    elif reason == "converged" and any(doubt.voids for doubt in doubts):
-        violated = round_.spec.design is not None and any(c.verdict == "violated" for c in constraints.values())
-        reason = "infeasible" if violated else "unverified"
-    elif reason == "stalled" and any(doubt.voids for doubt in beyond_reach):
-        reason = "unverified"  # no run can reach the limit state, which is why the bounds stay wide
+        doubts += of_verdicts(round_, constraints)
+    can_save = design.violation() == 0 and round_.spec.design is None
     return {
         "design": design.design.clone(),
         "cost": design.cost,
-        "possible_saving": possible_saving(design)[0]
-        if design.violation() == 0 and round_.spec.design is None
-        else None,
+        "possible_saving": possible_saving(design)[0] if can_save else None,
         "cost_bounds": cost_bounds(whole, constraints),
-        "constraints": widened_for_sides(round_, constraints),
-        "stop_reason": reason,
+        "constraints": constraints,
+        "stop_reason": stop_despite(reason, doubts),
         "warnings": tuple(doubt.text for doubt in doubts),
         "model": round_.surrogate.model,
         "_assessment": whole,
@@ -160,16 +158,15 @@ def conclude(
 ) -> Result:
     """The result of a study that stops for `reason`. If it is `final`, the design is the one in memory."""
     evidence = round_.evidence
+    messages = _PAPER_MESSAGES if round_.strategy.paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES
+    if reason == "failed_runs" and not final:  # an outage is not stored as a stop
+        messages = messages | {reason: _OUTAGE}
     with planning(round_):
         if len(evidence.X) < 2:
             findings = without_surrogate(round_.whole, round_.design, reason)
         else:
             findings = _findings(round_, reason, final)
-        findings = completed(
-            round_.whole,
-            findings,
-            _PAPER_MESSAGES if round_.strategy.paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES,
-        )
+        findings = completed(round_.whole, findings, messages)
     finished = [run for run in evidence.runs if not run.pending]
     return Result(
         problem=problem,

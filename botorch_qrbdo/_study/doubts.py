@@ -1,14 +1,21 @@
 """The warnings of a result, and whether each voids its verdict."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
 from botorch_qrbdo._assessment.censoring import describe_censoring, only_sides
-from botorch_qrbdo._assessment.diagnostics import constant_outputs, failure_warnings, out_of_reach, undeclared_noise
+from botorch_qrbdo._assessment.diagnostics import (
+    constant_outputs,
+    failure_warnings,
+    held_back_by_failures,
+    out_of_reach,
+    undeclared_noise,
+)
 from botorch_qrbdo._assessment.failing_region import Union, boundary, sort_failures
 from botorch_qrbdo._assessment.rough_costs import why_unreliable
-from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult
+from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult, verdict_on
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.doubts import beyond_the_data
 from botorch_qrbdo._strategies.round import Round
@@ -17,14 +24,29 @@ Constraints = Mapping[str, ConstraintResult]
 # Shares of a limit state beyond the augmented space that deserve a warning, and that void a verdict.
 _SOME_OUTSIDE, _MOST_OUTSIDE = 0.25, 0.5
 _SIDES_WIDENING, _SIDES_RESOLUTION = 2.0, 0.3  # no value tests the bounds of an output that only passes or fails
+_MORE_FAILURES = 1.05  # a failing region that adds less to a probability is not why its target is missed
+_GRAVEST_FIRST = ("failed_runs", "infeasible", "unverified")
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """A warning, which `voids` the verdict or only qualifies it."""
+    """A warning, which `voids` the verdict or only qualifies it.
+
+    Attributes:
+        stop: If it voids, the stop reason that takes the place of `"converged"`.
+        explains: The other stop reasons whose place that takes, as this is their likely cause.
+    """
 
     text: str
     voids: bool = False
+    stop: str = "unverified"
+    explains: tuple[str, ...] = ()
+
+
+def stop_despite(reason: str, doubts: Iterable[Doubt]) -> str:
+    """The stop reason that `doubts` leave of `reason`. They can withdraw convergence, but never grant it."""
+    stops = [doubt.stop for doubt in doubts if doubt.voids and reason in ("converged", *doubt.explains)]
+    return min(stops, key=_GRAVEST_FIRST.index, default=reason)
 
 
 def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
@@ -33,12 +55,9 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
     censored = [output.name for output in round_.spec.outputs if surrogate.censored[:, output.columns].any()]
     kinked = [name for name, kink in round_.memory.default.kinks.items() if kink.shown and name not in censored]
     fitted = {} if strategy.paper else round_.memory.fits.hyperparameters
-    for noise in (
-        ()
-        if strategy.noisy or evidence.Y.isnan().any()
-        else undeclared_noise(design, evidence, fitted, kinked + censored)
-    ):
-        yield Doubt(str(noise), noise.share > strategy.tolerance)
+    if not (strategy.noisy or evidence.Y.isnan().any()):
+        for noise in undeclared_noise(design, evidence, fitted, kinked + censored):
+            yield Doubt(str(noise), noise.share > strategy.tolerance)
     for name in kinked:
         yield Doubt(
             f"Output {name!r} has a kink, as the worst of several failure modes does. A mode that no run has touched "
@@ -57,24 +76,22 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
         )
 
 
-def widened_for_sides(round_: Round, constraints: Constraints) -> Constraints:
+def widened_for_sides(round_: Round, design: Assessment, constraints: Constraints) -> Constraints:
     """`constraints` with wider bounds where an output has only passed or failed."""
     spec, results = round_.whole, dict(constraints)
     names = set(only_sides(spec, round_.surrogate.censoring, round_.evidence.Y))
     names |= {
         name for name, system in spec.stated.systems.items() if any(names & set(group) for group in system.groups)
     }
-    for name, c in ((name, results[name]) for name in names):
+    for name in names:
+        c = results[name]
         low, high = (
             bound + side * max((_SIDES_WIDENING - 1) * abs(bound - c.beta), _SIDES_RESOLUTION)
-            if abs(bound - c.beta) < 99
+            if math.isfinite(bound - c.beta)
             else bound
             for bound, side in zip(c.beta_bounds, (-1, 1), strict=True)
         )
-        verdict = c.verdict
-        if c.target_beta is not None:
-            met = low >= c.target_beta - MET_WITHIN * round_.strategy.tolerance * (not round_.strategy.conservative)
-            verdict = "met" if met else "violated" if high < c.target_beta else "uncertain"
+        verdict = c.verdict if c.target_beta is None else verdict_on(design, low, high, c.target_beta)
         results[name] = replace(c, beta_bounds=(low, high), verdict=verdict, quantile=None, quantile_bounds=None)
     return results
 
@@ -97,6 +114,7 @@ def of_reach(design: Assessment) -> Iterator[Doubt]:
                 f"{share:.0%} of the failures of {name!r} begin outside the augmented space, where no run can check "
                 "the surrogate. Widen input_limits, or use a Truncated law if such inputs cannot occur.",
                 share > _MOST_OUTSIDE,
+                explains=("stalled",),  # the bounds stay wide as no run can reach the limit state
             )
 
 
@@ -129,15 +147,28 @@ def cost_bounds(design: Assessment, constraints: Constraints) -> tuple[float, fl
     return min(low, design.cost), max(high, design.cost)
 
 
-def of_verdicts(constraints: Constraints, by_paper: bool) -> Iterator[Doubt]:
-    """Targets that are not shown to be met."""
-    advice = " Use a smaller eta_q, or the default Strategy()." * by_paper
+def of_verdicts(round_: Round, constraints: Constraints) -> Iterator[Doubt]:
+    """Targets that are not shown to be met. Of a search, that does not show that no design meets them."""
+    advice = " Use a smaller eta_q, or the default Strategy()." * bool(round_.strategy.paper)
     for name, c in constraints.items():
         if c.target_beta is not None and c.verdict != "met":
             yield Doubt(
                 f"The index of {name!r} may be {c.target_beta - c.beta_bounds[0]:.2f} short of its target.{advice}",
                 True,
+                "infeasible" if c.verdict == "violated" and round_.spec.design is not None else "unverified",
             )
+
+
+def _of_failing_region(text: str) -> Doubt:
+    return Doubt(text, True, "failed_runs", explains=("stalled", "infeasible"))
+
+
+def of_failing_edge(design: Assessment) -> Iterator[Doubt]:
+    """A search that a failing region has held back."""
+    if design.assessor.spec.design is None and held_back_by_failures(design):
+        yield _of_failing_region(
+            "The design is at the edge of a region where the simulator keeps failing. A better one may lie inside."
+        )
 
 
 def with_failed_runs(
@@ -149,23 +180,19 @@ def with_failed_runs(
     places = sort_failures(evidence, round_.failures, bounds)
     if not len(places.lasting):
         return results, doubts
-    union, names = (
-        Union(design, boundary(evidence.X, places.lasting, bounds)),
-        [s.target.name for s in design.statistics],
-    )
+    union = Union(design, boundary(evidence.X, places.lasting, bounds))
+    names = [s.target.name for s in design.statistics]
     own = as_double([results[name].pf for name in names])
     for name, pf, shortfall in zip(
         names, (own + union.added[1]).tolist(), union.shortfalls(own)[1].tolist(), strict=True
     ):
         results[name] = c = replace(results[name], pf_with_failed_runs=min(pf, 1.0))
-        if shortfall > MET_WITHIN * round_.strategy.tolerance and pf > 1.05 * c.pf:
+        if shortfall > MET_WITHIN * round_.strategy.tolerance and pf > _MORE_FAILURES * c.pf:
             doubts.append(
-                Doubt(
+                _of_failing_region(
                     f"The simulator keeps failing in a region that this design can meet. Counted as failure, it takes "
                     f"the pf of {name!r} to about {min(pf, 1.0):.2g}, against {c.target_pf or c.pf:.3g}. Mend the "
-                    "simulator there, or raise Collapse if the structure is what fails; then give the runs that worked "
-                    "to a new study as earlier_runs.",
-                    True,
+                    "simulator there, or raise Collapse if the structure is what fails."
                 )
             )
     return results, doubts

@@ -30,7 +30,8 @@ class Result:
         problem: The problem solved.
         design: The best design, `n_d`; if none is feasible, the nearest to it.
         design_by_name: The same, as a dict.
-        on_bounds: `"lower"` or `"upper"`, for each design variable that sits on a bound.
+        on_bounds: `"lower"` or `"upper"`, for each design variable that is on a bound, or within 0.01 % of its
+            range from it.
         cost: Its cost; for a `RandomCost`, the estimate of the mean or quantile. It includes each
             `failure_cost` times its probability.
         cost_bounds: Its 95 % bounds, which differ for a simulated cost or one of failures.
@@ -97,23 +98,13 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for `json.dump`, without the model. Infinity and NaN become `None`."""
+        as_they_are = ("cost", "cost_bounds", "possible_saving", "converged", "stop_reason", "message", "warnings")
         derived = ("pf", "pf_bounds", "target_pf")
         return _plain(
             {
                 "design": self.design_by_name,
                 "on_bounds": self.on_bounds,
-                **{
-                    name: getattr(self, name)
-                    for name in (
-                        "cost",
-                        "cost_bounds",
-                        "possible_saving",
-                        "converged",
-                        "stop_reason",
-                        "message",
-                        "warnings",
-                    )
-                },
+                **{name: getattr(self, name) for name in as_they_are},
                 "constraints": {
                     name: asdict(result) | {key: getattr(result, key) for key in derived}
                     for name, result in self.constraints.items()
@@ -155,9 +146,8 @@ def headline(result: Result) -> str:
 
 def tables(result: Result) -> list[Table]:
     """The design with its cost, the quantiles, the probabilities, where fields fail, and soft constraints."""
-    notes = {name: f" (on its {side} bound)" for name, side in result.on_bounds.items()}
     label = spec_of(result.problem).label
-    design = [(label(name), f"{value:.6g}{notes.get(name, '')}") for name, value in result.design_by_name.items()]
+    design = [(label(name), _design_value(result, name, value)) for name, value in result.design_by_name.items()]
     percent = None if result.possible_saving is None else max(100 * result.possible_saving, 0.01)
     saving = "" if percent is None else f" (plausibly up to {percent:.2f} % less)"
     exact = result.cost_bounds is None or result.cost_bounds[0] == result.cost_bounds[1]
@@ -190,6 +180,15 @@ def tables(result: Result) -> list[Table]:
 
 def _blocks(result: Result) -> list[str | Table]:
     return [headline(result), *(f"Warning: {warning}" for warning in result.warnings), *tables(result)]
+
+
+def _design_value(result: Result, name: str, value: float) -> str:
+    text = f"{value:.6g}"
+    if (side := result.on_bounds.get(name)) is None:
+        return text
+    bounds = spec_of(result.problem).space.bounds[int(side == "upper")]
+    bound = f"{float(bounds[list(result.problem.design).index(name)]):.6g}"
+    return f"{text} (on its {side} bound)" if text == bound else f"{text} (near its {side} bound, {bound})"
 
 
 def _limits(output: Output) -> str:
