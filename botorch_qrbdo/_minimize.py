@@ -14,7 +14,7 @@ from botorch_qrbdo._progress import warn
 from botorch_qrbdo._runner import Runner, check_executor, running
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.engine import Engine, PathLike
+from botorch_qrbdo._study.engine import BATCH_SIZE, RETRIES, Engine, PathLike
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import Study, engine_of
 
@@ -28,9 +28,9 @@ def minimize(
     strategy: Strategy | None = None,
     seed: int | None = None,
     start: Any = None,
-    batch_size: int = 1,
+    batch_size: int = BATCH_SIZE,
     max_calls: int | None = None,
-    retries: int = 0,
+    retries: int = RETRIES,
     path: PathLike | None = None,
     earlier_runs: Any = None,
     executor: Executor | None = None,
@@ -40,28 +40,36 @@ def minimize(
 ) -> Result:
     """Find the cheapest design that meets the reliability targets, in as few simulator calls as possible.
 
-    The simulator gets one row at a time. An exception, NaN or infinity makes that run a failed one, and the
+    The simulator gets one run at a time. An exception, NaN or infinity makes that run a failed one, and the
     study goes on. Ctrl-C loses no finished run: with `path` it is raised as usual, and the same call resumes;
     without, the result so far is returned.
 
     Args:
-        problem: What to solve.
-        simulator: A function of the inputs: floats by name, or one float64 tensor `k x s`. It returns the outputs
-            by name, or `k x m` in declared order.
-        strategy: How to choose runs: by default `Strategy()`, or `Strategy.published()` for the paper's method.
-        seed: The same seed gives the same study. By default a fresh one, or the stored study's.
-        start: A design to search from, as `n_d` values or a dict by name. It may be infeasible.
-        batch_size: The runs in each round. The initial design is one round of its own size.
-        max_calls: The most runs, at most 2,000. By default 400, or four for each input if that is more.
+        problem: The design variables, random inputs, cost and constraints, as a `Problem`.
+        simulator: A function with a parameter named after each input, which gets floats. It returns the outputs as
+            a dict by name, or in declared order. A function of one parameter gets a float64 tensor instead, with
+            one row and a column for each of `problem.input_names`. For a program, see `simulators.ExternalSimulator`.
+        strategy: How to choose runs: by default `Strategy()`, which also holds the tolerance and `noisy`, or
+            `Strategy.published()` for the paper's method.
+        seed: The same seed gives the same study, except with `workers`. By default a fresh one, or that in `path`.
+        start: A design to search from, as a dict by name or a value for each design variable. It may be infeasible.
+        batch_size: The runs that are chosen together, as a round. The initial design is one round of its own size.
+        max_calls: The most runs, with earlier and failed ones; at most 2,000. By default it makes up to 400, or four
+            for each input if that is more.
         retries: How many more times a failed point is tried.
-        path: A file that keeps the study. If it exists, the study continues from it.
-        earlier_runs: Runs to start from, as a CSV file, a table in memory or a `Result`; see `Study.import_csv`.
-        executor: Runs the points of a round in parallel. For Dask, pass `client.get_executor()`.
+        path: A file that keeps each run as it ends. If it exists, the study continues from it.
+        earlier_runs: Runs to start from: a `Result`, or a CSV file or table in memory with a column for each input
+            and output. See `Study.import_csv`.
+        executor: A `concurrent.futures.Executor` for parallel runs; give `workers` or `batch_size` with it. For Dask,
+            pass `client.get_executor()`.
         workers: Keep this many runs under way, and start one as soon as another ends, in place of rounds of
             `batch_size`. Without an `executor`, they run in threads.
         progress: Whether to show a progress bar.
-        callback: Called with the study after each round, or with `workers` whenever runs have ended.
+        callback: Called with the `Study` after each round, or with `workers` whenever runs have ended.
             Returning `True` stops it.
+
+    Returns:
+        The best design, with each constraint's verdict and all runs. Print it, and trust it only if `converged`.
     """
     if spec_of(problem).design is not None:  # that of a result of `reliability`, which is tied to its design
         problem = problem.replace()
@@ -85,20 +93,28 @@ def reliability(
 ) -> Result:
     """Find the reliability index and failure probability of one design, with tested bounds.
 
-    Every constraint and system gets its index to the tolerance, if that lies between -2.5 and 5.8. One that has a
-    target also gets a verdict, and the result is converged only if that is `met`. To ask and tell, use
-    `Study(problem, design=design)`.
+    Every constraint and system gets its index to the strategy's tolerance, if that index lies between -2.5 and 5.8.
+    One that has a target also gets a verdict, and the result is converged only if that is `met`. Failed runs and
+    Ctrl-C are treated as in `minimize`. To ask and tell, use `Study(problem, design=design)`.
 
     Args:
-        problem: It needs no design variables, cost or targets.
-        simulator: As for `minimize`.
-        design: `n_d` values or a dict by name, if the problem has design variables.
-        earlier_runs: As for `minimize`. The `Result` of an optimization will do, and often leaves few runs to add.
-        executor: As for `minimize`.
-        workers: As for `minimize`.
-        progress: As for `minimize`.
-        callback: As for `minimize`.
-        **settings: The other options of `minimize`.
+        problem: The random inputs and constraints, as a `Problem`. It needs no design variables, cost or targets.
+        simulator: A function with a parameter named after each input, which gets floats. It returns the outputs as
+            a dict by name, or in declared order. `minimize` lists the other forms.
+        design: A dict by name, or a value for each design variable. Leave it out if the problem has none.
+        earlier_runs: Runs to start from: a `Result`, or a CSV file or table in memory with a column for each input
+            and output. The `Result` of an optimization often leaves few runs to add.
+        executor: A `concurrent.futures.Executor` for parallel runs; give `workers` or `batch_size` with it.
+        workers: Keep this many runs under way. Without an `executor`, they run in threads.
+        progress: Whether to show a progress bar.
+        callback: Called with the `Study` whenever a round, or with `workers` a run, has ended. Returning `True`
+            stops it.
+        **settings: Any of `strategy` (a `Strategy`, for its tolerance or `noisy`), `seed` (to repeat a study),
+            `batch_size` (the runs chosen together), `max_calls` (the most runs), `retries` (further tries of a
+            failed point) and `path` (a file that keeps the study, to resume from). The defaults are `minimize`'s.
+
+    Returns:
+        A result whose `constraints[name]` holds `beta` and `pf`, with `beta_bounds` and `pf_bounds`.
     """
     spec = spec_of(problem)
     settings["design"] = as_design(spec, "design", spec.design if design is None else design)

@@ -25,8 +25,10 @@ from botorch_qrbdo._study.planning import plan
 from botorch_qrbdo._study.result import Result
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
+BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
 # Several times what smooth problems need: one of many inputs spends a run on each before it can begin.
 _DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
+_BUDGET_AN_INITIAL_RUN = 2  # leaves as many runs for the search as a large initial design takes
 _FAILED_CHECKS = 3  # in a row, at points that have worked, after a string of other failures: no longer chance
 PathLike = str | os.PathLike[str]
 
@@ -42,9 +44,9 @@ class Engine:
         seed: int | None = None,
         start: Any = None,
         design: Any = None,
-        batch_size: int = 1,
+        batch_size: int = BATCH_SIZE,
         max_calls: int | None = None,
-        retries: int = 0,
+        retries: int = RETRIES,
         path: PathLike | None = None,
         read_only: bool = False,
     ) -> None:
@@ -94,8 +96,8 @@ class Engine:
 
     def budget(self) -> int:
         """How many more runs may be asked for."""
-        runs = self.ledger.runs.values()
-        own = max(_DEFAULT_BUDGET, _BUDGET_AN_INPUT * self.spec.n_varying, 2 * (self.strategy.n_initial or 0))
+        runs, n_initial = self.ledger.runs.values(), self.strategy.n_initial or 0
+        own = max(_DEFAULT_BUDGET, _BUDGET_AN_INPUT * self.spec.n_varying, _BUDGET_AN_INITIAL_RUN * n_initial)
         default = min(own + sum(run.asked is None for run in runs), MAX_RUNS)
         return (self._max_calls or default) - len(runs)
 

@@ -14,7 +14,7 @@ from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.engine import Engine, PathLike
+from botorch_qrbdo._study.engine import BATCH_SIZE, RETRIES, Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
 from botorch_qrbdo._study.result import Result
 
@@ -47,9 +47,9 @@ class Study:
         seed: int | None = None,
         start: Any = None,
         design: Any = None,
-        batch_size: int = 1,
+        batch_size: int = BATCH_SIZE,
         max_calls: int | None = None,
-        retries: int = 0,
+        retries: int = RETRIES,
         path: PathLike | None = None,
         read_only: bool = False,
     ) -> None:
@@ -102,7 +102,7 @@ class Study:
         Args:
             X: The inputs that were run, `k x s`, or `s` for one, or by name. They may be rounded.
             Y: The outputs, `k x m` or by name. A row with NaN or infinity is a failed run.
-            failures: For each row, why it failed, or `Collapse`, or `None`.
+            failures: For each row, why it failed, or `Collapse`, or else `None` or NaN.
         """
         inputs = as_inputs(self._engine.spec, X)
         outputs = as_outputs(self._engine.spec, Y, len(inputs))
