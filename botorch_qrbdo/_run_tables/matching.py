@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._run_tables.numbers import rounding
+from botorch_qrbdo._run_tables.numbers import COARSEST, rounding
 from botorch_qrbdo._run_tables.reading import TableRun
 from botorch_qrbdo._runs import Run, stack
 from botorch_qrbdo._scales import is_logarithmic, widths
 
-_ROUNDED, _MISPLACED = 0.005, 0.01
+_MISPLACED = 0.01  # of the augmented space's width: a mesh or a test rig may not take the exact value
 
 
 def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int | None]:
@@ -26,7 +26,7 @@ def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int
     asked, width = stack([run.x for run in pending], X.shape[1]), widths(bounds)
     gaps, slack = (X[:, None] - asked).abs(), asked.abs().where(is_logarithmic(bounds), width)
     distance = (
-        (gaps / width).norm(dim=-1).where((gaps <= _ROUNDED * asked.abs() + _MISPLACED * slack).all(-1), torch.inf)
+        (gaps / width).norm(dim=-1).where((gaps <= COARSEST * asked.abs() + _MISPLACED * slack).all(-1), torch.inf)
     )
     while distance.min() < torch.inf:
         row, column = divmod(int(distance.argmin()), len(pending))

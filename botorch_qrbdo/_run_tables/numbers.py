@@ -27,8 +27,9 @@ _NUMBERS = {
     for decimal, group in (".,", ",.")
 }
 _PLAIN = re.compile(r"-?[0-9]+\.[0-9]{4,}(e[-+][0-9]+)?")  # most cells, which need none of the above
-_COARSEST = 0.005  # three significant digits
-_FLOAT32 = 1.2e-7
+COARSEST = 0.005  # the relative error of three significant digits
+_HALF_A_DIGIT = 0.51  # a little more, for a number that was rounded twice
+_FLOAT32 = 1.2e-7  # its relative precision: a value may have been stored so, and printed with more digits
 
 
 def _plain(cell: str) -> str:
@@ -52,7 +53,7 @@ def rounding(values: np.ndarray, ranges: np.ndarray) -> np.ndarray:
     """
     exponents = [int(Decimal(repr(value)).normalize().as_tuple().exponent) for value in values.tolist()]
     last_digit = np.minimum(
-        0.51 * 10.0 ** np.array(exponents, dtype=float), _COARSEST * np.maximum(np.abs(values), ranges)
+        _HALF_A_DIGIT * 10.0 ** np.array(exponents, dtype=float), COARSEST * np.maximum(np.abs(values), ranges)
     )
     return last_digit + _FLOAT32 * np.abs(values)
 

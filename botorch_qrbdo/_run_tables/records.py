@@ -53,6 +53,7 @@ def _encoding(start: bytes, given: str | None) -> str:
             return encoding
     if given is not None:
         return given
+    # Unmarked UTF-16 of mostly Latin text has many zero bytes, nearly all at even places or at odd ones.
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > max(len(start) / 8, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"

@@ -11,8 +11,9 @@ from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 
-_SCORES = (-3.0, -1.0, 0.0, 1.0, 3.0)
-_PROBES = 12
+# Where laws and functions are read. These are part of the file's format: with others, no stored study would open.
+_SCORES, _N_DESIGNS = (-3.0, -1.0, 0.0, 1.0, 3.0), 12
+_RELATIVE, _NEAR_ZERO = 1e-9, 1e-12  # allow for another processor's or library's rounding
 
 
 def fingerprint(spec: Specification) -> dict[str, Any]:
@@ -31,7 +32,7 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         ]
     betas = {target.name: target.required for target in spec.targets if target.required is not None}
     # A Kronecker sequence, which depends on no library's generator.
-    steps = torch.arange(1, _PROBES + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
+    steps = torch.arange(1, _N_DESIGNS + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
     lower, upper = spec.space.bounds
     designs = spec.space.snap(torch.lerp(lower, upper, 0.05 + 0.9 * steps.frac()[:, : len(lower)]))
     cost: dict[str, Any] = {"random": isinstance(spec.stated.cost, RandomCost), "quantile": None, "values": []}
@@ -79,7 +80,7 @@ def _same(stored: Any, given: Any, scale: float = 0.0) -> bool:
         scale = max((abs(item) for item in stored if isinstance(item, float) and math.isfinite(item)), default=0.0)
         return len(stored) == len(given) and all(_same(a, b, scale) for a, b in zip(stored, given, strict=True))
     if isinstance(stored, float) and isinstance(given, float):
-        return math.isclose(stored, given, rel_tol=1e-9, abs_tol=1e-12 * scale)
+        return math.isclose(stored, given, rel_tol=_RELATIVE, abs_tol=_NEAR_ZERO * scale)
     return bool(stored == given)
 
 

@@ -22,7 +22,7 @@ class Ledger:
         stop: The reason of a stop that no later record has overtaken.
         failures_in_a_row: How many of the last runs that were asked for failed.
         failed_checks: How many of those, since the study was opened, were at points that are known to work.
-        lines: Every record since then, encoded.
+        lines: Every record since the study was opened, encoded.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, read_only: bool = False) -> None:

@@ -17,9 +17,9 @@ from botorch_qrbdo._interruption import mark_as_set_up, stop_is_wanted
 
 LOGS, EXIT = ("stdout.log", "stderr.log"), ".exit.json"
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25  # seconds between looks at a program, and at a folder that may be remote
+_PAUSE_GROWTH = 1.1  # so the last pause adds about a tenth to a short run
 _SUPERVISOR = Path(__file__).with_name("_supervisor.py")
-_TAIL_BYTES = 1000
-_TAIL_LINES = 10
+_TAIL_BYTES, _TAIL_LINES = 1000, 10  # of a log, in a failed run's reason, which the study file keeps
 
 
 class Program:
@@ -99,7 +99,7 @@ class Program:
                 supervisor.stdin.flush()
             pause = _FIRST_PAUSE
             while supervisor.poll() is None and not stop_is_wanted():
-                time.sleep(pause := min(1.1 * pause, _LONGEST_PAUSE))
+                time.sleep(pause := min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE))
         finally:
             # Closing the pipe would not do: a process forked meanwhile holds it open.
             report, errors = supervisor.communicate(b"\n" if supervisor.poll() is None else None)

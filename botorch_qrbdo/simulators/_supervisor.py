@@ -117,7 +117,7 @@ def _supervise(job: dict[str, Any]) -> tuple[str, Any]:
                 stdout=stdout,
                 stderr=stderr,
                 start_new_session=True,
-                preexec_fn=(lambda: _prctl(_PR_SET_PDEATHSIG, 9)) if sys.platform == "linux" else None,
+                preexec_fn=(lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if sys.platform == "linux" else None,
             )
     except (OSError, ValueError) as error:
         return "error", str(error)
