@@ -28,7 +28,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 docs: $(READY)
-	$(BIN)/sphinx-build -q -W --keep-going -b html docs docs/_build/html
+	$(BIN)/sphinx-build -q -W --keep-going $(SPHINXOPTS) -b html docs docs/_build/html
 
 BENCHMARKS := speed scale published_method default_strategy capabilities comparison own_loop fields field_scale \
 	calibration tower plate reliability workers kills

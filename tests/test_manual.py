@@ -1,4 +1,4 @@
-"""Everything that the README, the manual and the tutorials tell a user to run, and the package as installed."""
+"""What the README and the manual tell a user to run, and the package as installed. `make docs` runs the tutorials."""
 
 import os
 import re
@@ -11,10 +11,11 @@ import venv
 import zipfile
 from pathlib import Path
 
-import jupytext
 import matplotlib.pyplot as plt
+import nbformat
 import pytest
 from nbclient import NotebookClient
+from sphinx_gallery.notebook import python_to_jupyter_cli
 
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parents[1]
@@ -41,23 +42,24 @@ def test_a_pages_code_blocks_run_in_order(page, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda script: script.name)
-def test_a_tutorial_runs(script, capsys):
-    if script.stem in ("external_solver", "plate") and not shutil.which("ccx"):
-        pytest.skip("CalculiX is not installed (Debian: calculix-ccx)")
-    names = runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
-    assert len(jupytext.read(script).cells) > 1
-    if script.stem == "external_solver":
-        assert names["result"].converged
-        assert all(check.error < 0.01 for check in names["check"].constraints.values())
-        assert len(list(Path("portal_frame/runs").iterdir())) == names["result"].n_calls + names["n"]
+def test_the_index_lists_every_tutorial():
+    listed = re.findall(r"\(\.\./tutorials/(\w+\.py)\)", (ROOT / "docs" / "index.md").read_text("utf-8"))
+    assert {*listed, "demo.py"} == {script.name for script in (ROOT / "tutorials").glob("*.py")}
 
 
-def test_the_first_tutorial_runs_in_a_jupyter_kernel(monkeypatch):
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed (Debian: calculix-ccx)")
+def test_the_frame_tutorial_converges_and_repeats_no_run():
+    names = runpy.run_path(str(ROOT / "tutorials" / "external_solver.py"), run_name="__main__")
+    assert names["result"].converged
+    assert all(check.error < 0.01 for check in names["check"].constraints.values())
+    assert len(list(Path("portal_frame/runs").iterdir())) == names["result"].n_calls + names["n"]
+
+
+def test_the_first_tutorials_notebook_runs_in_a_jupyter_kernel(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = jupytext.read(ROOT / "tutorials" / "first_study.py")
-    notebook.cells.append(jupytext.reads("result", fmt="py:percent").cells[0])
+    python_to_jupyter_cli([shutil.copy(ROOT / "tutorials" / "first_study.py", ".")])
+    notebook = nbformat.read("first_study.ipynb", as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell("result"))
     NotebookClient(notebook, timeout=300, kernel_name="python3").execute()
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in data for data in shown)

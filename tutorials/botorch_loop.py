@@ -1,8 +1,10 @@
-# %% [markdown]
-# # Your own BoTorch loop
-#
-# The parts work without `Study`. Here they solve Choi's problem in a hand-written loop, beside a stock BoTorch
-# acquisition function.
+"""
+Your own BoTorch loop
+=====================
+
+The parts work without ``Study``. Here they solve Choi's problem in a hand-written loop, beside a stock BoTorch
+acquisition function.
+"""
 
 # %%
 import os
@@ -22,11 +24,10 @@ problem, bounds = choi.problem, choi.problem.augmented_space.bounds
 alpha = 1 - 0.00135
 sampler = problem.sampler(8192, seed=0)
 
-# %% [markdown]
-# `problem.margins` turns each output into a margin that fails above zero, so every level below is zero and
-# every quantile is an upper one.
-
 # %%
+# ``problem.margins`` turns each output into a margin that fails above zero, so every level below is zero and every
+# quantile is an upper one.
+
 X = problem.initial_design(8, seed=0)
 Y = problem.margins(choi.simulator(X))
 
@@ -40,36 +41,33 @@ def run(points):
 
 model = qr.fit_kriging(X, Y, bounds)
 
-# %% [markdown]
-# ## A stock acquisition on our model
-#
+# %%
+# A stock acquisition on our model
+# --------------------------------
 # The model is an ordinary BoTorch model. This adds the point at which the first output is least known.
 
-# %%
 point, _ = optimize_acqf(
     PosteriorStandardDeviation(model.subset_output([0])), bounds, 1, num_restarts=2, raw_samples=64
 )
 model = run(point)
 
-# %% [markdown]
-# ## Our acquisition in a stock optimizer
-#
-# The global deviation number scores designs, and `to_inputs` gives the run for the chosen one.
-
 # %%
+# Our acquisition in a stock optimizer
+# ------------------------------------
+# The global deviation number scores designs, and ``to_inputs`` gives the run for the chosen one.
+
 designs = 10 * torch.rand(40, 2, dtype=torch.float64)
 for _ in range(2):
     criterion = GlobalQuantileDeviationNumber(model, 0.0, sampler, alpha)
     design, _ = optimize_acqf_discrete(criterion, 1, designs)
     model = run(criterion.to_inputs(design))
 
-# %% [markdown]
-# ## Search, check, enrich
-#
-# The CMA-ES finds the optimum on the model. Where a quantile's bounds are wide and reach the limit, we run the
-# sample that narrows them most.
-
 # %%
+# Search, check, enrich
+# ---------------------
+# The CMA-ES finds the optimum on the model. Where a quantile's bounds are wide and reach the limit, we run the sample
+# that narrows them most.
+
 design = problem.design_bounds.mean(0)
 for _ in range(ROUNDS):
     search = qr.optim.OnePlusOneCMAES(design, problem.design_bounds, sigma=0.05, seed=0)

@@ -1,7 +1,9 @@
-# %% [markdown]
-# # A custom acquisition function
-#
-# We write the expected feasibility of Bichon et al., and let a study choose its runs with it.
+"""
+A custom acquisition function
+=============================
+
+We write the expected feasibility of Bichon et al., and let a study choose its runs with it.
+"""
 
 # %%
 import torch
@@ -34,12 +36,11 @@ class ExpectedFeasibility(AcquisitionFunction):
         return feasibility[..., 0, self.outputs].sum(-1)
 
 
-# %% [markdown]
-# Whenever a design's bounds are too wide, the study describes the need in an `Enrichment`: a model of the
-# margins, each one's quantile, and the outputs that are too uncertain. Our function turns that into the
-# acquisition. The study's own tests of the bounds stay as they are, so the verdict means the same.
-
 # %%
+# Whenever a design's bounds are too wide, the study describes the need in an ``Enrichment``: a model of the margins,
+# each one's quantile, and the outputs that are too uncertain. Our function turns that into the acquisition. The study's
+# own tests of the bounds stay as they are, so the verdict means the same.
+
 strategy = qr.Strategy(acquisition=lambda e: ExpectedFeasibility(e.model, e.levels, e.outputs, e.X_pending))
 
 choi = qr.test_problems.choi()
@@ -47,14 +48,13 @@ for label, chosen in {"expected feasibility": strategy, "default": qr.Strategy()
     result = qr.minimize(choi.problem, choi.simulator, strategy=chosen, seed=0, progress=False)
     print(f"{label}: {result.stop_reason} in {result.n_calls} calls; good: {choi.is_good(result.design)}")
 
-# %% [markdown]
-# ## A custom selection rule
-#
-# This criterion ignores pending points, so its best few candidates are neighbours. For batches, a rule that
-# spreads them helps.
-
-
 # %%
+# A custom selection rule
+# -----------------------
+# This criterion ignores pending points, so its best few candidates are neighbours. For batches, a rule that spreads
+# them helps.
+
+
 def spread_out(acquisition, candidates, k):
     """From the better half of the candidates, the best and then those farthest from the ones chosen."""
     scores = acquisition(candidates.unsqueeze(1))

@@ -1,9 +1,11 @@
-# %% [markdown]
-# # A custom model
-#
-# Any BoTorch model can be the surrogate. `Strategy(model=)` takes a function from the runs to a fitted model,
-# with physical units in and out. Here it is a stock `SingleTaskGP` that knows what we know: a column's
-# capacity is a power law, so it works on logarithms.
+"""
+A custom model
+==============
+
+Any BoTorch model can be the surrogate. ``Strategy(model=)`` takes a function from the runs to a fitted model, with
+physical units in and out. Here it is a stock ``SingleTaskGP`` that knows what we know: a column's capacity is a power
+law, so it works on logarithms.
+"""
 
 # %%
 import os
@@ -33,11 +35,10 @@ def log_log_model(train_X, train_Y, bounds):
     return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
 
 
-# %% [markdown]
-# The study reaches the model only through `posterior`, in blocks. That is slower than the package's own
-# Kriging, which rarely matters beside a real simulator.
-
 # %%
+# The study reaches the model only through ``posterior``, in blocks. That is slower than the package's own Kriging,
+# which rarely matters beside a real simulator.
+
 column = qr.test_problems.column()
 result = qr.minimize(
     column.problem,
@@ -45,6 +46,7 @@ result = qr.minimize(
     strategy=qr.Strategy(model=log_log_model),
     max_calls=11 if os.environ.get("SMOKE_TEST") else 40,
     seed=0,
+    progress=False,
 )
 print(result)
 print(type(result.model).__name__, f"index error {column.index_error(result.design):+.3f}")

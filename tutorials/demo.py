@@ -1,7 +1,9 @@
-# %% [markdown]
-# # The paper's column
-#
-# The cheapest rectangular column that buckles with a chance of at most 5 %, beside the closed form.
+"""
+The paper's column
+==================
+
+The cheapest rectangular column that buckles with a chance of at most 5 %, beside the closed form.
+"""
 
 # %%
 import botorch_qrbdo as qr

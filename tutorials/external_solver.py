@@ -1,8 +1,10 @@
-# %% [markdown]
-# # An external solver, with resume and Dask
-#
-# We size a steel portal frame with CalculiX (`apt-get install calculix-ccx`), run it in parallel through Dask
-# (`pip install ".[dask]"` in the clone), stop half-way, resume, and check the design with fresh runs.
+"""
+An external solver, with resume and Dask
+========================================
+
+We size a steel portal frame with CalculiX (``apt-get install calculix-ccx``), run it in parallel through Dask
+(``pip install ".[dask]"`` in the clone), stop half-way, resume, and check the design with fresh runs.
+"""
 
 # %%
 import os
@@ -20,13 +22,12 @@ except ImportError as error:
 
 WORK = Path("portal_frame")
 
-# %% [markdown]
-# ## The problem
-#
-# Two posts 3 m high carry a 4 m girder, all of solid section 60 mm wide. Wind pushes the top sideways, and a
-# hoist hangs from mid-span. We choose the two depths. Units are N and mm.
-
 # %%
+# The problem
+# -----------
+# Two posts 3 m high carry a 4 m girder, all of solid section 60 mm wide. Wind pushes the top sideways, and a hoist
+# hangs from mid-span. We choose the two depths. Units are N and mm.
+
 problem = qr.Problem(
     design={
         "post": qr.DesignVariable(60, 200, scatter=qr.Normal(std=0.8)),
@@ -41,12 +42,11 @@ problem = qr.Problem(
     constraints={"sway": qr.Constraint(upper=20, pf=0.05), "sag": qr.Constraint(upper=12, pf=0.05)},
 )
 
-# %% [markdown]
-# ## The deck and its reader
-#
-# `{{name}}` marks where an input goes. CalculiX reads 20 characters a number, so we give a format.
-
 # %%
+# The deck and its reader
+# -----------------------
+# ``{{name}}`` marks where an input goes. CalculiX reads 20 characters a number, so we give a format.
+
 corners = np.array([[0, 0], [0, 3000], [4000, 3000], [4000, 0]])
 nodes = np.vstack([*(np.linspace(a, b, 16, endpoint=False) for a, b in pairwise(corners)), corners[-1]])
 NODES = "\n".join(f"{i}, {x}, {y}, 0" for i, (x, y) in enumerate(nodes, start=1))
@@ -102,32 +102,33 @@ simulator = qr.simulators.ExternalSimulator(
     timeout=60,
 )
 
-# %% [markdown]
-# ## Run, stop, resume
-#
-# With `path=`, each run is on disk as soon as it ends. The first call stops when its budget is spent, as a
-# crash might stop it. The second continues, and repeats no run. The workers here are threads, since each run
-# is a process of its own anyway.
-
 # %%
+# Run, stop, resume
+# -----------------
+# With ``path=``, each run is on disk as soon as it ends. The first call stops when its budget is spent, as a crash
+# might stop it. The second continues, and repeats no run. The workers here are threads, since each run is a process of
+# its own anyway.
+
 cluster = LocalCluster(
     n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
 )
 client = Client(cluster)
-options = {"seed": 0, "batch_size": 2, "path": WORK / "study.jsonl", "executor": client.get_executor()}
+running = {"executor": client.get_executor(), "progress": False}
+options = {"seed": 0, "batch_size": 2, "path": WORK / "study.jsonl", **running}
 
-print(qr.minimize(problem, simulator, max_calls=10, **options).stop_reason)
+stopped = qr.minimize(problem, simulator, max_calls=10, **options)
+print(f"Stopped after {stopped.n_calls} calls: {stopped.stop_reason}")
+
 result = qr.minimize(problem, simulator, **options)
 print(result)
 
-# %% [markdown]
-# ## Check with fresh runs
-#
+# %%
+# Check with fresh runs
+# ---------------------
 # The solver's quantiles and the surrogate's, at the same new random inputs, should agree.
 
-# %%
 n = 20 if os.environ.get("SMOKE_TEST") else 100
-check = qr.analysis.validate(result, simulator, n=n, path=WORK / f"check_{n}.jsonl", executor=client.get_executor())
+check = qr.analysis.validate(result, simulator, n=n, path=WORK / f"check_{n}.jsonl", **running)
 print(check)
 client.close()
 cluster.close()

@@ -1,8 +1,10 @@
-# %% [markdown]
-# # A first study
-#
-# A timber column must not buckle under its service load, except with a chance of 5 %. We want the section of
-# least area. The buckling formula stands in for a simulator that takes hours.
+"""
+A first study
+=============
+
+A timber column must not buckle under its service load, except with a chance of 5 %. We want the section of least
+area. The buckling formula stands in for a simulator that takes hours.
+"""
 
 # %%
 import math
@@ -12,13 +14,12 @@ import scipy.stats
 
 import botorch_qrbdo as qr
 
-# %% [markdown]
-# ## State the problem
-#
-# The width is exact. The height is sawn with a 2 % scatter around the value that we choose. The environment
-# is what we cannot choose.
-
 # %%
+# State the problem
+# -----------------
+# The width is exact. The height is sawn with a 2 % scatter around the value that we choose. The environment is what we
+# cannot choose.
+
 problem = qr.Problem(
     design={"b": qr.DesignVariable(150, 350), "h": qr.DesignVariable(150, 350, scatter=qr.Normal(cov=0.02))},
     environment={
@@ -32,35 +33,33 @@ problem = qr.Problem(
 )
 print(problem)
 
-# %% [markdown]
+# %%
 # The last column is the augmented space. The simulator must work anywhere in it, and is never called outside.
 #
-# ## Solve it
+# Solve it
+# --------
 
 
-# %%
 def simulator(X):
     b, h, k, E, L = X.unbind(-1)
     return k * math.pi**2 * E * b * h**3 / (12 * L**2)
 
 
-result = qr.minimize(problem, simulator, seed=0)
+result = qr.minimize(problem, simulator, seed=0, progress=False)
 print(result)
 
-# %% [markdown]
-# "Converged" means that the 95 % bounds on the index are within 0.05, and that they held against new runs.
-# This simulator is cheap, so we can count failures on it.
-
 # %%
+# "Converged" means that the 95 % bounds on the index are within 0.05, and that they held against new runs. This
+# simulator is cheap, so we can count failures on it.
+
 capacities = simulator(problem.sampler(2**17, seed=1)(result.design))
 print(f"true pf {(capacities < 1.4622e6).double().mean():.4f}, reported {result.constraints['capacity'].pf_bounds}")
 
-# %% [markdown]
-# ## Defend the design
-#
+# %%
+# Defend the design
+# -----------------
 # None of this needs another simulator call.
 
-# %%
 print("importance:", qr.analysis.input_importance(result))
 print(f"area with no allowance for scatter: {qr.analysis.deterministic_optimum(result).cost:.0f}")
 

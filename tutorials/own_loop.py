@@ -1,8 +1,10 @@
-# %% [markdown]
-# # A whole method in thirty lines
-#
-# Four public parts solve the paper's bracket: the warped surrogate, a search on its quantiles, the index with its
-# bounds, and the acquisition that narrows them.
+"""
+A whole method in thirty lines
+==============================
+
+Four public parts solve the paper's bracket: the warped surrogate, a search on its quantiles, the index with its
+bounds, and the acquisition that narrows them.
+"""
 
 # %%
 import torch
@@ -46,10 +48,9 @@ def solve(seed):
         X, Y = torch.cat([X, point]), torch.cat([Y, problem.margins(simulator(point))])
 
 
-# %% [markdown]
+# %%
 # The bracket's formulas are cheap, so the true model can judge the answer.
 
-# %%
 design, X, verdicts = solve(seed=0)
 print(f"{len(X)} calls, cost {bracket.true_cost(design):.0f} against the optimum's {bracket.best_cost:.0f}")
 for name, index in bracket.true_indices(design).items():

@@ -1,9 +1,11 @@
-# %% [markdown]
-# # The paper's examples
-#
-# The method of Moustapha, Sudret, Bourinet and Guillaume with their settings, and their figures and tables
-# redrawn. The manual's method page lists the misprints that these problems correct. This takes a few
-# minutes; set `SMOKE_TEST=1` for a reduced run.
+"""
+The paper's examples
+====================
+
+The method of Moustapha, Sudret, Bourinet and Guillaume with their settings, and their figures and tables redrawn. The
+manual's method page lists the misprints that these problems correct. This takes about a minute; set ``SMOKE_TEST=1``
+for a reduced run.
+"""
 
 # %%
 import os
@@ -39,40 +41,38 @@ def table(benchmark, result, **printed):
         print(f"{label:12}{np.round([float(x) for x in design], 2)!s:28}{cost:10.5g}{calls:10}{error:13.3f}")
 
 
-# %% [markdown]
-# ## The global stage, on Janusevskis's function
-#
-# With `eta=0`, runs are added until every candidate design is surely safe or surely not.
-
 # %%
+# The global stage, on Janusevskis's function
+# -------------------------------------------
+# With ``eta=0``, runs are added until every candidate design is surely safe or surely not.
+
 result = published(qr.test_problems.janusevskis(), n_initial=6, eta=0.0)
 draw("janusevskis", result, qr.plots.augmented_slice, qr.plots.quantile_profile)
 
-# %% [markdown]
-# ## A column under compression
-
 # %%
+# A column under compression
+# --------------------------
+
 column = qr.test_problems.column()
 result = published(column, n_initial=10, eta=0.15)
 table(column, result, paper=([239.12, 239.12], 18))
 draw("column", result, qr.plots.design_slice, qr.plots.spread_history)
 
-# %% [markdown]
-# ## Choi's two-dimensional problem
-
 # %%
+# Choi's two-dimensional problem
+# ------------------------------
+
 choi = qr.test_problems.choi()
 result = published(choi, start=[4, 5], n_initial=10, eta=0.3)
 table(choi, result, paper=([3.44, 3.29], 17))
 draw("choi", result, qr.plots.augmented_slice, qr.plots.spread_history, qr.plots.design_slice)
 
-# %% [markdown]
-# ## The bracket
-#
-# The paper's design misses the target under Gumbel laws of maxima. The thresholds here are zero, which makes
-# the spread criterion loose: the result says that its bounds do not show the design to be safe.
-
 # %%
+# The bracket
+# -----------
+# The paper's design misses the target under Gumbel laws of maxima. The thresholds here are zero, which makes the spread
+# criterion loose: the result says that its bounds do not show the design to be safe.
+
 bracket = qr.test_problems.bracket()
 print(bracket.problem)
 result = published(bracket, 3, [6.1, 20.2, 26.9], n_initial=50, eta=0.3, global_batch_size=10)
@@ -80,14 +80,12 @@ print(result)
 table(bracket, result, paper=([5.57, 7.28, 30.0], 125))
 draw("bracket", result, qr.plots.cost_history, qr.plots.spread_history)
 
-# %% [markdown]
-# ## The sidemember
-#
-# The paper's finite-element model is not public. This is a stand-in: a lumped-mass crash model with the same
-# inputs and outputs, so its numbers are not the paper's. The design is checked as in the paper, by 100 fresh
-# runs and a bootstrap.
-
 # %%
+# The sidemember
+# --------------
+# The paper's finite-element model is not public. This is a stand-in: a lumped-mass crash model with the same inputs and
+# outputs, so its numbers are not the paper's. The design is checked as in the paper, by 100 fresh runs and a bootstrap.
+
 sidemember, initial = qr.test_problems.sidemember(), [2, 2, 2.5, 2, 0.9]
 settings = {"n_initial": 70, "eta": 0.2, "eta_q": 0.01, "global_batch_size": 10, "improving_only": True}
 result = published(sidemember, 3, initial, **settings)

@@ -216,7 +216,7 @@ figure.colorbar(dots, label="Share of failures [%]")
 above.set(title="Stress at the mean inputs", ylabel="y [m]", aspect="equal")
 below.set(title="Where it fails", xlabel="x [m]", ylabel="y [m]", aspect="equal")
 above.set_ylim(below.get_ylim())
-plt.show()
+figure.savefig("plate.png")
 
 # %%
 # The plate fails at the bottom of a notch, and more often the upper one, where the mean pull adds to the tension from
