@@ -14,6 +14,10 @@ def with_load(law):
     return {"environment": dict(tie().environment) | {"load": law}}
 
 
+def with_events(n):
+    return {"environment": dict(tie().environment) | {f"event {i}": scipy.stats.bernoulli(0.001) for i in range(n)}}
+
+
 @pytest.mark.parametrize(
     ("changes", "advice"),
     [
@@ -26,6 +30,8 @@ def with_load(law):
         (with_load(qr.Truncated(qr.Normal(mean=1000, cov=10), lower=0)), "write cov=0.1"),
         (with_load(scipy.stats.norm), r"scipy.stats.norm\(loc="),
         (with_load(qr.Truncated(scipy.stats.norm, lower=0)), r"scipy.stats.norm\(loc="),
+        (with_load(qr.Truncated(scipy.stats.poisson(2), lower=1)), "lower=1, which removes that value"),
+        (with_events(8), r"Each of \['event 0'.*could add 0.008 to the pf of 'reserve'"),
         (with_load(qr.Normal(mean=1000, cov=0.4)), "'load' is positive.*-200.*LogNormal"),
         ({"design": {"area": qr.DesignVariable(2, 10, scatter=qr.Normal(std=1))}}, "'area' is positive.*input_limits"),
     ],
@@ -40,6 +46,8 @@ def test_a_doubtful_statement_warns_at_once_and_in_the_result(changes, advice):
 def test_sound_statements_do_not_warn():
     for name in qr.test_problems.__all__[1:]:
         assert getattr(qr.test_problems, name)().problem
+    assert tie(**with_events(1))
+    assert tie(**with_load(qr.Truncated(scipy.stats.poisson(2), lower=0.5, upper=4)))
     assert tie(**with_load(scipy.stats.rv_histogram(([1, 2], [900, 1000, 1100]))))
     assert tie(**with_load(qr.Normal(mean=1000, cov=0.4)), input_limits={"load": (None, None)})
 

@@ -120,3 +120,13 @@ def test_a_problem_displays_with_its_names_escaped():
     assert "<b>&" in str(problem)
     assert "&lt;b&gt;&amp;" in problem._repr_html_()
     assert "<b>" not in problem._repr_html_()
+
+
+def test_every_unit_that_is_accepted_is_shown():
+    problem = tie(
+        **area(2, 10, scatter=qr.Truncated(qr.Normal(std=0.1, unit="mm²"), lower=1)),
+        **load(stats.norm(1000, 100)),
+        systems={"all": qr.System(["reserve"], beta=2)},
+        units={"load": "N", "all": "kN"},
+    )
+    assert all(label in str(problem) for label in ("area [mm²]", "load [N]", "all [kN]"))

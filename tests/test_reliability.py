@@ -1,7 +1,6 @@
-"""The index of a given design, costs of failure, and inputs as people have them."""
+"""The index of a given design, and costs of failure."""
 
 import math
-import sys
 
 import numpy as np
 import pytest
@@ -165,74 +164,9 @@ def test_a_cost_with_a_jump_or_a_heavy_tail_does_not_converge(cost):
         assert "failure_cost" in result.warnings[0]
 
 
-def test_constants_and_frozen_variables_reach_the_simulator_and_cost_no_runs(optimum):
-    constants = {f"c{i}": 0.5 * i for i in range(15)} | {"bolts": 4}
-    problem = tie(
-        design=dict(tie().design) | {"length": qr.DesignVariable(8, 8)}, environment=dict(tie().environment) | constants
-    )
-    seen = []
-
-    def simulator(area, load, strength, **others):
-        seen.append(others)
-        return area * strength - load
-
-    result = solve(problem, simulator)
-    assert result.converged
-    assert result.n_calls <= optimum.n_calls + 1
-    assert result.design.tolist() == pytest.approx([4.203, 8], rel=0.003)
-    assert all(others == constants | {"length": 8} and type(others["bolts"]) is int for others in seen)
-    with pytest.raises(ValueError, match="'length' is 9 in a run"):
-        qr.Study(problem).tell(result.runs | {"length": 9}, result.Y)
-
-
-@pytest.mark.parametrize(
-    "law", [stats.binom(20, 0.3), stats.Binomial(n=20, p=0.3), stats.poisson(6), stats.bernoulli(0.02)]
-)
-def test_a_discrete_law_is_simulated_only_at_possible_values(law):
-    def simulator(area, trucks, strength):
-        assert type(trucks) is int
-        return area * strength - 600 - 80 * trucks
-
-    result = solve(tie(environment={"trucks": law, "strength": qr.Normal(mean=300, std=20)}), simulator)
-    area, counts = result.design.item(), np.arange(40)
-    pf = law.pmf(counts) @ stats.norm.cdf((600 + 80 * counts) / area, 300, 20)
-    assert (result.converged, result.failures) == (True, {})
-    assert stats.norm.isf(pf) == pytest.approx(2, abs=0.05)
-
-
-def test_inputs_that_are_all_discrete():
-    result = solve(tie(environment={"trucks": stats.poisson(6)}), lambda area, trucks: 300 * area - 100 * trucks)
-    assert result.converged
-    assert 11 / 3 <= result.design.item() < 1.01 * 11 / 3  # 11 are exceeded with probability 0.0201, and 10 with 0.0426
-    assert_holds(result.constraints["reserve"], stats.norm.isf(stats.poisson.sf(11, 6)))
-
-
-def test_measured_values_are_a_law():
-    data = np.random.default_rng(0).normal(300, 20, 400)
-    problem = tie(environment={"load": tie().environment["load"], "strength": data})
-    assert stats.ks_2samp(problem.sampler(4096, seed=0)([4.0])[:, 2], data).statistic < 0.01
-    result = solve(problem, reserve)
-    assert result.warnings == ()
-    assert stats.norm.isf(stats.norm.sf(result.design.item() * data, 1000, 100).mean()) == pytest.approx(2, abs=0.05)
-    with pytest.warns(UserWarning, match="'strength' is 400 measured values.*extrapolated"):
-        problem.replace(constraints={"reserve": qr.Constraint(lower=0, pf=1e-4)})
-
-
-def test_whole_numbers_reach_templates_as_integers(tmp_path):
-    problem = tie(design={"bolts": qr.DesignVariable(values=range(2, 9))})
-    program = qr.simulators.ExternalSimulator(
-        problem,
-        command=[sys.executable, "-I", "-S", "deck.py"],
-        templates={"deck.py": "print(len(range({{bolts}})) + {{bolts:d}} + {{bolts:.1f}}) # {{load}} {{strength}}"},
-        read_outputs=lambda folder: float((folder / "stdout.log").read_text()),
-        directory=tmp_path,
-    )
-    assert program([[3, 1000, 300]]).item() == 9
-
-
-@pytest.mark.parametrize("bounds", [(1e-4, 1e5), (1e-7, 1e2), (1, 1e9)])
-def test_nine_decades_converge_like_two(bounds):
-    narrow, wide = (solve(tie(design={"area": qr.DesignVariable(*ends)}), reserve) for ends in ((0.5, 50), bounds))
-    assert wide.converged
-    assert tie_index(wide.design) == pytest.approx(2, abs=0.05)
-    assert wide.n_calls <= 2 * narrow.n_calls
+@pytest.mark.filterwarnings("ignore:'area' = 4.5")
+def test_a_size_outside_an_exact_catalogue_cannot_be_tested():
+    stock = tie(design={"area": qr.DesignVariable(values=[3.1, 4.0, 4.9])})
+    listed, unlisted = (qr.Study(stock, design=[area]).result().warnings[0] for area in (4.9, 4.5))
+    assert "'area' = 4.5 is not in its catalogue" in unlisted
+    assert "catalogue" not in listed

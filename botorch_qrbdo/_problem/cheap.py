@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._signatures import named_call
 
-_HUGE = 1e100
+_HUGE = 1e100  # in place of NaN and infinity: its square is still finite
 # What torch and NumPy say when a column is used as one number.
 _NOT_ELEMENTWISE = ("is ambiguous", "converted to Python scalars", "converted to Scalar")
 

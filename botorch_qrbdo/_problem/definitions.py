@@ -9,6 +9,9 @@ from scipy.special import ndtr, ndtri
 from botorch_qrbdo._checks import finite, ordered, probability
 from botorch_qrbdo._problem.distributions import Distribution
 
+TARGET_RANGE = (-2.33, 6.0)  # in index: pf from 0.99 down to 1e-9
+_COST_LEVELS = (0.005, 0.995)  # a cost's quantile is read from plain samples, which hold too few beyond these
+
 
 @dataclass(frozen=True)
 class DesignVariable:
@@ -57,7 +60,7 @@ def target_index(pf: float | None, beta: float | None) -> float | None:
     if pf is not None and beta is not None:
         raise ValueError("give either pf= or beta=, not both")
     index = finite("beta", beta) if pf is None else -float(ndtri(probability("pf", pf)))
-    if not -2.33 <= index <= 6:
+    if not TARGET_RANGE[0] <= index <= TARGET_RANGE[1]:
         raise ValueError("the target must lie between pf=1e-9 (beta=6) and pf=0.99")
     return index
 
@@ -143,8 +146,8 @@ def check_cost(cost: Any) -> None:
             raise TypeError(f"expected a function of the design or a RandomCost, got {cost!r}")
     elif cost.function is not None and not callable(cost.function):
         raise TypeError(f"function must be callable, got {cost.function!r}")
-    elif cost.quantile is not None and not 0.005 <= probability("quantile", cost.quantile) <= 0.995:
-        raise ValueError(f"quantile must lie between 0.005 and 0.995, got {cost.quantile}")
+    elif cost.quantile is not None and not _COST_LEVELS[0] <= probability("quantile", cost.quantile) <= _COST_LEVELS[1]:
+        raise ValueError(f"quantile must lie between {_COST_LEVELS[0]} and {_COST_LEVELS[1]}, got {cost.quantile}")
 
 
 @dataclass(frozen=True)

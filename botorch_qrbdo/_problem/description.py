@@ -3,7 +3,7 @@
 from scipy.special import ndtr
 from torch import Tensor
 
-from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of
+from botorch_qrbdo._problem.definitions import catalogue_of
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._scales import is_logarithmic
@@ -12,37 +12,15 @@ from botorch_qrbdo._tables import Table
 
 def describe(spec: Specification) -> list[str | Table]:
     """The inputs, constraints, correlations and cost."""
-    inputs = []
-    for column, (name, (lower, upper)) in enumerate(zip(spec.input_names, spec.box.bounds.T.tolist(), strict=True)):
-        role = "environment"
-        if name in spec.stated.design:
-            sizes = catalogue_of(spec.stated.design[name])
-            role = "design, {:g} to {:g}".format(*spec.law.ranges[column])
-            role += (
-                f" in {len(sizes)} sizes" if sizes else ", log scale" * bool(is_logarithmic(spec.space.bounds)[column])
-            )
-        law = (
-            repr(spec.law.laws[column])
-            if column in spec.law.laws
-            else "constant"
-            if column in spec.law.constants
-            else "exact"
-        )
-        inputs.append((spec.label(name), role, law, f"{lower:.6g} to {upper:.6g}"))
-    wanted: dict[str, list[str]] = {target.name: [] for target in spec.targets}
-    for target in spec.targets:
-        if target.required is not None:
-            wanted[target.name].append(f"pf {ndtr(-target.required):.3g} (index {target.required:.2f})")
-        wanted[target.name] += [f"a failure costs {target.price:g}"] if target.price else []
-    targets = {name: ", ".join(parts) or "none" for name, parts in wanted.items()}
-    limits = [
-        (spec.label(output.name), failure_of(output), targets.get(output.name, "its system's"))
-        for output in spec.constraints
+    inputs = [
+        (spec.label(name), _role(spec, column), _law(spec, column), f"{lower:.6g} to {upper:.6g}")
+        for column, (name, (lower, upper)) in enumerate(zip(spec.input_names, spec.box.bounds.T.tolist(), strict=True))
     ]
-    limits += [
-        (name, " or ".join(" and ".join(group) for group in system.groups), targets[name])
+    failures = {output.name: _failure(output) for output in spec.constraints} | {
+        name: " or ".join(" and ".join(group) for group in system.groups)
         for name, system in spec.stated.systems.items()
-    ]
+    }
+    limits = [(spec.label(name), failure, _target(spec, name)) for name, failure in failures.items()]
     blocks: list[str | Table] = [
         Table(("input", "role", "law", "augmented space"), inputs),
         Table(("constraint", "fails", "target"), limits),
@@ -50,11 +28,36 @@ def describe(spec: Specification) -> list[str | Table]:
     if spec.law.pairs:
         pairs = [(", ".join(pair), f"{value:g}") for pair, value in spec.law.pairs.items()]
         blocks.append(Table(("inputs", "copula correlation"), pairs))
-    cost = "a function of the design" if callable(spec.stated.cost) else f"{spec.stated.cost or 'none'}"
-    if isinstance(spec.stated.cost, RandomCost):
-        cost = "the mean" if spec.stated.cost.quantile is None else f"the {spec.stated.cost.quantile:g} quantile"
-        cost += " of the simulator's last output" if spec.simulated_cost else " of a function of the inputs"
-    return [*blocks, f"Cost: {cost}. Soft constraints: {len(spec.stated.soft_constraints)}."]
+    return [*blocks, f"Cost: {_cost(spec)}. Soft constraints: {len(spec.stated.soft_constraints)}."]
+
+
+def _role(spec: Specification, column: int) -> str:
+    if (variable := spec.stated.design.get(spec.input_names[column])) is None:
+        return "environment"
+    role = "design, {:g} to {:g}".format(*spec.law.ranges[column])
+    if sizes := catalogue_of(variable):
+        return f"{role} in {len(sizes)} sizes"
+    return f"{role}, log scale" if is_logarithmic(spec.space.bounds)[column] else role
+
+
+def _law(spec: Specification, column: int) -> str:
+    if column in spec.law.laws:
+        return repr(spec.law.laws[column])
+    return "constant" if column in spec.law.constants else "exact"
+
+
+def _target(spec: Specification, name: str) -> str:
+    if not (own := [target for target in spec.targets if target.name == name]):
+        return "its system's"
+    wanted = [f"pf {ndtr(-t.required):.3g} (index {t.required:.2f})" for t in own if t.required is not None]
+    return ", ".join([*wanted, *(f"a failure costs {t.price:g}" for t in own if t.price)]) or "none"
+
+
+def _cost(spec: Specification) -> str:
+    if (cost := spec.random_cost) is None:
+        return "a function of the design" if callable(spec.stated.cost) else f"{spec.stated.cost or 'none'}"
+    statistic = "the mean" if cost.quantile is None else f"the {cost.quantile:g} quantile"
+    return statistic + (" of the simulator's last output" if spec.simulated_cost else " of a function of the inputs")
 
 
 def limit_text(limits: Tensor) -> str:
@@ -63,7 +66,7 @@ def limit_text(limits: Tensor) -> str:
     return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
 
 
-def failure_of(output: Output) -> str:
+def _failure(output: Output) -> str:
     """When a constraint fails, in words."""
     sides = [(word, limits) for word, limits in (("below", output.lower), ("above", output.upper))]
     text = " or ".join(f"{word} {limit_text(limits)}" for word, limits in sides if limits.isfinite().any())

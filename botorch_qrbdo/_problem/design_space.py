@@ -12,6 +12,8 @@ from botorch_qrbdo._problem.definitions import DesignVariable, catalogue_of, ran
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._scales import from_unit, to_unit
 
+_STEEPEST = 1e6  # in typical spreads: a pole of a soft constraint must not overflow the search
+
 
 class DesignSpace:
     """Bounds, catalogues and soft constraints."""
@@ -58,26 +60,8 @@ class DesignSpace:
         return snapped
 
     def between_sizes(self, function: Callable[[Tensor], Tensor], designs: Tensor) -> Tensor:
-        """`function` (`D x n_d` to `D x k`) at `designs`, called at catalogue sizes only.
-
-        A price list has no entry between two sizes, so values there are interpolated over the
-        simplex of neighbouring sizes.
-        """
-        if not self.catalogues:
-            return function(designs)
-        corner, above, share = designs.clone(), designs.clone(), torch.full_like(designs, -1.0)
-        for column, sizes in self.catalogues.items():
-            cell = torch.searchsorted(sizes, designs[:, column].contiguous(), right=True).clamp(1, len(sizes) - 1)
-            corner[:, column], above[:, column] = sizes[cell - 1], sizes[cell]
-            share[:, column] = (designs[:, column] - sizes[cell - 1]) / (sizes[cell] - sizes[cell - 1])
-        shares, order = share.sort(descending=True)
-        total = previous = function(corner)
-        for step in range(len(self.catalogues)):
-            moved = order[:, step, None]
-            corner = corner.scatter(1, moved, above.gather(1, moved))
-            current = function(corner)
-            total, previous = total + shares[:, step, None] * (current - previous), current
-        return total
+        """`function` (`D x n_d` to `D x k`) at `designs`, called at catalogue sizes only."""
+        return between_sizes(self.catalogues, function, designs)
 
     def raw_soft(self, designs: Tensor) -> Tensor:
         """Soft constraints `D x n_s` at `designs` (`D x n_d`), as the user's functions give them."""
@@ -88,7 +72,30 @@ class DesignSpace:
         """Soft constraints `D x n_s` at `designs` (`D x n_d`), scaled to order one and met when <= 0."""
         if not self.soft_constraints:
             return self.raw_soft(designs)
-        return (self.between_sizes(self.raw_soft, designs) / self.soft_scale).clamp(-1e6, 1e6)
+        return (self.between_sizes(self.raw_soft, designs) / self.soft_scale).clamp(-_STEEPEST, _STEEPEST)
+
+
+def between_sizes(catalogues: Mapping[int, Tensor], function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """`function` (`D x d` to `D x k`) at `points`, called only with the sizes that `catalogues` lists by column.
+
+    A price list has no entry between two sizes, so values there are interpolated over the simplex of
+    neighbouring sizes.
+    """
+    if not catalogues:
+        return function(points)
+    corner, above, share = points.clone(), points.clone(), torch.full_like(points, -1.0)
+    for column, sizes in catalogues.items():
+        cell = torch.searchsorted(sizes, points[:, column].contiguous(), right=True).clamp(1, len(sizes) - 1)
+        corner[:, column], above[:, column] = sizes[cell - 1], sizes[cell]
+        share[:, column] = (points[:, column] - sizes[cell - 1]) / (sizes[cell] - sizes[cell - 1])
+    shares, order = share.sort(descending=True)
+    total = previous = function(corner)
+    for step in range(len(catalogues)):
+        moved = order[:, step, None]
+        corner = corner.scatter(1, moved, above.gather(1, moved))
+        current = function(corner)
+        total, previous = total + shares[:, step, None] * (current - previous), current
+    return total
 
 
 def typical_spread(values: Tensor) -> Tensor:

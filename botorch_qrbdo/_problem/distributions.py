@@ -19,7 +19,10 @@ from torch.special import log_ndtr, ndtri
 from botorch_qrbdo._checks import as_double, finite, ordered, positive
 
 _SMALLEST_TAIL = 1e-300
-_FEWEST_MEASURED, _END_PART = 8, 5  # a tail is continued with the slope of the last fifth, or of this many values
+_FEWEST_MEASURED = 8  # values that a tail's slope is fitted to
+_END_PART = 5  # of more data, the last fifth is used
+_BEYOND = np.linspace(0.05, 40, 800)  # normal scores past the data at which a tail is tabulated; float64 ends at 38
+_NEWTON_STEPS = 8  # for a Weibull shape: a fixed number, so that it is a smooth function of the cov
 _Law = TypeVar("_Law", bound=type[Any])
 
 
@@ -175,7 +178,7 @@ def _inverse_shape(cov: Tensor) -> Tensor:
     """One over the Weibull shape. Newton's method in torch keeps it differentiable."""
     target = torch.log1p(cov**2)
     inverse = target.sqrt()
-    for _ in range(8):
+    for _ in range(_NEWTON_STEPS):
         gap = torch.lgamma(1 + 2 * inverse) - 2 * torch.lgamma(1 + inverse) - target
         inverse = inverse - gap / (2 * (torch.digamma(1 + 2 * inverse) - torch.digamma(1 + inverse)))
     return inverse
@@ -247,7 +250,8 @@ class Truncated(Distribution):
 
     Args:
         law: The law before truncation, whose moments these are. It may be from SciPy or torch.
-        lower: The smallest value, in physical units. For a scatter, it does not move with the design.
+        lower: The smallest value, in physical units. For a scatter, it does not move with the design. For a discrete
+            law, put it between two possible values.
         upper: The largest value.
     """
 
@@ -311,15 +315,18 @@ class _Measured(Distribution):
         """Scores, and the values there."""
         values, n = self.data.sort().values.numpy(), len(self.data)
         scores = ndtri((torch.arange(n).double() + 0.625) / (n + 0.25)).numpy()  # Blom's positions
-        end, beyond = max(n // _END_PART, _FEWEST_MEASURED), np.linspace(0.05, 40, 800)
-        up = values[-1] + np.polyfit(scores[-end:], values[-end:], 1)[0].clip(0) * beyond
+        end = max(n // _END_PART, _FEWEST_MEASURED)
+
+        def rise(at: np.ndarray, heights: np.ndarray) -> np.ndarray:
+            return np.polyfit(at, heights, 1)[0].clip(0) * _BEYOND
+
+        up = values[-1] + rise(scores[-end:], values[-end:])
         if values[0] > 0:  # positive data stay positive
-            down = values[0] * np.exp(-np.polyfit(scores[:end], np.log(values[:end]), 1)[0].clip(0) * beyond)
-        else:
-            down = values[0] - np.polyfit(scores[:end], values[:end], 1)[0].clip(0) * beyond * (values[0] != 0)
-        return np.concatenate([scores[0] - beyond[::-1], scores, scores[-1] + beyond]), np.concatenate(
-            [down[::-1], values, up]
-        )
+            down = values[0] * np.exp(-rise(scores[:end], np.log(values[:end])))
+        else:  # and data that begin at zero stay there
+            down = values[0] - rise(scores[:end], values[:end]) * (values[0] != 0)
+        all_scores = np.concatenate([scores[0] - _BEYOND[::-1], scores, scores[-1] + _BEYOND])
+        return all_scores, np.concatenate([down[::-1], values, up])
 
     def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
         return as_double(np.interp(scores.cpu().numpy(), *self._curve)).to(scores)

@@ -1,10 +1,12 @@
 """A problem at one design, whose reliability is the question."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from torch import Tensor
 
 from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.doubts import never_varied
 from botorch_qrbdo._problem.specification import FIRST_LEVEL, Specification, box_radius, start_radius
 
 
@@ -29,7 +31,18 @@ def at_design(spec: Specification, design: Tensor) -> Specification:
     ]
     limits, radius = spec.stated.input_limits, box_radius([*targets, *spec.targets])
     start = spec.law.box(start_radius(targets), limits, design).bounds
-    return replace(spec, targets=targets, box=spec.law.box(radius, limits), start_bounds=start, design=design)
+    box, reached = spec.law.box(radius, limits), set(never_varied(spec.law, spec.box, spec.targets))
+    doubts = (*(doubt for doubt in spec.doubts if doubt not in reached), *_unlisted(spec, design))
+    return replace(spec, targets=targets, box=box, start_bounds=start, design=design, doubts=doubts)
+
+
+def _unlisted(spec: Specification, design: Tensor) -> Iterator[str]:
+    for column, sizes in spec.exact_catalogues.items():
+        if not sizes.isclose(design[column], atol=0).any():
+            yield (
+                f"{spec.input_names[column]!r} = {design[column]:g} is not in its catalogue, and the simulator runs "
+                "only at listed sizes, so no run can test this design. Add the size to values=."
+            )
 
 
 def is_optimization(spec: Specification) -> bool:

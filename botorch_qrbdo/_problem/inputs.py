@@ -16,7 +16,8 @@ from botorch_qrbdo._problem.definitions import DesignVariable, range_of
 from botorch_qrbdo._problem.distributions import Distribution, as_distribution, is_constant_input
 from botorch_qrbdo._tables import Table, as_html
 
-_SUPPORT_SCORES, _ATOM_SCORES = torch.linspace(-7, 7, 28_001).double(), torch.linspace(-3, 3, 601).double()
+_SUPPORT_SCORES = torch.linspace(-7, 7, 28_001).double()  # at which possible values are listed, as far as any box
+_ATOM_SCORES = torch.linspace(-3, 3, 601).double()  # at which a law is searched for repeated values
 _ROUNDING = 1e-6  # of a correlation matrix computed in float32
 
 

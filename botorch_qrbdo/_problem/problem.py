@@ -54,7 +54,8 @@ class Problem:
             Gaussian copula, that is of the inputs' normal scores; for normal inputs, Pearson's.
         input_limits: `(lower, upper)` by name, with `None` for an open end. They narrow the augmented
             space, which no simulator call leaves, and do not change the laws.
-        units: Labels by name, for what takes no `unit=` of its own: SciPy laws, constants, and `"cost"`.
+        units: Labels by name, for what takes no `unit=` of its own: SciPy laws, measured values, constants,
+            systems, and `"cost"`.
 
     Attributes:
         input_names: The `s` inputs' names.

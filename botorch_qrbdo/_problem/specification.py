@@ -24,7 +24,14 @@ from botorch_qrbdo._problem.definitions import (
 )
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import Truncated, as_distribution, is_constant_input
-from botorch_qrbdo._problem.doubts import beyond_the_data, doubted_laws, doubted_soft_constraints, doubted_targets
+from botorch_qrbdo._problem.doubts import (
+    beyond_the_data,
+    doubted_cuts,
+    doubted_laws,
+    doubted_soft_constraints,
+    doubted_targets,
+    never_varied,
+)
 from botorch_qrbdo._problem.fields import Layout
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
@@ -147,10 +154,10 @@ class Specification:
         return linear_on(~torch.nn.functional.pad(logarithmic, (0, len(self.stated.environment))), bounds)
 
     def label(self, name: str) -> str:
-        """The name of an input, a constraint or the cost, with its unit if it has one."""
+        """The name of an input, a constraint, a system or the cost, with its unit if it has one."""
         part = (self.stated.design | self.stated.constraints | self.stated.environment).get(name)
-        unit = self.stated.units.get(name) or getattr(part.law if isinstance(part, Truncated) else part, "unit", None)
-        return f"{name} [{unit}]" if isinstance(unit, str) and unit else name
+        unit = self.stated.units.get(name) or _unit_of(part)
+        return f"{name} [{unit}]" if unit else name
 
     @property
     def n_varying(self) -> int:
@@ -163,15 +170,27 @@ class Specification:
         unit[:, varies] = latin_hypercube(n, self.n_varying, seed)
         return self.runnable(from_unit(unit, self.framed(self.start_bounds)))
 
+    @property
+    def exact_catalogues(self) -> dict[int, Tensor]:
+        """The sizes of the catalogue variables that do not scatter, by column. The simulator gets no others."""
+        return {column: sizes for column, sizes in self.space.catalogues.items() if column not in self.law.laws}
+
     def runnable(self, X: Tensor) -> Tensor:
         """The nearest inputs (`... x s`) within the augmented space, the laws' supports and exact catalogues."""
         lower, upper = self.box.bounds.to(X)
         X = X.clamp(lower, upper)
-        exact = {column: sizes for column, sizes in self.space.catalogues.items() if column not in self.law.laws}
-        for column, possible in (exact | self.law.supports).items():
+        for column, possible in (self.exact_catalogues | self.law.supports).items():
             values = possible.to(X)[(possible.to(X) >= lower[column]) & (possible.to(X) <= upper[column])]
             X[..., column] = values[torch.bucketize(X[..., column].contiguous(), (values[1:] + values[:-1]) / 2)]
         return X
+
+
+def _unit_of(part: Any) -> str | None:
+    if isinstance(part, DesignVariable):
+        return part.unit or _unit_of(part.scatter)
+    if isinstance(part, Truncated):
+        return _unit_of(part.law)
+    return unit if isinstance(unit := getattr(part, "unit", None), str) else None
 
 
 def start_radius(targets: Sequence[Target]) -> float:
@@ -211,6 +230,8 @@ def specify(stated: Statement) -> Specification:
         cost=_cheap_cost(stated, law, space),
         doubts=(
             *doubted_laws(law, box, stated.input_limits),
+            *doubted_cuts(law),
+            *never_varied(law, box, targets),
             *doubted_targets(targets),
             *beyond_the_data(law, {t.name: t.required for t in targets if t.required is not None}),
             *doubted_soft_constraints(space),
@@ -249,7 +270,7 @@ def _check_parts(stated: Statement, names: Sequence[str]) -> None:
             if not is_constant_input(law):
                 as_distribution(law).check(None)
     for name in stated.units.keys() - {*names, "cost"}:
-        raise ValueError(f"units: {name!r} is no input, no constraint and not the cost")
+        raise ValueError(f"units: {name!r} is no input, constraint or system, and not the cost")
     with naming("cost"):
         check_cost(stated.cost)
 
