@@ -2,9 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from support import Counted, reserve, solve, tie, tie_index
 
+import botorch_qrbdo as qr
 from botorch_qrbdo import analysis, test_problems
 
 
@@ -30,6 +31,13 @@ def test_importances_are_forms_for_a_linear_limit_state(result):
     assert analysis.input_importance(result) == {
         "reserve": pytest.approx({"load": load, "strength": 1 - load}, abs=0.02)
     }
+
+
+def test_a_discrete_input_is_as_important_as_its_variance():
+    problem = tie(environment={"trucks": stats.binom(40, 0.5), "strength": qr.Normal(mean=300, std=20)})
+    result = solve(problem, lambda area, trucks, strength: area * strength - 800 - 10 * trucks)
+    trucks = 1000 / (1000 + (20 * result.design.item()) ** 2)
+    assert analysis.input_importance(result)["reserve"]["trucks"] == pytest.approx(trucks, abs=0.02)
 
 
 def test_the_column_gives_its_true_importances_and_deterministic_optimum():
@@ -72,3 +80,27 @@ def test_brute_force_finds_the_true_optimum(name):
     assert found.n_calls > 10_000
     assert found.cost == pytest.approx(benchmark.best_cost, rel=0.004)
     assert abs(benchmark.index_error(found.design)) < 0.03
+
+
+@pytest.mark.parametrize(("limits", "reason"), [((None, 1150), "unverified"), ((900, 1400), "converged")])
+def test_brute_force_does_not_trust_a_limit_state_beyond_input_limits(limits, reason):
+    found = analysis.brute_force(tie(input_limits={"load": limits}), reserve, tolerance=0.1)
+    assert found.stop_reason == reason
+    assert (tie_index(found.design) == pytest.approx(2, abs=0.05)) == found.converged
+    assert any("beyond input_limits" in warning for warning in found.warnings) != found.converged
+
+
+def test_brute_force_runs_only_listed_sizes():
+    sizes, simulator = [3.1, 4.0, 4.3, 4.9], Counted()
+    found = analysis.brute_force(tie(design={"area": qr.DesignVariable(values=sizes)}), simulator, tolerance=0.1)
+    assert found.design.tolist() == [4.3]
+    assert {row[0] for row in simulator.rows} <= set(sizes)
+
+
+def test_brute_force_gives_floats_to_a_simulator_that_refuses_columns():
+    def simulator(area, load):
+        assert isinstance(load, float)
+        return 300 * area - load
+
+    found = analysis.brute_force(tie(environment={"load": qr.Normal(mean=1000, std=100)}), simulator, tolerance=0.2)
+    assert found.cost == pytest.approx(4, rel=0.005)

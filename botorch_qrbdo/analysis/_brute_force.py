@@ -1,5 +1,6 @@
 """The same quantile-based search on the true model, for simulators that are cheap."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessor, checked_tolerance
+from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessment, Assessor, checked_tolerance
 from botorch_qrbdo._assessment.exact import nearest_if_impossible
 from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
 from botorch_qrbdo._assessment.verdict import judge_constraints
@@ -25,8 +26,10 @@ from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._threads import serial_blas
 from botorch_qrbdo.analysis._true_model import TrueModel
 
-_STARTS = 4
+_STARTS = 4  # of local searches, from the survey
 _TAIL_CALLS = 32  # at each target's limit, to see whether runs there give only a side
+_MOST_TAIL_CALLS = 4 * _TAIL_CALLS  # as a surrogate may be fitted to them
+_MOST_OUTSIDE = 0.05  # of a limit state beyond input_limits: outputs stop changing there, which hides failures
 
 
 @serial_blas()
@@ -43,6 +46,7 @@ def brute_force(
     """Solve `problem` on the simulator itself, by CMA-ES and gradient search from several starts.
 
     It takes millions of calls, in blocks of thousands of rows, and does not keep them: `X` and `Y` are empty.
+    No call crosses `input_limits`, so the result is `unverified` if they cut into a limit state.
 
     Args:
         problem: What to solve.
@@ -81,26 +85,39 @@ def _search(spec: Specification, truth: TrueModel, start: Tensor | None, toleran
     starts = [evolve(best, NO_OPTIMISM, rng), *survey.likeliest(_STARTS, [best.design])]
     best = min([best, *(settle(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
     best, _ = find_best(assessor, best.design, rng, final=True)
-    if truth.learn_censoring(
-        torch.cat([s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics])[: 4 * _TAIL_CALLS]
-    ):
+    tails = torch.cat([s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics])
+    if truth.learn_censoring(tails[:_MOST_TAIL_CALLS]):
         best, _ = find_best(replace(assessor, margins=truth.margins), best.design, rng, final=True)
     constraints = judge_constraints(best)
-    doubts = tuple(doubt.text for doubt in of_cost(best))
-    met = all(result.verdict in ("met", "in system", "no target") for result in constraints.values())
+    doubts = (*(doubt.text for doubt in of_cost(best)), *_beyond_limits(best, truth.reach))
+    if best.violation() > 0:
+        reason = "infeasible"
+    elif doubts:
+        reason = "unverified"
+    else:
+        reason = "stalled" if any(c.verdict in ("violated", "uncertain") for c in constraints.values()) else "converged"
     return {
         "design": best.design,
         "cost": best.cost,
         "constraints": constraints,
-        "stop_reason": "infeasible"
-        if best.violation() > 0
-        else "unverified"
-        if doubts
-        else "converged"
-        if met
-        else "stalled",
+        "stop_reason": reason,
         "cost_bounds": cost_bounds(best, constraints),
         "warnings": doubts,
         "model": None,
         "_assessment": best,
     }
+
+
+def _beyond_limits(best: Assessment, reach: Tensor) -> Iterator[str]:
+    """Targets whose quantiles lie where the simulator may not run. An inactive one may only look so."""
+    spec = best.assessor.spec
+    limited = [spec.input_names.index(name) for name in spec.stated.input_limits]
+    for statistic, estimate in zip(best.statistics, best.estimates, strict=True):
+        X = estimate.band.sample.at(best.design)
+        share = float(estimate.band.shares[~X.isclose(X.clamp(*reach), atol=0)[:, limited].all(-1)].sum())
+        if share > _MOST_OUTSIDE:
+            yield (
+                f"{share:.0%} of the failures of {statistic.target.name!r} begin beyond input_limits, where the "
+                "simulator was run at the limits instead, so the true probability may be higher. Widen them, or use "
+                "a Truncated law if such inputs cannot occur."
+            )

@@ -14,10 +14,13 @@ from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
 
-_SAMPLES, _STARTS = 4096, 8
+_SAMPLES, _STARTS = 4096, 8  # in the tail, and the most of them that a search starts from
 _APART = 1.0  # in normal score: nearer points belong to one failure region
 _FARTHER = 1.0  # in index: a point this much beyond the nearest adds a few per cent at most
-_STEP = 1e-4
+_STEP = 1e-4  # in normal score, for a gradient
+_SAME_REGION = 0.9  # of the way to a point's tangent plane: short of it, as a limit state may curve inward
+_ZERO_MEAN = 1e-3  # in standard deviations: a smaller mean is sampling error
+_SHORT = 0.01  # in index: how far short of the limit state a search may end
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,10 +64,10 @@ def _points(design: Assessment, statistic: Reliability) -> list[DesignPoint]:
         if all((point - other).norm() > _APART for other in found):
             found.append(point)
         # What lies beyond its tangent plane belongs to the same region.
-        crossed = crossed[1:][crossed[1:] @ point < 0.9 * point @ point]
+        crossed = crossed[1:][crossed[1:] @ point < _SAME_REGION * point @ point]
     found.sort(key=lambda point: float(point.norm()))
     sample = spec.sampler(4 * _SAMPLES, 0)(design.design)
-    means = sample.mean(0).where(sample.mean(0).abs() > 1e-3 * sample.std(0), torch.nan)
+    means = sample.mean(0).where(sample.mean(0).abs() > _ZERO_MEAN * sample.std(0), torch.nan)
     return [
         DesignPoint(
             inputs=dict(zip(spec.input_names, (x := inputs(point[None])[0]).tolist(), strict=True)),
@@ -88,4 +91,4 @@ def _nearest(margin: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     end = torch.from_numpy(
         minimize(lambda u: (u @ u / 2, u), start.numpy(), jac=True, method="SLSQP", constraints=constraint).x
     )
-    return end if end.norm() <= start.norm() and margin(end[None]) > -0.01 else start
+    return end if end.norm() <= start.norm() and margin(end[None]) > -_SHORT else start

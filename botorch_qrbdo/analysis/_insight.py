@@ -11,10 +11,16 @@ from botorch_qrbdo._assessment.optimum import find_best, local_optimum
 from botorch_qrbdo._checks import finite
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.definitions import target_index
+from botorch_qrbdo._problem.distributions import Distribution, normal_cdf
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
+
+USUAL_SHIFTS = (-0.5, -0.25, 0.0, 0.25, 0.5)  # in index: farther from its target, a study has few runs
+_MEAN_SAMPLES = 1024
+_AT_THE_LIMIT = 0.01  # in index: a search ends this near to a limit that holds it back
+_STEP = 0.01  # in normal score, either way, for a derivative
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,11 +67,11 @@ def _check_optimized(result: Result) -> None:
 
 @serial_blas()
 def deterministic_optimum(result: Result) -> Alternative:
-    """The cheapest design if every random input were at its mean. Its extra cost is the price of reliability."""
+    """The cheapest design if every random input were at its mean. What the result costs more is the price of safety."""
     assessment, problem = assessment_of(result), result.problem
     _check_optimized(result)
     assessor, space = assessment.assessor, spec_of(problem).space
-    sampler = problem.sampler(1024, seed=0)
+    sampler = problem.sampler(_MEAN_SAMPLES, seed=0)
 
     def at_means(designs: Tensor) -> Tensor:
         return sampler(designs).mean(-2)
@@ -85,12 +91,14 @@ def deterministic_optimum(result: Result) -> Alternative:
 
     design, feasible = local_optimum(space, search_functions, result.design)
     predictions = [statistic.predict(at_means(design)[None]) for statistic in assessment.statistics]
-    spread = max((Z95 * float(sigma) for value, sigma, _ in predictions if value + Z95 * sigma > -0.01), default=0.0)
-    return Alternative(design=design, cost=float(cost(design[None])), feasible=feasible, spread=spread)
+    spreads = [Z95 * float(sigma) for value, sigma, _ in predictions if value + Z95 * sigma > -_AT_THE_LIMIT]
+    return Alternative(
+        design=design, cost=float(cost(design[None])), feasible=feasible, spread=max(spreads, default=0.0)
+    )
 
 
 @serial_blas()
-def cost_of_index(result: Result, shifts: Sequence[float] = (-0.5, -0.25, 0.0, 0.25, 0.5)) -> dict[float, Alternative]:
+def cost_of_index(result: Result, shifts: Sequence[float] = USUAL_SHIFTS) -> dict[float, Alternative]:
     """The optimum when every target index is raised by each of `shifts` (lowered, if negative), by shift."""
     _check_optimized(result)
     assessor, alternatives = assessment_of(result).assessor, {}
@@ -117,7 +125,7 @@ def input_importance(result: Result) -> dict[str, dict[str, float]]:
 
     A share is the squared derivative of the margin in that input's normal score, averaged over the limit state
     where failures occur; the shares sum to one. For a flat limit state and independent inputs they are FORM's
-    importance factors.
+    importance factors. For a discrete input, the derivative is the slope between the neighbouring values.
     """
     assessment, law = assessment_of(result), spec_of(result.problem).law
     design, importance = assessment.design, {}
@@ -126,15 +134,27 @@ def input_importance(result: Result) -> dict[str, dict[str, float]]:
         X = band.sample.at(design)
         derivatives = []
         for column, marginal in law.laws.items():
-            mean = design[column] if column < len(design) else None
-            scores, moved = marginal.scores_of(X[:, column], mean), X.repeat(2, 1, 1)
-            moved[..., column] = marginal.values_at(scores + X.new_tensor([[-0.01], [0.01]]), mean)
-            derivatives.append(statistic.responses(moved).diff(dim=0)[0])
+            moved = X.repeat(2, 1, 1)
+            if column in law.supports:
+                moved[..., column], width = _neighbours(marginal, law.supports[column], X[:, column])
+            else:
+                mean = design[column] if column < len(design) else None
+                scores = marginal.scores_of(X[:, column], mean) + X.new_tensor([[-_STEP], [_STEP]])
+                moved[..., column], width = marginal.values_at(scores, mean), X.new_tensor(2 * _STEP)
+            derivatives.append(statistic.responses(moved).diff(dim=0)[0] / width)
         squares = torch.stack(derivatives, -1).square()
         shares = band.shares @ (squares / squares.sum(-1, keepdim=True).clamp_min(1e-300))
         named = zip((law.names[column] for column in law.laws), shares.tolist(), strict=True)
         importance[statistic.target.name] = dict(sorted(named, key=lambda item: -item[1]))
     return importance
+
+
+def _neighbours(law: Distribution, possible: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The `possible` values (`2 x N`) on either side of `values` (`N`), and how far apart (`N`) their scores are."""
+    up_to = normal_cdf(law.scores_of(possible))
+    middles = torch.special.ndtri((up_to + torch.cat([up_to.new_zeros(1), up_to[:-1]])) / 2)
+    places = (torch.bucketize(values.contiguous(), possible) + torch.tensor([[-1], [1]])).clamp(0, len(possible) - 1)
+    return possible[places], middles[places].diff(dim=0)[0].nan_to_num(torch.inf).clamp_min(1e-12)
 
 
 def leave_one_out(result: Result) -> LeaveOneOut:

@@ -13,6 +13,7 @@ from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._models.censoring import ABOVE, BELOW
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.predictors import Outputs, Predictor, predictor_for
+from botorch_qrbdo._problem.design_space import between_sizes
 from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Collapse, Evidence, Run
@@ -28,12 +29,15 @@ class TrueModel(Predictor):
 
     A quantile is an average over neighbouring ranks, so it needs values on both sides of the limit. Where the
     simulator gives only a side, a surrogate supplies the value, and the simulator still decides the side.
+
+    Attributes:
+        reach: `2 x s`. Inputs beyond it are run at its edge.
     """
 
     def __init__(self, spec: Specification, simulator: Simulator, bar: tqdm) -> None:
         self._bar = bar
         self._spec, self._caller, self._vectorized, self.n_calls = spec, caller_for(spec, simulator), True, 0
-        self._reach = spec.law.box(max(3.0, *(t.beta for t in spec.targets)) + _REACH, spec.stated.input_limits).bounds
+        self.reach = spec.law.box(max(3.0, *(t.beta for t in spec.targets)) + _REACH, spec.stated.input_limits).bounds
         self._X = spec.initial_design(_TYPICAL, seed=0)
         self._Y = self._outputs(self._X)
         self._filler: Surrogate | None = None
@@ -49,7 +53,7 @@ class TrueModel(Predictor):
 
     def learn_censoring(self, X: Tensor) -> bool:
         """Look at `X` (`k x s`) too. Returns whether any run so far gave only a side."""
-        self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, self._outputs(X.clamp(*self._reach))])
+        self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, self._outputs(X.clamp(*self.reach))])
         Y = self._Y.where(self._Y.isfinite().all(-1, keepdim=True), torch.nan)
         if not (Y.isnan().any() or find_censoring(self._spec, self._X, Y).marks.isfinite().any()):
             return False
@@ -71,7 +75,7 @@ class TrueModel(Predictor):
         self._bar.update(len(rows))
         try:
             if named is None and len(rows):
-                return as_outputs(spec, self._caller.simulator(rows), len(rows))
+                return as_outputs(spec, self._caller.simulator(rows.clone()), len(rows))
             if named is not None and self._vectorized and len(rows):
                 if (outputs := self._by_columns(rows)) is not None:
                     return outputs
@@ -89,7 +93,9 @@ class TrueModel(Predictor):
             if type(returned) in (list, tuple):
                 returned = np.column_stack(returned)
             outputs = as_outputs(self._spec, returned, len(rows))
-        except (IndexError, TypeError, ValueError):
+        except Collapse:
+            raise
+        except Exception:  # It was written for floats. A fault of its own shows again row by row.
             return None
         # A sum or a norm over all rows would give the right shape and wrong values.
         return outputs if outputs[:1].allclose(self._one(rows[0].tolist()), 1e-9, 0, equal_nan=True) else None
@@ -105,10 +111,17 @@ class TrueModel(Predictor):
         return (signs * (signs * guesses).maximum(signs * past)).where(lost | penalized, safe)
 
     def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
-        rows, columns = X.reshape(-1, X.shape[-1]).clamp(*self._reach), torch.as_tensor(outputs, dtype=torch.long)
-        blocks = rows.split(max(_ELEMENTS // len(self._past), 1))
-        Y = torch.cat([self._outputs(block.contiguous())[:, columns] for block in blocks])
-        return self._filled(rows, Y, columns).reshape(*X.shape[:-1], len(columns))
+        rows, columns = X.reshape(-1, X.shape[-1]).clamp(*self.reach), torch.as_tensor(outputs, dtype=torch.long)
+        unlisted = {
+            k: sizes for k, sizes in self._spec.exact_catalogues.items() if not torch.isin(rows[:, k], sizes).all()
+        }
+
+        def at(points: Tensor) -> Tensor:
+            blocks = points.split(max(_ELEMENTS // len(self._past), 1))
+            Y = torch.cat([self._outputs(block.contiguous())[:, columns] for block in blocks])
+            return self._filled(points, Y, columns)
+
+        return between_sizes(unlisted, at, rows).reshape(*X.shape[:-1], len(columns))
 
     def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
         Y = self.mean(X, outputs)
