@@ -21,7 +21,7 @@ from botorch_qrbdo._study.result import Result, headline, tables
 from botorch_qrbdo._tables import Table, as_html
 from botorch_qrbdo.analysis import design_points
 from botorch_qrbdo.plots._canvas import detached_figure
-from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint
+from botorch_qrbdo.plots._choices import NothingToPlot, governing
 
 __all__ = ["write_html"]
 
@@ -116,11 +116,10 @@ def _tolerance(result: Result) -> list[str]:
 
 
 def _design_points(result: Result) -> list[str | Table]:
-    if result.model is None or not (
-        found := {name: points for name, points in design_points(result).items() if points}
-    ):
-        return []
+    found = {} if result.model is None else design_points(result)
     columns = [(f"{name}, index {point.index:.2f}", point) for name, points in found.items() for point in points]
+    if not columns:
+        return []
     rows = [
         (
             spec_of(result.problem).label(name),
@@ -160,8 +159,7 @@ def _versions() -> Iterator[tuple[str, str]]:
 
 def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]:
     """The design first, then what it would take to change it, then the evidence behind it."""
-    active = [name for name, c in result.constraints.items() if c.active and c.verdict != "in system"]
-    for name in active or [chosen_constraint(result, None)]:
+    for name in governing(result):
         yield (
             partial(views.output_distribution, constraint=name),
             f"How {name} scatters at the final design. Its quantile must be on the safe side.",
@@ -181,7 +179,7 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
     )
     yield views.leave_one_out, "Each run predicted from the others. About one in twenty should be outside."
     yield views.cost_history, "The cost of each design checked, as judged at the time."
-    yield (views.spread_history, "The uncertainty at each step. Runs narrow it to the threshold.")
+    yield views.spread_history, "The uncertainty at each step. Runs narrow it to the threshold."
 
 
 def _gallery(result: Result) -> str:

@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 import torch
+from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
@@ -281,3 +282,74 @@ def test_units_reach_tables_axes_and_the_report(tmp_path):
     assert all(
         label in page for label in ("w [mm]", "load [kN]", "cost [kg]", "reserve [&lt;MPa&gt;]", "tolerance of 0.05")
     )
+
+
+@pytest.fixture(scope="module")
+def bar():
+    """Its stress has a pole near the edge of a range. Only `width` and `height` matter and are off their bounds."""
+    problem = qr.Problem(
+        design={
+            "idle": qr.DesignVariable(0, 1),
+            "grade": qr.DesignVariable(0.001, 0.01),
+            "frozen": qr.DesignVariable(8, 8),
+            "width": qr.DesignVariable(0.1, 12, unit="mm"),
+            "height": qr.DesignVariable(1, 12, unit="cm"),
+        },
+        environment={"load": qr.LogNormal(mean=10, cov=0.1, unit="kN")},
+        cost=lambda idle, width, height: (idle - 0.5) ** 2 + width + height,
+        constraints={"stress": qr.Constraint(upper=100, beta=2, unit="MPa")},
+        units={"cost": "kg"},
+    )
+    return qr.minimize(problem, lambda X: X[:, 5] / X[:, [1, 3, 4]].prod(-1), seed=0, progress=False)
+
+
+def test_by_default_plots_are_along_variables_that_matter_and_are_off_their_bounds(bar):
+    assert bar.on_bounds["grade"] == "upper"
+    assert "idle" not in bar.on_bounds
+    ax = draw(plots.design_slice, bar, resolution=5)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("width [mm]", "height [cm]")
+    assert {"stress", "cost [kg]"} <= set(legend(ax))
+    for (low, high), value in zip((ax.get_xlim(), ax.get_ylim()), bar.design[3:], strict=True):
+        assert 0.6 * value < low < value < high < 1.4 * value
+
+
+@pytest.mark.parametrize(("zoom", "span"), [(True, 100), (False, 1500)])
+def test_a_profile_shows_the_crossing_beside_a_pole(bar, zoom, span):
+    ax = draw(plots.quantile_profile, bar, "width", resolution=9, zoom=zoom)
+    quantiles, (bottom, top) = ax.lines[0].get_ydata(), ax.get_ylim()
+    assert quantiles.min() < 100 < quantiles.max()
+    assert bottom < 100 < top < bottom + span
+
+
+def test_the_safe_side_is_blue_and_the_failing_side_red(bar):
+    ax = draw(plots.augmented_slice, bar, "width", "load", resolution=21)
+    (filled,) = (c for c in ax.collections if isinstance(c, ContourSet) and c.filled)
+    width = float(bar.design[3])
+
+    def redness(point):
+        bands = zip(filled.get_paths(), filled.get_facecolor(), strict=True)
+        return next(red - blue for band, (red, _, blue, _) in bands if len(band) and band.contains_point(point))
+
+    assert redness((2 * width, 9)) < -0.1 < 0.1 < redness((width / 2, 12))
+
+
+def test_axes_carry_units(bar):
+    ax = draw(plots.augmented_slice, bar, "width", "load", resolution=5)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("width [mm]", "load [kN]")
+    assert draw(plots.output_distribution, bar).get_xlabel() == "stress [MPa]"
+    assert draw(plots.leave_one_out, bar, "stress").get_xlabel() == "stress [MPa], simulated"
+    assert draw(plots.cost_history, bar).get_ylabel() == "cost [kg]"
+
+
+def test_what_has_only_one_value_is_no_axis(tmp_path):
+    frozen = linear_problem(
+        design={"w": qr.DesignVariable(0, 6), "h": qr.DesignVariable(1, 1)},
+        constraints={"reserve": qr.Constraint(lower=1, beta=2)},
+    )
+    result = qr.minimize(frozen, reserve, seed=0, progress=False)
+    assert draw(plots.design_slice, result, resolution=3).get_ylabel() == "cost"
+    with pytest.raises(ValueError, match="'h' has only one value"):
+        plots.quantile_profile(result, "h")
+    single = qr.Problem(environment={"load": qr.Normal(mean=5, std=1), "size": 7}, constraints=frozen.constraints)
+    result = qr.reliability(single, lambda load, size: 2 + size - load, seed=0, progress=False)
+    assert "needs two inputs that vary" in qr.report.write_html(result, tmp_path / "report.html").read_text()

@@ -29,7 +29,8 @@ LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--"}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _FIGURE = {"figsize": (7.2, 5.4), "layout": "constrained"}
-_LEGEND_CHARACTERS = 100
+_LEGEND_CHARACTERS = 100  # that fit across the figure
+_WIDE_RATIO = 30  # of the largest value to the smallest, which a linear axis then draws as zero
 
 
 def _matplotlib(module: str) -> ModuleType:
@@ -46,7 +47,7 @@ def detached_figure() -> Figure:
 
 def spans_decades(values: Any) -> bool:
     """Whether `values` are positive, and so far apart that they need a logarithmic scale."""
-    return bool(0 < 30 * min(values) < max(values))
+    return bool(0 < _WIDE_RATIO * min(values) < max(values))
 
 
 class Canvas:

@@ -1,13 +1,20 @@
 """What a plot shows: the names that the user asks for, or else those that matter most."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._study.result import Result
 
 
 class NothingToPlot(ValueError):
     """The request is sound, but this result holds no data for it."""
+
+
+def check_optimized(result: Result) -> None:
+    """Refuse the result of a single design's reliability."""
+    if spec_of(result.problem).design is not None:
+        raise NothingToPlot("plots across designs need an optimization")
 
 
 def position(kind: str, name: str, names: Iterable[str]) -> int:
@@ -31,12 +38,22 @@ def chosen_constraint(result: Result, name: str | None, among: Collection[str] =
     return min(spare, key=spare.__getitem__)
 
 
-def chosen_pair(kind: str, x: str | None, y: str | None, names: Iterable[str], ranked: list[int]) -> list[int]:
-    """The places of `x` and `y` among `names`. The first of `ranked` stand in for those not given."""
-    known = list(names)
-    given = [None if name is None else position(kind, name, known) for name in (x, y)]
-    if x is not None and x == y:
-        raise ValueError(f"x and y must be two different {kind}, got {x!r} twice")
+def governing(result: Result) -> list[str]:
+    """The active constraints and systems, or else the one with the least index to spare."""
+    active = [name for name, c in result.constraints.items() if c.active and c.verdict != "in system"]
+    return active or [chosen_constraint(result, None)]
+
+
+def chosen_axes(kind: str, wanted: Sequence[str | None], names: Sequence[str], ranked: list[int]) -> list[int]:
+    """The places among `names` of those `wanted`. Of the `ranked`, which are all that vary, the first fill the gaps.
+
+    With too few that vary, there are fewer axes.
+    """
+    given = [None if name is None else position(kind, name, names) for name in wanted]
+    for name, column in zip(wanted, given, strict=True):
+        if column is not None and given.count(column) > 1:
+            raise ValueError(f"x and y must be two different {kind}, got {name!r} twice")
+        if column is not None and column not in ranked:
+            raise ValueError(f"{name!r} has only one value, so there is nothing to plot along it")
     spare = sorted([column for column in ranked if column not in given][: given.count(None)])
-    # With a single name there is no spare one for y.
-    return [spare.pop(0) if column is None else column for column in given[: max(len(known), 1 + bool(y))]]
+    return [spare.pop(0) if column is None else column for column in given if column is not None or spare]

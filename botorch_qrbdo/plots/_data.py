@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.hot_spots import HotSpots
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._problem.definitions import Target, target_index
+from botorch_qrbdo._problem.definitions import TARGET_RANGE, Target
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Z95, Estimate
@@ -20,15 +20,18 @@ from botorch_qrbdo._scales import from_unit
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
 from botorch_qrbdo.analysis import _insight
-from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint
+from botorch_qrbdo.plots._choices import NothingToPlot, check_optimized, governing
 
 _SIDES = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64)
-_SAMPLES = 32768
-_BINS = 56
+_SAMPLES, _BINS = 32768, 56  # of a histogram: hundreds to a bin, so that it looks smooth
+_LEAST_REACH, _PAST_QUANTILE = 3.3, 1.2  # in index: a histogram spans 99.9 % at least, and goes on past the quantile
 _WINDOW = 2.5  # in index, either way
 _SLIGHT = 0.05  # of the largest effect: a variable with less is no better to plot than one on its bound
 _FEW_SIZES = 12  # a catalogue that a profile shows whole
-_STEP, _NEARBY_SAMPLES = 1e-4, 512
+_STEP = 1e-4  # of a design variable's range, for a slope
+_INPUT_STEP = 0.05  # of an input's range, either way: wide enough to see past a ripple
+_NEARBY_SAMPLES, _REMOTE_SAMPLES = 512, 64  # for each design of a grid; few where no contour will be drawn
+_DESIGNS_AT_ONCE = 32  # which bounds the memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,9 +144,9 @@ def requirement(result: Result, name: str) -> Requirement:
 @serial_blas()
 @torch.no_grad()
 def inputs_by_effect(result: Result, name: str) -> list[int]:
-    """The inputs' columns, led by the one whose range moves constraint `name` most near the final design."""
+    """The columns of the inputs that vary, led by the one whose range moves `name` most near the final design."""
     statistic, (lower, upper) = _statistic(result, name), result.problem.augmented_space.bounds
-    steps = torch.diag(0.05 * (upper - lower))
+    steps = torch.diag(_INPUT_STEP * (upper - lower))
     X = _failure_point(statistic, result.design) + torch.stack([-steps, steps])
     effects = statistic.responses(X.clamp(lower, upper)).diff(dim=0)[0].abs()
     return [
@@ -154,48 +157,37 @@ def inputs_by_effect(result: Result, name: str) -> list[int]:
 @serial_blas()
 @torch.no_grad()
 def _index_slopes(result: Result, names: Sequence[str]) -> Tensor:
-    """The size of each index's change (`len(names) x n_d`) over each design variable's range, at the final slope."""
-    if (spec := spec_of(result.problem)).design is not None:
-        raise NothingToPlot("plots across designs need an optimization")
-    unit = spec.space.to_unit(result.design)
-    moved = spec.space.from_unit(unit + torch.diag(torch.where(unit > 0.5, -_STEP, _STEP)))
-    statistics = [_statistic(result, name) for name in names]
-    return torch.stack(
-        [
-            s.near(torch.cat([result.design[None], moved])).sub(s.near(result.design[None]))[1:].abs()
-            / _STEP
-            / s.estimate().unit
-            for s in statistics
-        ]
-    )
+    """The largest change (`n_d`) of an index of `names` over each design variable's range, at the final slope."""
+    check_optimized(result)
+    space = spec_of(result.problem).space
+    unit = space.to_unit(result.design)
+    moved = space.from_unit(unit + torch.diag(torch.where(unit > 0.5, -_STEP, _STEP)))
+    slopes = []
+    for statistic in (_statistic(result, name) for name in names):
+        quantiles = statistic.near(torch.cat([result.design[None], moved]))
+        slopes.append((quantiles[1:] - quantiles[0]).abs() / _STEP / statistic.estimate().unit)
+    return torch.stack(slopes).amax(0)
 
 
-def _active(result: Result) -> list[str]:
-    return [name for name, c in result.constraints.items() if c.active and c.verdict != "in system"]
-
-
-def variables_by_effect(result: Result, name: str | None = None) -> list[int]:
-    """The design variables' columns: those off their bounds first, then by their effect on `name` or what is active."""
-    effects = _index_slopes(result, [name] if name else _active(result) or [chosen_constraint(result, None)]).amax(0)
+def variables_by_effect(result: Result, names: Sequence[str]) -> list[int]:
+    """The columns of the design variables that are not frozen: off their bounds first, then by effect on `names`."""
+    effects, (lower, upper) = _index_slopes(result, names), result.problem.design_bounds
+    if not (columns := (upper > lower).nonzero()[:, 0].tolist()):
+        raise NothingToPlot("plots across designs need a design variable that is not frozen")
     matters = (effects > _SLIGHT * effects.max()).tolist()
     free = [variable not in result.on_bounds for variable in result.problem.design]
-    return sorted(range(len(effects)), key=lambda k: (not (matters[k] and free[k]), -effects[k]))
+    return sorted(columns, key=lambda k: (not (matters[k] and free[k]), -effects[k]))
 
 
-def window(result: Result, names: Sequence[str] = ()) -> Tensor:
+def _window(result: Result, names: Sequence[str]) -> Tensor:
     """Bounds (`2 x n_d`) around the final design, within which the indices of `names` change by a few units."""
-    space = spec_of(result.problem).space
-    slopes = _index_slopes(result, names or _active(result) or [chosen_constraint(result, None)]).amax(0)
+    space, slopes = spec_of(result.problem).space, _index_slopes(result, names)
     reach, unit = (_WINDOW / slopes).clamp_max(1), space.to_unit(result.design)
     ends = space.from_unit(torch.stack([unit - reach, unit + reach]))
     for column, sizes in space.catalogues.items():  # with the next size either way
         place = int((sizes - result.design[column]).abs().argmin())
-        ends[:, column] = torch.stack(
-            [
-                ends[0, column].minimum(sizes[max(place - 1, 0)]),
-                ends[1, column].maximum(sizes[min(place + 1, len(sizes) - 1)]),
-            ]
-        )
+        ends[0, column].clamp_(max=sizes[max(place - 1, 0)])
+        ends[1, column].clamp_(min=sizes[min(place + 1, len(sizes) - 1)])
     return ends
 
 
@@ -205,30 +197,24 @@ def profile(result: Result, name: str, column: int, n: int, zoom: bool) -> tuple
     """`n` or more values of a design variable, and the quantile at each between its bounds: `3 x n`, ascending."""
     sizes = spec_of(result.problem).space.catalogues.get(column)
     whole = sizes is not None and len(sizes) <= _FEW_SIZES
-    ends = window(result, [name]) if zoom and not whole else result.problem.design_bounds
+    ends = _window(result, [name]) if zoom and not whole else result.problem.design_bounds
     (axis,), _ = _grid(result.design, ends, [column], n)
     if sizes is not None and whole:
         axis = torch.cat([axis, sizes]).unique()
     designs = result.design.repeat(len(axis), 1)
     designs[:, column] = axis
-    target = _target(result, name)
-    found = (_bounds(result, target, design, 4 * SEARCH_SAMPLES) for design in designs)
-    quantiles = torch.stack(
-        [
-            _physical(result, statistic, design, bounds)
-            for design, (statistic, bounds) in zip(designs, found, strict=True)
-        ],
-        -1,
-    )
-    return axis.numpy(), quantiles.sort(dim=0).values.numpy()
+    target, quantiles = _target(result, name), []
+    for design in designs:
+        statistic, bounds = _bounds(result, target, design, 4 * SEARCH_SAMPLES)
+        quantiles.append(_physical(result, statistic, design, bounds))
+    return axis.numpy(), torch.stack(quantiles, -1).sort(dim=0).values.numpy()
 
 
 def _nearby_margins(result: Result, statistic: Reliability, estimate: Estimate, designs: Tensor) -> np.ndarray:
     """A quantile between its bounds (`3 x ...`) at `designs` (`... x n_d`), on the samples of the final design."""
     rows, final = torch.cat([result.design[None], designs.flatten(0, -2)]), _final(result)
-    value = torch.cat(
-        [statistic.survey(block, _NEARBY_SAMPLES // (8 if statistic.remote else 1))[0] for block in rows.split(32)]
-    )
+    n = _REMOTE_SAMPLES if statistic.remote else _NEARBY_SAMPLES
+    value = torch.cat([statistic.survey(block, n)[0] for block in rows.split(_DESIGNS_AT_ONCE)])
     sigma = estimate.thin_band.sigma(final.margins.predictor, rows)
     value, reach = value - value[0] + estimate.value, Z95 * sigma * estimate.sigma / sigma[0]
     return (value + reach * _SIDES[:, None])[:, 1:].reshape(3, *designs.shape[:-1]).numpy()
@@ -262,7 +248,8 @@ def _margin_grid(result: Result, statistic: Reliability, designs: Tensor) -> np.
 def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> DesignGrid:
     """The slice along the design variables in `columns`, with `n` values of each."""
     final = _final(result)
-    axes, designs = _grid(result.design, window(result) if zoom else result.problem.design_bounds, columns, n)
+    ends = _window(result, governing(result)) if zoom else result.problem.design_bounds
+    axes, designs = _grid(result.design, ends, columns, n)
     rows, shape = designs.flatten(0, -2), designs.shape[:-1]
     exact = final.assessor.exact_constraints(rows)
     return DesignGrid(
@@ -304,7 +291,7 @@ def distribution(result: Result, name: str) -> tuple[np.ndarray, np.ndarray]:
     else:
         values = HotSpots(assessor, statistic, result.design, limit=limit).worst(X)
     weights = draw.weights / draw.weights.sum()
-    reach = max(3.3, abs(statistic.target.beta) + 1.2)
+    reach = max(_LEAST_REACH, abs(statistic.target.beta) + _PAST_QUANTILE)
     ends = [side * Ranking(side * values, weights).quantile(reach) for side in (-1, 1)]
     low, high = sorted(map(float, ends))
     # An output that does not scatter still gets a bar that can be seen.
@@ -335,14 +322,6 @@ def importance(result: Result) -> dict[str, dict[str, float]]:
     return _insight.input_importance(result)
 
 
-def _is_allowed(beta: float) -> bool:
-    try:
-        target_index(None, beta)
-    except ValueError:
-        return False
-    return True
-
-
 @torch.no_grad()
 def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, _insight.Alternative]:
     """The optimum for each shift of the target indices; by default, up to half a unit either way."""
@@ -350,8 +329,8 @@ def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, 
     if not targets:
         raise NothingToPlot("the cost of other targets needs an optimization with targets")
     if shifts is None:
-        usual = (-0.5, -0.25, 0.0, 0.25, 0.5)
-        shifts = [shift for shift in usual if all(_is_allowed(target.beta + shift) for target in targets)]
+        low, high = TARGET_RANGE
+        shifts = [shift for shift in _insight.USUAL_SHIFTS if all(low <= t.beta + shift <= high for t in targets)]
     if not len(shifts):
         raise ValueError("shifts needs at least one value")
     return dict(sorted(_insight.cost_of_index(result, shifts).items()))

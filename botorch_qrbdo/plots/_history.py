@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots._canvas import (
@@ -20,7 +19,7 @@ from botorch_qrbdo.plots._canvas import (
     Canvas,
     spans_decades,
 )
-from botorch_qrbdo.plots._choices import NothingToPlot
+from botorch_qrbdo.plots._choices import NothingToPlot, check_optimized
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,8 +63,7 @@ def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
         result: A study's result.
         ax: Where to draw; by default, on a new figure.
     """
-    if spec_of(result.problem).design is not None:
-        raise NothingToPlot("plots across designs need an optimization")
+    check_optimized(result)
     steps, canvas = _series(result, "cost"), Canvas(ax, result)
     mark_proposals(canvas, steps)
     if best := [point for step, point in steps if step.best]:

@@ -17,11 +17,11 @@ from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint, posit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SMALLEST_SHARE = 0.01
-_LABELLED_SHARE = 0.06
+_SMALLEST_SHARE = 0.01  # of an input that is named
+_LABELLED_SHARE = 0.06  # of a bar that is wide enough for its number
 _NAMED_ENTRIES, _LABEL_WIDTH = 5, 0.05  # the width as a share of the axis
 _DISTINCT_SHARE = 3.0  # in per cent: sampling error alone gives single entries less
-_BLOCKS = 20
+_BLOCKS = 20  # of neighbouring entries, so that each holds a share above that error
 
 
 def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:

@@ -10,13 +10,13 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
 from botorch_qrbdo.plots._canvas import BLUE, FINAL, LIMIT, RED, SKY, Canvas
-from botorch_qrbdo.plots._choices import chosen_constraint, position
+from botorch_qrbdo.plots._choices import chosen_axes, chosen_constraint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RARE = 0.01  # a smaller tail cannot be seen on a linear scale
-_REACH = 20
+_REACH = 20  # the most that a profile's axis spans, in usual distances from the limit
 
 
 def _limit_label(needed: _data.Requirement) -> str:
@@ -49,10 +49,7 @@ def quantile_profile(
         ax: Where to draw; by default, on a new figure.
     """
     names, name = list(result.problem.design), chosen_constraint(result, constraint)
-    if variable is None:
-        column = _data.variables_by_effect(result, name)[0]
-    else:
-        column = position("design variables", variable, names)
+    (column,) = chosen_axes("design variables", [variable], names, _data.variables_by_effect(result, [name]))
     x, (lower, value, upper) = _data.profile(result, name, column, count("resolution", resolution, minimum=3), zoom)
     needed, canvas = _data.requirement(result, name), Canvas(ax, result)
     canvas.spread_decades(x)

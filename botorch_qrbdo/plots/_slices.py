@@ -12,7 +12,7 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
 from botorch_qrbdo.plots._canvas import FINAL, GREY, INFEASIBLE, SERIES, Canvas
-from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint, chosen_pair
+from botorch_qrbdo.plots._choices import NothingToPlot, chosen_axes, chosen_constraint, governing
 from botorch_qrbdo.plots._history import mark_proposals
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def design_slice(
 
     In the band, the 95 % bounds leave it open whether all targets are met; in the clear region they are met.
     Other design variables are held as in the final design, and the designs checked are projected onto that
-    plane. With a single design variable the vertical axis is the cost.
+    plane. If only one design variable can change, the vertical axis is the cost.
 
     Args:
         result: A study's result.
@@ -112,8 +112,8 @@ def design_slice(
         ax: Where to draw; by default, on a new figure.
     """
     names, variables = list(result.problem.design), list(result.problem.design.values())
-    ranked = _data.variables_by_effect(result)
-    columns = chosen_pair("design variables", x, y, names, ranked)
+    ranked = _data.variables_by_effect(result, governing(result))
+    columns = chosen_axes("design variables", [x, y], names, ranked)
     grid = _data.design_grid(result, columns, count("resolution", resolution, minimum=3), zoom)
     canvas = Canvas(ax, result)
     canvas.spread_decades(*grid.axes)
@@ -122,11 +122,7 @@ def design_slice(
         return [*(float(design[column]) for column in columns), cost][:2]
 
     steps = [(step, place(step.design, step.cost)) for step in result.history if step.design is not None]
-    steps = [
-        (step, point)
-        for step, point in steps
-        if all(a[0] <= x <= a[-1] for a, x in zip(grid.axes, point, strict=False))
-    ]
+    steps = [(step, at) for step, at in steps if all(a[0] <= v <= a[-1] for a, v in zip(grid.axes, at, strict=False))]
     costs = grid.cost[np.isfinite(grid.cost)]
     if len(columns) == 1:
         heights = np.array([min(costs.min(), result.cost), max(costs.max(), result.cost)])
@@ -146,7 +142,7 @@ def design_slice(
     # Optima often lie on a bound, where the frame would cut their marks. A white margin would read as feasible.
     for line in canvas.ax.lines:
         line.set(clip_on=line.get_linestyle() != "None", in_layout=False)
-    title = "Design space" + " (slice through the final design; points are projected)" * (len(names) > 2)
+    title = "Design space" + " (slice through the final design; points are projected)" * (len(ranked) > 2)
     return canvas.finish(title, *[*(names[column] for column in columns), "cost"][:2])
 
 
@@ -174,9 +170,10 @@ def augmented_slice(
         ax: Where to draw; by default, on a new figure.
     """
     names, name = result.problem.input_names, chosen_constraint(result, constraint)
-    columns = chosen_pair("inputs", x, y, names, _data.inputs_by_effect(result, name))
+    ranked = _data.inputs_by_effect(result, name)
+    columns = chosen_axes("inputs", [x, y], names, ranked)
     if len(columns) < 2 or not len(result.X):
-        raise NothingToPlot("a slice of the augmented space needs two inputs and a study's runs")
+        raise NothingToPlot("a slice of the augmented space needs two inputs that vary, and a study's runs")
     axes, margin, deviation = _data.input_grid(result, name, columns, count("resolution", resolution, minimum=3))
     canvas = Canvas(ax, result)
     canvas.spread_decades(*axes)
@@ -198,5 +195,5 @@ def augmented_slice(
     elif (column := min(columns)) < len(result.design):
         draw = canvas.ax.axvline if column == columns[0] else canvas.ax.axhline
         canvas.explain(draw(float(result.design[column]), color="black", linestyle=":"), "final design")
-    title = f"Augmented space for {name}" + " (slice; runs are projected)" * (len(names) > 2)
+    title = f"Augmented space for {name}" + " (slice; runs are projected)" * (len(ranked) > 2)
     return canvas.finish(title, *(names[column] for column in columns))
