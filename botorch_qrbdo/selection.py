@@ -10,6 +10,8 @@ from botorch_qrbdo.acquisition._scoring import scores_of
 
 __all__ = ["best_points", "weighted_kmeans"]
 
+_LIGHTEST = -18  # the log weight of U = 6 beside U = 0: lighter candidates move no centre, and only cost time
+
 
 def best_points(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1) -> Tensor:
     """The best candidate, then the best with that one pending, and so on.
@@ -63,8 +65,8 @@ def weighted_kmeans(acquisition: AcquisitionFunction, candidates: Tensor, k: int
     # Relative to the best, so that the weights cannot all underflow.
     squared = (scores.max().clamp_min(0) - scores).clamp_max(1e100).square()
     log_weights, order = ((squared.min() - squared) / 2).sort(descending=True, stable=True)
-    kept = max(k, int((log_weights > -18).sum()))
-    log_weights, points = log_weights[:kept].clamp_min(-18), candidates[order[:kept]]
+    kept = max(k, int((log_weights > _LIGHTEST).sum()))
+    log_weights, points = log_weights[:kept].clamp_min(_LIGHTEST), candidates[order[:kept]]
     unit = (points - candidates.amin(0)) / (candidates.amax(0) - candidates.amin(0)).clamp_min(1e-300)
     if len(unit.unique(dim=0)) <= k:
         return points[:k]

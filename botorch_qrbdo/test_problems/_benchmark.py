@@ -58,9 +58,8 @@ class Benchmark:
 
         Indices near their targets are accurate to about 0.01. Those far above rest on few failures.
         """
-        design = as_design(spec_of(self.problem), "design", design)
         spec = spec_of(self.problem)
-        targets = spec.targets
+        design, targets = as_design(spec, "design", design), spec.targets
         if self._exact_indices is not None:
             indices = self._exact_indices(design)
         else:
@@ -79,8 +78,8 @@ class Benchmark:
 
     def true_cost(self, design: Any) -> float:
         """The cost; for a `RandomCost`, its mean or quantile on the true model."""
-        design = as_design(spec_of(self.problem), "design", design)
         spec = spec_of(self.problem)
+        design = as_design(spec, "design", design)
         if (cost := spec.random_cost) is None:
             return float(spec.exact_cost(design))
         costs = torch.cat([spec.cost(X) if spec.cost else self.simulator(X)[:, -1] for X in self._inputs(design)])
