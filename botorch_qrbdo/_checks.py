@@ -66,7 +66,7 @@ def as_double(values: Any) -> Tensor:
     """A float64 tensor from a tensor (on its device), an array or nested lists."""
     if isinstance(values, Tensor):
         return values.to(torch.float64)
-    if isinstance(values, list | tuple) and any(isinstance(item, Tensor) for item in values):
+    if isinstance(values, list | tuple) and any(issubclass(kind, Tensor) for kind in set(map(type, values))):
         return torch.stack([as_double(item) for item in values])
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)

@@ -1,9 +1,10 @@
 """Judging designs on a predictor of the margins."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from botorch_qrbdo._assessment.margins import Margins
-from botorch_qrbdo._checks import as_double, finite
+from botorch_qrbdo._checks import finite
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace, typical_spread
@@ -33,6 +34,7 @@ _EDGE_WEIGHT = 10  # makes the chance of a failed run about as steep as an index
 _FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
 _SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
 _BODY_SAMPLES, _TAIL_SAMPLES = 32, 128  # at all of a field's entries: a scatter to 10 %, and the main hot spots
+_NEXT_TO, _REMEMBERED = 0.02, 16  # in the unit cube: the same entries govern; and about the designs of one round
 _SAMPLING_SHARE, _MORE_DOUBLINGS = 0.25, 3  # a standard error of this share of the tolerance takes up half of it
 LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
 _LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
@@ -101,19 +103,21 @@ class Assessor:
         return BaseSample(law, sobol_scores(_BODY_SAMPLES, len(law.laws), self.seed)), tail
 
     @cached_property
-    def _recent_margins(self) -> Callable[[tuple[float, ...], bool], Margins]:
-        margins, pilot = self.margins, self._pilot
-
-        def around(design: tuple[float, ...], fine: bool) -> Margins:
-            return margins.around(pilot[0].at(as_double(design)), pilot[1].at(as_double(design)), fine=fine)
-
-        return lru_cache(maxsize=4)(around)
+    def _recent_margins(self) -> deque[tuple[Tensor, bool, Margins]]:
+        """Each with its design in the unit cube, and whether it is fine."""
+        return deque(maxlen=_REMEMBERED)
 
     def margins_at(self, design: Tensor, *, fine: bool = True) -> Margins:
-        """The margins, with each field scaled and screened for `design` (`n_d`)."""
+        """The margins, with each field scaled and screened for `design` (`n_d`) or for one next to it."""
         if all(len(sides) == 1 for sides in self.margins.sides):
             return self.margins
-        return self._recent_margins(tuple(design.tolist()), fine)
+        unit = self.spec.space.to_unit(design)
+        for place, is_fine, margins in self._recent_margins:
+            if is_fine == fine and ((place - unit).abs() <= _NEXT_TO).all():
+                return margins
+        body, tail = (sample.at(design) for sample in self._pilot)
+        self._recent_margins.append((unit, fine, margins := self.margins.around(body, tail, fine=fine)))
+        return margins
 
     def reliability(self, target: Target, design: Tensor, *, thorough: bool = True, fine: bool = False) -> Reliability:
         """The quantile of `target`, with samples adapted to `design`. A `fine` one counts all of a field's entries."""

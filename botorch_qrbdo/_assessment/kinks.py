@@ -10,19 +10,23 @@ from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._models.hyperparameters import Hyperparameters
 from botorch_qrbdo._models.pieces import Splitter
 from botorch_qrbdo._models.planes import fit_planes
+from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.outputs import Output
-from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._problem.sampling import Seed, sobol_scores
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
 
-# In log likelihood, of separate modes over one smooth surface. Runs that only graze a mode fall short of zero.
-_SHOWN, _LIKELY, _POSSIBLE, _NONE = 8.0, 4.0, -9.0, -1e9
+_SHOWN, _LIKELY, _NONE = 8.0, 4.0, -1e9  # in log likelihood, of separate modes over one smooth surface
+# In index. Runs that only graze a mode do not show it, but leave the smooth model this vague; smooth outputs seldom do.
+_VAGUE, _SHARP = 0.05, 0.01
+_NEAREST = 0.4  # of all directions: modes share their main loads, so they lie near the known one
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
 _LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes
 _BEYOND = 0.15  # in index past the target, where a mode is probed
 # In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
 _NEAR, _UNKNOWN = 0.5, 0.25
+_LEAST_RADIUS = 0.5  # for an index near zero, or below
 _BODY = 256  # samples that show a margin's scatter and slope
 
 
@@ -33,6 +37,7 @@ class Kink:
     Attributes:
         gain: The log likelihood of separate modes, less that of one smooth surface.
         error: That of planes through the modes, in index.
+        vagueness: The smooth model's sigma where another mode could begin, in index.
         owners: The mode of each run, also of later ones.
         theta: The hyperparameters that the modes share.
     """
@@ -40,6 +45,7 @@ class Kink:
     runs: int
     gain: float
     error: float
+    vagueness: float = 0.0
     owners: list[int]
     theta: Hyperparameters
 
@@ -49,7 +55,7 @@ class Kink:
 
     @property
     def possible(self) -> bool:
-        return self.shown or (self.gain > _POSSIBLE and self.error < _LOOSEST) or self.gain > _LIKELY
+        return self.gain > (0.0 if self.error < _LOOSEST else _LIKELY) or self.vagueness > _VAGUE
 
 
 def splitter_of(spec: Specification, output: Output, evidence: Evidence) -> Splitter:
@@ -58,11 +64,27 @@ def splitter_of(spec: Specification, output: Output, evidence: Evidence) -> Spli
     return Splitter(evidence.X, evidence.Y[:, output.columns], spec.frame, float(sign), float(limit))
 
 
+def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
+    """Scores (`n x r`) of one length, in all directions."""
+    return max(radius, _LEAST_RADIUS) * torch.nn.functional.normalize(sobol_scores(n, r, seed), dim=-1)
+
+
+def nearest_to_failing(margins: Tensor) -> Tensor:
+    """The rows of those `margins` (`N`) on a sphere where another mode could begin."""
+    return margins.topk(int(_NEAREST * len(margins))).indices
+
+
+def _vagueness(process: Process, body: Tensor, sphere: Tensor) -> float:
+    mean, sigma = process.mean_and_sigma(sphere)
+    return float(sigma[nearest_to_failing(mean[:, 0])].mean() / process.mean(body).std().clamp_min(1e-100))
+
+
 def examine(
     spec: Specification,
     output: Output,
     evidence: Evidence,
     design: Tensor,
+    beta: float,
     rng: np.random.Generator,
     smooth: Hyperparameters | None,
     last: Kink | None,
@@ -70,20 +92,28 @@ def examine(
     """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look."""
     splitter = splitter_of(spec, output, evidence)
     theta, of_one = splitter.smooth(smooth)
-    splits = [splitter.continued(last.owners, last.theta)] if last and last.shown else splitter.search(theta, rng)
+    around = spec.sampler(_BODY, seed=0)(design)
+    sphere = BaseSample(spec.law, on_sphere(_BODY, len(spec.law.laws), beta, 0)).at(design)
+    vagueness = _vagueness(splitter.process(theta), around, sphere)
+    if last and last.shown:
+        splits = [splitter.continued(last.owners, last.theta)]
+    else:
+        starts = splitter.starts(theta, len(design)) if vagueness > _SHARP else []
+        splits = [split for start in starts for split in splitter.search(start, rng)]
     # Better warps show the modes better.
     splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng) if splits else []
     best = min((split for split in splits if split.owners.any()), key=lambda split: split.misfit, default=None)
     if best is None:
-        return Kink(runs=len(evidence.X), gain=_NONE, error=-_NONE, owners=[], theta=theta)
+        return Kink(runs=len(evidence.X), gain=_NONE, error=-_NONE, vagueness=vagueness, owners=[], theta=theta)
     process = splitter.process(best.theta)
-    scatter = process.mean(spec.sampler(_BODY, seed=0)(design)).std().clamp_min(1e-300)
+    scatter = process.mean(around).std().clamp_min(1e-300)
     planes = fit_planes(process.straightened(evidence.X).numpy(), (process.y[:, 0] / scatter).numpy(), rng)
     gain, error = max(of_one - best.misfit, _NONE), min(planes.error, -_NONE)
     return Kink(
         runs=len(evidence.X),
         gain=float(gain),
         error=float(error),
+        vagueness=vagueness,
         owners=best.owners.tolist(),
         theta=best.theta,
     )

@@ -23,6 +23,7 @@ _FEW_SIDES = 256  # this many cost about as much as the kernel does, so screenin
 _CENTRE_REACH, _TAIL_REACH = 3.0, 0.5
 # Beside those that govern some sample, a search keeps this many of the entries within so many scatters of the worst.
 _LEADING, _LEADING_REACH = 96, 1.5
+_BLOCK = 1024  # entries whose values on the tail's samples fit the cache
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -126,11 +127,17 @@ class Margins:
     def _screened(self, sides: Sides, centre: Tensor, tail: Tensor, fine: bool) -> Tensor:
         """The places among `sides` of those that can govern."""
         near = centre > centre.max() - _CENTRE_REACH
-        (candidates,) = (near | fine).nonzero().T
-        values = (part := sides[candidates]).margins(self.entries.mean(tail, part.columns))
+        (candidates,) = (near != fine).nonzero().T  # a fine estimate keeps the near ones anyway
+        parts = (sides[block] for block in candidates.split(_BLOCK) if len(block))
+        blocks = (part.margins(self.entries.mean(tail, part.columns)) for part in parts)
         if fine:
-            return candidates[near | (values.sub_(values.amax(-1, keepdim=True)).amax(0) > -_TAIL_REACH)]
-        governing = torch.from_numpy(values.numpy().argmax(-1))
+            if len(candidates):
+                worst = self.entries.worst_mean(tail, sides[near])[:, None]
+                near[candidates] = torch.cat([values.sub_(worst).amax(0) for values in blocks]) > -_TAIL_REACH
+            return near.nonzero()[:, 0]
+        largest, places = (torch.stack(part) for part in zip(*(values.max(-1) for values in blocks), strict=True))
+        block = largest.argmax(0)
+        governing = _BLOCK * block + places.gather(0, block[None])[0]
         (leading,) = (centre >= centre.max() - _LEADING_REACH).nonzero().T
         return torch.cat([candidates[governing], leading[:: -(-len(leading) // _LEADING)]]).unique()
 

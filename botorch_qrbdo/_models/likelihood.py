@@ -16,7 +16,7 @@ from botorch_qrbdo._models.warps import SMALLEST_BEND
 
 FAILED = 1e10
 
-# Centres and scales of the flexible family's priors. Lengthscales grow with the unit cube's diagonal.
+# Centres and scales of the flexible family's priors.
 _LOG_LENGTHSCALE, _LOG_NOISE = 0.5, -6.0
 _PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 1.0, "output_bend": 3.0, "log_linear": 3.0, "log_noise": 6.0}
 FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each input's own hyperparameters
@@ -25,11 +25,17 @@ _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is ea
 
 # The search's bounds, beyond which the model no longer changes or the matrix loses its digits.
 _SHORTEST, _LONGEST_PLAIN, _LONGEST_FLEXIBLE = 0.02, 50.0, 1e3
-_LOWEST = {"input_bends": -6.0, "log_linear": -8.0, "log_noise": -25.0}
-_HIGHEST = {"input_bends": 6.0, "log_linear": 12.0, "log_noise": 3.0}
+STRONGEST_BEND = 6.0
+_LOWEST = {"input_bends": -STRONGEST_BEND, "log_linear": -8.0, "log_noise": -25.0}
+_HIGHEST = {"input_bends": STRONGEST_BEND, "log_linear": 12.0, "log_noise": 3.0}
 # The output's pole keeps off the data by this fraction (inverted) of their lower quartile, or the likelihood
 # would grow without bound.
 _POLE_CLEARANCE = 100
+
+
+def typical_log_lengthscale(s: int) -> float:
+    """The centre of the prior for `s` inputs: it grows with the unit cube's diagonal."""
+    return _LOG_LENGTHSCALE + 0.5 * math.log(s)
 
 
 def away_from_zero(bend: Array) -> Array:
@@ -61,7 +67,7 @@ class Likelihood:
         self.inside = unit.clip(0, 1)
         self.above, self.below = (y - y.min()) / np.ptp(y), (y.max() - y) / np.ptp(y)
         s, flexible, uniform = unit.shape[1], family.flexible, Hyperparameters.uniform
-        typical = _LOG_LENGTHSCALE + 0.5 * math.log(s) if flexible else 0.0
+        typical = typical_log_lengthscale(s) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE)
         # Of many inputs few are curved: together they get the room to bend that a few would.
         bend_scale = _PRIOR_SCALES["input_bends"] * min(FEW_INPUTS / s, 1.0) ** 0.5

@@ -14,9 +14,11 @@ from torch import Tensor
 from botorch_qrbdo._models.censoring import BELOW, Censored
 from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._models.likelihood import STRONGEST_BEND, typical_log_lengthscale
 from botorch_qrbdo._models.planes import fit_planes
 from botorch_qrbdo._models.predictors import DOUBT, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._scales import is_logarithmic
 
 FAMILY = Family(flexible=True)
 _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces starts
@@ -95,6 +97,26 @@ class Splitter:
         """An earlier split, with the newer runs."""
         padded = np.pad(np.array(owners[: len(self._X)]), (0, max(len(self._X) - len(owners), 0)))
         return self._fitted(self._settled(padded, theta)[0], theta)
+
+    def starts(self, theta: Hyperparameters, n_d: int) -> list[Hyperparameters]:
+        """Warps to search from, as those of one surface (`theta`) bend to follow a corner.
+
+        Beside them: the logarithms of a power law; and theirs with all inputs straight but the first `n_d`.
+        """
+        ends = torch.cat([self._bounds, torch.stack(self._field.y.aminmax(dim=0))], -1)
+        positive, logs = (ends[0] > 0).numpy(), (ends[1] / ends[0]).log().nan_to_num().numpy()
+        s = len(theta.input_bends)
+        plain = replace(theta, log_lengthscales=np.full(s, typical_log_lengthscale(s)))
+        bends = np.where(positive[:-1] & ~is_logarithmic(self._bounds).numpy(), logs[:-1], 0.0)
+        return [
+            theta,
+            replace(
+                plain,
+                input_bends=bends.clip(max=STRONGEST_BEND),
+                output_bend=float(logs[-1]) if positive[-1] else theta.output_bend,
+            ),
+            replace(plain, input_bends=theta.input_bends * (np.arange(s) < n_d)),
+        ]
 
     def search(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
         """Splits that begin from planes through the runs, after the warps of `theta`."""

@@ -26,8 +26,9 @@ _MAX_LEVELS = 6  # each level of adaptation gains about one in index
 _REMOTE_SIGMAS, _REMOTE_MARGIN = 3, 2  # remote: this many scatters from the limit, even with this many sigmas of error
 _PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
 _SYSTEM_BAND = 0.4  # in index
-_TAIL_DEPTH = 0.5  # in index: samples further below the quantile have no say in it
+_TAIL_DEPTH = 0.5  # in index: samples further from the quantile have no say in it
 _HEAD = 256  # about half lie in the tail, so entries that they miss cause under 2 % of the failures
+_GAP_ERROR = 0.006  # in index, of what those entries add: about the error of the whole sample
 _KINK_ALLOWANCE = 0.015  # in index: a smooth model cuts the corners between modes, always to the unsafe side
 _STEPPED_BAND = 0.005
 _SURVEY_SAMPLES, _SURVEY_WIDE = 64, 0.375  # far from the design, the tail may lie elsewhere
@@ -151,9 +152,10 @@ class Reliability(Statistic):
         if self._exact is self._predictor:
             return values, sigmas, governing
         head = self._responses(self._exact, X[:_HEAD])
-        tail = head > Ranking(values, draw.weights).quantile(self.target.beta - _TAIL_DEPTH)
-        gaps = (head - values[:_HEAD])[tail]
-        if len(gaps) and gaps.max() < _SMOOTHING:
+        ranking = Ranking(values, draw.weights)
+        below, above = (ranking.quantile(self.target.beta + side * _TAIL_DEPTH) for side in (-1, 1))
+        gaps = (head - values[:_HEAD])[(head > below) & (values[:_HEAD] < above)]
+        if len(gaps) > 1 and gaps.mean() < _SMOOTHING and gaps.std() < _GAP_ERROR * math.sqrt(len(gaps)):
             return values + gaps.mean(), sigmas, governing
         return self._combine(*self._exact.mean_and_sigma(X, self._outputs))
 

@@ -52,6 +52,7 @@ class DefaultMemory:
         levels: The last index of each floating target, by name.
         edge_runs: Those spent on the edge of a region where the simulator fails.
         saving_runs: Those spent only because a design might be cheaper within the tolerance.
+        slope_tests: The rounds spent beside the best design, in variables that no other run had varied.
         rival: The design at which the last round ran, if that was not the best one.
         hopeless_since: The number of runs since which no design has seemed feasible, even optimistically.
         spreads: Those of the last few rounds.
@@ -65,6 +66,7 @@ class DefaultMemory:
     levels: dict[str, float] = field(default_factory=dict)
     edge_runs: int = 0
     saving_runs: int = 0
+    slope_tests: int = 0
     rival: list[float] | None = None
     hopeless_since: int | None = None
     spreads: list[float] = field(default_factory=list)

@@ -30,7 +30,11 @@ def encode(record: Record) -> bytes:
             return [strict(item) for item in data]
         return {"float": str(data)} if isinstance(data, float) and not math.isfinite(data) else data
 
-    return json.dumps(strict(record), allow_nan=False).encode() + b"\n"
+    try:  # Most records need no change, and a field's run is too long to walk through for nothing.
+        text = json.dumps(record, allow_nan=False)
+    except ValueError:
+        text = json.dumps(strict(record), allow_nan=False)
+    return text.encode() + b"\n"
 
 
 def decode(line: bytes) -> Record:

@@ -5,10 +5,9 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.forecasts import surprises
-from botorch_qrbdo._assessment.kinks import examine, followed, suspects
+from botorch_qrbdo._assessment.kinks import examine, followed, nearest_to_failing, on_sphere, suspects
 from botorch_qrbdo._models.fitting import is_constant
 from botorch_qrbdo._problem.inputs import BaseSample
-from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.default import probes
 from botorch_qrbdo._strategies.default.narrowing import record
@@ -19,7 +18,8 @@ _GROWTH, _SLOW_GROWTH = 1.1, 1.25  # of the runs, before an output is examined a
 _LONG = 3  # times the initial design
 # A plane needs a run for each random input, and there may be several.
 _PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
-_DIRECTIONS, _NEAREST, _BEYOND = 512, 0.4, 0.5  # modes share their main loads, so they lie near the known one
+_DIRECTIONS = 512
+_BEYOND = 0.5  # in index past the target: a mode that begins further out adds little
 _POOR = 0.15  # in index
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 
@@ -58,11 +58,14 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
 
     before = state()
     # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
-    for k in _watched(round_, best) if not best.wide or n > _LONG * (round_.spec.n_varying + 3) else ():
+    due = not best.wide or n > _LONG * (round_.spec.n_varying + 3)
+    for k, beta in _watched(round_, best).items() if due else ():
         output = best.assessor.spec.outputs[k]
         if (last := kinks.get(output.name)) is None or n >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
             smooth = round_.memory.fits.hyperparameters.get(output.name)
-            kinks[output.name] = examine(round_.spec, output, round_.evidence, best.design, round_.rng, smooth, last)
+            kinks[output.name] = examine(
+                round_.spec, output, round_.evidence, best.design, beta, round_.rng, smooth, last
+            )
     if changed := state() != before:
         del round_.assessor
     return changed
@@ -70,11 +73,10 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
 
 def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
     """Scores (`c x r`) on the target's sphere that are fairly near to failing, the farthest from all runs first."""
-    law, bounds = round_.spec.law, round_.spec.frame
-    directions = torch.nn.functional.normalize(sobol_scores(_DIRECTIONS, len(law.laws), round_.rng), dim=-1)
-    X = BaseSample(law, scores := (max(beta, 0.0) + _BEYOND) * directions).at(best.design)
-    rows = best.margins.predictor.mean(X, [k])[:, 0].topk(int(_NEAREST * len(X))).indices
-    gaps, order = unit_distances(X[rows], round_.evidence.X, bounds).amin(-1).sort(descending=True)
+    scores = on_sphere(_DIRECTIONS, len(round_.spec.law.laws), max(beta, 0.0) + _BEYOND, round_.rng)
+    X = BaseSample(round_.spec.law, scores).at(best.design)
+    rows = nearest_to_failing(best.margins.predictor.mean(X, [k])[:, 0])
+    gaps, order = unit_distances(X[rows], round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
     return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment, Optimism
 from botorch_qrbdo._assessment.optimum import APART, Survey, distance, evolve, possible_saving, settle
+from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.default.narrowing import narrow, record
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Round, Stop
@@ -14,6 +15,8 @@ from botorch_qrbdo._strategies.round import Round, Stop
 _OPTIMISM, _LAST_OPTIMISM = Optimism(1.5, spare=1.0), Optimism(3.0, spare=1.0)
 _WORTH_SAVING = 0.01  # of the cost
 _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4  # and for each input: with noise, the bounds may never get that narrow
+_STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
+_MOST_SLOPE_TESTS = 2  # a second if the first has moved the design
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 _PATIENCE = 5  # runs, beyond one for each input, before a study is called infeasible
@@ -45,7 +48,8 @@ def explore(round_: Round, best: Assessment, survey: Survey, *, thorough: bool) 
         if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
             rival = _as_rival(assessor.assess(design), best)
     if rival is None:
-        return _seek_saving(round_, best)
+        points = _seek_saving(round_, best)
+        return _test_slopes(round_, best) if points is None else points
     _follow(round_, rival)
     return narrow(round_, rival)
 
@@ -61,6 +65,29 @@ def _seek_saving(round_: Round, best: Assessment) -> Tensor | None:
     memory.saving_runs += round_.size()
     _follow(round_, cheapest)
     return narrow(round_, cheapest)
+
+
+def _test_slopes(round_: Round, best: Assessment) -> Tensor | None:
+    """A run a step aside in each variable that the runs near `best` have not varied.
+
+    That no neighbour is cheaper rests on the slopes in those variables. The surrogate has them from distant runs
+    alone, and can be sure of them and wrong.
+    """
+    memory, space, n_d = round_.memory.default, round_.spec.space, len(best.design)
+    if n_d == 1 or memory.slope_tests >= _MOST_SLOPE_TESTS:
+        return None
+    here = space.to_unit(best.design)
+    chosen = stack([run.asked for run in round_.evidence.runs if run.forecast is not None], round_.evidence.s)
+    offsets = (space.to_unit(chosen[:, :n_d]) - here).abs()
+    unvaried = ~(offsets[offsets.amax(-1) < _NEARBY] > _STEP_ASIDE / 2).any(0)
+    # Up and down in turn, as one variable is traded for another; inward at a bound.
+    step = _STEP_ASIDE * unvaried * (-1) ** unvaried.cumsum(0)
+    aside = space.snap(space.from_unit(here + step.where((here + step - 0.5).abs() <= 0.5, -step)))
+    if distance(round_.assessor, best.design, aside) <= _STEP_ASIDE / 2:
+        return None
+    memory.slope_tests += 1
+    _follow(round_, neighbour := round_.assessor.assess(aside))
+    return narrow(round_, neighbour)
 
 
 def _follow(round_: Round, rival: Assessment) -> None:
