@@ -15,9 +15,9 @@ from torch import Tensor
 from botorch_qrbdo._interruption import is_of_set_up, outlive_one_interrupt, stop_file, stop_is_wanted
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._progress import warn
 from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signatures import NamedCall, named_call, named_inputs
+from botorch_qrbdo._warnings import warn
 
 Simulator = Callable[..., Any]
 # What torch says when the rows of a one-row tensor are taken for its inputs, or it is indexed by a name.

@@ -7,16 +7,15 @@ from typing import Any
 
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
-from botorch_qrbdo._problem.fixed_design import check_optimization
-from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
 from botorch_qrbdo._problem.reading import as_design
-from botorch_qrbdo._progress import warn
 from botorch_qrbdo._runner import Runner, check_executor, running
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import BATCH_SIZE, RETRIES, Engine, PathLike
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import Study, engine_of
+from botorch_qrbdo._warnings import warn
 
 Callback = Callable[[Study], bool | None] | None
 
@@ -71,9 +70,7 @@ def minimize(
     Returns:
         The best design, with each constraint's verdict and all runs. Print it, and trust it only if `converged`.
     """
-    if spec_of(problem).design is not None:  # that of a result of `reliability`, which is tied to its design
-        problem = problem.replace()
-    check_optimization(spec_of(problem))
+    problem = to_optimize(problem)
     settings: dict[str, Any] = {"strategy": strategy, "seed": seed, "start": start, "batch_size": batch_size}
     settings |= {"max_calls": max_calls, "retries": retries, "path": path}
     return _run(problem, simulator, earlier_runs, executor, workers, progress, callback, settings)

@@ -1,10 +1,7 @@
-"""What the user is told during the work: progress and warnings."""
+"""The progress of a study, as the user sees it."""
 
-import inspect
-import os
 import sys
 import threading
-import warnings
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import partial
@@ -13,15 +10,6 @@ from tqdm import tqdm
 
 _TICK = 1.0  # seconds: the clock shows that a long run or a long fit is still alive
 patient_bar = partial(tqdm, delay=10, leave=False)  # for what is usually done within that many seconds
-_PACKAGE = os.path.dirname(__file__) + os.sep
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's line, however deep the call is. From Python 3.12, `skip_file_prefixes` does this."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 class Progress:

@@ -12,9 +12,10 @@ from pathlib import Path
 from botorch_qrbdo._calling import Caller, Outcome
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.reading import as_outputs
-from botorch_qrbdo._progress import Progress, warn
+from botorch_qrbdo._progress import Progress
 from botorch_qrbdo._runs import FIRST_RUNS, Collapse, Run
 from botorch_qrbdo._study.engine import Engine
+from botorch_qrbdo._warnings import warn
 
 
 class Runner:

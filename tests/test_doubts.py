@@ -30,7 +30,6 @@ def with_events(n):
         (with_load(qr.Truncated(qr.Normal(mean=1000, cov=10), lower=0)), "write cov=0.1"),
         (with_load(scipy.stats.norm), r"scipy.stats.norm\(loc="),
         (with_load(qr.Truncated(scipy.stats.norm, lower=0)), r"scipy.stats.norm\(loc="),
-        (with_load(qr.Truncated(scipy.stats.poisson(2), lower=1)), "lower=1, which removes that value"),
         (with_events(8), r"Each of \['event 0'.*could add 0.008 to the pf of 'reserve'"),
         (with_load(qr.Normal(mean=1000, cov=0.4)), "'load' is positive.*-200.*LogNormal"),
         ({"design": {"area": qr.DesignVariable(2, 10, scatter=qr.Normal(std=1))}}, "'area' is positive.*input_limits"),

@@ -183,3 +183,22 @@ def test_events_too_rare_for_an_optimization_are_within_reach_of_an_assessment()
     study = qr.Study(problem, design=[4.6], seed=0)
     assert study.ask(9)[:, 3:].amax(0).tolist() == [1, 1, 1, 1]
     assert not any("too rarely" in warning for warning in study.result().warnings)
+
+
+@pytest.mark.filterwarnings("ignore:Each of")
+def test_events_that_no_run_includes_void_convergence():
+    events = {f"event {i}": stats.bernoulli(0.001) for i in range(8)}
+    result = solve(
+        tie(environment=dict(tie().environment) | events), lambda X: reserve(X[:, :3]) - 900 * X[:, 3:].sum()
+    )
+    assert result.stop_reason == "unverified"
+    assert sum("too rarely" in warning for warning in result.warnings) == 1
+
+
+@pytest.mark.parametrize("law", [stats.poisson(2), stats.Binomial(n=10, p=0.2)])
+def test_a_cut_keeps_the_value_that_it_is_at(law):
+    problem = tie(environment={"trucks": qr.Truncated(law, lower=1, upper=4)})
+    values, counts = problem.sampler(4096, seed=0)([4.0])[:, 1].unique(return_counts=True)
+    masses = law.pmf(np.arange(1, 5))
+    assert values.tolist() == [1, 2, 3, 4]
+    assert (counts / 4096).tolist() == pytest.approx(masses / masses.sum(), abs=1e-3)

@@ -164,9 +164,8 @@ def test_a_cost_with_a_jump_or_a_heavy_tail_does_not_converge(cost):
         assert "failure_cost" in result.warnings[0]
 
 
-@pytest.mark.filterwarnings("ignore:'area' = 4.5")
 def test_a_size_outside_an_exact_catalogue_cannot_be_tested():
     stock = tie(design={"area": qr.DesignVariable(values=[3.1, 4.0, 4.9])})
-    listed, unlisted = (qr.Study(stock, design=[area]).result().warnings[0] for area in (4.9, 4.5))
-    assert "'area' = 4.5 is not in its catalogue" in unlisted
-    assert "catalogue" not in listed
+    assert qr.Study(stock, design=[4.9]).ask()[:, 0].unique().tolist() == [4.9]
+    with pytest.raises(ValueError, match=r"'area' = 4\.5 is not in its catalogue"):
+        qr.Study(stock, design=[4.5])

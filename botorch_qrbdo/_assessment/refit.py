@@ -1,6 +1,5 @@
 """Fitting a model to the runs, starting from the last fit."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -24,6 +23,7 @@ from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._warnings import warn
 
 ModelBuilder = Callable[[Tensor, Tensor, Tensor], Model]
 
@@ -104,7 +104,7 @@ def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tens
         except _FIT_ERRORS as error:
             if not (n := fits.fitted_at):
                 raise
-            warnings.warn(f"the model's refit failed ({error}); keeping the last good fit", RuntimeWarning, 2)
+            warn(f"the model's refit failed ({error}); keeping the last good fit", RuntimeWarning)
             model = build(X[:n].clone(), Y[:n].clone(), bounds.clone())
             if n < len(X):
                 model.posterior(X[:1])  # GPyTorch conditions only a model that has predicted

@@ -250,8 +250,7 @@ class Truncated(Distribution):
 
     Args:
         law: The law before truncation, whose moments these are. It may be from SciPy or torch.
-        lower: The smallest value, in physical units. For a scatter, it does not move with the design. For a discrete
-            law, put it between two possible values.
+        lower: The smallest value, in physical units. For a scatter, it does not move with the design.
         upper: The largest value.
     """
 
@@ -269,9 +268,11 @@ class Truncated(Distribution):
     def _masses(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The parent law's probability below, between and above the cuts."""
         law = as_distribution(self.law)
+        # Just below the cut, so that a value with a probability of its own stays.
+        lower = None if self.lower is None else math.nextafter(self.lower, -math.inf)
         low, high = (
             like.new_tensor(open_end) if cut is None else law.scores_of(like.new_tensor(float(cut)), mean)
-            for cut, open_end in ((self.lower, -math.inf), (self.upper, math.inf))
+            for cut, open_end in ((lower, -math.inf), (self.upper, math.inf))
         )
         below, above = normal_cdf(low), normal_cdf(-high)
         return below, torch.where(low > 0, normal_cdf(-low) - above, normal_cdf(high) - below), above
@@ -382,6 +383,8 @@ class _Foreign(Distribution):
             inside = values.reshape(-1).clamp(*self.values_at(values.new_tensor([-8.0, 8.0])))
             below = self.law.cdf(inside).reshape(values.shape).to(values)
             return _scores_from_tails(below, 1 - below)
+        if self._is_discrete and not hasattr(self.law, "ppf"):  # SciPy's newer laws interpolate between counts
+            values = values.floor()
         tails = (self.law.cdf(values.cpu().numpy()), self._method("sf", "ccdf")(values.cpu().numpy()))
         return _scores_from_tails(as_double(tails[0]), as_double(tails[1])).to(values)
 

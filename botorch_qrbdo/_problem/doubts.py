@@ -7,16 +7,13 @@ from typing import Any
 
 import scipy.stats
 
-from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace
-from botorch_qrbdo._problem.distributions import Truncated, as_distribution, normal_cdf
+from botorch_qrbdo._problem.distributions import Truncated, normal_cdf
 from botorch_qrbdo._problem.inputs import AugmentedSpace, InputLaw
 
 _FEWEST_BEYOND = 5  # measured values past a quantile, for the data to place it
 _UNSEEN_SHARE = 0.1  # of a target's pf: so many more failures lower an index of 2 by about the default tolerance
-# In normal score: a step that changes any continuous law's value, and the farthest at which a value counts.
-_NUDGE, _FARTHEST = 1e-6, 6.0
 
 
 def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -> Iterator[str]:
@@ -45,19 +42,6 @@ def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -
                 f"negative, use a LogNormal or Truncated law, or input_limits={{{name!r}: (smallest, None)}}; "
                 f"if it can, write input_limits={{{name!r}: (None, None)}}."
             )
-
-
-def doubted_cuts(law: InputLaw) -> Iterator[str]:
-    """A lower cut on a value that has a probability of its own, which the cut takes away."""
-    for column in law.supports:
-        if isinstance(marginal := law.laws[column], Truncated) and marginal.lower is not None:
-            whole, cut = as_distribution(marginal.law), as_double([float(marginal.lower)])
-            score = whole.scores_of(cut)
-            if score > -_FARTHEST and whole.values_at(score - _NUDGE) == cut:
-                yield (
-                    f"The law of {law.names[column]!r} is cut at lower={marginal.lower:g}, which removes that value "
-                    "too. Put the cut between two possible values."
-                )
 
 
 def never_varied(law: InputLaw, box: AugmentedSpace, targets: Sequence[Target]) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """A problem at one design, whose reliability is the question."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from torch import Tensor
@@ -32,14 +31,15 @@ def at_design(spec: Specification, design: Tensor) -> Specification:
     limits, radius = spec.stated.input_limits, box_radius([*targets, *spec.targets])
     start = spec.law.box(start_radius(targets), limits, design).bounds
     box, reached = spec.law.box(radius, limits), set(never_varied(spec.law, spec.box, spec.targets))
-    doubts = (*(doubt for doubt in spec.doubts if doubt not in reached), *_unlisted(spec, design))
+    doubts = tuple(doubt for doubt in spec.doubts if doubt not in reached)
     return replace(spec, targets=targets, box=box, start_bounds=start, design=design, doubts=doubts)
 
 
-def _unlisted(spec: Specification, design: Tensor) -> Iterator[str]:
+def check_listed(spec: Specification, design: Tensor) -> None:
+    """Refuse to assess by runs a `design` (`n_d`) at which the simulator is never run."""
     for column, sizes in spec.exact_catalogues.items():
         if not sizes.isclose(design[column], atol=0).any():
-            yield (
+            raise ValueError(
                 f"{spec.input_names[column]!r} = {design[column]:g} is not in its catalogue, and the simulator runs "
                 "only at listed sizes, so no run can test this design. Add the size to values=."
             )

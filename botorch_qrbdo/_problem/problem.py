@@ -1,7 +1,6 @@
 """The statement of a reliability-based design problem."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -12,10 +11,12 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.description import describe
+from botorch_qrbdo._problem.fixed_design import check_optimization
 from botorch_qrbdo._problem.reading import by_name, outputs_by_name
 from botorch_qrbdo._problem.sampling import Seed
 from botorch_qrbdo._problem.specification import Specification, Statement, specify
 from botorch_qrbdo._tables import as_html, as_text
+from botorch_qrbdo._warnings import warn
 
 
 def _named(argument: str, items: Mapping[str, Any] | None, kind: type = object) -> dict[str, Any]:
@@ -92,7 +93,7 @@ class Problem:
         )
         self._spec = spec = specify(stated)
         for doubt in spec.doubts:
-            warnings.warn(doubt, UserWarning, stacklevel=2)
+            warn(doubt)
         self.cost: Any = cost
         self.soft_constraints = stated.soft_constraints
         self.input_names, self.output_names = spec.input_names, spec.output_names
@@ -178,3 +179,10 @@ def with_spec(problem: Problem, spec: Specification) -> Problem:
     changed = copy.copy(problem)
     changed._spec, changed.augmented_space = spec, spec.box  # noqa: SLF001
     return changed
+
+
+def to_optimize(problem: Problem) -> Problem:
+    """`problem`, if it has an optimum. That of a result of `reliability` is freed from its design."""
+    problem = problem if spec_of(problem).design is None else problem.replace()
+    check_optimization(spec_of(problem))
+    return problem

@@ -26,7 +26,6 @@ from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import Truncated, as_distribution, is_constant_input
 from botorch_qrbdo._problem.doubts import (
     beyond_the_data,
-    doubted_cuts,
     doubted_laws,
     doubted_soft_constraints,
     doubted_targets,
@@ -230,7 +229,6 @@ def specify(stated: Statement) -> Specification:
         cost=_cheap_cost(stated, law, space),
         doubts=(
             *doubted_laws(law, box, stated.input_limits),
-            *doubted_cuts(law),
             *never_varied(law, box, targets),
             *doubted_targets(targets),
             *beyond_the_data(law, {t.name: t.required for t in targets if t.required is not None}),

@@ -12,13 +12,13 @@ import numpy as np
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._labels import Columns, brief, columns_of, fold
-from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_no_value, is_number
 from botorch_qrbdo._run_tables.other_rows import is_comment, is_summary_label, is_units, summarizes
 from botorch_qrbdo._run_tables.records import Record, open_text, records
 from botorch_qrbdo._runs import MOST_CAUSES
+from botorch_qrbdo._warnings import warn
 
 
 @dataclass(frozen=True)

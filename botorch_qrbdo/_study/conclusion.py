@@ -26,6 +26,7 @@ from botorch_qrbdo._study.doubts import (
     of_indices,
     of_outputs,
     of_overdue_runs,
+    of_rare_events,
     of_reach,
     of_verdicts,
     stop_despite,
@@ -89,7 +90,7 @@ def completed(spec: Specification, findings: Mapping[str, Any], messages: Mappin
     """`findings` with what follows from the statement and the design alone, and the stop's message."""
     design, reason = findings["design"], findings["stop_reason"]
     soft, bounded = judge_soft_constraints(spec, design), on_bounds(spec, design) if spec.design is None else {}
-    message, doubts = (_MESSAGES | dict(messages))[reason], [*spec.doubts, *findings["warnings"]]
+    message, doubts = (_MESSAGES | dict(messages))[reason], [*dict.fromkeys([*spec.doubts, *findings["warnings"]])]
     violated = ", ".join(name for name, result in soft.items() if result.verdict == "violated")
     if reason == "infeasible" and spec.design is None and nearest_if_impossible(spec.space) is not None:
         message = (
@@ -134,6 +135,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         *of_outputs(round_, design),
         *of_overdue_runs(round_),
         *of_reach(design),
+        *of_rare_events(round_.whole),
         *of_indices(design, constraints),
         *of_cost(design),
     ]

@@ -17,7 +17,8 @@ from botorch_qrbdo._assessment.failing_region import Union, boundary, sort_failu
 from botorch_qrbdo._assessment.rough_costs import why_unreliable
 from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult, verdict_on
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.doubts import beyond_the_data
+from botorch_qrbdo._problem.doubts import beyond_the_data, never_varied
+from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._strategies.round import Round
 
 Constraints = Mapping[str, ConstraintResult]
@@ -118,6 +119,11 @@ def of_reach(design: Assessment) -> Iterator[Doubt]:
             )
 
 
+def of_rare_events(spec: Specification) -> Iterator[Doubt]:
+    """Events that no run can include, and that together could miss a target."""
+    return (Doubt(text, True) for text in never_varied(spec.law, spec.box, spec.targets))
+
+
 def of_indices(design: Assessment, constraints: Constraints) -> Iterator[Doubt]:
     """Indices that were wanted, and lie beyond what runs or measured values can show."""
     found = {s.target.name: constraints[s.target.name].beta for s in design.statistics if s.target.floating}
@@ -125,8 +131,9 @@ def of_indices(design: Assessment, constraints: Constraints) -> Iterator[Doubt]:
         if not LEVELS[0] <= index <= LEVELS[1]:
             side, end = ("above", LEVELS[1]) if index > 0 else ("below", LEVELS[0])
             yield Doubt(f"The index of {name!r} is beyond the reach of runs, which show only that it is {side} {end}.")
-    if not any("measured" in doubt for doubt in design.assessor.spec.doubts):
-        yield from map(Doubt, beyond_the_data(design.assessor.spec.law, found))
+    spec = design.assessor.spec
+    if not any(beyond_the_data(spec.law, {t.name: t.required for t in spec.targets if t.required is not None})):
+        yield from map(Doubt, beyond_the_data(spec.law, found))
 
 
 def of_cost(design: Assessment) -> Iterator[Doubt]:

@@ -9,10 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from botorch_qrbdo._checks import count
-from botorch_qrbdo._problem.fixed_design import at_design, check_optimization, is_optimization
+from botorch_qrbdo._problem.fixed_design import at_design, check_listed, check_optimization, is_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
 from botorch_qrbdo._problem.reading import as_design
-from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.matching import match_pending
 from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run, stack
 from botorch_qrbdo._strategies.round import Round
@@ -23,6 +22,7 @@ from botorch_qrbdo._study.ledger import Ledger, run_record
 from botorch_qrbdo._study.opening import open_records
 from botorch_qrbdo._study.planning import plan
 from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._warnings import warn
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
 BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
@@ -55,7 +55,8 @@ class Engine:
         if design is not None or not self.spec.stated.design:
             if start is not None:
                 raise ValueError("start is for an optimization; to assess one design, give only design")
-            self.spec = at_design(self.spec, as_design(self.spec, "design", design))
+            check_listed(self.spec, design := as_design(self.spec, "design", design))
+            self.spec = at_design(self.spec, design)
             self.problem = with_spec(problem, self.spec)
         elif not is_optimization(self.spec):
             raise ValueError("the problem has no cost: give one to minimize it, or give the design to assess")

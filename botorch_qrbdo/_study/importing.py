@@ -5,12 +5,12 @@ from typing import Any
 
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.reading import check_constants, far_outside
-from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.matching import compare
 from botorch_qrbdo._run_tables.reading import read_runs, read_table
 from botorch_qrbdo._runs import Collapse, stack
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine
 from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._warnings import warn
 
 
 def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str | None) -> int:

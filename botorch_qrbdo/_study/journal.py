@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from botorch_qrbdo._progress import warn
+from botorch_qrbdo._warnings import warn
 
 FORMAT = "botorch_qrbdo study"
 VERSION = 2

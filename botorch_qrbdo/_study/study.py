@@ -10,13 +10,13 @@ from torch import Tensor
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.reading import as_inputs, as_outputs, check_constants, far_outside
-from botorch_qrbdo._progress import warn
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import BATCH_SIZE, RETRIES, Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
 from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._warnings import warn
 
 
 class Study:

@@ -14,8 +14,7 @@ from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
 from botorch_qrbdo._assessment.verdict import judge_constraints
 from botorch_qrbdo._calling import Simulator
 from botorch_qrbdo._checks import count
-from botorch_qrbdo._problem.fixed_design import check_optimization
-from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._progress import patient_bar
@@ -58,8 +57,7 @@ def brute_force(
         progress: Whether to show a progress bar if it takes long.
     """
     tolerance, seed = checked_tolerance(tolerance), count("seed", seed, minimum=0)
-    spec = spec_of(problem)
-    check_optimization(spec)
+    spec = spec_of(problem := to_optimize(problem))
     start = None if start is None else as_design(spec, "start", start)
     if (nearest := nearest_if_impossible(spec.space)) is not None:
         findings, n_calls = without_surrogate(spec, nearest, "infeasible"), 0

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from botorch_qrbdo._checks import naming
 from botorch_qrbdo._interruption import mark_as_set_up
-from botorch_qrbdo._progress import warn
+from botorch_qrbdo._warnings import warn
 from botorch_qrbdo.simulators._numbers import NARROWEST, fitted, within_default_width
 
 Template = str | os.PathLike[str] | Callable[[dict[str, float]], str]
