@@ -266,3 +266,11 @@ def test_conservative_puts_the_lower_bound_on_the_target(tmp_path):
     assert result.converged
     assert 2 <= result.constraints["reserve"].beta_bounds[0] < min(2.03, tie_index(result.design))
     assert qr.Study(tie(), path=tmp_path / "study").strategy.conservative
+
+
+def test_an_optimum_on_a_bound_is_not_claimed_on_slopes_that_no_run_has_tested():
+    beam = qr.test_problems.cantilever()
+    result = solve(beam.problem, beam.simulator, seed=3)  # its first runs all suggest the greatest depth
+    assert result.converged
+    assert beam.is_good(result.design)
+    assert result.X[9:, 1].min() < 3.95

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import optimize, spatial, stats
 from support import double, finish, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
@@ -47,6 +47,19 @@ def test_imputed_means_are_those_of_the_truncated_normal(seed):
     np.testing.assert_allclose(means[~exact, 0], kept.mean(0), atol=0.03)
     assert (means[exact, 0] == z[exact]).all()
     assert (noise[:, 0] > 0).tolist() == (~exact).tolist()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_bounds_thousands_of_sigmas_away_give_the_likeliest_values_that_meet_them(seed):
+    rng = np.random.default_rng(seed)
+    x, z = rng.random((20, 4)), rng.standard_normal(20)
+    prior, sides = np.exp(-spatial.distance.cdist(x, x) / 10) + 100 * x @ x.T, np.append(EXACT, np.full(19, BELOW))
+    means = impute(prior, z[:, None], sides[:, None], np.full(1, 1e-10))[0][:, 0]
+    # With a free trend, only differences from the exact run count.
+    differences = np.eye(20)[1:] - np.eye(20)[0]
+    whitener = np.linalg.inv(np.linalg.cholesky(differences @ prior @ differences.T))
+    likeliest = optimize.lsq_linear(whitener, np.zeros(19), bounds=(-np.inf, z[1:] - z[0]), method="bvls").x
+    np.testing.assert_allclose(means[1:] - z[0], likeliest, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.optimize import nnls
 from scipy.special import erfcx
 from torch import Tensor
 
@@ -14,9 +15,9 @@ from botorch_qrbdo._models.cpu import Array
 EXACT, ABOVE, BELOW, MISSING = 0, 1, -1, 2
 _SWEEPS, _DAMPING, _SETTLED = 60, 0.6, 0.003  # all sites move at once, so redundant ones would overshoot undamped
 _UNINFORMED = 1e6  # times the prior variance: the noise of a run that says nothing
-_SOFTNESS = (
-    1e-8  # of a site's variance given the exact runs: bounds that contradict each other must still have an answer
-)
+_SOFTNESS = 1e-8  # of a site's prior variance: bounds that contradict each other must still have an answer
+_DIVERGED = 1e3  # times the farthest bound
+_FROM_MODE = 10.0  # in prior sigmas: no true mean lies that far from the mode
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,12 @@ def _given_exact(prior: Array, z: Array, exact: NDArray[np.bool_]) -> tuple[Arra
     return centre + trend + of_cross.T @ (values - trend), (covariance + covariance.T) / 2, misfit
 
 
+def _likeliest(correlation: Array, bounds: Array, signs: NDArray[np.int64]) -> Array:
+    """Weights that the correlation turns into the likeliest values on the side `signs` of their `bounds` (`c`)."""
+    factor = cholesky(correlation * np.outer(signs, signs) + _SOFTNESS * np.eye(len(signs)), lower=True)
+    return signs * nnls(factor.T, solve_triangular(factor, signs * bounds, lower=True), maxiter=50 * len(signs))[0]
+
+
 def _propagate(covariance: Array, bounds: Array, signs: NDArray[np.int64]) -> tuple[Array, Array, float]:
     """For a centred normal that is on the side `signs` of its `bounds` (`c`).
 
@@ -94,7 +101,14 @@ def _propagate(covariance: Array, bounds: Array, signs: NDArray[np.int64]) -> tu
         weights = pull - inverse @ (correlation @ pull)
         last, mean = mean, correlation @ weights
         variance = np.maximum(1 - ((correlation @ inverse) * correlation).sum(1), _SOFTNESS / 2)
-        if sweep == _SWEEPS - 1 or (sweep and (np.abs(mean - last) < _SETTLED * np.sqrt(variance)).all()):
+        if sweep and (np.abs(mean - last) < _SETTLED * np.sqrt(variance)).all():
+            break
+        if sweep == _SWEEPS - 1 or np.abs(mean).max() > _DIVERGED * (1 + np.abs(bounds).max()):
+            mode = _likeliest(correlation, bounds, signs)
+            if np.abs(mean - correlation @ mode).max() > _FROM_MODE:
+                # Bounds so unlikely that the sites swing. The posterior is then an exponential behind each that binds.
+                weights, precision = mode, np.minimum(np.square(mode), 1 / _SOFTNESS)
+                variance = 1 / (1 + precision)
             break
         cavity = 1 / np.clip(1 / variance - precision, 1.0, None)
         centre, width = mean - cavity * weights, np.sqrt(cavity + _SOFTNESS)
