@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from botorch_qrbdo._assessment.assessor import FAILING_EDGE, Assessment
+from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.refit import field_of
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
@@ -20,6 +21,7 @@ _NOISY = Family(flexible=True, noisy=True)
 _CLEAR_EVIDENCE = 4.0  # in log likelihood
 _SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
 _SCATTER_SAMPLES = 128
+_NEWEST, _TOO_GOOD = 6, 0.5  # so many forecasts seldom err by less than this share of the noise
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
 _AT_THE_EDGE = 0.9  # the search stops a little short of an edge that holds it back
 _NEAR = 0.15  # of the box: about one standard deviation of an input
@@ -53,6 +55,7 @@ def undeclared_noise(
         return []
     X, bounds, found = evidence.X, spec.frame, []
     samples = spec.sampler(_SCATTER_SAMPLES, seed=0)(design.design)
+    newest = [run for run in evidence.successes if run.forecast is not None][-_NEWEST:]
     weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
     for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
         output = spec.outputs[k]
@@ -71,7 +74,10 @@ def undeclared_noise(
             size = (variance * math.exp(theta.log_noise)).sqrt() * output_map.inverse(output_map.forward(centre))[
                 1
             ].abs()
-            found.append(Noise(spec.output_names[int(column)], float(size), float(size / scatter)))
+            # Runs far away may be rough, but noise would spoil the forecasts near the design too.
+            errors = surprises(margins, newest).errors[:, k] / margins.predictor.mean(samples, [k]).std()
+            if len(newest) < _NEWEST or not errors.square().mean().sqrt() < _TOO_GOOD * size / scatter:
+                found.append(Noise(spec.output_names[int(column)], float(size), float(size / scatter)))
     return [noise for noise in found if noise.share > _NOTICEABLE * design.assessor.tolerance]
 
 

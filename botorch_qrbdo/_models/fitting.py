@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from botorch.models.model import Model
 from scipy.optimize import minimize
+from scipy.special import exprel
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, count
@@ -22,6 +23,7 @@ from botorch_qrbdo._scales import linear_on, to_unit, widths
 from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
+_OVERHANG = 0.25  # of the warped range: an entry that passes its end by more would be all outliers
 _PLANE = {"log_lengthscales": 2.0, "log_linear": 10.0}
 _GUESS, _GUESS_SHIFTS = {"log_linear": 3.0, "log_noise": -12.0}, (1.0, -0.25, -1.5)  # from nearly flat to winding
 _WINDING = 3.0  # in squared sigmas: what a more winding guess must gain, as it is vaguer and so less often surprised
@@ -164,11 +166,11 @@ class Field:
         return y[:, self.chosen] / self._sizes[self.chosen]
 
     def output_map(self, theta: Hyperparameters) -> OutputMap:
-        """The increasing maps of all entries. One that is constant, or passes the warp's steep end, stays straight."""
+        """The increasing maps of all entries. One that is constant, or far past the steep end, stays straight."""
         low, high = (end * self._sizes for end in self.representatives.aminmax())
         own_low, own_high = self.y.aminmax(dim=0)
-        rounding = 1e-12 * self._sizes
-        beyond = own_low < low - rounding if theta.output_bend >= 0 else own_high > high + rounding
+        steepness = float(exprel(abs(theta.output_bend)))
+        beyond = steepness * (low - own_low if theta.output_bend >= 0 else own_high - high) > _OVERHANG * (high - low)
         straight = beyond | self._constant | (high <= low)
         width = (own_high - own_low).where(~self._constant, own_low.abs().where(own_low != 0, 1.0))
         low, high = low.where(~straight, own_low), high.where(~straight, own_low + width)

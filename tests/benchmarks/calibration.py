@@ -91,6 +91,7 @@ def curved_modes(seed):
 
 
 if __name__ == "__main__":
-    report({f"tie, {kind}": partial(rough, stress_ratio(), reported) for kind, reported in REPORTS.items()}, 10)
+    for name, case in {"tie": stress_ratio(), "short_column": qr.test_problems.short_column()}.items():
+        report({f"{name}, {kind}": partial(rough, case, reported) for kind, reported in REPORTS.items()}, 10)
     report({"flat modes": flat_modes}, 100)
     report({"curved modes": curved_modes}, 30)

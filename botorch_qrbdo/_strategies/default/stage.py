@@ -16,6 +16,7 @@ from botorch_qrbdo._strategies.default.rivals import explore, seek_feasible
 from botorch_qrbdo._strategies.round import Round, Stop
 
 _RECENT_SPREADS = 7
+_SETTLED = 0.25  # in index: with wider bounds one run moves the design, and a run at the next one tells more
 _PROGRESS = 0.9  # a spread must fall to this share of the record to count as narrower
 _PATIENCE, _PATIENCE_EACH = 40, 10  # runs without that, and more for each input, before a study has stalled
 
@@ -77,7 +78,8 @@ def _still_the_one(round_: Round) -> Assessment | None:
     if memory.design is None or memory.default.rival or memory.fits.fitted_at == len(round_.evidence.X):
         return None
     same = assessor.assess(as_double(memory.design))
-    return same if same.wide and all(e.value < 2 * e.half_width for e in same.estimates) else None
+    settled = same.spread < _SETTLED and all(e.value < 2 * e.half_width for e in same.estimates)
+    return same if same.wide and settled else None
 
 
 def _stalled(round_: Round, best: Assessment) -> bool:
