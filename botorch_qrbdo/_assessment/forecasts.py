@@ -9,11 +9,15 @@ from torch import Tensor
 from botorch_qrbdo._assessment.margins import Margins
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._models.censoring import EXACT
+from botorch_qrbdo._models.likelihood import FEW_INPUTS
+from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._runs import Run
 
 _LARGEST_SURPRISE = 3.0  # in sigmas; the refit has already learnt from a larger one
 # The newest fifth of the runs shows how good forecasts are now; fewer than four would be mostly chance.
 _NEWEST_PART, _FEWEST_FORECASTS = 5, 4
+_RUNS_AN_INPUT = 3  # each input has two hyperparameters, beside its slope
+_LARGEST_OVERFIT = 30.0  # in sigmas; a larger one shows that the refit has found the exact form
 _BIAS_SCALE = 1.0  # in sigmas: how large a bias may be, before any run has shown it
 _FINEST_SIGMA = 0.01  # of the smallest scatter worth resolving: an exact forecast still misses by rounding
 
@@ -80,21 +84,27 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
     return Surprises(found[0], found[1], found[2].maximum(_FINEST_SIGMA * margins.floors))
 
 
-def calibrated(margins: Margins, successes: Sequence[Run], n_initial: int) -> Margins:
-    """`margins` with what the runs say of their errors. Those after the first `n_initial` lie near the limits."""
+def calibrated(margins: Margins, successes: Sequence[Run], s: int) -> Margins:
+    """`margins` with what runs of `s` inputs say of their errors."""
 
-    def size(errors: Tensor) -> Tensor:
-        return errors.abs().clamp_max(_LARGEST_SURPRISE).square().nanmean(0).nan_to_num(0.0).sqrt()
+    def size(errors: Tensor, largest: float = _LARGEST_SURPRISE) -> Tensor:
+        return errors.abs().clamp_max(largest).square().nanmean(0).nan_to_num(0.0).sqrt()
 
     inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
-    foreseen = [run for run in successes if run.forecast is not None]
-    if newest := foreseen[-max(_FEWEST_FORECASTS, len(successes) // _NEWEST_PART) :]:
-        found = surprises(margins, newest)
-        inflation = inflation.maximum(size(found.errors / found.sigmas))
+    n = len(successes)
+    newest = [i for i, run in enumerate(successes) if run.forecast is not None]
+    newest = newest[-max(_FEWEST_FORECASTS, n // _NEWEST_PART) :]
+    found = surprises(margins, [successes[i] for i in newest])
+    inflation = inflation.maximum(size(found.errors / found.sigmas))
     for k, sides in enumerate(margins.sides):
-        if (errors := margins.entries.left_out(sides)) is not None:
+        if (left_out := margins.entries.left_out(sides)) is not None:
+            errors, sigmas = left_out
             inflation[k] = inflation[k].maximum(size(errors))
-            near = (errors[n_initial:] / inflation[k]).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+            if s > FEW_INPUTS and n < _RUNS_AN_INPUT * s and len(sigmas) == n:
+                # So many hyperparameters can fit the runs by chance: a refit has not learnt from the errors before it.
+                inflation[k] = inflation[k].maximum(size(found.errors[:, k] / sigmas[newest], _LARGEST_OVERFIT))
+            # The first runs fill the space, and the rest lie near the limits.
+            near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
             weight = near.isfinite().sum() + _BIAS_SCALE**-2
             bias[k], bias_error[k] = near.nansum() / weight, weight**-0.5
     return replace(

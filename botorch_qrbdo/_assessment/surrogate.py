@@ -19,6 +19,7 @@ from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.pieces import WithPieces
 from botorch_qrbdo._models.warps import OutputMap
+from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
 
@@ -47,7 +48,7 @@ class Surrogate:
 
     def margins(self, spec: Specification, kinks: Mapping[str, Kink], *, pieces: bool) -> Margins:
         """Those of the outputs of `spec`. With `pieces`, an output that shows a kink is the largest of its modes."""
-        evidence, n_initial = self.evidence, self.spec.n_varying + 3
+        evidence, n_initial = self.evidence, usual_initial_size(self.spec.n_varying)
         # The first runs fill the space; later ones crowd at the limits.
         margins = margins_of(spec.outputs, self.model, self.Y, max(n_initial, _FEWEST_TYPICAL))
         own = [None if self.censored[:, output.columns].any() else kinks.get(output.name) for output in spec.outputs]
@@ -62,7 +63,7 @@ class Surrogate:
             margins = replace(margins, entries=WithPieces(margins.entries, modes), output_map=OutputMap(rows))
         kinked = self.Y.new_tensor([bool(kink and kink.possible) for kink in own])
         margins = replace(margins, censoring=self.censoring, calibration=replace(margins.calibration, kinked=kinked))
-        return calibrated(margins, evidence.successes, n_initial)
+        return calibrated(margins, evidence.successes, self.spec.n_varying)
 
 
 def fit_surrogate(spec: Specification, kind: Family | ModelBuilder, evidence: Evidence, fits: Fits) -> Surrogate:

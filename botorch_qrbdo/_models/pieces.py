@@ -188,7 +188,7 @@ class WithPieces(Predictor):
         if (pieces := self._pieces.get(int(sides.columns[0]))) is None:
             return self._others.left_out(sides)
         errors = [
-            ((piece.y - mean) / sigma)[:, 0].where(piece.doubt == 0, 0.0)
+            torch.cat([(piece.y - mean) / sigma, sigma], -1).T.where(piece.doubt == 0, 0.0)
             for piece in pieces
             for mean, sigma in [piece.leave_one_out()]
         ]

@@ -81,7 +81,10 @@ class Predictor(ABC):
         return self, output, X.new_ones(*X.shape[:-1], 1)
 
     def left_out(self, sides: Sides) -> Tensor | None:
-        """Each run's error (`n`) in sigmas at its worst side, when predicted from the others; NaN if it is a bound."""
+        """Each run at its worst side, predicted from the others (`2 x n`): the error in sigmas, and that sigma.
+
+        The error is NaN where the run is a bound.
+        """
         return None
 
     def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
@@ -177,7 +180,8 @@ class _KrigingPredictor(Predictor):
         ]
         seen, mean, sigma, doubt = (torch.cat(part, -1) for part in zip(*columns, strict=True))
         errors = (sides.gains.sign() * (seen - mean) / sigma).where(doubt == 0, torch.nan)
-        return errors.gather(-1, sides.margins(seen).argmax(-1, keepdim=True))[:, 0]
+        worst = sides.margins(seen).argmax(-1, keepdim=True)
+        return torch.stack([part.gather(-1, worst)[:, 0] for part in (errors, sigma * sides.gains.abs())])
 
     def _fold(self, sides: Sides) -> tuple[Process, Tensor, np.ndarray, np.ndarray] | None:
         """If one process models all `sides` as they are: it, their entries, and `Process.folded`."""

@@ -28,3 +28,8 @@ def latin_hypercube(n: int, dimension: int, seed: Seed) -> Tensor:
     optimization = "random-cd" if n > 2 and dimension > 1 else None
     engine = qmc.LatinHypercube(dimension, optimization=optimization, rng=np.random.default_rng(seed))
     return torch.from_numpy(engine.random(n))
+
+
+def usual_initial_size(s: int) -> int:
+    """Runs for a first surrogate of `s` inputs: a plane, and two to spare for its scale."""
+    return s + 3

@@ -8,6 +8,7 @@ from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.kinks import examine, followed, nearest_to_failing, on_sphere, suspects
 from botorch_qrbdo._models.fitting import is_constant
 from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.default import probes
 from botorch_qrbdo._strategies.default.narrowing import record
@@ -27,7 +28,7 @@ _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 def _watched(round_: Round, best: Assessment) -> dict[int, float]:
     """The plain, uncensored outputs of active targets, each with its target's index."""
     spec, watched = best.assessor.spec, {}
-    if round_.strategy.noisy or len(round_.evidence.X) <= round_.spec.n_varying + 3:
+    if round_.strategy.noisy or len(round_.evidence.X) <= usual_initial_size(round_.spec.n_varying):
         return {}
     for i in best.active or [best.nearest]:
         for k in best.estimates[i].band.weights.any(0).nonzero()[:, 0].tolist():
@@ -58,7 +59,7 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
 
     before = state()
     # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
-    due = not best.wide or n > _LONG * (round_.spec.n_varying + 3)
+    due = not best.wide or n > _LONG * usual_initial_size(round_.spec.n_varying)
     for k, beta in _watched(round_, best).items() if due else ():
         output = best.assessor.spec.outputs[k]
         if (last := kinks.get(output.name)) is None or n >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
