@@ -259,3 +259,16 @@ def test_the_default_budget_grows_with_the_inputs():
     assert engine_of(qr.Study(problem)).budget() == 2000
     with pytest.warns(UserWarning, match="initial design takes 6 runs.*raise max_calls"):
         qr.Study(tie(), max_calls=5).ask()
+
+
+def test_the_bounds_of_a_curved_output_of_many_inputs_are_not_overfitted():
+    problem = qr.Problem(
+        design={"capacity": qr.DesignVariable(15, 40)},
+        environment={f"x{i}": stats.gamma(25, scale=0.04) for i in range(24)},
+        cost=lambda capacity: capacity,
+        constraints={"excess": qr.Constraint(upper=0, beta=2.5)},
+    )
+    result = solve(problem, lambda X: X[:, 1:].sum(-1) / X[:, 0] - 1)
+    low, high = result.constraints["excess"].beta_bounds
+    assert result.converged
+    assert low < stats.norm.isf(stats.gamma.sf(result.design.item(), 24 * 25, scale=0.04)) < high

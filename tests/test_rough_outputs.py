@@ -211,3 +211,22 @@ def test_a_smooth_output_has_no_warning_and_a_small_possible_saving():
     assert result.warnings == ()
     assert 0 <= result.possible_saving < 0.01
     assert solve(tie(), reserve, strategy=qr.Strategy(n_initial=4), max_calls=4).possible_saving > 0.01
+
+
+def test_an_output_clipped_at_its_limit_is_named_and_the_advice_works():
+    def clipped(X):
+        return reserve(X).clamp_min(0)
+
+    assert any("stops exactly at its limit" in warning for warning in solve(tie(), clipped, max_calls=12).warnings)
+    assert_solves_the_tie(solve(tie(constraints={"reserve": qr.Constraint(lower=1e-6, beta=2)}), clipped))
+
+
+def test_a_saving_that_the_bounds_leave_open_is_not_denied():
+    problem = tie(
+        cost=lambda area: area - 4.15
+    )  # near zero at the optimum, so that a small error is a large share of it
+    rng = np.random.default_rng(0)
+    result = solve(problem, lambda X: reserve(X) + rng.normal(0, 5), strategy=qr.Strategy(noisy=True))
+    assert result.converged
+    assert result.possible_saving > 0.01
+    assert "room for a cheaper design" in result.message

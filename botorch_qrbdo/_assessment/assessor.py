@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,7 +24,7 @@ from botorch_qrbdo._quantiles.importance import unadapted
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
 from botorch_qrbdo._scales import is_logarithmic
-from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions
+from botorch_qrbdo.optim._refinement import FEASIBLE
 
 DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
 FAILING_EDGE = 0.3  # the predicted chance of a failed run beyond which no design is chosen
@@ -42,7 +42,6 @@ _LOG_SCALE_COST = 10  # times the cost: about its change across a variable of ma
 _SEARCH_RESERVE = 0.25  # of the tolerance: a search ends about this near its aim
 _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
-_FOLLOWED_REACH = 2  # in index: a quantile further from its limit cannot come to matter in one search
 # A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
 _FINE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
 
@@ -403,52 +402,3 @@ class Assessment:
     def rank(self) -> tuple[float, float]:
         """Sorts feasible designs by cost, ahead of infeasible ones by violation."""
         return self.violation(), self.cost
-
-    def search_functions(self, optimism: Optimism, moving: Mapping[int, Reliability]) -> SearchFunctions:
-        """The scaled cost, each excess and the exact constraints, as functions of the unit design.
-
-        Each target in `moving` varies as that statistic's small sample does, shifted to agree with this
-        assessment at its design. The others keep their present value.
-        """
-        assessor, space = self.assessor, self.assessor.spec.space
-        predictor = self.margins.predictor
-        # Sigma is followed only where it may matter; a wholly safe quantile keeps its present one.
-        followed = [
-            i
-            for i, e in enumerate(self.uncertain)
-            if optimism and (i in self.undecided or e.value > -_FOLLOWED_REACH * e.unit)
-        ]
-        ratios = {
-            i: (e := self.uncertain[i]).sigma / float(e.thin_band.sigma(predictor, self.design)) for i in followed
-        }
-
-        def raw(designs: Tensor) -> Tensor:
-            still = designs.new_zeros(len(designs))
-            columns = [moving[i].near(designs) if i in moving else still for i in range(len(self.estimates))]
-            columns.append(assessor.cost_near(designs))
-            for i, ratio in ratios.items():
-                columns[i] = columns[i] - optimism.sigmas * ratio * self.uncertain[i].thin_band.sigma(
-                    predictor, designs
-                )
-            return torch.stack([columns[-1], *columns[:-1]], -1).nan_to_num(1e30, 1e30, -1e30)
-
-        here = torch.from_numpy(np.append(self.optimistic_cost(optimism) - self.cost, self.excess(optimism)))
-        origin = raw(self.design[None])[0]
-        shift, spare = here - origin, optimism.spare * assessor.tolerance
-        priced = [
-            (i + 1, s.target.price, index + optimism.sigmas * e.sigma / e.unit - spare, e.unit)
-            for i, (s, e, index) in enumerate(zip(self.statistics, self.estimates, self.indices, strict=True))
-            if s.target.floating
-        ]
-
-        def function(unit: np.ndarray) -> np.ndarray:
-            designs = space.from_unit(torch.from_numpy(unit))
-            values = torch.cat([raw(designs) + shift, assessor.exact_constraints(designs)], -1).numpy()
-            for column, price, index, unit_index in priced:
-                # The quantile's change gives the index's, and so the change in the cost of failures.
-                moved = index - (values[:, column] + 1) / unit_index
-                values[:, 0], values[:, column] = values[:, 0] + price * (ndtr(-moved) - ndtr(-index)), -1.0
-            values[:, 0] /= self.cost_scale
-            return values
-
-        return function

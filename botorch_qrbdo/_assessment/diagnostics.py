@@ -100,6 +100,13 @@ def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:
     return [output.name for output in spec.constraints if constant[output.columns].all()]
 
 
+def clipped_outputs(spec: Specification, evidence: Evidence) -> list[str]:
+    """The constraints with an entry that has reached its limit exactly, in several runs, and never crossed it."""
+    margins = spec.margins(evidence.Y).nan_to_num(-math.inf)
+    clipped = (margins.amax(0) == 0) & ((margins == 0).sum(0) > 1) & ~is_constant(evidence.Y.nan_to_num(1e300))
+    return [output.name for output in spec.constraints if clipped[output.columns].any()]
+
+
 def out_of_reach(design: Assessment) -> dict[str, float]:
     """For each active target, the share of its limit state that lies outside the augmented space."""
     lower, upper = design.assessor.spec.box.bounds

@@ -53,6 +53,6 @@ def index_bounds(
         from_unit(sobol(_TYPICAL, len(spec.input_names), 0), spec.frame), range(model.num_outputs)
     )
     margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), spec.n_varying)
-    spec = spec if all(target.required for target in spec.targets) else at_design(spec, design)
+    spec = spec if all(target.required is not None for target in spec.targets) else at_design(spec, design)
     assessor = Assessor(spec, margins, checked_tolerance(tolerance), count("seed", seed, minimum=0))
     return judge_constraints(assessor.assess(design, fine=True))

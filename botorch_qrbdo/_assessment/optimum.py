@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessment, Assessor, Optimism
+from botorch_qrbdo._assessment.search import search_functions
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import normal_cdf
 from botorch_qrbdo._problem.sampling import sobol
@@ -22,6 +23,7 @@ _PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one 
 # A search's precision, relative to the finest, follows the spread over the tolerance.
 _COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 30.0, 10.0
 _PLAUSIBLE = Optimism(Z95)
+WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
 _SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
 _SHORT_STEP = 0.15  # in index
 _MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
@@ -36,13 +38,13 @@ def distance(assessor: Assessor, design: Tensor, others: Tensor) -> Tensor:
 
 
 def local_optimum(
-    space: DesignSpace, search_functions: SearchFunctions, start: Tensor, coarseness: float = 1.0, radius: float = 1.0
+    space: DesignSpace, functions: SearchFunctions, start: Tensor, coarseness: float = 1.0, radius: float = 1.0
 ) -> tuple[Tensor, bool]:
     """The design (`n_d`) that a gradient search reaches from `start`, and whether it is feasible."""
     grids = {
         k: to_unit(sizes[:, None], space.bounds[:, k, None])[:, 0].numpy() for k, sizes in space.catalogues.items()
     }
-    found = refine(search_functions, space.to_unit(start).numpy(), grids, coarseness, radius)
+    found = refine(functions, space.to_unit(start).numpy(), grids, coarseness, radius)
     unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-12, found.x.round(), found.x)
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
@@ -52,16 +54,16 @@ def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
     assessor, space = current.assessor, current.assessor.spec.space
     best, moving, radius = current, current.nearby, 1.0
     for _ in range(_OPTIMISTIC_PASSES if optimism else _PASSES):
-        search_functions = current.search_functions(optimism, moving)
+        functions = search_functions(current, optimism, moving)
         # An optimum need not be found more precisely than the surrogate knows it.
         coarseness = min(max(_COARSENESS_GAIN * current.spread / assessor.tolerance, 1.0), _COARSEST)
         coarseness = _OPTIMISTIC_COARSENESS if optimism else coarseness
-        design, feasible = local_optimum(space, search_functions, current.design, coarseness, radius)
+        design, feasible = local_optimum(space, functions, current.design, coarseness, radius)
         if not feasible and radius < 1:
-            design, _ = local_optimum(space, search_functions, current.design, coarseness)
+            design, _ = local_optimum(space, functions, current.design, coarseness)
         if (moved := distance(assessor, design, current.design)) < 1e-9:
             return current
-        expected = search_functions(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
+        expected = functions(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
         before, current = current, assessor.assess(design, fine=current.fine)
         # The cost of failures was extrapolated from the last index, which holds only nearby.
         steps = np.abs(np.subtract(current.indices, before.indices))[current.floating]
@@ -86,12 +88,12 @@ def possible_saving(best: Assessment) -> tuple[float, Assessment]:
 
 def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> Tensor:
     """Where the (1+1)-CMA-ES gets from an assessed design. It crosses steps and flats that stop gradients."""
-    space, search_functions = start.assessor.spec.space, start.search_functions(optimism, start.nearby)
+    space, functions = start.assessor.spec.space, search_functions(start, optimism, start.nearby)
 
     n_d = len(start.design)
 
     def evaluate(unit: Tensor) -> tuple[float, np.ndarray]:
-        values = search_functions(space.to_unit(space.snap(space.from_unit(unit))).numpy()[None])[0]
+        values = functions(space.to_unit(space.snap(space.from_unit(unit))).numpy()[None])[0]
         return values[0], values[1:]
 
     search = OnePlusOneCMAES(

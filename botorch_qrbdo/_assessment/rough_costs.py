@@ -50,10 +50,10 @@ def _jumps(design: Assessment, sample: BaseSample, size: float) -> bool:
             shares[step : step + 2],
         )
         for _ in range(_HALVINGS):
-            thirds = torch.stack([ends_of_step[0], ends_of_step.mean(), ends_of_step[1]])
-            own, typical = costs(end, thirds, pair).diff(dim=0).abs().T
+            halved = torch.stack([ends_of_step[0], ends_of_step.mean(), ends_of_step[1]])
+            own, typical = costs(end, halved, pair).diff(dim=0).abs().T
             half = int(own.argmax())
-            ends_of_step = thirds[half : half + 2]
+            ends_of_step = halved[half : half + 2]
         if own[half] > max(_JUMP * size, 10 * float(typical[half]), 0.25 * float(changes[step, row])):
             return True
     return False

@@ -14,6 +14,7 @@ from botorch_qrbdo._assessment.refit import ModelBuilder
 from botorch_qrbdo._checks import count, finite, positive
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.kernels import KernelName
+from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo.acquisition import Enrichment
 
@@ -139,7 +140,7 @@ class Strategy:
 def initial_size(strategy: Strategy, spec: Specification) -> int:
     """The runs of the initial design."""
     s = spec.n_varying
-    return strategy.n_initial or (max(2 * s, 10) if strategy.paper else s + 3)
+    return strategy.n_initial or (max(2 * s, 10) if strategy.paper else usual_initial_size(s))
 
 
 def check_suitable(strategy: Strategy, spec: Specification) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
 from botorch_qrbdo._assessment.final import judge_all
-from botorch_qrbdo._assessment.optimum import possible_saving
+from botorch_qrbdo._assessment.optimum import WORTH_SAVING, possible_saving
 from botorch_qrbdo._assessment.verdict import unknown_constraint
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.problem import Problem
@@ -55,6 +55,10 @@ _MESSAGES = {
     "callback": "The callback stopped the study. This is the best design so far.",
     "running": "The study is not done. This is the best design so far.",
 }
+_SAVING_LEFT = (
+    "The bounds are within tolerance and held against new runs, but they leave room for a cheaper design; "
+    "a smaller tolerance looks for it."
+)
 _ONE_DESIGN_MESSAGES = {
     "converged": "The bounds are within tolerance and held against new runs.",
     "infeasible": "The bounds are within tolerance and held against new runs: the design misses a target.",
@@ -168,6 +172,8 @@ def conclude(
             findings = without_surrogate(round_.whole, round_.design, reason)
         else:
             findings = _findings(round_, reason, final)
+        if not round_.strategy.paper and (findings.get("possible_saving") or 0.0) > WORTH_SAVING:
+            messages = messages | {"converged": _SAVING_LEFT}
         findings = completed(round_.whole, findings, messages)
     finished = [run for run in evidence.runs if not run.pending]
     return Result(

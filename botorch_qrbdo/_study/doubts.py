@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
 from botorch_qrbdo._assessment.censoring import describe_censoring, only_sides
 from botorch_qrbdo._assessment.diagnostics import (
+    clipped_outputs,
     constant_outputs,
     failure_warnings,
     held_back_by_failures,
@@ -51,7 +52,7 @@ def stop_despite(reason: str, doubts: Iterable[Doubt]) -> str:
 
 
 def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
-    """Noise, kinks, censoring, and outputs that never varied."""
+    """Noise, kinks, censoring, and outputs that are clipped or never varied."""
     spec, evidence, surrogate, strategy = round_.whole, round_.evidence, round_.surrogate, round_.strategy
     censored = [output.name for output in round_.spec.outputs if surrogate.censored[:, output.columns].any()]
     kinked = [name for name, kink in round_.memory.default.kinks.items() if kink.shown and name not in censored]
@@ -70,6 +71,11 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
             f"Output {name!r} only passes or fails, so no run can test its bounds. "
             "Return a quantity that grows toward failure.",
             True,
+        )
+    for name in clipped_outputs(spec, evidence):
+        yield Doubt(
+            f"Output {name!r} stops exactly at its limit, and only crossing a limit counts as failure. "
+            "If reaching it is a failure, move the limit a little to the safe side."
         )
     for name in constant_outputs(spec, evidence):
         yield Doubt(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment, Optimism
-from botorch_qrbdo._assessment.optimum import APART, Survey, distance, evolve, possible_saving, settle
+from botorch_qrbdo._assessment.optimum import APART, WORTH_SAVING, Survey, distance, evolve, possible_saving, settle
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.default.narrowing import narrow, record
 from botorch_qrbdo._strategies.initial import fill_gaps
@@ -13,7 +13,6 @@ from botorch_qrbdo._strategies.round import Round, Stop
 
 # The benefit of the doubt. With a tolerance to spare, a rival is better by more than the accuracy asked for.
 _OPTIMISM, _LAST_OPTIMISM = Optimism(1.5, spare=1.0), Optimism(3.0, spare=1.0)
-_WORTH_SAVING = 0.01  # of the cost
 _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4  # and for each input: with noise, the bounds may never get that narrow
 _STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
 _MOST_SLOPE_TESTS = 2  # a second if the first has moved the design
@@ -60,7 +59,7 @@ def _seek_saving(round_: Round, best: Assessment) -> Tensor | None:
     if memory.saving_runs >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
         return None
     saving, cheapest = possible_saving(best)
-    if saving <= _WORTH_SAVING:
+    if saving <= WORTH_SAVING:
         return None
     memory.saving_runs += round_.size()
     _follow(round_, cheapest)
