@@ -30,9 +30,25 @@ def failure_event(laws, g):
         return [g([law.isf(norm.sf(z)) if z > 0 else law.ppf(norm.cdf(z)) for law, z in zip(laws, u, strict=True)])]
 
     ot.Log.Show(ot.Log.NONE)
+    ot.TBB.Disable()
     function = ot.MemoizeFunction(ot.PythonFunction(len(laws), 1, standard))
-    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(len(laws))))
-    return function, ot.ThresholdEvent(output, ot.Less(), 0.0)
+    return function, below_zero(function)
+
+
+def below_zero(function):
+    import openturns as ot
+
+    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(function.getInputDimension())))
+    return ot.ThresholdEvent(output, ot.Less(), 0.0)
+
+
+def subset_sampling(event, thousands):
+    import openturns as ot
+
+    simulation = ot.SubsetSampling(event)
+    simulation.setBlockSize(1000)
+    simulation.setMaximumOuterSampling(thousands)
+    return simulation
 
 
 def form(laws, g, seed):
@@ -41,7 +57,10 @@ def form(laws, g, seed):
 
     function, event = failure_event(laws, g)
     function.setGradient(ot.NonCenteredFiniteDifferenceGradient([1e-5] * len(laws), function.getEvaluation()))
-    solver = ot.AbdoRackwitz(100, 1e-3, 1e-3, 1e-3, 1e-3)
+    solver = ot.AbdoRackwitz()
+    solver.setMaximumIterationNumber(100)
+    for error in ("Absolute", "Relative", "Residual", "Constraint"):
+        getattr(solver, f"setMaximum{error}Error")(1e-3)
     solver.setStartingPoint(0.1 * np.random.default_rng(seed).standard_normal(len(laws)))
     (algorithm := ot.FORM(solver, event)).run()
     return algorithm.getResult().getGeneralisedReliabilityIndex(), True
@@ -60,16 +79,18 @@ def active_learning(laws, g, seed):
     )
     fitter.setOptimizationBounds(ot.Interval([0.5] * r, [100.0] * r))
     fitter.run()
-    simulation = ot.SubsetSampling(event)
-    simulation.setMaximumOuterSampling(5000)
     algorithm = experimental.ActiveLearningReliabilityAlgorithm(
-        fitter, simulation, experimental.ActiveLearningUFunction(0.0, 2.0)
+        fitter, subset_sampling(event, 5), experimental.ActiveLearningUFunction(0.0, 2.0)
     )
     algorithm.setConvergenceCriterion(algorithm.RELIABILITY_INDEX_UNCERTAINTY)
     algorithm.setConvergenceCriterionThreshold(0.02)
+    algorithm.setSimulationAlgorithmSeed(seed)
     algorithm.setMaximumIterations(BUDGET - len(X))
     algorithm.run()
-    return algorithm.getResult().getReliabilityIndex(), algorithm.getHasConverged()
+    # A larger sample of its final surrogate, so that sampling noise does not count against it.
+    surrogate = algorithm.getResult().getGprResult().getMetaModel()
+    (final := subset_sampling(below_zero(surrogate), 50)).run()
+    return norm.isf(final.getResult().getProbabilityEstimate()), algorithm.getHasConverged()
 
 
 def attempt(task):
