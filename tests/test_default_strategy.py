@@ -186,7 +186,7 @@ def test_batches_need_fewer_rounds():
     batched = solve(benchmark.problem, benchmark.simulator, batch_size=4)
     assert batched.converged
     assert benchmark.is_good(batched.design)
-    assert sum(step.n_added > 0 for step in batched.history) <= 12  # about half of a serial study's
+    assert sum(step.n_added > 0 for step in batched.history) <= 9  # under half of a serial study's
 
 
 class Uncertainty(AcquisitionFunction):
