@@ -13,6 +13,7 @@ from challenge_problems import PROBLEMS
 from scipy.stats import norm
 
 BUDGET, ACCURATE = 150, 0.1
+MOST_INPUTS = 10  # for OpenTURNS' active learning, whose fits take minutes beyond
 
 
 def ours(laws, g, seed):
@@ -80,7 +81,7 @@ def active_learning(laws, g, seed):
     fitter.setOptimizationBounds(ot.Interval([0.5] * r, [100.0] * r))
     fitter.run()
     algorithm = experimental.ActiveLearningReliabilityAlgorithm(
-        fitter, subset_sampling(event, 5), experimental.ActiveLearningUFunction(0.0, 2.0)
+        fitter, subset_sampling(event, 2), experimental.ActiveLearningUFunction(0.0, 2.0)
     )
     algorithm.setConvergenceCriterion(algorithm.RELIABILITY_INDEX_UNCERTAINTY)
     algorithm.setConvergenceCriterionThreshold(0.02)
@@ -103,6 +104,11 @@ def attempt(task):
         if method is ours:
             raise
         index, converged = np.inf, False
+    print(
+        f"{method.__name__} {name} {seed}: {len(calls)} calls, {index - norm.isf(pf):+.3f}, {converged}",
+        file=sys.stderr,
+        flush=True,
+    )
     return len(calls), np.nan_to_num(abs(index - norm.isf(pf)), nan=np.inf, posinf=np.inf), converged
 
 
@@ -112,7 +118,8 @@ if __name__ == "__main__":
         "Method", "Studies", "Converged within 0.1", "Converged further off", "Median calls", "Median error", "Missed"
     )
     for method in (method for method in methods if method.__name__ in sys.argv[1:] or not sys.argv[1:]):
-        tasks = [(method, name, seed) for name in reversed(PROBLEMS) for seed in range(seeds(5))]
+        names = [name for name in PROBLEMS if method is not active_learning or len(PROBLEMS[name][0]) <= MOST_INPUTS]
+        tasks = [(method, name, seed) for name in reversed(names) for seed in range(seeds(5))]
         with multiprocessing.get_context("fork").Pool(2) as pool:
             calls, errors, converged = np.array(pool.map(attempt, tasks, 1)).T
         right, wrong = (converged > 0) & (errors <= ACCURATE), (converged > 0) & (errors > ACCURATE)
