@@ -43,6 +43,14 @@ def solve(problem, simulator, **options):
     return qr.minimize(problem, simulator, **{"seed": 0, "progress": False} | options)
 
 
+def assess(problem, simulator, design=None, **options):
+    return qr.reliability(problem, simulator, design, **{"seed": 0, "progress": False} | options)
+
+
+def assert_holds(found, index):
+    assert found.beta_bounds[0] < index < found.beta_bounds[1] < found.beta_bounds[0] + 0.13
+
+
 def finish(study, simulator):
     while not study.done:
         X = study.ask()

@@ -6,21 +6,16 @@ import sys
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import reserve, solve, tie, tie_index
+from support import assert_holds, assess, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
 
 STRENGTH = {"strength": qr.Normal(mean=300, std=20)}
 
 
-def assess(problem, simulator, design):
-    return qr.reliability(problem, simulator, design, seed=0, progress=False)
-
-
-def assert_holds(result, index):
-    lower, upper = result.constraints["reserve"].beta_bounds
+def assert_converged_on(result, index):
     assert result.converged
-    assert lower < index < upper < lower + 0.13
+    assert_holds(result.constraints["reserve"], index)
 
 
 def test_constants_and_frozen_variables_reach_the_simulator_and_cost_no_runs():
@@ -62,7 +57,7 @@ def test_inputs_that_are_all_discrete():
     result = solve(tie(environment={"trucks": stats.poisson(6)}), lambda area, trucks: 300 * area - 100 * trucks)
     assert result.converged
     assert 11 / 3 <= result.design.item() < 1.01 * 11 / 3  # 11 are exceeded with probability 0.0201, and 10 with 0.0426
-    assert_holds(result, stats.norm.isf(stats.poisson.sf(11, 6)))
+    assert_converged_on(result, stats.norm.isf(stats.poisson.sf(11, 6)))
 
 
 def test_measured_values_are_a_law():
@@ -114,7 +109,7 @@ def test_a_load_that_is_usually_zero_is_an_event_times_a_size(chance, beta):
     optimum, given = solve(problem, simulator), assess(problem, simulator, [6])
     assert index(optimum.design.item()) == pytest.approx(beta, abs=0.05)
     for result in (optimum, given):
-        assert_holds(result, index(result.design.item()))
+        assert_converged_on(result, index(result.design.item()))
         assert set(result.runs["strikes"]) == {0, 1}
 
 
@@ -128,7 +123,9 @@ def test_a_load_that_is_usually_zero_may_be_measured_with_its_zeros():
         return area * strength - 1000 - impact
 
     for result in (solve(problem, simulator), assess(problem, simulator, [5.8])):
-        assert_holds(result, stats.norm.isf(stats.norm.cdf((1000 + impacts) / result.design.item(), 300, 20).mean()))
+        assert_converged_on(
+            result, stats.norm.isf(stats.norm.cdf((1000 + impacts) / result.design.item(), 300, 20).mean())
+        )
         assert result.runs["impact"].min() >= 0
 
 

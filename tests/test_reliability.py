@@ -5,23 +5,15 @@ import math
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import Counted, finish, reserve, solve, tie, tie_index
+from support import Counted, assert_holds, assess, finish, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
 
 STANDARD = {"a": qr.Normal(mean=0, std=1), "b": qr.Normal(mean=0, std=1)}
 
 
-def assess(problem, simulator, design=None, **options):
-    return qr.reliability(problem, simulator, design, **{"seed": 0, "progress": False} | options)
-
-
 def bare(**parts):
     return qr.Problem(**{"environment": STANDARD, "constraints": {"g": qr.Constraint(lower=0)}} | parts)
-
-
-def assert_holds(found, index):
-    assert found.beta_bounds[0] < index < found.beta_bounds[1] < found.beta_bounds[0] + 0.13
 
 
 @pytest.mark.parametrize("index", [-1.0, 0.3, 2.0, 5.0])

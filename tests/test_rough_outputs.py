@@ -222,9 +222,8 @@ def test_an_output_clipped_at_its_limit_is_named_and_the_advice_works():
 
 
 def test_a_saving_that_the_bounds_leave_open_is_not_denied():
-    problem = tie(
-        cost=lambda area: area - 4.15
-    )  # near zero at the optimum, so that a small error is a large share of it
+    # The cost is near zero at the optimum, so that a small error is a large share of it.
+    problem = tie(cost=lambda area: area - 4.15)
     rng = np.random.default_rng(0)
     result = solve(problem, lambda X: reserve(X) + rng.normal(0, 5), strategy=qr.Strategy(noisy=True))
     assert result.converged

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import FAILING_EDGE, Assessment
 from botorch_qrbdo._assessment.forecasts import surprises
@@ -94,16 +95,21 @@ def _is_kink(
     return any(split.misfit < with_noise - _CLEAR_EVIDENCE for split in splits)
 
 
+def _never_changed(evidence: Evidence) -> Tensor:
+    """Whether each column (`m`) was the same in every run. A collapse counts as a value of its own."""
+    return is_constant(evidence.Y.nan_to_num(1e300))
+
+
 def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:
     """The constraints whose output was the same in every run."""
-    constant = is_constant(evidence.Y.nan_to_num(1e300))
+    constant = _never_changed(evidence)
     return [output.name for output in spec.constraints if constant[output.columns].all()]
 
 
 def clipped_outputs(spec: Specification, evidence: Evidence) -> list[str]:
     """The constraints with an entry that has reached its limit exactly, in several runs, and never crossed it."""
     margins = spec.margins(evidence.Y).nan_to_num(-math.inf)
-    clipped = (margins.amax(0) == 0) & ((margins == 0).sum(0) > 1) & ~is_constant(evidence.Y.nan_to_num(1e300))
+    clipped = (margins.amax(0) == 0) & ((margins == 0).sum(0) > 1) & ~_never_changed(evidence)
     return [output.name for output in spec.constraints if clipped[output.columns].any()]
 
 

@@ -19,7 +19,8 @@ from botorch_qrbdo._runs import Evidence
 
 _SHOWN, _LIKELY, _NONE = 8.0, 4.0, -1e9  # in log likelihood, of separate modes over one smooth surface
 # In index. Runs that only graze a mode do not show it, but leave the smooth model this vague; smooth outputs seldom do.
-_VAGUE, _SHARP = 0.05, 0.01
+_VAGUE = 0.05
+_SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to explain, so none are sought
 _NEAREST = 0.4  # of all directions: modes share their main loads, so they lie near the known one
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
 _LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes

@@ -127,7 +127,7 @@ class Margins:
     def _screened(self, sides: Sides, centre: Tensor, tail: Tensor, fine: bool) -> Tensor:
         """The places among `sides` of those that can govern."""
         near = centre > centre.max() - _CENTRE_REACH
-        (candidates,) = (near != fine).nonzero().T  # a fine estimate keeps the near ones anyway
+        (candidates,) = (~near if fine else near).nonzero().T  # a fine estimate keeps the near ones anyway
         parts = (sides[block] for block in candidates.split(_BLOCK) if len(block))
         blocks = (part.margins(self.entries.mean(tail, part.columns)) for part in parts)
         if fine:

@@ -1,6 +1,6 @@
 """The pieces a problem is stated with. `Problem` checks them, so that errors can name them."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -179,3 +179,8 @@ class Target:
     def outputs(self) -> list[int]:
         """The outputs that take part, in ascending order."""
         return sorted({column for group in self.groups for column in group})
+
+
+def required_indices(targets: Iterable[Target]) -> dict[str, float]:
+    """The indices that were asked for, by name."""
+    return {target.name: target.required for target in targets if target.required is not None}

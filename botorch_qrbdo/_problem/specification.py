@@ -20,6 +20,7 @@ from botorch_qrbdo._problem.definitions import (
     check_cost,
     check_system,
     range_of,
+    required_indices,
     target_index,
 )
 from botorch_qrbdo._problem.design_space import DesignSpace
@@ -231,7 +232,7 @@ def specify(stated: Statement) -> Specification:
             *doubted_laws(law, box, stated.input_limits),
             *never_varied(law, box, targets),
             *doubted_targets(targets),
-            *beyond_the_data(law, {t.name: t.required for t in targets if t.required is not None}),
+            *beyond_the_data(law, required_indices(targets)),
             *doubted_soft_constraints(space),
         ),
     )

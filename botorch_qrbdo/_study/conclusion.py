@@ -11,6 +11,7 @@ from botorch_qrbdo._assessment.final import judge_all
 from botorch_qrbdo._assessment.optimum import WORTH_SAVING, possible_saving
 from botorch_qrbdo._assessment.verdict import unknown_constraint
 from botorch_qrbdo._labels import brief
+from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import outputs_of, stack
@@ -76,7 +77,7 @@ _PAPER_MESSAGES = {
 def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -> dict[str, Any]:
     """The findings of a study with fewer than two successful runs."""
     design = spec.space.snap(spec.space.bounds.mean(0)) if design is None else design
-    targets = {target.name: target.required for target in spec.targets if target.required is not None}
+    targets = required_indices(spec.targets)
     limits = {output.name: float(output.sides[2][0]) for output in spec.constraints}
     names = (*spec.stated.constraints, *spec.stated.systems)
     too_few = "There are too few successful runs for a surrogate, so this design is only the start."

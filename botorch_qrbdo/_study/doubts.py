@@ -18,6 +18,7 @@ from botorch_qrbdo._assessment.failing_region import Union, boundary, sort_failu
 from botorch_qrbdo._assessment.rough_costs import why_unreliable
 from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult, verdict_on
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.doubts import beyond_the_data, never_varied
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._strategies.round import Round
@@ -138,7 +139,7 @@ def of_indices(design: Assessment, constraints: Constraints) -> Iterator[Doubt]:
             side, end = ("above", LEVELS[1]) if index > 0 else ("below", LEVELS[0])
             yield Doubt(f"The index of {name!r} is beyond the reach of runs, which show only that it is {side} {end}.")
     spec = design.assessor.spec
-    if not any(beyond_the_data(spec.law, {t.name: t.required for t in spec.targets if t.required is not None})):
+    if not any(beyond_the_data(spec.law, required_indices(spec.targets))):
         yield from map(Doubt, beyond_the_data(spec.law, found))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of
+from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of, required_indices
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 
@@ -30,7 +30,7 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         entry["limits"] = [
             end if end is None else float(end) for end in spec.stated.input_limits.get(name, (None, None))
         ]
-    betas = {target.name: target.required for target in spec.targets if target.required is not None}
+    betas = required_indices(spec.targets)
     # A Kronecker sequence, which depends on no library's generator.
     steps = torch.arange(1, _N_DESIGNS + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
     lower, upper = spec.space.bounds
