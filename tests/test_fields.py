@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from scipy import stats
 from support import Counted, double, finish, random, reserve, solve, tie, tie_index, unit_bounds
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._assessment.refit import Fits
+from botorch_qrbdo._assessment.surrogate import fit_surrogate
+from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.predictors import Predictor, Sides, predictor_for
 from botorch_qrbdo._study.study import engine_of
 
@@ -261,14 +265,39 @@ def test_the_default_budget_grows_with_the_inputs():
         qr.Study(tie(), max_calls=5).ask()
 
 
-def test_the_bounds_of_a_curved_output_of_many_inputs_are_not_overfitted():
+def gamma_sum():
     problem = qr.Problem(
         design={"capacity": qr.DesignVariable(15, 40)},
         environment={f"x{i}": stats.gamma(25, scale=0.04) for i in range(24)},
         cost=lambda capacity: capacity,
         constraints={"excess": qr.Constraint(upper=0, beta=2.5)},
     )
-    result = solve(problem, lambda X: X[:, 1:].sum(-1) / X[:, 0] - 1)
+    return problem, lambda X: X[:, 1:].sum(-1) / X[:, 0] - 1
+
+
+@pytest.mark.parametrize("n_repeats", [1, 45])
+def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats):
+    problem, simulator = gamma_sum()
+    study = qr.Study(problem, seed=0)
+    while study.n_calls < 36:
+        X = study.ask()
+        study.tell(X, simulator(X))
+    round_ = engine_of(study)._round()
+    runs = round_.evidence.runs
+    repeats = [replace(runs[i % len(runs)], id=len(runs) + i) for i in range(n_repeats)]
+    repeats = [replace(run, forecast=[run.y] * 3, forecast_columns=None) for run in repeats]
+
+    def inflation(runs):
+        evidence = replace(round_.evidence, runs=runs)
+        surrogate = fit_surrogate(round_.spec, Family(flexible=True), evidence, Fits())
+        return surrogate.margins(round_.spec, {}, pieces=False).calibration.inflation.item()
+
+    assert inflation(runs) > 3  # more than the forecasts' own sigmas can call for
+    assert inflation([*runs, *repeats]) == pytest.approx(inflation(runs), rel=0.01)
+
+
+def test_the_bounds_of_a_curved_output_of_many_inputs_are_not_overfitted():
+    result = solve(*gamma_sum())
     low, high = result.constraints["excess"].beta_bounds
     assert result.converged
     assert low < stats.norm.isf(stats.gamma.sf(result.design.item(), 24 * 25, scale=0.04)) < high

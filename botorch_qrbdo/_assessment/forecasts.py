@@ -91,18 +91,23 @@ def calibrated(margins: Margins, successes: Sequence[Run], s: int) -> Margins:
         return errors.abs().clamp_max(largest).square().nanmean(0).nan_to_num(0.0).sqrt()
 
     inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
-    n = len(successes)
-    newest = [i for i, run in enumerate(successes) if run.forecast is not None]
-    newest = newest[-max(_FEWEST_FORECASTS, n // _NEWEST_PART) :]
-    found = surprises(margins, [successes[i] for i in newest])
+    distinct: dict[tuple[float, ...], Run] = {}
+    for run in successes:  # A repeat is forecast exactly, however poor the surrogate.
+        distinct.setdefault(tuple(run.x), run)
+    n = len(distinct)
+    newest = [run for run in distinct.values() if run.forecast is not None][
+        -max(_FEWEST_FORECASTS, n // _NEWEST_PART) :
+    ]
+    found = surprises(margins, newest)
     inflation = inflation.maximum(size(found.errors / found.sigmas))
     for k, sides in enumerate(margins.sides):
         if (left_out := margins.entries.left_out(sides)) is not None:
-            errors, sigmas = left_out
+            errors = left_out.errors
             inflation[k] = inflation[k].maximum(size(errors))
-            if s > FEW_INPUTS and n < _RUNS_AN_INPUT * s and len(sigmas) == n:
+            if s > FEW_INPUTS and newest and n < _RUNS_AN_INPUT * s:
                 # So many hyperparameters can fit the runs by chance: a refit has not learnt from the errors before it.
-                inflation[k] = inflation[k].maximum(size(found.errors[:, k] / sigmas[newest], _LARGEST_OVERFIT))
+                sigmas = left_out.sigmas_at(as_double([run.x for run in newest]))
+                inflation[k] = inflation[k].maximum(size(found.errors[:, k] / sigmas, _LARGEST_OVERFIT))
             # The first runs fill the space, and the rest lie near the limits.
             near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
             weight = near.isfinite().sum() + _BIAS_SCALE**-2

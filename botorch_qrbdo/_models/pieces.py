@@ -16,7 +16,7 @@ from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_h
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.likelihood import STRONGEST_BEND, typical_log_lengthscale
 from botorch_qrbdo._models.planes import fit_planes
-from botorch_qrbdo._models.predictors import DOUBT, Outputs, Predictor, Sides
+from botorch_qrbdo._models.predictors import DOUBT, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._scales import is_logarithmic
 
@@ -184,7 +184,7 @@ class WithPieces(Predictor):
             return super().variance_of_sums(X, weights, output)
         return self._others.variance_of_sums(X, weights, output)
 
-    def left_out(self, sides: Sides) -> Tensor | None:
+    def left_out(self, sides: Sides) -> LeftOut | None:
         if (pieces := self._pieces.get(int(sides.columns[0]))) is None:
             return self._others.left_out(sides)
         errors = [
@@ -192,7 +192,7 @@ class WithPieces(Predictor):
             for piece in pieces
             for mean, sigma in [piece.leave_one_out()]
         ]
-        return torch.stack(errors).sum(0)
+        return LeftOut(pieces[0].X, *torch.stack(errors).sum(0))
 
     def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
         return self._others.worst_mean(X, sides)

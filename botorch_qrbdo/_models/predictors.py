@@ -48,6 +48,25 @@ class Sides:
         return (values - self.levels).mul_(self.gains)
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """The runs that a model holds, each predicted from the others. Repeated runs may have been merged.
+
+    Attributes:
+        X: Their inputs, `n x s`.
+        errors: In sigmas (`n`), and NaN where a run is a bound.
+        sigmas: `n`.
+    """
+
+    X: Tensor
+    errors: Tensor
+    sigmas: Tensor
+
+    def sigmas_at(self, X: Tensor) -> Tensor:
+        """The sigmas (`k`) of the runs at `X` (`k x s`)."""
+        return self.sigmas[torch.cdist(X, self.X, p=torch.inf).argmin(-1)]
+
+
 class Predictor(ABC):
     """Predictions for chosen `outputs` of a model."""
 
@@ -80,11 +99,8 @@ class Predictor(ABC):
         """
         return self, output, X.new_ones(*X.shape[:-1], 1)
 
-    def left_out(self, sides: Sides) -> Tensor | None:
-        """Each run at its worst side, predicted from the others (`2 x n`): the error in sigmas, and that sigma.
-
-        The error is NaN where the run is a bound.
-        """
+    def left_out(self, sides: Sides) -> LeftOut | None:
+        """Each run at its worst side, predicted from the others; none if the model cannot tell."""
         return None
 
     def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
@@ -170,7 +186,7 @@ class _KrigingPredictor(Predictor):
         ((process, entry, output_map),) = self._parts([output])
         return 0.0 if output_map else float(process.variance[entry]) * process.covariance.noise
 
-    def left_out(self, sides: Sides) -> Tensor | None:
+    def left_out(self, sides: Sides) -> LeftOut | None:
         parts = self._parts(sides.columns)
         if len(parts[0][0].y) <= 2:
             return None
@@ -181,7 +197,9 @@ class _KrigingPredictor(Predictor):
         seen, mean, sigma, doubt = (torch.cat(part, -1) for part in zip(*columns, strict=True))
         errors = (sides.gains.sign() * (seen - mean) / sigma).where(doubt == 0, torch.nan)
         worst = sides.margins(seen).argmax(-1, keepdim=True)
-        return torch.stack([part.gather(-1, worst)[:, 0] for part in (errors, sigma * sides.gains.abs())])
+        return LeftOut(
+            parts[0][0].X, errors.gather(-1, worst)[:, 0], (sigma * sides.gains.abs()).gather(-1, worst)[:, 0]
+        )
 
     def _fold(self, sides: Sides) -> tuple[Process, Tensor, np.ndarray, np.ndarray] | None:
         """If one process models all `sides` as they are: it, their entries, and `Process.folded`."""
