@@ -12,9 +12,9 @@ from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._runner import Runner, check_executor, running
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.engine import BATCH_SIZE, RETRIES, Engine, PathLike
+from botorch_qrbdo._study.engine import Engine, PathLike
 from botorch_qrbdo._study.result import Result
-from botorch_qrbdo._study.study import Study, engine_of
+from botorch_qrbdo._study.study import BATCH_SIZE, RETRIES, Study, engine_of
 from botorch_qrbdo._warnings import warn
 
 Callback = Callable[[Study], bool | None] | None

@@ -5,7 +5,6 @@ from dataclasses import replace
 from torch import Tensor
 
 from botorch_qrbdo._problem.definitions import Target
-from botorch_qrbdo._problem.doubts import never_varied
 from botorch_qrbdo._problem.specification import FIRST_LEVEL, Specification, box_radius, start_radius
 
 
@@ -30,9 +29,7 @@ def at_design(spec: Specification, design: Tensor) -> Specification:
     ]
     limits, radius = spec.stated.input_limits, box_radius([*targets, *spec.targets])
     start = spec.law.box(start_radius(targets), limits, design).bounds
-    box, reached = spec.law.box(radius, limits), set(never_varied(spec.law, spec.box, spec.targets))
-    doubts = tuple(doubt for doubt in spec.doubts if doubt not in reached)
-    return replace(spec, targets=targets, box=box, start_bounds=start, design=design, doubts=doubts)
+    return replace(spec, targets=targets, box=spec.law.box(radius, limits), start_bounds=start, design=design)
 
 
 def check_listed(spec: Specification, design: Tensor) -> None:

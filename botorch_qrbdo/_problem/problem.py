@@ -11,6 +11,7 @@ from botorch_qrbdo._checks import count
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.description import describe
+from botorch_qrbdo._problem.doubts import never_varied
 from botorch_qrbdo._problem.fixed_design import check_optimization
 from botorch_qrbdo._problem.reading import by_name, outputs_by_name
 from botorch_qrbdo._problem.sampling import Seed
@@ -92,7 +93,7 @@ class Problem:
             units=_named("units", units, str),
         )
         self._spec = spec = specify(stated)
-        for doubt in spec.doubts:
+        for doubt in (*spec.doubts, *never_varied(spec.law, spec.box, spec.targets)):
             warn(doubt)
         self.cost: Any = cost
         self.soft_constraints = stated.soft_constraints

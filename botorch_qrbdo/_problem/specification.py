@@ -30,7 +30,6 @@ from botorch_qrbdo._problem.doubts import (
     doubted_laws,
     doubted_soft_constraints,
     doubted_targets,
-    never_varied,
 )
 from botorch_qrbdo._problem.fields import Layout
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
@@ -230,7 +229,6 @@ def specify(stated: Statement) -> Specification:
         cost=_cheap_cost(stated, law, space),
         doubts=(
             *doubted_laws(law, box, stated.input_limits),
-            *never_varied(law, box, targets),
             *doubted_targets(targets),
             *beyond_the_data(law, required_indices(targets)),
             *doubted_soft_constraints(space),

@@ -25,7 +25,6 @@ from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._warnings import warn
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
-BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
 # Several times what smooth problems need: one of many inputs spends a run on each before it can begin.
 _DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
 _BUDGET_AN_INITIAL_RUN = 2  # leaves as many runs for the search as a large initial design takes
@@ -40,15 +39,15 @@ class Engine:
         self,
         problem: Problem,
         *,
-        strategy: Strategy | None = None,
-        seed: int | None = None,
-        start: Any = None,
-        design: Any = None,
-        batch_size: int = BATCH_SIZE,
-        max_calls: int | None = None,
-        retries: int = RETRIES,
-        path: PathLike | None = None,
-        read_only: bool = False,
+        strategy: Strategy | None,
+        seed: int | None,
+        start: Any,
+        design: Any,
+        batch_size: int,
+        max_calls: int | None,
+        retries: int,
+        path: PathLike | None,
+        read_only: bool,
     ) -> None:
         self.problem, self.spec = problem, spec_of(problem)
         design = self.spec.design if design is None else design

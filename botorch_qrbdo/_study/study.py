@@ -13,10 +13,12 @@ from botorch_qrbdo._problem.reading import as_inputs, as_outputs, check_constant
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.engine import BATCH_SIZE, RETRIES, Engine, PathLike
+from botorch_qrbdo._study.engine import Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._warnings import warn
+
+BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
 
 
 class Study:

@@ -15,8 +15,9 @@ from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._runner import check_executor, running
 from botorch_qrbdo._runs import outputs_of, stack
-from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
+from botorch_qrbdo._study.engine import MAX_RUNS, PathLike
 from botorch_qrbdo._study.result import Result, assessment_of
+from botorch_qrbdo._study.study import Study, engine_of
 from botorch_qrbdo._tables import Table, as_html, as_text
 
 
@@ -121,7 +122,7 @@ def validate(
     scores = torch.from_numpy(rng.standard_normal((n, len(spec.law.laws))))
     X = spec.runnable(BaseSample(spec.law, scores).at(result.design)).contiguous()
     m = len(problem.output_names)
-    engine = Engine(problem, seed=seed, path=path)
+    engine = engine_of(Study(problem, seed=seed, path=path))
     with running(engine, caller, executor, progress) as runner:
         runs = engine.adopt(X)
         runner.collect()
