@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from botorch_qrbdo._problem.problem import spec_of
-
 from harness import header, over_seeds, qr, row  # isort: skip
 import matplotlib.pyplot as plt
 import numpy as np
@@ -22,6 +20,8 @@ from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from published_method import SETTINGS
 from scipy.optimize import minimize
+
+from botorch_qrbdo._problem.problem import spec_of
 
 BUDGETS = {"column": [10, 13, 20, 30], "bracket": [15, 28, 50, 125]}
 STOCK_LIMIT = 50  # the stock loop is slow

@@ -1,11 +1,14 @@
 """Runs studies over many seeds on two processes, judges them on the true model, and prints Markdown tables."""
 
 import os
+import sys
 
-os.environ["OMP_NUM_THREADS"] = "1"  # before torch loads
+# One thread a process: with more, two processes on two cores spend their time waiting for each other.
+os.environ["OMP_NUM_THREADS"] = "1"
+if "torch" in sys.modules:
+    raise ImportError("import the harness before torch, which reads the number of threads as it loads")
 
 import multiprocessing
-import sys
 import warnings
 from dataclasses import dataclass
 
