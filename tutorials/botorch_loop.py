@@ -9,6 +9,7 @@ acquisition function.
 # %%
 import os
 
+import matplotlib.pyplot as plt
 import torch
 from botorch.acquisition import PosteriorStandardDeviation
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
@@ -81,3 +82,17 @@ for _ in range(ROUNDS):
     model = run(qr.selection.best_points(criterion, sampler(design), k=1))
 
 print(f"cost {choi.true_cost(design):.3f} against {choi.best_cost:.3f}; index error {choi.index_error(design):+.3f}")
+
+# %%
+# The first added runs explore the augmented space. The rest gather around the design, as far out as it scatters.
+
+axis = torch.linspace(bounds.min(), bounds.max(), 300, dtype=torch.float64)
+margins = problem.margins(choi.simulator(torch.cartesian_prod(axis, axis))).reshape(300, 300, -1)
+figure, ax = plt.subplots(layout="constrained")
+ax.contourf(axis, axis, margins.amax(-1).T, [0, torch.inf], colors="mistyrose")
+ax.plot(*X[:8].T, "o", label="initial design")
+ax.plot(*X[8:].T, "x", label="added")
+ax.plot(*design, "k*", markersize=12, label="design")
+ax.set(xlabel=problem.input_names[0], ylabel=problem.input_names[1], title="The true model fails in the shaded area")
+figure.legend(loc="outside lower center", ncols=3)
+figure.savefig("botorch_loop.png")

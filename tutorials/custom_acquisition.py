@@ -6,6 +6,7 @@ We write the expected feasibility of Bichon et al., and let a study choose its r
 """
 
 # %%
+import matplotlib.pyplot as plt
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
@@ -44,9 +45,12 @@ class ExpectedFeasibility(AcquisitionFunction):
 strategy = qr.Strategy(acquisition=lambda e: ExpectedFeasibility(e.model, e.levels, e.outputs, e.X_pending))
 
 choi = qr.test_problems.choi()
-for label, chosen in {"expected feasibility": strategy, "default": qr.Strategy()}.items():
+figure, axes = plt.subplots(1, 2, figsize=(12, 4.5), sharey=True, layout="constrained")
+for ax, (label, chosen) in zip(axes, {"expected feasibility": strategy, "default": qr.Strategy()}.items(), strict=True):
     result = qr.minimize(choi.problem, choi.simulator, strategy=chosen, seed=0, progress=False)
     print(f"{label}: {result.stop_reason} in {result.n_calls} calls; good: {choi.is_good(result.design)}")
+    qr.plots.spread_history(result, ax=ax).set_title(label)
+figure.savefig("custom_acquisition.png")
 
 # %%
 # A custom selection rule

@@ -50,3 +50,8 @@ result = qr.minimize(
 )
 print(result)
 print(type(result.model).__name__, f"index error {column.index_error(result.design):+.3f}")
+
+# %%
+# The plots draw on your model too.
+
+qr.plots.quantile_profile(result).figure.savefig("custom_model.png")

@@ -3,7 +3,7 @@ An external solver, with resume and Dask
 ========================================
 
 We size a steel portal frame with CalculiX (``apt-get install calculix-ccx``), run it in parallel through Dask
-(``pip install ".[dask]"`` in the clone), stop half-way, resume, and check the design with fresh runs.
+(``pip install ".[plot,dask]"`` in the clone), stop half-way, resume, and check the design with fresh runs.
 """
 
 # %%
@@ -11,6 +11,7 @@ import os
 from itertools import pairwise
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import botorch_qrbdo as qr
@@ -132,3 +133,11 @@ check = qr.analysis.validate(result, simulator, n=n, path=WORK / f"check_{n}.jso
 print(check)
 client.close()
 cluster.close()
+
+# %%
+# The stored study gives the plots, with no further run: how far the frame sways, and which inputs make it fail.
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.5), layout="constrained")
+qr.plots.output_distribution(result, "sway", ax=left)
+qr.plots.input_importance(result, ax=right)
+figure.savefig(WORK / "frame.png")

@@ -7,6 +7,7 @@ bounds, and the acquisition that narrows them.
 """
 
 # %%
+import matplotlib.pyplot as plt
 import torch
 from scipy import optimize
 
@@ -55,3 +56,18 @@ design, X, verdicts = solve(seed=0)
 print(f"{len(X)} calls, cost {bracket.true_cost(design):.0f} against the optimum's {bracket.best_cost:.0f}")
 for name, index in bracket.true_indices(design).items():
     print("{}: index {:.2f}, reported as {:.2f} to {:.2f}".format(name, index, *verdicts[name].beta_bounds))
+
+# %%
+# The first runs fill the space. The acquisition puts the rest in the design's tails, near the limits.
+
+figure, ax = plt.subplots(layout="constrained")
+margins = problem.margins(simulator(X))
+ax.plot(*margins[:11].T, "o", label="initial design")
+ax.plot(*margins[11:].T, "x", label="added")
+ax.axhline(0, color="grey")
+ax.axvline(0, color="grey")
+ax.set_xscale("symlog", linthresh=100)
+ax.set_yscale("symlog", linthresh=100)
+ax.set(xlabel="bending margin [MPa], failing above 0", ylabel="buckling margin [kN], failing above 0")
+ax.legend()
+figure.savefig("own_loop.png")

@@ -1,11 +1,14 @@
 """The hand-written loop of `tutorials/own_loop.py` on the bracket, over 10 seeds."""
 
+import contextlib
 import runpy
+import tempfile
 from pathlib import Path
 
 from harness import over_seeds
 
-TUTORIAL = runpy.run_path(str(Path(__file__).parents[2] / "tutorials" / "own_loop.py"))
+with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it saves a figure
+    TUTORIAL = runpy.run_path(str(Path(__file__).resolve().parents[2] / "tutorials" / "own_loop.py"))
 
 
 def judged(seed):
