@@ -8,6 +8,7 @@ import signal
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ with open("draft", "w") as file:
 os.rename("draft", "pids")
 print(1, 2, flush=True)
 """
+ASK_TO_STOP = "os.write(os.open(f'/proc/{os.getppid()}/fd/0', os.O_WRONLY), b' ')"  # as the supervisor's caller does
 linux = pytest.mark.skipif(sys.platform != "linux", reason="follows processes through /proc")
 
 
@@ -216,6 +218,32 @@ def test_stop_interrupts_running_calls_only(external, tmp_path):
         assert future.result(10).skipped
     assert gone(pids)
     assert simulator(X[1:]).tolist() == [[1, 2]]
+
+
+@linux
+def test_a_program_that_ends_just_as_it_is_stopped_has_finished(external):
+    # The supervisor sleeps through both, and wakes to the stop and the exit at once.
+    simulator = external(
+        "import os, signal, subprocess\n"
+        f"os.kill(os.getppid(), signal.SIGSTOP); {ASK_TO_STOP}\n"
+        "subprocess.Popen(['sh', '-c', f'sleep 0.5; kill -CONT {os.getppid()}'])\n" + SOLVER
+    )
+    with suppress(KeyboardInterrupt):
+        simulator(X[:1])
+    assert simulator.finished_run(X[0].tolist())() == Y[0].tolist()
+
+
+@linux
+def test_a_program_that_answers_a_stop_with_code_zero_has_not_finished(external, tmp_path):
+    simulator = external(
+        "import os, signal, time\n"
+        "signal.signal(signal.SIGTERM, lambda *_: (print(1, 2, flush=True), os._exit(0)))\n"
+        f"{ASK_TO_STOP}; time.sleep(30)"
+    )
+    with pytest.raises(KeyboardInterrupt):
+        simulator(X[:1])
+    assert read_log(*tmp_path.glob("runs/*")) == [1, 2]
+    assert simulator.finished_run(X[0].tolist()) is None
 
 
 @linux

@@ -20,6 +20,7 @@ from typing import Any
 
 # Seconds between SIGTERM and SIGKILL, for a solver to return its licence or mpirun to end remote ranks.
 _GRACE = 2.0
+_LAST_MOMENT = 0.1  # seconds for the exit of a program that is already ending to be seen
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
 
@@ -69,6 +70,7 @@ def _end(program: subprocess.Popen[bytes], reaper: threading.Thread) -> None:
                 os.kill(target, number)
 
     send(signal.SIGTERM)
+    send(signal.SIGCONT)
     reaper.join(_GRACE)
     # Repeat for children born meanwhile, but do not wait for ever on one that is stuck in the kernel.
     deadline = time.monotonic() + _GRACE
@@ -90,6 +92,18 @@ def _reap(program: subprocess.Popen[bytes], events: queue.SimpleQueue[tuple[str,
             if pid == program.pid:
                 program.returncode = os.waitstatus_to_exitcode(status)
                 events.put(("exit", program.returncode))
+
+
+def _just_succeeded(program: subprocess.Popen[bytes], reaper: threading.Thread) -> bool:
+    """Whether a program that is to be stopped has come to its own good end meanwhile. If not, it is left paused.
+
+    Its code after SIGTERM would not show that, since a solver may answer with 0 and half its results.
+    """
+    if sys.platform != "win32" and program.returncode is None:
+        with suppress(ProcessLookupError, PermissionError):
+            os.kill(program.pid, signal.SIGSTOP)
+            reaper.join(_LAST_MOMENT)
+    return program.returncode == 0
 
 
 def _supervise(job: dict[str, Any]) -> tuple[str, Any]:
@@ -126,6 +140,8 @@ def _supervise(job: dict[str, Any]) -> tuple[str, Any]:
         reaper.start()
         threading.Thread(target=watch_caller, daemon=True).start()
         kind, detail = events.get(timeout=job["timeout"] and min(job["timeout"], threading.TIMEOUT_MAX))
+        if kind == "stopped" and _just_succeeded(program, reaper):
+            kind, detail = "exit", 0
         if kind == "exit":  # for a later caller, if this one is gone
             with suppress(OSError), open(job["exit"], "w") as file:
                 json.dump({"command": job["command"], "code": detail}, file)

@@ -21,11 +21,12 @@ TIE = qr.Problem(
     constraints={"reserve": qr.Constraint(lower=0, beta=2)},
 )
 PROGRAM = """
-import random, time
+import os, random, time
 time.sleep(random.uniform(0, 0.2))
 print({{area}} * {{strength}} - {{load}}, flush=True)
 with open("../../ended", "a") as file:
     file.write("{{area}} {{load}} {{strength}}\\n")
+os._exit(0)  # Python's own shutdown would leave milliseconds between the note and the end.
 """
 
 
