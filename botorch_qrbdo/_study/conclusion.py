@@ -86,7 +86,7 @@ def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -
         "cost": float(spec.exact_cost(design, strict=False)),
         "constraints": {name: unknown_constraint(limits.get(name), targets.get(name)) for name in names},
         "stop_reason": reason,
-        "warnings": () if reason == "infeasible" else (too_few,),
+        "warnings": () if reason == "infeasible" else (*(doubt.text for doubt in of_rare_events(spec)), too_few),
         "model": None,
     }
 
