@@ -275,8 +275,18 @@ def gamma_sum():
     return problem, lambda X: X[:, 1:].sum(-1) / X[:, 0] - 1
 
 
-@pytest.mark.parametrize("n_repeats", [1, 45])
-def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats):
+def test_each_run_finds_its_own_left_out_sigma_once_repeats_are_merged():
+    X = random(9, 3)
+    repeated = X[[0, 0, 1, 2, 1, 3, 4, 5, 6, 7, 8]]
+    model = qr.fit_kriging(repeated, repeated.mul(4).sin().sum(-1, keepdim=True), unit_bounds(3))
+    left_out = predictor_for(model).left_out(Sides(torch.arange(1), double([1.0]), double([0.0])))
+    _, sigmas = model.processes[0].leave_one_out()
+    assert len(sigmas.unique()) == 9
+    assert left_out.sigmas_at(X[[7, 1, 4]]).tolist() == pytest.approx(sigmas[[7, 1, 4], 0].tolist())
+
+
+@pytest.mark.parametrize(("n_repeats", "rounding"), [(1, 0.0), (45, 0.0), (45, 1e-12)])
+def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats, rounding):
     problem, simulator = gamma_sum()
     study = qr.Study(problem, seed=0)
     while study.n_calls < 36:
@@ -285,7 +295,10 @@ def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats):
     round_ = engine_of(study)._round()
     runs = round_.evidence.runs
     repeats = [replace(runs[i % len(runs)], id=len(runs) + i) for i in range(n_repeats)]
-    repeats = [replace(run, forecast=[run.y] * 3, forecast_columns=None) for run in repeats]
+    repeats = [
+        replace(run, x=[x * (1 + rounding) for x in run.x], forecast=[run.y] * 3, forecast_columns=None)
+        for run in repeats
+    ]
 
     def inflation(runs):
         evidence = replace(round_.evidence, runs=runs)

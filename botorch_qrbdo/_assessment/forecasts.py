@@ -84,20 +84,15 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
     return Surprises(found[0], found[1], found[2].maximum(_FINEST_SIGMA * margins.floors))
 
 
-def calibrated(margins: Margins, successes: Sequence[Run], s: int) -> Margins:
-    """`margins` with what runs of `s` inputs say of their errors."""
+def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
+    """`margins` with what successful runs at `distinct` points of `s` inputs say of their errors."""
 
     def size(errors: Tensor, largest: float = _LARGEST_SURPRISE) -> Tensor:
         return errors.abs().clamp_max(largest).square().nanmean(0).nan_to_num(0.0).sqrt()
 
     inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
-    distinct: dict[tuple[float, ...], Run] = {}
-    for run in successes:  # A repeat is forecast exactly, however poor the surrogate.
-        distinct.setdefault(tuple(run.x), run)
     n = len(distinct)
-    newest = [run for run in distinct.values() if run.forecast is not None][
-        -max(_FEWEST_FORECASTS, n // _NEWEST_PART) :
-    ]
+    newest = [run for run in distinct if run.forecast is not None][-max(_FEWEST_FORECASTS, n // _NEWEST_PART) :]
     found = surprises(margins, newest)
     inflation = inflation.maximum(size(found.errors / found.sigmas))
     for k, sides in enumerate(margins.sides):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,14 +15,14 @@ from botorch_qrbdo._assessment.forecasts import calibrated
 from botorch_qrbdo._assessment.kinks import Kink, splitter_of
 from botorch_qrbdo._assessment.margins import Margins, margins_of
 from botorch_qrbdo._assessment.refit import Fits, ModelBuilder, fit_own_model, fit_users_model
-from botorch_qrbdo._models.fitting import merge_duplicates
+from botorch_qrbdo._models.fitting import first_duplicates, merge_duplicates
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.pieces import WithPieces
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runs import Evidence
+from botorch_qrbdo._runs import Evidence, Run
 
 _FEWEST_TYPICAL = 8  # runs, for a quartile to mean something
 
@@ -46,6 +47,12 @@ class Surrogate:
     censored: Tensor
     Y: Tensor
 
+    @cached_property
+    def _distinct(self) -> list[Run]:
+        """The successful runs without their repeats, which are forecast exactly however poor the surrogate."""
+        rows = first_duplicates(self.evidence.X, self.spec.frame).unique().tolist()
+        return [self.evidence.successes[row] for row in rows]
+
     def margins(self, spec: Specification, kinks: Mapping[str, Kink], *, pieces: bool) -> Margins:
         """Those of the outputs of `spec`. With `pieces`, an output that shows a kink is the largest of its modes."""
         evidence, n_initial = self.evidence, usual_initial_size(self.spec.n_varying)
@@ -63,7 +70,7 @@ class Surrogate:
             margins = replace(margins, entries=WithPieces(margins.entries, modes), output_map=OutputMap(rows))
         kinked = self.Y.new_tensor([bool(kink and kink.possible) for kink in own])
         margins = replace(margins, censoring=self.censoring, calibration=replace(margins.calibration, kinked=kinked))
-        return calibrated(margins, evidence.successes, self.spec.n_varying)
+        return calibrated(margins, self._distinct, self.spec.n_varying)
 
 
 def fit_surrogate(spec: Specification, kind: Family | ModelBuilder, evidence: Evidence, fits: Fits) -> Surrogate:

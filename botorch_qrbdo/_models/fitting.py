@@ -30,6 +30,7 @@ _WINDING = 3.0  # in squared sigmas: what a more winding guess must gain, as it 
 _FEWEST_EXACT = 4  # runs, for a likelihood to mean anything
 _UNFORESEEN = 1.2  # in sigmas; a bound that is exactly at the forecast has 1
 _CROWDED = 0.01  # of a side of many decades: with a quarter of the runs this near its end, they are on a log scale
+_SAME_POINT = 1e-8  # of each side of the box: so near, a correlation is one to rounding
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
@@ -275,11 +276,15 @@ def fit_kriging(
     return Kriging(processes)
 
 
-def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """The data with rows that no kernel can tell apart replaced by their average."""
+def first_duplicates(X: Tensor, bounds: Tensor) -> Tensor:
+    """For each row of `X` (`n x s`), the first (`n`) that no kernel can tell from it."""
     unit = to_unit(X, bounds)
-    first = (torch.cdist(unit, unit, p=math.inf) < 1e-8).int().argmax(-1)
-    kept, group, sizes = first.unique(return_inverse=True, return_counts=True)
+    return (torch.cdist(unit, unit, p=math.inf) < _SAME_POINT).int().argmax(-1)
+
+
+def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """The data with duplicate rows replaced by their average."""
+    kept, group, sizes = first_duplicates(X, bounds).unique(return_inverse=True, return_counts=True)
     if len(kept) == len(X):
         return X, Y
     return X[kept], Y.new_zeros(len(kept), Y.shape[-1]).index_add_(0, group, Y) / sizes.unsqueeze(-1)
