@@ -64,13 +64,13 @@ def _end(program: subprocess.Popen[bytes], reaper: threading.Thread) -> None:
             program.kill()
         return
 
-    def send(number: int) -> None:
+    def send(*numbers: int) -> None:
         for target in (-program.pid, *_descendants()):
             with suppress(ProcessLookupError, PermissionError):
-                os.kill(target, number)
+                for number in numbers:
+                    os.kill(target, number)
 
-    send(signal.SIGTERM)
-    send(signal.SIGCONT)
+    send(signal.SIGTERM, signal.SIGCONT)  # a paused program must run to answer
     reaper.join(_GRACE)
     # Repeat for children born meanwhile, but do not wait for ever on one that is stuck in the kernel.
     deadline = time.monotonic() + _GRACE
