@@ -192,6 +192,16 @@ def test_events_that_no_run_includes_void_convergence():
     assert sum("too rarely" in warning for warning in result.warnings) == 1
 
 
+@pytest.mark.filterwarnings("ignore:Each of")
+def test_brute_force_counts_the_events_that_no_run_of_a_study_includes():
+    events = {f"event {i}": stats.bernoulli(0.001) for i in range(8)}
+    problem = tie(environment=dict(tie().environment) | events)
+    result = qr.analysis.brute_force(problem, lambda X: reserve(X[:, :3]).flatten() - 9e3 * X[:, 3:].sum(-1))
+    pf = 1 - 0.999**8 * stats.norm.cdf(tie_index(result.design))
+    assert result.converged and not result.warnings
+    assert stats.norm.isf(pf) == pytest.approx(2, abs=0.03)
+
+
 @pytest.mark.parametrize("law", [stats.poisson(2), stats.Binomial(n=10, p=0.2)])
 def test_a_cut_keeps_the_value_that_it_is_at(law):
     problem = tie(environment={"trucks": qr.Truncated(law, lower=1, upper=4)})

@@ -71,8 +71,16 @@ def test_report_holds_the_verdict_then_tables_settings_and_versions(result, repo
     )
     for table in (*tables(result), *describe(spec_of(PROBLEM))[:2]):
         assert {cell for row in table.rows for cell in row} <= set(page.texts)
-    for name, value in (("seed", "0"), ("Python", platform.python_version())):
+    for name, value in (("seed", "0"), ("conservative", "False"), ("Python", platform.python_version())):
         assert page.texts[page.texts.index(name) + 1] == value
+
+
+def test_the_verdict_explains_which_figure_is_put_on_the_target(report, tmp_path):
+    assert "a quantile may lie slightly past its limit" in read(report).text
+    result = qr.minimize(PROBLEM, simulator, strategy=qr.Strategy(conservative=True), seed=0, progress=False)
+    page = read(write_html(result, tmp_path / "r.html", plots=False))
+    assert "Converged: all targets are met" in page.texts
+    assert "lower 95 % bound of its reliability index reaches it" in page.text
 
 
 def test_report_is_self_contained(report):

@@ -198,6 +198,7 @@ class Engine:
     def result(self, reason: str) -> Result:
         """The result of stopping now, for `reason`."""
         settings = settings_of(self.strategy) | {
+            "conservative": self.strategy.conservative,  # which the file holds only if it is set
             "seed": self._seed,
             "start": None if self._start is None else self._start.tolist(),
             "batch_size": self.batch_size,
