@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from dataclasses import replace
 
@@ -64,6 +65,24 @@ def test_a_moving_hot_spot_is_found_among_a_thousand_entries():
     worst, entry = Y.max(-1)
     truth = np.bincount(entry[worst > 250] // 250, minlength=4) / int((worst > 250).sum())
     assert np.reshape(result.constraints["stress"].shares, (4, -1)).sum(1) == pytest.approx(truth, abs=0.15)
+    named = re.findall(r"\[(\d+) to (\d+)\] (\d+) %", str(result))
+    assert len(named) >= 3
+    for first, last, percent in (map(int, place) for place in named):
+        inside = (entry[worst > 250] >= first) & (entry[worst > 250] <= last)
+        assert percent == pytest.approx(100 * inside.double().mean().item(), abs=8)
+
+
+@pytest.mark.parametrize(
+    ("shares", "printed", "labels"),
+    [
+        ([0.01] * 40 + [0.6], "[40] 60 %", ["40"]),
+        ([0.02] * 10 + [0.0] * 79 + [0.04] + [0.0] * 10 + [0.076] * 10, "[102 to 107] 46 %, [96 to 101] 15 %, ", []),
+    ],
+)
+def test_single_entries_are_named_only_if_one_stands_out(solved, shares, printed, labels):
+    result = replace(solved, constraints={"use": replace(solved.constraints["use"], shares=tuple(shares))})
+    assert f"use    {printed}" in str(result)
+    assert [text.get_text() for text in qr.plots.failure_shares(result).texts] == labels
 
 
 def test_constant_duplicated_and_tiny_entries_do_no_harm(solved):

@@ -1,5 +1,7 @@
 """Where a constraint with several entries or limits fails, and its worst entry in physical units."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,8 +9,18 @@ from botorch_qrbdo._assessment.assessor import Assessor
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.weighted import Ranking
 
-_SAMPLES = 4096  # a share to about 0.01
+_SAMPLES = 4096  # a share to about 0.02
+NOTABLE_SHARE = 0.05  # one sample of a large weight can give an entry nearly so much
+_HOT_SHARE = 2 * NOTABLE_SHARE  # an entry with more stands out, whatever the sample
+_BLOCKS = round(1 / NOTABLE_SHARE)  # so that the largest is notable
 _SCOUTS = 32  # samples at which every entry is put in physical units
+
+
+def shares_by_place(shares: Sequence[float]) -> dict[range, float]:
+    """A field's `shares` by single entries if one stands out, and else by blocks of neighbours."""
+    size = 1 if max(shares) >= _HOT_SHARE else -(-len(shares) // _BLOCKS)
+    entries = range(len(shares))
+    return {entries[start : start + size]: sum(shares[start : start + size]) for start in entries[::size]}
 
 
 class HotSpots:

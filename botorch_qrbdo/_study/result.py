@@ -1,7 +1,7 @@
 """What a study found."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.exact import SoftResult
+from botorch_qrbdo._assessment.hot_spots import NOTABLE_SHARE, shares_by_place
 from botorch_qrbdo._assessment.verdict import ConstraintResult
 from botorch_qrbdo._problem.description import limit_text
 from botorch_qrbdo._problem.outputs import Output
@@ -19,7 +20,7 @@ from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, status_hea
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._tables import Table, as_html, as_text
 
-_WORST_ENTRIES, _SHOWN = 5, 0.03  # of a field, in print; a smaller share may be sampling noise
+_WORST_PLACES = 5  # of a field, in print
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -159,9 +160,7 @@ def tables(result: Result) -> list[Table]:
         if c.limit is not None and c.verdict != "no target":
             quantiles.append((label(name), _limits(outputs[name]), _interval(c.quantile, c.quantile_bounds, ".6g")))
         if c.shares is not None:
-            worst = sorted(range(len(c.shares)), key=c.shares.__getitem__, reverse=True)[:_WORST_ENTRIES]
-            named = ", ".join(f"[{j}] {_percent(c.shares[j])}" for j in worst if c.shares[j] >= _SHOWN)
-            places.append((name, named or f"spread over many entries, most of all around [{worst[0]}]" * any(c.shares)))
+            places.append((name, _worst_places(c.shares)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
         verdict = c.verdict + ", active" * (c.active and spec_of(result.problem).design is None)
         indices.append(
@@ -196,8 +195,13 @@ def _limits(output: Output) -> str:
     return ", ".join(f"{side} {limit_text(limits)}" for side, limits in sides if limits.isfinite().any())
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.{0 if share >= 0.1 else 1}f} %"
+def _worst_places(shares: Sequence[float]) -> str:
+    ranked = sorted(shares_by_place(shares).items(), key=lambda place: -place[1])[:_WORST_PLACES]
+    return ", ".join(
+        f"[{entries[0]}{f' to {entries[-1]}' * (len(entries) > 1)}] {100 * share:.0f} %"
+        for entries, share in ranked
+        if share >= NOTABLE_SHARE
+    )
 
 
 def _interval(value: float | None, bounds: tuple[float, float] | None, spec: str) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from botorch_qrbdo._assessment.hot_spots import NOTABLE_SHARE, shares_by_place
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._study.result import Result
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 _SMALLEST_SHARE = 0.01  # of an input that is named
 _LABELLED_SHARE = 0.06  # of a bar that is wide enough for its number
 _NAMED_ENTRIES, _LABEL_WIDTH = 5, 0.05  # the width as a share of the axis
-_DISTINCT_SHARE = 3.0  # in per cent: sampling error alone gives single entries less
-_BLOCKS = 20  # of neighbouring entries, so that each holds a share above that error
 
 
 def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:
@@ -77,7 +76,7 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
 def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Where a field fails: each entry's share of its failures, with the worst few named.
 
-    Shares are known to about 1 %. If no entry reaches 3 %, none is named, and blocks of neighbours are summed.
+    Shares are known to about 2 %. If no entry reaches 10 %, none is named, and blocks of neighbours are summed.
 
     Args:
         result: A study's result.
@@ -90,10 +89,9 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
         raise NothingToPlot("shares of the failures need a field, which is a Constraint with size=, and a surrogate")
     shares, canvas = 100 * np.array(found), Canvas(ax, result)
     (entries,), top = shares.nonzero(), shares.max()
-    if top < _DISTINCT_SHARE:
-        size = -(-len(shares) // _BLOCKS)
-        starts = np.arange(0, len(shares), size)
-        sums, edges = np.add.reduceat(shares, starts), np.append(starts, len(shares)) - 0.5
+    places = shares_by_place(found)
+    if (size := len(next(iter(places)))) > 1:
+        sums, edges = 100 * np.array([*places.values()]), np.array([0, *(place.stop for place in places)]) - 0.5
         canvas.explain(canvas.ax.stairs(sums, edges, fill=True, color=SKY, alpha=0.6), f"{size} entries together")
         top = sums.max()
     width = float(np.clip(250 / len(shares), 0.8, 20))
@@ -101,7 +99,7 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
     named: list[int] = []
     for entry in entries[np.argsort(-shares[entries])].tolist():
         apart = all(abs(entry - other) > _LABEL_WIDTH * len(shares) for other in named)
-        if apart and len(named) < _NAMED_ENTRIES and shares[entry] >= _DISTINCT_SHARE:
+        if size == 1 and apart and len(named) < _NAMED_ENTRIES and found[entry] >= NOTABLE_SHARE:
             named.append(entry)
             canvas.ax.annotate(str(entry), (entry, shares[entry]), (0, 3), textcoords="offset points", ha="center")
     canvas.ax.set(xlim=(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5), ylim=(0, 1.1 * top))
