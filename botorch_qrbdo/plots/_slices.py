@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import cycle
+from itertools import chain, cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,12 +54,14 @@ class _Plane:
         if _changes_sign(field):
             ax.contour(self._x, self._y, self._image(field), [0], colors=[GREY], linewidths=1)
 
-    def outline(self, field: np.ndarray, label: str, color: str) -> None:
+    def outline(self, field: np.ndarray, label: str, color: str, style: str = "-") -> None:
         """Draw and explain the line where `field` is zero, if there is one."""
         if _changes_sign(field):
-            contour = self._canvas.ax.contour(self._x, self._y, self._image(field), [0], colors=[color])
+            contour = self._canvas.ax.contour(
+                self._x, self._y, self._image(field), [0], colors=[color], linestyles=[style]
+            )
             contour.set_label(label)
-            self._canvas.line([], [], label, color=color)
+            self._canvas.line([], [], label, color=color, linestyle=style)
 
 
 def _refined(values: np.ndarray) -> np.ndarray:
@@ -84,8 +86,10 @@ def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarra
     if grid.exact is not None:
         plane.hatch(grid.exact, "a soft constraint or the simulator fails")
     crossing = {name: value for name, (_, value, _) in grid.margins.items() if _changes_sign(value)}
-    for (name, value), color in zip(crossing.items(), cycle(SERIES)):
-        plane.outline(value, name, color)
+    # Active limits can coincide in a slice, so the first shows through the gaps of the others.
+    styles = chain(["-"], cycle(["--", "-."]))
+    for (name, value), color, style in zip(crossing.items(), cycle(SERIES), styles):
+        plane.outline(value, name, color, style)
 
 
 def design_slice(
