@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -70,6 +71,14 @@ def test_validation_compares_bootstrapped_quantiles_and_resumes(result, tmp_path
     assert len(simulator.rows) == 400
     with pytest.raises(ValueError, match="other runs"):
         analysis.validate(result, simulator, **options | {"n": 50})
+
+
+@pytest.mark.parametrize(("n", "pf", "too_few"), [(20, "0.05", True), (100, "0.03", False)])
+def test_validation_prints_the_pf_of_its_quantile_and_says_if_that_is_not_the_target(n, pf, too_few):
+    result = solve(tie(units={"reserve": "kN"}), reserve)
+    printed = str(analysis.validate(result, reserve, n=n, progress=False))
+    assert re.search(rf"reserve \[kN\] +{pf} ", printed)
+    assert ("cannot show the target pf" in printed) == too_few
 
 
 @pytest.mark.parametrize("name", ["column", "haupt", "two_regions", "simulated_cost"])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._runner import check_executor, running
@@ -19,6 +20,8 @@ from botorch_qrbdo._study.engine import MAX_RUNS, PathLike
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._study.study import Study, engine_of
 from botorch_qrbdo._tables import Table, as_html, as_text
+
+_ROUNDING = 1e-6  # of a pf times a number of runs, so that 0.05 of 100 is 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,12 +63,14 @@ class Validation:
     X: Tensor
     Y: Tensor
     collapses: tuple[int, ...] = ()
+    _labels: Mapping[str, str] = field(default_factory=dict)
+    _unresolved: tuple[str, ...] = ()  # constraints whose target is rarer than one of the runs
 
     def _blocks(self) -> list[str | Table]:
         rows = [
             (
-                name,
-                f"{c.alpha:.4g}",
+                self._labels.get(name, name),
+                f"{1 - c.alpha:.4g}",
                 "{:.6g} [{:.6g}, {:.6g}]".format(c.simulated, *c.simulated_bounds),
                 f"{c.surrogate:.6g}",
                 f"{100 * c.error:.2g} %",
@@ -73,10 +78,19 @@ class Validation:
             )
             for name, c in self.constraints.items()
         ]
-        header = ("constraint", "level", "simulator [95 % bootstrap]", "surrogate", "error", "past the limit")
+        header = ("constraint", "quantile at pf", "simulator [95 % bootstrap]", "surrogate", "error", "past the limit")
         failed = int(self.Y.isnan().any(-1).sum()) - len(self.collapses)
         collapsed = f" and {len(self.collapses)} collapsed" * bool(self.collapses)
-        return [f"{len(self.X)} fresh runs, {failed} of them failed{collapsed}.", Table(header, rows)]
+        blocks: list[str | Table] = [
+            f"{len(self.X)} fresh runs, {failed} of them failed{collapsed}.",
+            Table(header, rows),
+        ]
+        if self._unresolved:
+            blocks.append(
+                f"So few runs cannot show the target pf of {brief(self._unresolved)}. At the larger pf of this table, "
+                "a quantile lies further on the safe side than the result's."
+            )
+        return blocks
 
     def __repr__(self) -> str:
         return as_text(self._blocks())
@@ -133,11 +147,13 @@ def validate(
     good = torch.tensor([run.succeeded for run in runs])
     both = torch.stack([Y[good], margins.columns_at(X[good], torch.arange(m))])
     kept = int(good.sum())
-    replicates, checks = rng.integers(kept, size=(n_bootstrap, kept)), {}
+    replicates, checks, unresolved = rng.integers(kept, size=(n_bootstrap, kept)), {}, []
     for k, output in enumerate(spec.constraints):
         name, limit = output.name, result.constraints[output.name].limit or 0.0
         pf = next(s.target.pf for s in assessment_of(result).statistics if k in s.target.outputs)
-        rank, sign = max(math.floor(kept * (1 - pf) + 1e-6), 1), output.sign_of(limit)
+        rank, sign = max(math.floor(kept * (1 - pf) + _ROUNDING), 1), output.sign_of(limit)
+        if kept * pf < 1 - _ROUNDING:
+            unresolved.append(name)
         worst = output.excess(both[..., output.columns], limit).amax(-1).nan_to_num(torch.inf, torch.inf)
         simulated, surrogate = limit + sign * worst[:, replicates].kthvalue(rank).values
         lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975]), interpolation="nearest").tolist()
@@ -148,4 +164,11 @@ def validate(
             surrogate=float(surrogate.mean()),
             n_violations=int((worst[0] > 0).sum()),
         )
-    return Validation(constraints=checks, X=X, Y=Y, collapses=tuple(i for i, run in enumerate(runs) if run.collapsed))
+    return Validation(
+        constraints=checks,
+        X=X,
+        Y=Y,
+        collapses=tuple(i for i, run in enumerate(runs) if run.collapsed),
+        _labels={name: spec.label(name) for name in checks},
+        _unresolved=tuple(unresolved),
+    )
