@@ -67,3 +67,8 @@ def test_a_truncated_scatter_keeps_its_cut_as_the_design_moves():
         assert areas.mean() == pytest.approx(stats.truncnorm(1.5 - mean, np.inf, mean).mean(), rel=1e-3)
         assert areas.min() >= 1.5
     assert problem.augmented_space.bounds[0, 0] >= 1.5
+
+
+def test_a_law_prints_its_parameters_briefly_and_exactly():
+    law = qr.Truncated(qr.Normal(mean=2.1e11, cov=0.0123456789), lower=1e11)
+    assert repr(law) == "Truncated(Normal(mean=2.1e+11, cov=0.0123456789), lower=1e+11, upper=None)"

@@ -130,3 +130,7 @@ def test_every_unit_that_is_accepted_is_shown():
         units={"load": "N", "all": "kN"},
     )
     assert all(label in str(problem) for label in ("area [mm²]", "load [N]", "all [kN]"))
+
+
+def test_the_augmented_space_prints_its_units():
+    assert "fy [MPa]" in str(qr.test_problems.bracket().problem.augmented_space)

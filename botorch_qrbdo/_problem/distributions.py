@@ -26,6 +26,11 @@ _NEWTON_STEPS = 8  # for a Weibull shape: a fixed number, so that it is a smooth
 _Law = TypeVar("_Law", bound=type[Any])
 
 
+def _written(value: Any) -> str:
+    """A parameter in the shorter of its two exact forms, as 2.1e+11 or 0.1234567."""
+    return f"{value:g}" if isinstance(value, float) and float(f"{value:g}") == value else str(value)
+
+
 def normal_cdf(scores: Tensor) -> Tensor:
     """The standard normal CDF, accurate in the far lower tail, where `torch.special.ndtr` is not."""
     return 0.5 * torch.erfc(-scores / math.sqrt(2))
@@ -91,7 +96,7 @@ class _ByMoments(Distribution):
 
     def __repr__(self) -> str:
         given = ((field.name, getattr(self, field.name)) for field in fields(self) if field.name != "unit")
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in given if v is not None)})"
+        return f"{type(self).__name__}({', '.join(f'{k}={_written(v)}' for k, v in given if v is not None)})"
 
     def _moments(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         if mean is None:
@@ -259,7 +264,7 @@ class Truncated(Distribution):
     upper: float | None = None
 
     def __repr__(self) -> str:
-        return f"Truncated({as_distribution(self.law)!r}, lower={self.lower}, upper={self.upper})"
+        return f"Truncated({as_distribution(self.law)!r}, lower={_written(self.lower)}, upper={_written(self.upper)})"
 
     @property
     def n_measured(self) -> int | None:

@@ -32,9 +32,10 @@ class AugmentedSpace:
 
     names: tuple[str, ...]
     bounds: Tensor
+    _labels: tuple[str, ...] = ()  # the names with their units
 
     def _table(self) -> Table:
-        ends = zip(self.names, self.bounds.T.tolist(), strict=True)
+        ends = zip(self._labels or self.names, self.bounds.T.tolist(), strict=True)
         return Table(("input", "lower", "upper"), [(name, f"{a:.6g}", f"{b:.6g}") for name, (a, b) in ends])
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """The statement of a reliability-based design problem."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -98,7 +99,8 @@ class Problem:
         self.cost: Any = cost
         self.soft_constraints = stated.soft_constraints
         self.input_names, self.output_names = spec.input_names, spec.output_names
-        self.design_bounds, self.augmented_space = spec.space.bounds.clone(), spec.box
+        self.design_bounds = spec.space.bounds.clone()
+        self.augmented_space = dataclasses.replace(spec.box, _labels=tuple(map(spec.label, spec.input_names)))
 
     @property
     def design(self) -> Mapping[str, DesignVariable]:

@@ -70,10 +70,14 @@ def sidemember() -> Benchmark:
     """
     ranges = [(1.5, 2.5), (1.5, 2.5), (2.0, 3.0), (1.5, 2.5), (0.6, 1.2)]
     problem = Problem(
-        design={f"d{number}": DesignVariable(*ends) for number, ends in enumerate(ranges, start=1)},
-        environment={"V": Uniform(lower=34, upper=35), "P": Normal(mean=0, std=2)},
+        design={f"d{number}": DesignVariable(*ends, unit="mm") for number, ends in enumerate(ranges, start=1)},
+        environment={"V": Uniform(lower=34, upper=35, unit="km/h"), "P": Normal(mean=0, std=2, unit="mm")},
         cost=_sheet_mass,
-        constraints={"wall_force": Constraint(upper=170, pf=0.05), "compression": Constraint(upper=525, pf=0.05)},
+        constraints={
+            "wall_force": Constraint(upper=170, pf=0.05, unit="kN"),
+            "compression": Constraint(upper=525, pf=0.05, unit="mm"),
+        },
+        units={"cost": "kg"},
     )
     # With two random inputs, few Sobol points are enough.
     return solved(problem, _crash, [2.42597, 2.09627, 2.0, 1.88089, 0.6], _n_samples=2**13)

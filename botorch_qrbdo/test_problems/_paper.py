@@ -42,8 +42,8 @@ def janusevskis() -> Benchmark:
 
 
 _SERVICE_LOAD = 1.4622e6
-# Mean, coefficient of variation, and power in Euler's formula.
-_COLUMN_FACTORS = {"k": (0.6, 0.10, 1), "E": (1e4, 0.05, 1), "L": (3000.0, 0.01, -2)}
+# Mean, coefficient of variation, power in Euler's formula, and unit.
+_COLUMN_FACTORS = {"k": (0.6, 0.10, 1, None), "E": (1e4, 0.05, 1, "MPa"), "L": (3000.0, 0.01, -2, "mm")}
 
 
 def _euler_capacity(X: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ def _euler_capacity(X: Tensor) -> Tensor:
 def _column_log_moments() -> tuple[float, float]:
     """Mean and standard deviation of log(capacity / service load), which is normal, at b h^3 = 1."""
     location, variance = math.log(math.pi**2 / 12 / _SERVICE_LOAD), 0.0
-    for mean, cov, power in _COLUMN_FACTORS.values():
+    for mean, cov, power, _ in _COLUMN_FACTORS.values():
         log_variance = math.log1p(cov**2)
         location += power * (math.log(mean) - log_variance / 2)
         variance += power**2 * log_variance
@@ -78,11 +78,14 @@ def column(pf: float = 0.05) -> Benchmark:
         pf: The allowed probability of buckling. At 0.05 the optimum is a square of side 238.4525 mm.
     """
     problem = Problem(
-        design={"b": DesignVariable(150, 350), "h": DesignVariable(150, 350)},
-        environment={name: LogNormal(mean=mean, cov=cov) for name, (mean, cov, _) in _COLUMN_FACTORS.items()},
+        design={name: DesignVariable(150, 350, unit="mm") for name in ("b", "h")},
+        environment={
+            name: LogNormal(mean=mean, cov=cov, unit=unit) for name, (mean, cov, _, unit) in _COLUMN_FACTORS.items()
+        },
         cost=section_area,
-        constraints={"capacity": Constraint(lower=_SERVICE_LOAD, pf=probability("pf", pf))},
+        constraints={"capacity": Constraint(lower=_SERVICE_LOAD, pf=probability("pf", pf), unit="N")},
         soft_constraints=[height_over_width],
+        units={"cost": "mm²"},
     )
     location, scale = _column_log_moments()
     side = math.exp(-(location + scale * ndtri(pf)) / 4)
@@ -151,15 +154,19 @@ def bracket(minima: bool = False) -> Benchmark:
     if not isinstance(minima, bool):
         raise TypeError(f"minima must be True or False, got {minima!r}")
     problem = Problem(
-        design={name: DesignVariable(5, 30, scatter=Normal(cov=0.05)) for name in ("w_ab", "w_cd", "t")},
+        design={name: DesignVariable(5, 30, scatter=Normal(cov=0.05), unit="cm") for name in ("w_ab", "w_cd", "t")},
         environment={
-            "P": Gumbel(mean=100, cov=0.15, minima=minima or None),
-            "E": Gumbel(mean=200, cov=0.08, minima=minima or None),
-            "fy": LogNormal(mean=225, cov=0.08),
-            "rho": Weibull(mean=_STEEL_DENSITY, cov=0.10),
-            "L": Normal(mean=_BRACKET_LENGTH, cov=0.05),
+            "P": Gumbel(mean=100, cov=0.15, minima=minima or None, unit="kN"),
+            "E": Gumbel(mean=200, cov=0.08, minima=minima or None, unit="GPa"),
+            "fy": LogNormal(mean=225, cov=0.08, unit="MPa"),
+            "rho": Weibull(mean=_STEEL_DENSITY, cov=0.10, unit="kg/m³"),
+            "L": Normal(mean=_BRACKET_LENGTH, cov=0.05, unit="m"),
         },
         cost=_bracket_mass,
-        constraints={name: Constraint(lower=0, beta=2) for name in ("bending", "buckling")},
+        constraints={
+            "bending": Constraint(lower=0, beta=2, unit="MPa"),
+            "buckling": Constraint(lower=0, beta=2, unit="kN"),
+        },
+        units={"cost": "kg"},
     )
     return solved(problem, _bracket_reserves, [5.35161, 7.3186, 30.0] if minima else [5.37484, 7.66057, 30.0])
