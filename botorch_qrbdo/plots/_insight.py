@@ -76,7 +76,7 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
 def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Where a field fails: each entry's share of its failures, with the worst few named.
 
-    Shares are known to about 2 %. If no entry reaches 10 %, none is named, and blocks of neighbours are summed.
+    Shares are known to a few per cent. If no entry reaches 10 %, none is named, and blocks of neighbours are summed.
 
     Args:
         result: A study's result.
