@@ -62,12 +62,19 @@ def ordered(lower: Any, upper: Any) -> tuple[float, float]:
     return low, high
 
 
+def is_absent(value: Any) -> bool:
+    """Whether `value` is `None`, or pandas' word for it."""
+    return value is None or type(value).__name__ == "NAType"
+
+
 def as_double(values: Any) -> Tensor:
-    """A float64 tensor from a tensor (on its device), an array or nested lists."""
+    """A float64 tensor from a tensor (on its device), an array or nested lists. What is absent becomes NaN."""
     if isinstance(values, Tensor):
         return values.to(torch.float64)
     if isinstance(values, list | tuple) and any(issubclass(kind, Tensor) for kind in set(map(type, values))):
         return torch.stack([as_double(item) for item in values])
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
-    return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    if (array := np.asarray(values)).dtype == object:
+        array = np.array([math.nan if is_absent(item) else item for item in array.flat]).reshape(array.shape)
+    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))

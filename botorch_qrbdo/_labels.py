@@ -1,12 +1,17 @@
 """Matching labelled data to names. Frames are recognized by what they offer, so no library of them is needed."""
 
 import dataclasses
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._checks import as_double
 
 _UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
 
@@ -79,29 +84,53 @@ class Columns:
     values: list[Any]
     ordered: bool = True
 
-    def places(self, names: Sequence[str], subject: str) -> list[int]:
-        """Where each of `names` is: by name if all are labels, or else by position if no label contradicts that."""
+    def places(self, names: Sequence[str], subject: str, optional: Collection[str] = ()) -> list[int | None]:
+        """Where each of `names` is: by name if all are labels, or else by position if no label contradicts that.
+
+        An `optional` name may be left out, and then has no place.
+        """
         found, clash = match(self.labels, names)
         if clash:
             raise ValueError(f"{subject}: {clash}")
         if len(found) == len(names):
             return [found[name] for name in names]
-        if self.ordered and len(self.labels) == len(names) and all(names[i] == name for name, i in found.items()):
+        by_position = self.ordered and len(self.labels) == len(names) and all(names[i] == n for n, i in found.items())
+        missing = [name for name in names if name not in found and name not in optional]
+        if by_position and (missing or not found):
             return list(range(len(names)))
-        missing = [name for name in names if name not in found]
+        if not missing:
+            return [found.get(name) for name in names]
         raise ValueError(f"{subject} has no {brief(missing)}, only {brief(self.labels)}; label all of {brief(names)}")
 
     def names_any(self, names: Sequence[str]) -> bool:
         """Whether the labels count: some are among `names`, or there is no order to fall back on."""
         return not self.ordered or bool(match(self.labels, names)[0])
 
-    def pick(self, names: Sequence[str], subject: str) -> list[Any]:
-        """The values at those places."""
-        return [self.values[place] for place in self.places(names, subject)]
+    def pick(self, names: Sequence[str], subject: str, optional: Collection[str] = ()) -> list[Any]:
+        """The values at those places, and NaN for a name that has none."""
+        return [math.nan if place is None else self.values[place] for place in self.places(names, subject, optional)]
 
 
-def columns_of(data: Any, names: Sequence[str] = ()) -> Columns | None:
-    """`data` by label, or `None` if it has no labels. A frame with `names` down its side is turned."""
+def by_name(data: Any, names: Sequence[str], subject: str, optional: Collection[str] = ()) -> Tensor:
+    """`data` as a tensor. If it has labels, its last axis follows `names`, with NaN for `optional` ones left out."""
+    if (columns := columns_of(data, names)) is None or not columns.names_any(names):
+        return as_double(data if columns is None else _stacked(columns.values, subject))
+    return _stacked(columns.pick(names, subject, optional), subject)
+
+
+def _stacked(columns: Sequence[Any], subject: str) -> Tensor:
+    values = [as_double(value) for value in columns]
+    values = [value.squeeze(-1) if value.ndim == 2 else value for value in values]
+    if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
+        raise ValueError(f"{subject}: the columns differ in shape, {sorted(shapes)}")
+    return torch.stack(torch.broadcast_tensors(*values), -1)
+
+
+def columns_of(data: Any, names: Sequence[str] = (), optional: Collection[str] = ()) -> Columns | None:
+    """`data` by label, or `None` if it has no labels. A frame with `names` down its side is turned.
+
+    In a list of labelled rows, some may lack the `optional` names.
+    """
 
     def columns(labels: Any, values: Any, ordered: bool = True) -> Columns:
         return Columns([str(label) for label in labels], list(values), ordered)
@@ -113,7 +142,7 @@ def columns_of(data: Any, names: Sequence[str] = ()) -> Columns | None:
     if dataclasses.is_dataclass(data) and not isinstance(data, type):
         return columns_of({field.name: getattr(data, field.name) for field in dataclasses.fields(data)})
     if isinstance(data, list | tuple):
-        return columns(data._fields, data) if hasattr(data, "_fields") else _rows(data, names)
+        return columns(data._fields, data) if hasattr(data, "_fields") else _rows(data, names, optional)
     if hasattr(data, "iloc"):  # pandas
         if data.ndim == 1:
             return columns(data.index, data.tolist())
@@ -129,13 +158,22 @@ def columns_of(data: Any, names: Sequence[str] = ()) -> Columns | None:
     return None
 
 
-def _rows(rows: Sequence[Any], names: Sequence[str]) -> Columns | None:
+def _rows(rows: Sequence[Any], names: Sequence[str], optional: Collection[str]) -> Columns | None:
     """A list of labelled rows, whose labels may come in different orders."""
     if not rows or (first := columns_of(rows[0], names)) is None:
         return None
-    values = [first.values]
+    labelled = [first]
     for number, row in enumerate(rows[1:], start=1):
         if (other := columns_of(row, names)) is None:
             raise ValueError(f"row 0 has labels and row {number} has none")
-        values.append(other.values if other.labels == first.labels else other.pick(first.labels, f"row {number}"))
-    return Columns(first.labels, [list(column) for column in zip(*values, strict=True)], first.ordered)
+        labelled.append(other)
+    labels, spared = first.labels, set()
+    if optional:
+        seen = list(dict.fromkeys(label for row in labelled for label in row.labels))
+        spared = {seen[place] for place in match(seen, list(optional))[0].values()}
+        labels = [*labels, *sorted(spared.difference(labels))]
+    values = [
+        row.values if row.labels == labels else row.pick(labels, f"row {number}", spared)
+        for number, row in enumerate(labelled)
+    ]
+    return Columns(labels, [list(column) for column in zip(*values, strict=True)], first.ordered)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import pytest
 
-from botorch_qrbdo._run_tables.reading import read_runs
+from botorch_qrbdo._problem.layout import Slot
+from botorch_qrbdo._run_tables.reading import Wanted, read_runs
 from botorch_qrbdo._run_tables.writing import write_runs
 
 CLEAN = "b,Länge x,g\n1.5,3000,-0.25\n2.125,1234.5,1000\n"
@@ -20,6 +21,11 @@ class Row(NamedTuple):
     x: list
     y: list | None
     failure: str | None = None
+    collapsed: bool = False
+
+
+def wanted(inputs, outputs):
+    return Wanted(inputs, tuple(map(Slot, outputs)), lambda y: ~y.isfinite())
 
 
 @pytest.fixture
@@ -31,7 +37,7 @@ def path(tmp_path):
 def read(path):
     def read(content, inputs=("a",), outputs=("g",), max_rows=100, **options):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_runs(path, inputs, outputs, max_rows=max_rows, **options)
+        return read_runs(path, wanted(inputs, outputs), max_rows=max_rows, **options)
 
     return read
 
@@ -143,7 +149,7 @@ def test_floats_round_trip_exactly(path):
     doubles = struct.unpack("200d", random.Random(0).randbytes(1600))
     values = [*filter(math.isfinite, doubles), 1.234, -0.0, 5e-324]
     write_runs(path, ["a"], ["g"], [Row([value], [-value]) for value in values])
-    runs = read_runs(path, ["a"], ["g"], max_rows=300)
+    runs = read_runs(path, wanted(["a"], ["g"]), max_rows=300)
     assert repr([(run.x, run.y) for run in runs]) == repr([([value], [-value]) for value in values])
 
 
@@ -157,14 +163,14 @@ def test_exported_text_is_no_formula_and_comes_back(path):
             for row in csv.reader(file, delimiter=separator):
                 for cell in row:
                     assert cell.startswith("-1.5") or not re.match(r"[\t\r]|\s*[-=+@]", cell)
-    runs = read_runs(path, names, ["g"], max_rows=100)
+    runs = read_runs(path, wanted(names, ["g"]), max_rows=100)
     assert [(run.x, run.failure) for run in runs] == [([-1.5] * len(names), text) for text in texts]
 
 
 def test_pending_points_can_be_filled_in(path):
     write_runs(path, ["a"], ["g"], [Row([1], None), Row([2], None), Row([3], None, "lost"), Row([4], [5], "bad")])
     path.write_bytes(path.read_bytes().replace(b"2.0,,", b"2.0,7,"))
-    runs = read_runs(path, ["a"], ["g"], max_rows=4)
+    runs = read_runs(path, wanted(["a"], ["g"]), max_rows=4)
     assert [(run.pending, run.failure) for run in runs] == [
         (True, None),
         (False, None),

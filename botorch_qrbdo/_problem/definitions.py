@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from scipy.special import ndtr, ndtri
 
@@ -78,6 +78,9 @@ class Constraint:
             when any entry is past its limit. A problem has at most 100,000 outputs in all.
         failure_cost: What a failure costs. That times its probability is added to the cost, and a target is
             then optional.
+        missing: What it means when a run with good other values lacks this one: it is NaN or `None`, its name is
+            left out, or a field ends early. `"fails"` counts that as crossing this limit alone, and `"unknown"` as
+            saying nothing. By default such a run is a failed run.
         unit: A label for tables and plots.
     """
 
@@ -87,6 +90,7 @@ class Constraint:
     beta: float | None = None
     size: int | None = None
     failure_cost: float | None = None
+    missing: Literal["fails", "unknown"] | None = None
     unit: str | None = None
 
 

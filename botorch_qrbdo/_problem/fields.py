@@ -1,5 +1,6 @@
-"""Putting together what a simulator returns constraint by constraint, where some are fields."""
+"""Putting together what a simulator returns constraint by constraint, where some are fields or may be missing."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,10 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._labels import columns_of, match
+from botorch_qrbdo._labels import by_name, columns_of, match
+from botorch_qrbdo._problem.layout import Layout, Slot, optional_columns
 
-# Each output's name, and its size if it is a field. It is plain data, so that it can go to other processes.
-Layout = tuple[tuple[str, int | None], ...]
+_IF_SHORT = "; if it can end early, give its Constraint missing='fails' or missing='unknown'"
 
 
 class WrongLength(ValueError):
@@ -22,62 +23,147 @@ class WrongLength(ValueError):
 def wrong_length(message: str, returned: Any) -> WrongLength:
     """The error, with the values as plain data."""
     error = WrongLength(message)
-    error.returned = returned
+    error.returned = _plain(returned)
     return error
+
+
+def _plain(data: Any) -> Any:
+    if isinstance(data, list | tuple):
+        return [_plain(item) for item in data]
+    if hasattr(data, "keys"):
+        return {str(key): _plain(data[key]) for key in data.keys()}  # noqa: SIM118
+    if hasattr(data, "tolist"):
+        return _plain(data.tolist())
+    return data if isinstance(data, int | float | str | None) else repr(data)
 
 
 def check_width(layout: Layout, outputs: Tensor) -> None:
     """Refuse side-by-side `outputs` (`... x m`) if their number is wrong, naming the fields."""
-    fields = {name: size for name, size in layout if size is not None}
-    expected, width = sum(size or 1 for _, size in layout), outputs.shape[-1] if outputs.ndim else 1
+    fields = [slot for slot in layout if slot.size is not None]
+    expected, width = sum(slot.width for slot in layout), outputs.shape[-1] if outputs.ndim else 1
     if fields and width != expected:
-        sizes = ", ".join(f"field {name!r} has size={size}" for name, size in fields.items())
-        raise wrong_length(f"{sizes}, so a run needs {expected} values, but it has {width}", outputs.tolist())
+        sizes = ", ".join(f"field {slot.name!r} has size={slot.size}" for slot in fields)
+        remedy = "; return the outputs by name" if any(slot.optional for slot in layout) else _IF_SHORT
+        message = f"{sizes}, so a run needs {expected} values, but it has {width}"
+        raise wrong_length(message + remedy * (width < expected), outputs)
 
 
-def joined(layout: Layout, data: Any, subject: str) -> Tensor | None:
-    """`... x m` from one item for each output, by name or in order; `None` if `data` is not of that kind."""
-    names, fields = [name for name, _ in layout], [name for name, size in layout if size is not None]
+def side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> Tensor:
+    """The outputs in `data` as a tensor, with NaN for what is missing. Its shape is still to be checked.
+
+    Args:
+        layout: What to look for.
+        data: What a simulator returned, or a user told.
+        subject: What to call it in messages.
+        rows: The number of runs that it holds, if that is known.
+
+    Returns:
+        `... x m`, if `data` has labels or comes output by output. Bare numbers keep their shape.
+    """
+    names = [name for slot in layout for name in slot.column_names]
+    if not any(slot.size or slot.optional for slot in layout):
+        return by_name(data, names, subject)
+    if _is_run_by_run(layout, names, data, rows):
+        return torch.stack([one_run(layout, run, subject) for run in data])
+    if (items := _items(layout, data, subject)) is not None:
+        return _joined(layout, items, subject, rows)
+    return by_name(data, names, subject, optional_columns(layout))
+
+
+def one_run(layout: Layout, data: Any, subject: str) -> Tensor:
+    """The `m` outputs of one run. One NaN will do for all of them."""
+    outputs, m = side_by_side(layout, data, subject, 1).reshape(-1), sum(slot.width for slot in layout)
+    if len(outputs) == 1 and not outputs.isfinite().all():
+        return outputs.expand(m)
+    check_width(layout, outputs)
+    return outputs
+
+
+def _is_run_by_run(layout: Layout, names: list[str], data: Any, rows: int | None) -> bool:
+    """Whether `data` is a list of runs that each need reading, as they may differ in what they hold."""
+    if type(data) not in (list, tuple) or not data or rows not in (None, len(data)):
+        return False
+    labelled = [columns for run in data if (columns := columns_of(run)) is not None]
+    if any(match(columns.labels, [*names, *(slot.name for slot in layout)])[0] for columns in labelled):
+        return True
+    if len(data) == len(layout) > 1:  # one item for each output, unless they are empty mappings
+        return len(labelled) == len(data) and not any(columns.labels for columns in labelled)
+    return rows is not None and len(layout) > 1
+
+
+def _items(layout: Layout, data: Any, subject: str) -> list[Any] | None:
+    """One item for each output, if `data` comes so, by name or in order."""
+    names, fields = [slot.name for slot in layout], [slot for slot in layout if slot.size is not None]
     if not fields:
         return None
     if (columns := columns_of(data, names)) is not None:
-        by_entry = match(columns.labels, [f"{name}[0]" for name in fields])[0]
+        by_entry = match(columns.labels, [name for slot in fields for name in slot.column_names])[0]
         if by_entry or (len(columns.labels) != len(names) and not columns.names_any(names)):
             return None
-        items = columns.pick(names, subject)
-    elif isinstance(data, list | tuple) and len(data) == len(layout) > 1:
-        items = list(data)
-    else:
+        return columns.pick(names, subject, {slot.name for slot in layout if slot.optional})
+    if len(layout) == 1:
+        return [data]
+    if not isinstance(data, list | tuple) or len(data) != len(layout):
         return None
-    parts = [_numbers(item) for item in items]
-    if columns is None and all(part.shape == (sum(size or 1 for _, size in layout),) for part in parts):
-        return None  # as many runs as outputs
-    blocks = []
-    for (name, size), part in zip(layout, parts, strict=True):
-        if (block := _block(part, size)) is None:
-            returned = {name: part.tolist() for name, part in zip(names, parts, strict=True)}
-            stated = f"field {name!r} has size={size}" if size else f"{name!r} is one number a run"
-            raise wrong_length(f"{stated}, but {subject} has shape {tuple(part.shape)} for it", returned)
-        blocks.append(block)
+    as_many_runs = all(_shape(item) == (sum(slot.width for slot in layout),) for item in data)
+    return None if as_many_runs else list(data)
+
+
+def _joined(layout: Layout, items: list[Any], subject: str, rows: int | None) -> Tensor:
     try:
-        rows = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        blocks = [block_of(slot, item, subject, rows) for slot, item in zip(layout, items, strict=True)]
+    except WrongLength as error:
+        error.returned = _plain({slot.name: item for slot, item in zip(layout, items, strict=True)})
+        raise
+    try:
+        runs = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
     except RuntimeError:
-        raise ValueError(f"{subject} holds different numbers of runs for {names}") from None
-    return torch.cat([block.expand(*rows, -1) for block in blocks], -1)
+        raise ValueError(f"{subject} holds different numbers of runs for {[slot.name for slot in layout]}") from None
+    return torch.cat([block.expand(*runs, -1) for block in blocks], -1)
 
 
-def _numbers(item: Any) -> Tensor:
+def block_of(slot: Slot, item: Any, subject: str, rows: int | None) -> Tensor:
+    """One output of `rows` runs, as `... x width`."""
     if not isinstance(item, Tensor | list | tuple) and np.asarray(item).dtype == object:  # a frame's column of arrays
         item = np.asarray(item).tolist()
-    return as_double(item).detach().cpu()
+    if slot.size and isinstance(item, list | tuple) and len(set(map(_shape, item))) > 1:
+        return torch.stack([block_of(slot, run, subject, 1).reshape(-1) for run in item])
+    part = as_double(item).detach().cpu()
+    if (block := _scalars(part) if slot.size is None else _field(slot, part, rows)) is not None:
+        return block
+    stated = f"field {slot.name!r} has size={slot.size}" if slot.size else f"{slot.name!r} is one number a run"
+    short = not slot.optional and part.numel() < slot.width * (rows or 1)
+    raise wrong_length(f"{stated}, but {subject} has shape {tuple(part.shape)} for it{_IF_SHORT * short}", part)
 
 
-def _block(part: Tensor, size: int | None) -> Tensor | None:
+def _shape(item: Any) -> tuple[int, ...]:
+    """That of an array, or of nested lists as their first items have it."""
+    if isinstance(item, list | tuple):
+        return (len(item), *(_shape(item[0]) if item else ()))
+    return tuple(getattr(item, "shape", ()))
+
+
+def _scalars(part: Tensor) -> Tensor | None:
+    return part if part.ndim > 1 and part.shape[-1] == 1 else part.unsqueeze(-1) if part.ndim < 2 else None
+
+
+def _field(slot: Slot, part: Tensor, rows: int | None) -> Tensor | None:
     """`part` as `... x size`. A field may have the shape of its mesh, and one NaN will do for all of it."""
-    if size is None:
-        return part if part.ndim > 1 and part.shape[-1] == 1 else part.unsqueeze(-1) if part.ndim < 2 else None
+    size, single = slot.width, rows in (None, 1)
+    if part.ndim == 1 and len(part) == rows != 1 and (size == 1 or not part.isfinite().any()):
+        return part[:, None].expand(-1, size)
     if part.shape[-1:] == (size,):
         return part
-    if part.numel() == size or (part.numel() == 1 and not part.isfinite().all()):
+    if (single and part.numel() == size) or (part.numel() == 1 and not part.isfinite().all()):
         return part.reshape(-1).expand(size)
-    return part.reshape(len(part), size) if (part.ndim > 2 or size == 1) and part.numel() == len(part) * size else None
+    if part.ndim and (part.ndim > 2 or size == 1) and part.numel() == len(part) * size:
+        return part.reshape(len(part), size)
+    if not slot.optional:
+        return None
+    if not part.numel() and part.ndim < 2:
+        return part.new_full((size,), math.nan)
+    if single and part.squeeze().ndim < 2:
+        part = part.reshape(-1)
+    elif part.ndim != 2 or rows not in (None, len(part)):
+        return None
+    return torch.nn.functional.pad(part, (0, size - part.shape[-1]), value=math.nan) if part.shape[-1] < size else None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, count, finite, naming
 from botorch_qrbdo._problem.definitions import Constraint
+from botorch_qrbdo._problem.layout import Slot
 
 MAX_COLUMNS = 100_000  # each run then takes 2 MB in the study file, and a few hundred runs a gigabyte of memory
 
@@ -26,6 +27,7 @@ class Output:
         is_field: Whether its entries are numbered.
         is_cost: Whether it is the cost, which has an upper limit of zero only to give it a direction.
         is_collapse: Whether it is a constraint's columns again, with the limits beyond which runs collapse.
+        missing: What a NaN in it means, `"fails"` or `"unknown"`; `None` if it spoils the run.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Output:
     is_field: bool = False
     is_cost: bool = False
     is_collapse: bool = False
+    missing: str | None = None
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -48,9 +51,10 @@ class Output:
         """Whether it is one number with one limit."""
         return not self.is_field and len(self.sides[0]) == 1
 
-    @property
-    def column_names(self) -> list[str]:
-        return [f"{self.name}[{entry}]" for entry in range(len(self.columns))] if self.is_field else [self.name]
+    @cached_property
+    def slot(self) -> Slot:
+        """What a simulator has to return for it."""
+        return Slot(self.name, len(self.columns) if self.is_field else None, optional=self.missing is not None)
 
     def margins(self, y: Tensor) -> Tensor:
         """How far its entries `y` (`... x E`) are past their limits."""
@@ -76,6 +80,8 @@ def outputs_of_constraints(constraints: Mapping[str, Constraint], with_cost: boo
     first = 0
     for name, constraint in (*constraints.items(), *[("cost", Constraint(upper=0))] * with_cost):
         with naming(f"constraint {name!r}"):
+            if not isinstance(constraint.missing, str | None) or constraint.missing not in (None, "fails", "unknown"):
+                raise ValueError(f"missing must be 'fails', 'unknown' or None, got {constraint.missing!r}")
             size = 1 if constraint.size is None else count("size", constraint.size)
             if first + size > MAX_COLUMNS:
                 raise ValueError(
@@ -93,7 +99,17 @@ def outputs_of_constraints(constraints: Mapping[str, Constraint], with_cost: boo
                 raise ValueError(f"lower={lower[entry]:g} must be below upper={upper[entry]:g}{where}")
         is_field, is_cost = constraint.size is not None, len(outputs) == len(constraints)
         columns = torch.arange(first, first := first + size)
-        outputs.append(Output(name=name, columns=columns, lower=lower, upper=upper, is_field=is_field, is_cost=is_cost))
+        outputs.append(
+            Output(
+                name=name,
+                columns=columns,
+                lower=lower,
+                upper=upper,
+                is_field=is_field,
+                is_cost=is_cost,
+                missing=constraint.missing,
+            )
+        )
     return tuple(outputs)
 
 

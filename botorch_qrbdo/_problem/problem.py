@@ -9,12 +9,12 @@ from typing import Any
 from torch import Tensor
 
 from botorch_qrbdo._checks import count
-from botorch_qrbdo._labels import brief
+from botorch_qrbdo._labels import brief, by_name
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.doubts import never_varied
+from botorch_qrbdo._problem.fields import side_by_side
 from botorch_qrbdo._problem.fixed_design import check_optimization
-from botorch_qrbdo._problem.reading import by_name, outputs_by_name
 from botorch_qrbdo._problem.sampling import Seed
 from botorch_qrbdo._problem.specification import Specification, Statement, specify
 from botorch_qrbdo._tables import as_html, as_text
@@ -128,7 +128,7 @@ class Problem:
 
     def margins(self, Y: Any) -> Tensor:
         """How far outputs `Y` (`... x m`) are past their limits: each column fails above zero."""
-        Y = outputs_by_name(self._spec, Y, "Y")
+        Y = side_by_side(self._spec.layout, Y, "Y", None)
         if Y.shape[-1:] != (len(self.output_names),):
             raise ValueError(f"Y needs a last axis for {brief(self.output_names)}, got shape {tuple(Y.shape)}")
         return self._spec.margins(Y)

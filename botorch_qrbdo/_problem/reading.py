@@ -1,41 +1,18 @@
 """Designs, inputs and outputs as users give them, checked and in declared order."""
 
 import reprlib
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._labels import brief, columns_of
-from botorch_qrbdo._problem.fields import WrongLength, check_width, joined
+from botorch_qrbdo._labels import brief, by_name, columns_of
+from botorch_qrbdo._problem.fields import WrongLength, check_width, side_by_side
 from botorch_qrbdo._problem.specification import Specification
 
 # Imported inputs are suspect this many widths outside the box, or this many times too large or small for it.
 _FAR_WIDTHS, _FAR_FACTOR = 0.5, 10
 _ROUNDED = 0.005  # three significant digits
-
-
-def by_name(data: Any, names: Sequence[str], subject: str) -> Tensor:
-    """`data` as a tensor. If it has labels, its last axis follows `names`."""
-    if (columns := columns_of(data, names)) is None or not columns.names_any(names):
-        return as_double(data if columns is None else _stacked(columns.values, subject))
-    return _stacked(columns.pick(names, subject), subject)
-
-
-def _stacked(columns: Sequence[Any], subject: str) -> Tensor:
-    values = [as_double(value) for value in columns]
-    values = [value.squeeze(-1) if value.ndim == 2 else value for value in values]
-    if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
-        raise ValueError(f"{subject}: the columns differ in shape, {sorted(shapes)}")
-    return torch.stack(torch.broadcast_tensors(*values), -1)
-
-
-def outputs_by_name(spec: Specification, Y: Any, subject: str) -> Tensor:
-    """Outputs as a tensor. If they have labels or come field by field, its last axis is the `m` columns."""
-    outputs = joined(spec.layout, Y, subject)
-    return by_name(Y, spec.output_names, subject) if outputs is None else outputs
 
 
 def as_design(spec: Specification, argument: str, values: Any) -> Tensor:
@@ -75,13 +52,17 @@ def as_outputs(spec: Specification, Y: Any, rows: int) -> Tensor:
     names, m = spec.output_names, len(spec.output_names)
     expected = f"{rows} x {m} values, with columns {brief(names)}"
     try:
-        outputs = outputs_by_name(spec, "" if Y is None else Y, "the simulator's output").detach().cpu()
+        # Unless the only output may be missing, None is likelier a forgotten `return`.
+        forgotten = Y is None and not (len(spec.layout) == 1 and spec.layout[0].optional)
+        outputs = side_by_side(spec.layout, "" if forgotten else Y, "the simulator's output", rows).detach().cpu()
     except (TypeError, ValueError, RuntimeError) as error:
         if isinstance(error, WrongLength) or columns_of(Y, names) is not None:
             raise
         raise TypeError(f"the simulator must return {expected}, but returned {reprlib.repr(Y)}") from None
     if rows == 1 and outputs.numel() == 1 and not outputs.isfinite().all():
         outputs = outputs.reshape(1, 1).expand(1, m)  # one NaN will do for a failed run
+    if outputs.shape == (m,) and outputs.isnan().all() and all(slot.optional for slot in spec.layout):
+        outputs = outputs.expand(rows, m)  # every name was left out, so nothing shows the number of runs
     if outputs.ndim < 2 and outputs.numel() == rows * m and min(rows, m) <= 1:
         outputs = outputs.reshape(rows, m)
     if outputs.shape != (rows, m):

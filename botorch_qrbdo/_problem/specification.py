@@ -31,8 +31,8 @@ from botorch_qrbdo._problem.doubts import (
     doubted_soft_constraints,
     doubted_targets,
 )
-from botorch_qrbdo._problem.fields import Layout
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
+from botorch_qrbdo._problem.layout import Layout
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
 from botorch_qrbdo._scales import from_unit, is_logarithmic, linear_on
@@ -124,8 +124,20 @@ class Specification:
 
     @property
     def layout(self) -> Layout:
-        """The outputs' names, with the sizes of fields."""
-        return tuple((output.name, len(output.columns) if output.is_field else None) for output in self.outputs)
+        """What a simulator has to return."""
+        return tuple(output.slot for output in self.outputs)
+
+    def spoils(self, Y: Tensor) -> Tensor:
+        """Which of the outputs `Y` (`... x m`) make their run a failed one.
+
+        All that are not finite do, but for a NaN where `missing` is set, and for an entry with no limit.
+        """
+        optional = torch.zeros(len(self.output_names), dtype=torch.bool)
+        for output in self.outputs:
+            if output.missing is not None:
+                optional[output.columns] = True
+        limited = self.limits.isfinite().any(0)
+        return ~Y.isfinite() & limited.to(Y.device) & ~(Y.isnan() & optional.to(Y.device))
 
     def worst_margins(self, Y: Tensor) -> Tensor:
         """Each constraint's largest margin (`... x K`) for outputs `Y` (`... x m`); infinite for NaN."""
@@ -210,7 +222,7 @@ def specify(stated: Statement) -> Specification:
     """Check a statement, and derive the rest."""
     input_names = (*stated.design, *stated.environment)
     outputs = outputs_of_constraints(stated.constraints, _is_simulated(stated.cost))
-    output_names = tuple(name for output in outputs for name in output.column_names)
+    output_names = tuple(name for output in outputs for name in output.slot.column_names)
     fields = [output.name for output in outputs if output.is_field]
     _check_parts(stated, (*input_names, *output_names, *fields, *stated.systems))
     targets = _targets(stated)

@@ -73,8 +73,10 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
             return row.collapsed and run.collapsed
         if run.y is None or row.failure or (run.failure and not row.mended):
             return bool(row.failure and run.failure)
-        y = np.array(row.y)
-        return row.y == run.y or bool((np.abs(y - run.y) <= rounding(y, y_ranges)).all())
+        y, stored = np.array(row.y), np.array(run.y)
+        if ((given := np.isfinite(y)) != np.isfinite(stored)).any():
+            return False
+        return row.y == run.y or bool((np.abs(y - stored)[given] <= rounding(y[given], y_ranges[given])).all())
 
     unknown = []
     for row in rows:
@@ -90,6 +92,6 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
         paired.add((run := near[0]).id)
         if run.failure:
             comparison.mended.append((row, run))
-        elif row.collapsed or np.isfinite(row.y).all():  # without outputs, the row is just older than the study
+        elif not row.failure or np.isfinite(row.y).all():  # without outputs, a failed row is just older than the study
             comparison.conflicts.append((row, run))
     return comparison

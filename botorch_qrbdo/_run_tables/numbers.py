@@ -41,6 +41,11 @@ def is_no_value(cell: str) -> bool:
     return not _PLAIN.fullmatch(cell) and _NO_VALUE.fullmatch(_plain(cell)) is not None
 
 
+def is_infinite(cell: str) -> bool:
+    """Whether `cell`, which has no value, stands for an infinity and not for a gap."""
+    return re.search("inf|∞", _plain(cell)) is not None
+
+
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number under some decimal mark."""
     return bool(_readings(cell))

@@ -4,17 +4,20 @@ import codecs
 import math
 import os
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._labels import Columns, brief, columns_of, fold
+from botorch_qrbdo._checks import as_double, naming
+from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
+from botorch_qrbdo._problem.fields import block_of
+from botorch_qrbdo._problem.layout import Layout, Slot, optional_columns
 from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
-from botorch_qrbdo._run_tables.numbers import NumberReader, is_no_value, is_number
+from botorch_qrbdo._run_tables.numbers import NumberReader, is_infinite, is_no_value, is_number
 from botorch_qrbdo._run_tables.other_rows import is_comment, is_summary_label, is_units, summarizes
 from botorch_qrbdo._run_tables.records import Record, open_text, records
 from botorch_qrbdo._runs import MOST_CAUSES
@@ -44,10 +47,28 @@ class TableRun:
     collapsed: bool = False
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """What to read of a table.
+
+    Attributes:
+        inputs: The names of the columns for each run's `x`.
+        layout: The outputs, whose columns are each run's `y`.
+        spoils: Which of a run's `m` outputs make it a failed one.
+    """
+
+    inputs: Sequence[str]
+    layout: Layout
+    spoils: Callable[[Tensor], Tensor]
+
+    @property
+    def outputs(self) -> list[str]:
+        return [name for slot in self.layout for name in slot.column_names]
+
+
 def read_runs(
     path: str | os.PathLike[str],
-    input_names: Sequence[str],
-    output_names: Sequence[str],
+    wanted: Wanted,
     *,
     max_rows: int,
     encoding: str | None = None,
@@ -57,8 +78,7 @@ def read_runs(
 
     Args:
         path: The file.
-        input_names: The columns to read into each run's `x`.
-        output_names: The columns to read into each run's `y`.
+        wanted: The columns to read.
         max_rows: The most runs to accept. Reading stops at the first one too many.
         encoding: That of a file with no byte-order mark. By default UTF-8, UTF-16 or Windows-1252.
         decimal: `"."` or `","`. By default the one that the file's numbers show.
@@ -75,17 +95,18 @@ def read_runs(
             raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'cp1250'") from None
     try:
         with open_text(path, encoding) as file:
-            separator, header = find_header(file, [*input_names, *output_names])
+            separator, header = find_header(file, [*wanted.inputs, *wanted.outputs])
             rows = (record for record in records(file, separator) if record.line > header.line)
-            return _read(header, rows, input_names, output_names, max_rows, separator, decimal)
+            return _read(header, rows, wanted, max_rows, separator, decimal)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def read_table(table: Any, input_names: Sequence[str], output_names: Sequence[str], *, max_rows: int) -> list[TableRun]:
+def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
     """The runs in a frame, a dict of columns, a list of labelled rows or a plain `k x (s + m)` array."""
-    names = [*input_names, *output_names]
-    if (labelled := columns_of(table, names)) is None:
+    names = [*wanted.inputs, *wanted.outputs]
+    optional = optional_columns(wanted.layout) | {slot.name for slot in wanted.layout if slot.optional}
+    if (labelled := columns_of(table, names, optional)) is None:
         try:
             array = np.atleast_2d(as_double(table).detach().cpu().numpy())
         except (TypeError, ValueError):
@@ -93,33 +114,48 @@ def read_table(table: Any, input_names: Sequence[str], output_names: Sequence[st
                 f"expected the path of a file, or a table of {brief(names)}; got {reprlib.repr(table)}"
             ) from None
         labelled = Columns([str(place) for place in range(array.shape[1])], list(array.T))
-    labelled = _with_fields_spread(labelled)
+    labelled = _with_fields_spread(labelled, wanted.layout)
     labels = list(labelled.labels)
-    for name, place in zip(names, labelled.places(names, "the table"), strict=True):
-        labels[place] = name
     values = [np.asarray(column, dtype=object).reshape(-1).tolist() for column in labelled.values]
     if len({len(column) for column in values}) > 1:
         raise ValueError("the table's columns differ in length")
+    for name, place in zip(names, labelled.places(names, "the table", optional), strict=True):
+        if place is None:
+            labels, values = [*labels, name], [*values, [None] * len(values[0])]
+        else:
+            labels[place] = name
     if hasattr(table, "iloc") and len(table.index) == len(values[0]):  # pandas labels a summary row in its index
         labels, values = [*labels, ""], [*values, list(table.index)]
     header = Record(0, [*map(escape, labels)], True)
     rows = (Record(line, [*map(_cell, row)], True) for line, row in enumerate(zip(*values, strict=True), start=1))
     try:
-        return _read(header, rows, input_names, output_names, max_rows, ",", ".")
+        return _read(header, rows, wanted, max_rows, ",", ".")
     except ValueError as error:
         raise ValueError(f"the table's {error}") from None
 
 
-def _with_fields_spread(table: Columns) -> Columns:
-    """`table` with a column for each entry of a column that holds arrays."""
+def _with_fields_spread(table: Columns, layout: Layout) -> Columns:
+    """`table` with a column for each entry of a field that has one column of arrays."""
+    fields = {s.name: s for s in layout if s.size and not match(table.labels, s.column_names)[0]}
+    slots = {place: fields[name] for name, place in match(table.labels, list(fields))[0].items()}
     labels, values = [], []
-    for label, column in zip(table.labels, table.values, strict=True):
-        cells = np.asarray(np.asarray(column, dtype=object).tolist(), dtype=object)
-        wide = cells.ndim > 1 and cells[0].size > 1
-        entries = list(cells.reshape(len(cells), -1).T) if wide else [column]
-        labels += [f"{label}[{entry}]" for entry in range(len(entries))] if wide else [label]
-        values += entries
+    for place, (label, column) in enumerate(zip(table.labels, table.values, strict=True)):
+        if (slot := slots.get(place)) is None:
+            labels.append(label)
+            values.append(column)
+        else:
+            cells = column if isinstance(column, list | tuple | Tensor) else np.asarray(column)
+            runs = [_entries(slot, cell, line) for line, cell in enumerate(cells, start=1)]
+            labels += slot.column_names
+            values += [[run[entry] for run in runs] for entry in range(slot.width)]
     return Columns(labels, values, table.ordered)
+
+
+def _entries(slot: Slot, cell: Any, line: int) -> list[Any]:
+    if isinstance(cell, str) and (slot.width == 1 or is_no_value(cell) or _says_collapse(cell)):
+        return [cell] * slot.width
+    with naming(f"the table's line {line}"):
+        return block_of(slot, cell, "its cell", 1).reshape(-1).tolist()
 
 
 def _cell(value: Any) -> str:
@@ -131,12 +167,12 @@ def _cell(value: Any) -> str:
 def _read(
     header: Record,
     body: Iterable[Record],
-    inputs: Sequence[str],
-    outputs: Sequence[str],
+    wanted: Wanted,
     max_rows: int,
     separator: str,
     decimal: str | None,
 ) -> list[TableRun]:
+    inputs, outputs = wanted.inputs, wanted.outputs
     names = [*inputs, *outputs]
     status, reason = status_headers(names)
     where = columns(header, [*names, status, reason])
@@ -163,13 +199,15 @@ def _read(
         if _is_summary(row, rows[0], others, np.array([*values.values()]), runs, len(inputs), summary, row is rows[-1]):
             continue
         missing = [name for name in outputs if not math.isfinite(values[name])]
+        told = as_double([math.inf if math.isnan(values[n]) and is_infinite(cells[n]) else values[n] for n in outputs])
+        spoilt = [name for name, spoils in zip(outputs, wanted.spoils(told).tolist(), strict=True) if spoils]
         state, why = fold(cells.get(status, "")), unescape(cells.get(reason, ""))
         pending = state == PENDING and not any(cells[name].strip() for name in outputs)
         # An export gives a failed run a reason and leaves an output empty. A run marked by hand has no reason.
         mended, failure = state == FAILED and bool(why) and not missing, None
         collapsed = any(_says_collapse(cell) for cell in (state, *(cells[name] for name in missing)))
-        if not collapsed and ((state == FAILED and not mended) or (missing and not pending)):
-            causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in missing[:MOST_CAUSES])
+        if not collapsed and ((state == FAILED and not mended) or (spoilt and not pending)):
+            causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in spoilt[:MOST_CAUSES])
             failure = why or causes or "marked as failed"
         y = [values[name] if math.isfinite(values[name]) else math.nan for name in outputs]
         runs.append(TableRun(row.line, [values[name] for name in inputs], y, failure, pending, mended, collapsed))

@@ -14,7 +14,7 @@ _MAX_REASON = 30_000
 
 
 class Row(Protocol):
-    """A run to export. It is pending if it has neither outputs nor a failure, and collapsed if they are NaN."""
+    """A run to export. It is pending if it has neither outputs nor a failure."""
 
     @property
     def x(self) -> Sequence[float]: ...
@@ -22,6 +22,8 @@ class Row(Protocol):
     def y(self) -> Sequence[float] | None: ...
     @property
     def failure(self) -> str | None: ...
+    @property
+    def collapsed(self) -> bool: ...
 
 
 def write_runs(
@@ -66,7 +68,7 @@ def _line(row: Row, n_inputs: int, n_outputs: int) -> str:
     elif row.y is None:
         status = PENDING
     else:
-        status = DONE if all(map(math.isfinite, y)) else COLLAPSED
+        status = COLLAPSED if row.collapsed else DONE
     numbers = [repr(float(value)) if math.isfinite(value) else "" for value in (*row.x, *y)]
     return ",".join([*numbers, status, _text(row.failure[:_MAX_REASON]) if row.failure else ""])
 

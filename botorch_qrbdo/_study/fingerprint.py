@@ -56,7 +56,7 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         "input order": list(spec.input_names),
         "output order": list(spec.output_names),
         "input": inputs,
-        "constraint": {output.name: _limits(output) | {"beta": betas.get(output.name)} for output in spec.constraints},
+        "constraint": {o.name: _limits(o) | {"beta": betas.get(o.name)} | _options(o) for o in spec.constraints},
         "system": {
             name: {"groups": [list(group) for group in system.groups], "beta": betas.get(name)}
             for name, system in spec.stated.systems.items()
@@ -73,6 +73,11 @@ def _limits(output: Output) -> dict[str, Any]:
         return {"fails": "above" if sign > 0 else "below", "limit": float(limit)}
     sides = {"lower": output.lower, "upper": output.upper}
     return {"size": len(output.columns)} | {k: (v if (v != v[0]).any() else v[:1]).tolist() for k, v in sides.items()}
+
+
+def _options(output: Output) -> dict[str, Any]:
+    """Only those that are set, so that a study from before an option existed still opens."""
+    return {} if output.missing is None else {"missing": output.missing}
 
 
 def _same(stored: Any, given: Any, scale: float = 0.0) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.reading import check_constants, far_outside
 from botorch_qrbdo._run_tables.matching import compare
-from botorch_qrbdo._run_tables.reading import read_runs, read_table
+from botorch_qrbdo._run_tables.reading import Wanted, read_runs, read_table
 from botorch_qrbdo._runs import Collapse, stack
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine
 from botorch_qrbdo._study.result import Result
@@ -15,14 +15,14 @@ from botorch_qrbdo._warnings import warn
 
 def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str | None) -> int:
     """Record what a file or a table in memory adds to the study; returns how many runs that is."""
-    inputs, outputs = engine.spec.input_names, engine.spec.output_names
+    wanted = Wanted(engine.spec.input_names, engine.spec.layout, engine.spec.spoils)
     source = source.runs if isinstance(source, Result) else source
     if isinstance(source, str | bytes | os.PathLike):
-        rows = read_runs(os.fsdecode(source), inputs, outputs, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
+        rows = read_runs(os.fsdecode(source), wanted, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
     else:
-        rows = read_table(source, inputs, outputs, max_rows=MAX_RUNS)
+        rows = read_table(source, wanted, max_rows=MAX_RUNS)
     found = compare(rows, engine.evidence().runs)
-    X = stack([row.x for row in found.new], len(inputs))
+    X = stack([row.x for row in found.new], len(wanted.inputs))
     check_constants(engine.spec, X)
     doubts = far_outside(engine.spec, X)
     if found.conflicts:

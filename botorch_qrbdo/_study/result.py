@@ -90,7 +90,8 @@ class Result:
         columns = np.vstack([self.X.numpy().T, self.Y.numpy().T])
         names = (*self.problem.input_names, *self.problem.output_names)
         runs = dict(zip(names, columns, strict=True))
-        if self.collapses:  # or else they would come back as failed runs
+        # Without a status, a collapse would come back as a failed run, and a failed run as one with missing values.
+        if self.collapses or not spec_of(self.problem).spoils(self.Y[list(self.failures)]).any(-1).all():
             states = [
                 COLLAPSED if i in self.collapses else FAILED if i in self.failures else DONE for i in range(len(self.X))
             ]

@@ -1,5 +1,6 @@
 """Translation between a simulator's tensors and one run's named numbers."""
 
+import math
 import reprlib
 from collections.abc import Callable, Set
 from typing import Any
@@ -8,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._labels import brief, columns_of
-from botorch_qrbdo._problem.fields import check_width, joined
+from botorch_qrbdo._checks import is_absent
+from botorch_qrbdo._labels import brief, by_name, columns_of
+from botorch_qrbdo._problem.fields import one_run
+from botorch_qrbdo._problem.layout import optional_columns
 from botorch_qrbdo._problem.problem import Problem, spec_of
-from botorch_qrbdo._problem.reading import by_name
 from botorch_qrbdo._signatures import named_inputs
 
 
@@ -35,11 +37,12 @@ class Names:
 
     def ordered(self, returned: Any, source: str) -> list[float]:
         """One run's outputs in declared order, from the mapping, sequence or number `source` returned."""
-        if any(size for _, size in self._layout):
-            return self._with_fields(returned, f"what {source} returned")
+        if any(slot.size for slot in self._layout):
+            return one_run(self._layout, returned, f"what {source} returned").tolist()
+        optional = optional_columns(self._layout)
         if (columns := columns_of(returned, self.outputs)) is not None:
             named = columns.names_any(self.outputs)
-            values = columns.pick(self.outputs, f"what {source} returned") if named else columns.values
+            values = columns.pick(self.outputs, f"what {source} returned", optional) if named else columns.values
         elif hasattr(returned, "reshape"):
             values = returned.reshape(-1).tolist()
         elif hasattr(returned, "__iter__") and not isinstance(returned, str | bytes | Set):
@@ -51,15 +54,10 @@ class Names:
                 f"{source} must return one number for each of {brief(self.outputs)}, "
                 f"but returned {reprlib.repr(returned)}"
             )
-        return [_number(value, name, source) for name, value in zip(self.outputs, values, strict=True)]
-
-    def _with_fields(self, returned: Any, subject: str) -> list[float]:
-        outputs = joined(self._layout, returned, subject)
-        outputs = (by_name(returned, self.outputs, subject) if outputs is None else outputs).reshape(-1)
-        if len(outputs) == 1 and not outputs.isfinite().all():
-            outputs = outputs.expand(len(self.outputs))
-        check_width(self._layout, outputs)
-        return outputs.tolist()
+        return [
+            math.nan if name in optional and is_absent(value) else _number(value, name, source)
+            for name, value in zip(self.outputs, values, strict=True)
+        ]
 
 
 def _number(value: Any, name: str, source: str) -> float:

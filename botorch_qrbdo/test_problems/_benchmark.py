@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._labels import by_name
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.problem import Problem, spec_of
-from botorch_qrbdo._problem.reading import as_design, as_outputs, by_name
+from botorch_qrbdo._problem.reading import as_design, as_outputs
 from botorch_qrbdo._problem.sampling import sobol
 
 _SEED = 907_151  # unlike any seed a study is likely to use, so that the judge's sample is its own
