@@ -1,7 +1,6 @@
 """Simulator runs as plain data."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,13 +30,14 @@ class Run:
     Attributes:
         id: Its place in the order in which runs were asked for, or told if never asked.
         x: The inputs that were run; while it is pending, those asked for.
-        y: The outputs; NaN if it collapsed, which is no failure.
+        y: The outputs, with NaN for those that it did not give.
         failure: Why it failed.
         forecast: The outputs that the surrogate expected, then one sigma below and above: `3 x K`. Of a
             field, only the entry that was expected to be worst.
         forecast_columns: The `K` columns that it is for, unless they are all.
         asked: The inputs that the study asked for, if it did.
         retry_of: The id of the run that it repeats: a failed one, or a good one to see if the simulator is down.
+        collapsed: Whether it raised `Collapse`. It then has no outputs, but is no failed run.
     """
 
     id: int
@@ -48,14 +48,11 @@ class Run:
     forecast_columns: list[int] | None = None
     asked: list[float] | None = None
     retry_of: int | None = None
+    collapsed: bool = False
 
     @property
     def pending(self) -> bool:
         return self.y is None and self.failure is None
-
-    @property
-    def collapsed(self) -> bool:
-        return self.y is not None and self.failure is None and math.isnan(self.y[0])
 
     @property
     def succeeded(self) -> bool:

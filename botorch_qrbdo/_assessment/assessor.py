@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.margins import Margins
 from botorch_qrbdo._checks import finite
-from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._models.boundary import Boundary
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace, typical_spread
 from botorch_qrbdo._problem.inputs import BaseSample
@@ -27,10 +27,9 @@ from botorch_qrbdo._scales import is_logarithmic
 from botorch_qrbdo.optim._refinement import FEASIBLE
 
 DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
-FAILING_EDGE = 0.3  # the predicted chance of a failed run beyond which no design is chosen
+FAILING_EDGE = -0.5  # the normal score of the chance of a failed run, 0.3, beyond which no design is chosen
 _ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
 SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
-_EDGE_WEIGHT = 10  # makes the chance of a failed run about as steep as an index
 _FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
 _SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
 _BODY_SAMPLES, _TAIL_SAMPLES = 32, 128  # at all of a field's entries: a scatter to 10 %, and the main hot spots
@@ -85,7 +84,7 @@ class Assessor:
     margins: Margins
     tolerance: float
     seed: int
-    failing: Process | None = None
+    failing: Boundary | None = None
     conservative: bool = False
 
     @property
@@ -246,9 +245,7 @@ class Assessor:
         soft = soft_excess(self.spec.space, designs)
         if self.failing is None:
             return soft
-        return torch.cat(
-            [soft, _EDGE_WEIGHT * (self.failing.mean(self.nominal.at(designs))[..., 0] - FAILING_EDGE)], -1
-        )
+        return torch.cat([soft, (self.failing.score(self.nominal.at(designs)) - FAILING_EDGE).asinh()], -1)
 
 
 @dataclass(frozen=True)

@@ -20,50 +20,72 @@ class Censoring:
         marks: `2 x m`; NaN where there is none.
         bounds: `2 x m`: what the truth is then known to pass.
         failing: `2 x m`: whether the mark is past a limit, and so a penalty and not a plateau.
-        limited: `m`: whether the column belongs to a constraint.
+        limited: `m`: whether the column has a limit.
+        bounded: `m`: whether a lost value in it is modelled as a bound, for want of anything better.
+        unknown: `m`: whether a missing value in it says nothing.
     """
 
     marks: Tensor
     bounds: Tensor
     failing: Tensor
     limited: Tensor
+    bounded: Tensor
+    unknown: Tensor
 
     @classmethod
     def none(cls, m: int) -> "Censoring":
         """Every value is exact."""
-        nowhere = torch.full((2, m), torch.nan, dtype=torch.float64)
-        return cls(nowhere, nowhere, nowhere > 0, torch.ones(m, dtype=torch.bool))
+        nowhere, never = torch.full((2, m), torch.nan, dtype=torch.float64), torch.zeros(m, dtype=torch.bool)
+        return cls(nowhere, nowhere, nowhere > 0, ~never, never, never)
 
     def read(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """`Y` (`... x len(columns)`) with bounds for marks, and on which side of each value the truth is."""
+        """`Y` (`... x len(columns)`) with bounds for marks, and on which side of each value the truth is.
+
+        A penalty value says nothing of the output itself, which may be far inside its limit when the structure fails.
+        """
         (above, below), bounds = (mark == Y for mark in self.marks[:, columns]), self.bounds[:, columns]
-        sides = (ABOVE * above + BELOW * below).masked_fill(Y.isnan(), MISSING)
+        lost = self.penalized(Y, columns) & ~self.bounded[columns]
+        sides = (ABOVE * above + BELOW * below).masked_fill(Y.isnan() | lost, MISSING)
         return bounds[0].where(above, bounds[1].where(below, Y)), sides
+
+    def penalized(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> Tensor:
+        """Which of `Y` (`... x len(columns)`) are penalty values."""
+        marks = self.marks.where(self.failing, torch.nan)[:, columns]
+        return (marks[0] == Y) | (marks[1] == Y)
+
+    def lost(self, Y: Tensor) -> Tensor:
+        """Which of `Y` (`... x m`) have no value, and count as past their limits."""
+        return self.limited & (self.penalized(Y) | (Y.isnan() & (~self.unknown | Y.isnan().all(-1, keepdim=True))))
 
     def collapsed(self, Y: Tensor) -> Tensor:
         """Whether each run (`...`) of `Y` (`... x m`) has no value for any constraint, but is past every limit."""
-        penalized = ((self.marks[0] == Y) & self.failing[0]) | ((self.marks[1] == Y) & self.failing[1])
-        return (penalized | Y.isnan())[..., self.limited].all(-1)
+        return self.lost(Y)[..., self.limited].all(-1)
+
+    def exact(self, Y: Tensor) -> Tensor:
+        """`Y` (`... x m`) with NaN for all but true values."""
+        return Y.where(self.read(Y)[1] == EXACT, torch.nan)
 
 
 def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
-    """What the runs `X` (`n x s`) and `Y` (`n x m`, NaN for a collapse) show.
+    """What the runs `X` (`n x s`) and `Y` (`n x m`, NaN where values are missing) show.
 
     A value that repeats exactly at the top or bottom of a column's range is a mark, if any truth beyond it would
     be on the same side of the limits.
     """
-    limited, collapsed = torch.zeros(Y.shape[1], dtype=torch.bool), Y.isnan().any()
-    limited[torch.cat([output.columns for output in spec.constraints])] = True
+    limited, unknown = torch.zeros(Y.shape[1], dtype=torch.bool), spec.columns_where_missing("unknown")
+    collapsed = (Y.isnan() & ~unknown).any(0) | Y.isnan().all(-1).any()
+    for output in spec.constraints:
+        limited[output.columns[output.sides[0]]] = True
     marks, bounds, failing = [], [], []
     for sign in (1, -1):  # The bottom is the top of the negated values.
-        y = (sign * Y).nan_to_num(-torch.inf, None, None) if collapsed else sign * Y
+        y = (sign * Y).nan_to_num(-torch.inf, None, None)
         lower, upper = spec.limits if sign > 0 else -spec.limits.flip(0)
         top = y.amax(0)
         repeats = y == top
         rest = y.masked_fill(repeats, -torch.inf).amax(0)
         penalty, plateau = top > upper, (upper == torch.inf) & (top >= lower)
         varies = rest.isfinite() | (collapsed & plateau)
-        marked = limited & (repeats.sum(0) > 1) & varies & (penalty | plateau)
+        marked = limited & top.isfinite() & (repeats.sum(0) > 1) & varies & (penalty | plateau)
         if marked.any():
             marked[marked.clone()] = ~_has_another_cause(X, repeats[:, marked])
         # A mark far from the other values is a code, and says only that the truth is beyond those.
@@ -72,7 +94,7 @@ def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
         marks.append((sign * top).where(marked, torch.nan))
         bounds.append(sign * bound)
         failing.append(marked & penalty)
-    return Censoring(torch.stack(marks), torch.stack(bounds), torch.stack(failing), limited)
+    return Censoring(torch.stack(marks), torch.stack(bounds), torch.stack(failing), limited, limited & False, unknown)
 
 
 def _has_another_cause(X: Tensor, repeats: Tensor) -> Tensor:
@@ -107,7 +129,7 @@ def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> 
 
 def only_sides(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:
     """The constraints that have never given a value, but only passed or failed."""
-    sides = censoring.read(Y)[1]
+    sides = censoring.read(Y)[1].masked_fill(~censoring.limited, MISSING)
     return [
         o.name
         for o in spec.constraints

@@ -1,64 +1,146 @@
-"""Runs that collapsed: past every limit, with no values.
+"""Limit states beyond which runs give no values: a collapse, a penalty value, or a missing value that fails.
 
-Making every output jump there would spoil every model. So a collapse is put down to the limit that was nearest,
-whose output is censored. All other targets then fail with it, in series.
+Each is a further output, whose margin is learnt from the sides of the runs. It is in series with the outputs that it
+hides, and their own models see only the runs that gave values.
 """
 
-from dataclasses import replace
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._models.censoring import EXACT, MISSING
-from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.predictors import predictor_for
+from botorch_qrbdo._assessment.censoring import Censoring
+from botorch_qrbdo._assessment.margins import Margins
+from botorch_qrbdo._assessment.refit import Fits
+from botorch_qrbdo._models.boundary import Boundary, fit_boundaries, priors_with
+from botorch_qrbdo._models.envelopes import Envelopes
+from botorch_qrbdo._models.predictors import Predictor, Sides
+from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._scales import from_unit
+
+COLLAPSE = " collapse"  # no constraint's name begins with a space
+_TERMS = 2  # outputs that a margin may lean on: those that best tell its sides apart
+_PLAUSIBLE, _MOST_PLAUSIBLE = 8.0, 6  # in log likelihood, and in number: the priors compared until the next restart
+_BOX_SAMPLES = 128
+Groups = tuple[tuple[int, ...], ...]
 
 
-def without_values(spec: Specification, Y: Tensor, sides: Tensor, collapsed: Tensor) -> tuple[Tensor, Tensor]:
-    """`Y` and `sides` (`n x m`) with the `collapsed` rows missing. If all are, they get a value past the limit."""
-    lower, upper = spec.limits
-    if collapsed.all():
-        past = (upper + upper.abs() + 1).where(upper.isfinite(), lower - lower.abs() - 1).nan_to_num(0.0, 0.0, 0.0)
-        return past.expand_as(Y).clone(), torch.full_like(sides, EXACT)
-    return Y[~collapsed].mean(0).where(collapsed[:, None], Y), sides.masked_fill(collapsed[:, None], MISSING)
+@dataclass(frozen=True)
+class Loss:
+    """Runs that lost their values together.
 
-
-def blamed(
-    spec: Specification, model: Kriging | None, X: Tensor, Y: Tensor, sides: Tensor, collapsed: Tensor
-) -> tuple[Specification, Tensor, Tensor]:
-    """The problem with its collapses in series, and `Y` and `sides` with a bound in each `collapsed` row.
-
-    `model` has not seen those rows. Without one, every limit gets the blame.
+    Attributes:
+        hides: The outputs that have no values there, and fail.
+        rows: The runs that show a side.
+        beyond: For each of those, whether it lost them.
     """
-    Y, sides, rows = Y.clone(), sides.clone(), collapsed.nonzero()[:, 0]
-    entries, signs, limits = (torch.cat(part) for part in zip(*(o.sides for o in spec.constraints), strict=True))
-    owners = torch.cat([torch.full_like(output.sides[0], k) for k, output in enumerate(spec.constraints)])
-    columns = torch.cat([output.columns[output.sides[0]] for output in spec.constraints])
-    # A collapse begins beyond every value that has been seen.
-    onsets = signs * (signs * Y[~collapsed][:, columns]).amax(0).maximum(signs * limits)
-    if model is None:
-        Y[rows[:, None], columns], sides[rows[:, None], columns] = onsets, signs.long()
-        return spec, Y, sides
-    output_map = model.output_map[columns]
-    mean, sigma = predictor_for(model.modelled()).mean_and_sigma(X[rows], columns)
-    blame = (signs * output_map.direction * (mean - output_map.forward(onsets)) / sigma).argmax(-1)
-    Y[rows, columns[blame]], sides[rows, columns[blame]] = onsets[blame], signs[blame].long()
 
-    added: dict[int, Output] = {}
-    for k in owners[blame].unique().tolist():
-        output, own = spec.outputs[k], owners == k
-        lower, upper = output.lower.clone(), output.upper.clone()
-        upper[entries[own & (signs > 0)]], lower[entries[own & (signs < 0)]] = (
-            onsets[own & (signs > 0)],
-            onsets[own & (signs < 0)],
-        )
-        added[k] = replace(output, name=f"{output.name} at collapse", lower=lower, upper=upper, is_collapse=True)
-    places = {k: place for place, k in enumerate(added, len(spec.outputs))}
-    targets = [
-        replace(t, groups=(*t.groups, *((places[k],) for k in added if (k,) not in t.groups))) for t in spec.targets
+    name: str
+    hides: tuple[int, ...]
+    rows: Tensor
+    beyond: Tensor
+
+
+def find_losses(spec: Specification, censoring: Censoring, Y: Tensor) -> list[Loss]:
+    """The collapses among the runs `Y` (`n x m`), then what single outputs lost in the other runs."""
+    lost, collapsed = censoring.lost(Y), censoring.collapsed(Y)
+    if not lost.any():
+        return []
+    rows, everything = torch.arange(len(Y)), tuple(range(len(spec.constraints)))
+    together: dict[tuple[bool, ...], list[int]] = {}
+    for k, output in enumerate(spec.constraints):
+        if (own := lost[~collapsed][:, output.columns].any(-1)).any():
+            together.setdefault(tuple(own.tolist()), []).append(k)
+    return [
+        *([Loss(COLLAPSE, everything, rows, collapsed)] if collapsed.any() else []),
+        *(
+            Loss(f" without {spec.outputs[hides[0]].name}", tuple(hides), rows[~collapsed], torch.tensor(beyond))
+            for beyond, hides in together.items()
+        ),
     ]
-    if targets == spec.targets:
-        return spec, Y, sides
-    return replace(spec, outputs=(*spec.outputs, *added.values()), targets=targets), Y, sides
+
+
+def with_losses(spec: Specification, losses: Sequence[Loss], valueless: Sequence[str]) -> Specification:
+    """`spec` with an output for each of `losses`, and these in its targets. The `valueless` outputs have only them."""
+    if not losses:
+        return spec
+    zero, first = torch.zeros(1, dtype=torch.float64), len(spec.output_names)
+    outputs = [replace(output, has_values=output.name not in valueless) for output in spec.outputs]
+    outputs += [
+        Output(name=loss.name, columns=torch.tensor([column]), lower=zero - math.inf, upper=zero, hides=loss.hides)
+        for column, loss in enumerate(losses, first)
+    ]
+    spec = replace(spec, outputs=tuple(outputs))
+    return replace(spec, targets=[replace(target, groups=in_series(spec, target.groups)) for target in spec.targets])
+
+
+def in_series(spec: Specification, groups: Groups) -> Groups:
+    """`groups` of constraints, each of which now also fails where its values are lost."""
+
+    def ways_to_fail(k: int) -> list[int]:
+        own = [j for j, output in enumerate(spec.outputs) if k in output.hides and output.name != COLLAPSE]
+        return [k] * spec.outputs[k].has_values + own
+
+    collapse = [(j,) for j, output in enumerate(spec.outputs) if output.name == COLLAPSE]
+    each = (tuple(dict.fromkeys(way)) for group in groups for way in itertools.product(*map(ways_to_fail, group)))
+    return tuple(dict.fromkeys([*each, *collapse]))
+
+
+def members(spec: Specification, target: Target) -> list[int]:
+    """The constraints that `target` was stated with."""
+    system = spec.stated.systems.get(target.name)
+    names = {target.name} if system is None else {name for group in system.groups for name in group}
+    return [k for k, output in enumerate(spec.constraints) if output.name in names]
+
+
+def fit_loss(loss: Loss, spec: Specification, margins: Margins, X: Tensor, Y: Tensor, fits: Fits) -> Boundary:
+    """The margin of `loss`, from the runs `X` (`n x s`) with their exact values `Y` (`n x m`). Updates `fits`."""
+    X, Y = X[loss.rows], Y[loss.rows]
+    if not (priors := [p for p in fits.priors.get(loss.name, []) if (p.output or 0) < len(spec.constraints)]):
+        found = {k: _term(spec, margins, k, Y[~loss.beyond]) for k in range(len(spec.constraints))}
+        terms = {k: term for k, term in found.items() if term is not None}
+        priors = priors_with(sorted(terms, key=lambda k: -_separation(terms[k], X, loss.beyond))[:_TERMS])
+    else:
+        found = {p.output: _term(spec, margins, p.output, Y[~loss.beyond]) for p in priors if p.output is not None}
+        terms = {k: term for k, term in found.items() if term is not None}
+        priors = [p for p in priors if p.output is None or p.output in terms] or priors_with([])
+    best, *others = fit_boundaries(X, loss.beyond, spec.frame, priors, terms)
+    rivals = [
+        other for other in others[: _MOST_PLAUSIBLE - 1] if other.log_likelihood > best.log_likelihood - _PLAUSIBLE
+    ]
+    fits.priors.setdefault(loss.name, [boundary.prior for boundary in (best, *rivals)])
+    return best
+
+
+def _separation(term: Predictor, X: Tensor, beyond: Tensor) -> float:
+    """How often `term` is larger at a run that is `beyond` (`n`) than at one that is not."""
+    values = term.mean(X, [0])[:, 0]
+    return float((values[beyond][:, None] > values[~beyond]).double().mean())
+
+
+def _term(spec: Specification, margins: Margins, k: int, Y: Tensor) -> Predictor | None:
+    """Output `k` as a term of a margin: zero at the worst of its values `Y` (`n x m`), with slopes of about one.
+
+    A field's entries count by their share of their limits, since a structure does not mind which of them gives way.
+    """
+    output = spec.outputs[k]
+    entries, signs, limits = output.sides
+    sizes = limits.abs() if limits.all() else torch.ones_like(limits)
+    excess = (signs * (Y[:, output.columns[entries]] - limits) / sizes).nan_to_num(-math.inf, None, -math.inf)
+    if not output.has_values or excess.isfinite().any(-1).sum() < 2:
+        return None
+    kept = excess.argmax(-1).unique()  # of a large field, the entries that have been the worst
+    kept = torch.arange(len(entries)) if len(entries) <= len(Y) else kept
+    columns = output.columns[entries[kept]]
+    output_map = margins.output_map[columns]
+    levels = output_map.forward((limits + signs * sizes * excess.max())[kept])
+    sides = Sides(columns, (signs / sizes)[kept] * output_map.inverse(levels)[1], levels)
+    box = from_unit(sobol(_BOX_SAMPLES, len(spec.input_names), 0), spec.framed(spec.start_bounds))
+    slope = Envelopes(margins.entries, [sides]).mean(box, [0]).std() / math.sqrt(spec.n_varying / 12)
+    return Envelopes(margins.entries, [sides.over(slope)]) if slope > 0 else None

@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import FAILING_EDGE, Assessment
 from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.refit import field_of
+from botorch_qrbdo._assessment.surrogate import Surrogate
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.pieces import Splitter
@@ -24,7 +25,7 @@ _SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature 
 _SCATTER_SAMPLES = 128
 _NEWEST, _TOO_GOOD = 6, 0.5  # so many forecasts seldom err by less than this share of the noise
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
-_AT_THE_EDGE = 0.9  # the search stops a little short of an edge that holds it back
+_AT_THE_EDGE = 0.1  # in normal score: the search stops a little short of an edge that holds it back
 _NEAR = 0.15  # of the box: about one standard deviation of an input
 
 
@@ -44,7 +45,7 @@ class Noise:
 
 
 def undeclared_noise(
-    design: Assessment, evidence: Evidence, fitted: Mapping[str, Hyperparameters], explained: Collection[str]
+    design: Assessment, surrogate: Surrogate, fitted: Mapping[str, Hyperparameters], explained: Collection[str]
 ) -> list[Noise]:
     """The outputs that matter at `design`, and are far likelier with a noticeable noise than without.
 
@@ -52,17 +53,16 @@ def undeclared_noise(
     rough for another reason.
     """
     spec, margins = design.assessor.spec, design.margins
-    if len(evidence.X) < spec.n_varying + _SPARE_RUNS:
-        return []
-    X, bounds, found = evidence.X, spec.frame, []
+    bounds, found = spec.frame, []
     samples = spec.sampler(_SCATTER_SAMPLES, seed=0)(design.design)
-    newest = [run for run in evidence.successes if run.forecast is not None][-_NEWEST:]
     weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
     for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
-        output = spec.outputs[k]
-        if output.name in explained or output.is_collapse:
+        if (output := spec.outputs[k]).name in explained or output.hides:
             continue
-        field, start = field_of(output, evidence.Y), fitted.get(output.name)
+        if len(X := (evidence := surrogate.exact_runs(output)).X) < spec.n_varying + _SPARE_RUNS:
+            continue
+        newest = [run for run in evidence.successes if run.forecast is not None][-_NEWEST:]
+        field, start = field_of(output, evidence.Y.nan_to_num(0.0)), fitted.get(output.name)
         y = field.representatives
         _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=start is None)
         theta, with_noise = fit_hyperparameters(X, y, bounds, _NOISY, start)
@@ -86,9 +86,9 @@ def _is_kink(
     spec: Specification, output: Output, evidence: Evidence, theta: Hyperparameters, with_noise: float
 ) -> bool:
     """Whether the largest or the smallest of a few smooth pieces explains the runs better than noise does."""
-    if not output.is_plain:
+    if len(output.columns) > 1:
         return False
-    y, limit, rng = evidence.Y[:, output.columns], float(output.sides[2]), np.random.default_rng(0)
+    y, limit, rng = evidence.Y[:, output.columns], float(output.sides[2][0]), np.random.default_rng(0)
     splits = [
         split for sign in (1, -1) for split in Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, rng)
     ]
@@ -129,7 +129,7 @@ def held_back_by_failures(design: Assessment) -> bool:
     """Whether the design is at the edge of a region where the simulator fails."""
     region = design.assessor.failing
     return region is not None and bool(
-        region.mean(design.assessor.nominal.at(design.design)) > _AT_THE_EDGE * FAILING_EDGE
+        region.score(design.assessor.nominal.at(design.design)) > FAILING_EDGE - _AT_THE_EDGE
     )
 
 

@@ -1,61 +1,106 @@
-"""Where the simulator fails."""
+"""Where the simulator fails, or leaves out a value that then says nothing."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
+from scipy.sparse.csgraph import connected_components
+from scipy.special import betaln
 from torch import Tensor
 
-from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters
-from botorch_qrbdo._models.hyperparameters import Family
-from botorch_qrbdo._models.process import Process
-from botorch_qrbdo._runs import Evidence
+from botorch_qrbdo._models.boundary import NOISY_SHAPES, Boundary, Prior, fit_boundaries, priors_with
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import Evidence, stack
 from botorch_qrbdo._scales import unit_distances
 
-_CLEAR_GAIN = 6.0  # in log likelihood
+SAME_PLACE = 0.02  # in the unit cube: runs this close try the same thing again
+_CLEAR_GAIN = 4.0  # in log likelihood
 _FEWEST_FOR_REGION = 5  # fewer failures cannot show such a gain but by chance
 _RETREATS, _RETREAT_STEP = 5, 0.3  # short steps stay near the wanted point; five cover most of the way
+_BY_CHANCE = 0.002  # a string of failures in one place that is less likely than this is no accident
+_ENOUGH_PASSING = 5  # places that worked on another try, with none that did not: the simulator is just flaky
+
+
+@dataclass(frozen=True)
+class FailedPlaces:
+    """The failed runs' inputs (each `k x s`): those that keep failing, and those that have yet to be tried again."""
+
+    lasting: Tensor
+    untried: Tensor
 
 
 class FailureMap:
     """Tells a region that keeps failing from failures that strike at random.
 
+    A run that lacks a value with `missing="unknown"` counts as failed here, since it cannot show that it was safe.
+
     Attributes:
-        failed: The inputs that failed, but for those of an outage, and those that worked on a retry.
-        n_retried: How many did that.
-        region: Kriging of the outcome, 1 for a failure and 0 for a success, if it predicts left-out runs
-            clearly better than the overall failure rate does; otherwise `None`.
+        worked: The inputs of the runs that did not fail.
+        failed: Those that did, but for those of an outage, and those that worked on a retry.
+        hides: The constraints of which these runs say nothing.
     """
 
-    def __init__(self, evidence: Evidence, bounds: Tensor) -> None:
-        self._bounds = bounds
-        self.failed = evidence.failed
-        self.n_retried = len({tuple(run.x) for run in evidence.learnt_failures}) - len(evidence.failed)
-        self._X = torch.cat([evidence.X, self.failed])
-        self._outcome = (torch.arange(len(self._X)) >= len(evidence.X)).double()
-        self.region: Process | None = None
-        if len(self.failed) >= _FEWEST_FOR_REGION and len(evidence.X) >= 2:
-            family = Family(noisy=True)
-            theta, _ = fit_hyperparameters(self._X, self._outcome[:, None], bounds, family)
-            process = build_process(self._X, self._outcome[:, None], bounds, family, theta)
-            rate = self._outcome.mean()
-            chance = process.leave_one_out()[0][:, 0].clamp(min(0.05, float(rate)), 0.95)
-            gain = torch.where(self._outcome == 1, chance / rate, (1 - chance) / (1 - rate)).log().sum()
-            self.region = process if gain > _CLEAR_GAIN else None
+    def __init__(self, evidence: Evidence, spec: Specification) -> None:
+        self._bounds, Y = spec.frame, evidence.Y
+        unknown = Y.isnan() & spec.columns_where_missing("unknown") & ~Y.isnan().all(-1, keepdim=True)
+        incomplete = evidence.X[unknown.any(-1)]
+        self.worked, self.failed = evidence.X[~unknown.any(-1)], torch.cat([evidence.failed, incomplete])
+        self.hides = [k for k, o in enumerate(spec.constraints) if len(evidence.failed) or unknown[:, o.columns].any()]
+        self._tried = torch.cat([stack([run.x for run in evidence.learnt_failures], evidence.s), incomplete])
+        self._n_retried = len({tuple(run.x) for run in evidence.learnt_failures}) - len(evidence.failed)
+
+    def _boundary(self, failed: Tensor, priors: list[Prior]) -> Boundary:
+        X = torch.cat([self.worked, failed])
+        return fit_boundaries(X, torch.arange(len(X)) >= len(self.worked), self._bounds, priors)[0]
+
+    def around(self, failed: Tensor) -> Boundary:
+        """The edge of the region that holds the places `failed` (`k x s`), if these are no accidents."""
+        return self._boundary(failed, priors_with([]))
+
+    @cached_property
+    def region(self) -> Boundary | None:
+        """The edge of a region that fails, if that explains the failures clearly better than chance does."""
+        if len(self.failed) < _FEWEST_FOR_REGION or len(self.worked) < 2:
+            return None
+        region = self._boundary(self.failed, NOISY_SHAPES)
+        by_chance = betaln(len(self.failed) + 1, len(self.worked) + 1)
+        return region if region.log_likelihood > by_chance + _CLEAR_GAIN else None
+
+    @cached_property
+    def places(self) -> FailedPlaces:
+        """The failures, without those that passed: those next to a success."""
+        X, bounds = self.failed, self._bounds
+        if not len(X) or not len(self.worked):
+            return FailedPlaces(X, X[:0])
+        _, places = connected_components((unit_distances(X, X, bounds) < SAME_PLACE).numpy())
+        together = torch.from_numpy(places[:, None] == places)
+        passed = (together & (unit_distances(X, self.worked, bounds).amin(-1) < SAME_PLACE)).any(-1)
+        tries = (unit_distances(X, self._tried, bounds) < SAME_PLACE).sum(-1)
+        n_passed = len(set(places[passed.numpy()])) + self._n_retried
+        rate = (n_passed + 0.5) / (len(self.worked) + n_passed)
+        lasting = ~passed & (rate ** tries.clamp_min(1).double() < _BY_CHANCE) & (tries > 1)
+        if self.region is not None:
+            lasting |= ~passed & (self.region.score(X) > 0)
+        if lasting.any() and not n_passed:
+            lasting = ~passed
+        flaky = n_passed >= _ENOUGH_PASSING and not lasting.any()
+        return FailedPlaces(X[lasting], X[~passed & ~lasting & (not flaky)])
 
     def risk(self, X: Tensor) -> Tensor:
         """A rank (`N`) for `X` (`N x s`): 0 if nothing speaks against a run there, and more the more does."""
         risk = X.new_zeros(len(X))
-        if len(self.failed):
-            risk += 4 * (unit_distances(X, self.failed, self._bounds).amin(-1) < 1e-6)
-            nearest = unit_distances(X, self._X, self._bounds).topk(min(2, len(self._X)), largest=False).indices
-            risk += self._outcome[nearest].amin(-1)
-        if self.region is not None:
-            risk += 2 * (self.region.mean(X)[:, 0] > 0.5)
+        if len(self.failed) and len(X):
+            gaps = unit_distances(X, torch.cat([self.worked, self.failed]), self._bounds)
+            risk += 4 * (gaps[:, len(self.worked) :].amin(-1) < 1e-6)
+            risk += (gaps.topk(min(2, gaps.shape[1]), largest=False).indices >= len(self.worked)).all(-1)
+            if self.region is not None:
+                risk += 2 * (self.region.score(X) > 0)
         return risk
 
     def retreat(self, X: Tensor) -> Tensor:
         """`X` (`N x s`), or if runs would fail at all of it, `X` moved toward the nearest successes until not."""
-        successes = self._X[self._outcome == 0]
         for _ in range(_RETREATS):
-            if not len(self.failed) or self.risk(X).min() == 0:
+            if not len(self.failed) or not len(self.worked) or self.risk(X).min() == 0:
                 break
-            X = torch.lerp(X, successes[unit_distances(X, successes, self._bounds).argmin(-1)], _RETREAT_STEP)
+            X = torch.lerp(X, self.worked[unit_distances(X, self.worked, self._bounds).argmin(-1)], _RETREAT_STEP)
         return X

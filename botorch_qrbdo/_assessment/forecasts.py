@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.margins import Margins
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._models.censoring import EXACT
+from botorch_qrbdo._models.censoring import EXACT, MISSING
 from botorch_qrbdo._models.likelihood import FEW_INPUTS
 from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._runs import Run
@@ -32,7 +32,7 @@ def forecast(margins: Margins, X: Tensor) -> tuple[Tensor, Tensor]:
     columns = torch.stack(
         [
             sides.columns.expand(len(X)) if len(sides) == 1 else sides.columns[entries.worst(X, sides)[2]]
-            for sides in margins.sides
+            for sides in margins.simulated
         ],
         -1,
     )
@@ -56,7 +56,7 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
     """Those of successful `runs` that have forecasts."""
     found = torch.full((3, len(runs), len(margins.sides)), torch.nan, dtype=torch.float64)
     owners = torch.full(margins.output_map.rows.shape[1:], -1)
-    for k, sides in reversed(list(enumerate(margins.sides))):
+    for k, sides in reversed(list(enumerate(margins.simulated))):
         owners[sides.columns] = k
     for row, run in enumerate(runs):
         assert run.y is not None
@@ -68,7 +68,7 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
             expected = expected + margins.entries.mean(as_double([run.asked, run.x]), columns).diff(dim=0)[0]
         # A bound on the expected side shows no error, and does not show that there is none.
         errors = (seen - expected).where(
-            (kinds == EXACT) | (kinds * output_map.direction * (seen - expected) > 0), torch.nan
+            (kinds == EXACT) | ((kinds != MISSING) & (kinds * output_map.direction * (seen - expected) > 0)), torch.nan
         )
         parts = (part.tolist() for part in (owners[columns], expected, errors, (above - below).abs() / 2))
         for column, k, value, error, sigma in zip(columns, *parts, strict=True):
@@ -77,10 +77,6 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
                 sides = sides if len(sides) == 1 else sides[sides.columns == column]
                 margin, side = (sides.gains * (value - sides.levels)).max(0)
                 found[:, row, k] = torch.stack([margin, sides.gains[side] * error, sides.gains[side].abs() * sigma])
-        if margins.censoring.collapsed(as_double(run.y)):  # Only the output that was nearest to failing is to blame.
-            nearest = (found[0, row] / found[2, row]).nan_to_num(-torch.inf).argmax()
-            found[1, row] = torch.nan
-            found[1, row, nearest] = (-found[0, row, nearest]).where(found[0, row, nearest] < 0, torch.nan)
     return Surprises(found[0], found[1], found[2].maximum(_FINEST_SIGMA * margins.floors))
 
 

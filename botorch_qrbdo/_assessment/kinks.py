@@ -41,6 +41,7 @@ class Kink:
         vagueness: The smooth model's sigma where another mode could begin, in index.
         owners: The mode of each run, also of later ones.
         theta: The hyperparameters that the modes share.
+        side: Which of the output's limits they cross.
     """
 
     runs: int
@@ -49,6 +50,7 @@ class Kink:
     vagueness: float = 0.0
     owners: list[int]
     theta: Hyperparameters
+    side: int = 0
 
     @property
     def shown(self) -> bool:
@@ -59,10 +61,10 @@ class Kink:
         return self.gain > (0.0 if self.error < _LOOSEST else _LIKELY) or self.vagueness > _VAGUE
 
 
-def splitter_of(spec: Specification, output: Output, evidence: Evidence) -> Splitter:
-    """For the runs of a plain output."""
-    _, sign, limit = output.sides
-    return Splitter(evidence.X, evidence.Y[:, output.columns], spec.frame, float(sign), float(limit))
+def splitter_of(spec: Specification, output: Output, evidence: Evidence, side: int) -> Splitter:
+    """For the runs of an output with one entry, at one `side` of its limits."""
+    _, signs, limits = output.sides
+    return Splitter(evidence.X, evidence.Y[:, output.columns], spec.frame, float(signs[side]), float(limits[side]))
 
 
 def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
@@ -89,9 +91,10 @@ def examine(
     rng: np.random.Generator,
     smooth: Hyperparameters | None,
     last: Kink | None,
+    side: int,
 ) -> Kink:
     """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look."""
-    splitter = splitter_of(spec, output, evidence)
+    splitter = splitter_of(spec, output, evidence, side)
     theta, of_one = splitter.smooth(smooth)
     around = spec.sampler(_BODY, seed=0)(design)
     sphere = BaseSample(spec.law, on_sphere(_BODY, len(spec.law.laws), beta, 0)).at(design)
@@ -105,7 +108,9 @@ def examine(
     splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng) if splits else []
     best = min((split for split in splits if split.owners.any()), key=lambda split: split.misfit, default=None)
     if best is None:
-        return Kink(runs=len(evidence.X), gain=_NONE, error=-_NONE, vagueness=vagueness, owners=[], theta=theta)
+        return Kink(
+            runs=len(evidence.X), gain=_NONE, error=-_NONE, vagueness=vagueness, owners=[], theta=theta, side=side
+        )
     process = splitter.process(best.theta)
     scatter = process.mean(around).std().clamp_min(1e-300)
     planes = fit_planes(process.straightened(evidence.X).numpy(), (process.y[:, 0] / scatter).numpy(), rng)
@@ -117,12 +122,13 @@ def examine(
         vagueness=vagueness,
         owners=best.owners.tolist(),
         theta=best.theta,
+        side=side,
     )
 
 
 def followed(kink: Kink, spec: Specification, output: Output, evidence: Evidence) -> Kink:
     """`kink` with the newer runs given to its modes. What was found of its first runs stays."""
-    split = splitter_of(spec, output, evidence).continued(kink.owners, kink.theta)
+    split = splitter_of(spec, output, evidence, kink.side).continued(kink.owners, kink.theta)
     return replace(kink, owners=split.owners.tolist(), theta=split.theta)
 
 
@@ -132,7 +138,7 @@ def suspects(
     """Scores (`c x r`) at which a mode of output `k` may fail unknown to the surrogate, the likeliest first."""
     spec, predictor = design.assessor.spec, design.margins.predictor
     process, body = (
-        splitter_of(spec, spec.outputs[k], evidence).process(kink.theta),
+        splitter_of(spec, spec.outputs[k], evidence, kink.side).process(kink.theta),
         sobol_scores(_BODY, len(spec.law.laws), 0),
     )
     around = BaseSample(spec.law, body).at(design.design)

@@ -1,7 +1,7 @@
 """From a model of the simulator's columns to one margin for each constraint."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -9,9 +9,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qrbdo._assessment.censoring import Censoring
+from botorch_qrbdo._models.boundary import Boundary
+from botorch_qrbdo._models.columns import WithColumns
 from botorch_qrbdo._models.envelopes import EnvelopeModel, Envelopes
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.pieces import WithPieces
+from botorch_qrbdo._models.pieces import Largest
 from botorch_qrbdo._models.predictors import Predictor, Sides, predictor_for
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._problem.outputs import Output
@@ -39,6 +41,7 @@ class Margins:
         typical: The size of each margin (`K`) across the augmented space.
         censoring: Which of the runs' values are only bounds.
         calibration: Of the predictor's errors.
+        boundaries: The last margins, by their places: those of collapses and the like.
     """
 
     entries: Predictor
@@ -49,11 +52,35 @@ class Margins:
     typical: Tensor
     calibration: Calibration
     censoring: Censoring
+    boundaries: Mapping[int, Boundary] = field(default_factory=dict)
+
+    def with_boundaries(self, boundaries: Sequence[Boundary]) -> "Margins":
+        """These margins, and then `boundaries`, each as a further column."""
+        if not boundaries:
+            return self
+        columns = dict(enumerate(boundaries, self.output_map.rows.shape[1]))
+        ones, one = self.typical.new_ones(len(boundaries)), self.typical.new_ones(1)
+        added = [Sides(torch.tensor([column]), one, 0 * one) for column in columns]
+        return replace(
+            self,
+            entries=WithColumns(self.entries, columns),
+            output_map=OutputMap(torch.cat([self.output_map.rows, OutputMap.identity(ones).rows], -1)),
+            sides=[*self.sides, *added],
+            kept=[*self.kept, *added],
+            typical=torch.cat([self.typical, ones]),
+            calibration=self.calibration.extended(len(boundaries)),
+            boundaries=dict(enumerate(boundaries, len(self.sides))),
+        )
+
+    @property
+    def simulated(self) -> Sequence[Sides]:
+        """The limits of the simulator's own outputs."""
+        return self.sides[: len(self.sides) - len(self.boundaries)]
 
     @cached_property
     def _are_modelled(self) -> bool:
         """Whether the columns are modelled as their own margins, as plain outputs are by the package's Kriging."""
-        own = isinstance(self.entries_model, Kriging) and not isinstance(self.entries, WithPieces)
+        own = isinstance(self.entries_model, Kriging) and not isinstance(self.entries, WithColumns)
         return own and all(
             len(sides) == 1 and (int(sides.columns), float(sides.gains), float(sides.levels)) == (k, 1, 0)
             for k, sides in enumerate(self.sides)
@@ -151,14 +178,21 @@ def typical_size(margins: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
-def margins_of(outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n_typical: int) -> Margins:
-    """The margins of `outputs` under a `model` of the physical columns.
+def margins_of(
+    outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n_typical: int, kinked: Mapping[int, Largest] = {}
+) -> Margins:
+    """The margins of `outputs` under a `model` of the physical columns, in whose place `kinked` has some.
 
     `Y` (`n x m`) holds values of those, of which the first `n_typical` are spread over the augmented space.
     """
     output_map = OutputMap.identity(Y)
     if isinstance(model, Kriging) and model.physical and not hasattr(model, "input_transform"):
         model, output_map = model.modelled(), model.output_map  # its errors are Gaussian before the warp
+    predictor = model if isinstance(model, Predictor) else predictor_for(model)
+    if kinked:
+        rows = output_map.rows.clone()
+        rows[:, list(kinked)] = torch.cat([pieces.output_map.rows for pieces in kinked.values()], -1)
+        predictor, output_map = WithColumns(predictor, kinked), OutputMap(rows)
     all_sides, typical = [], []
     for output in outputs:
         entries, signs, limits = output.sides
@@ -173,7 +207,7 @@ def margins_of(outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n
         all_sides.append(sides if len(sides) == 1 else sides.over(sizes))
         typical.append(float(sizes[0]) if len(sides) == 1 else 1.0)
     return Margins(
-        entries=model if isinstance(model, Predictor) else predictor_for(model),
+        entries=predictor,
         entries_model=None if isinstance(model, Predictor) else model,
         output_map=output_map,
         sides=all_sides,

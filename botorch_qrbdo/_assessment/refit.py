@@ -11,6 +11,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from botorch_qrbdo._labels import brief
+from botorch_qrbdo._models.boundary import Prior
 from botorch_qrbdo._models.censoring import MISSING, Censored
 from botorch_qrbdo._models.fitting import (
     Field,
@@ -39,12 +40,14 @@ class Fits:
     Attributes:
         hyperparameters: The last good ones, by output name.
         unpooled: The constraints that have left the pool; see `pooling`.
+        priors: The plausible ones for the margin of each collapse or the like, by name.
         fitted_at: The number of runs to which they were fitted.
         restarted_at: The same, for the last fit from fresh starts.
     """
 
     hyperparameters: dict[str, Hyperparameters] = field(default_factory=dict)
     unpooled: list[str] = field(default_factory=list)
+    priors: dict[str, list[Prior]] = field(default_factory=dict)
     fitted_at: int = 0
     restarted_at: int = 0
 
@@ -61,7 +64,7 @@ def fit_own_model(
         Y: Their outputs, or bounds on them.
         sides: Which they are; see `Censored`.
         fits: What to start from.
-        n: The number of runs, duplicates included; or zero to keep the hyperparameters where there are any.
+        n: The number of runs, with duplicates and collapses.
     """
     bounds, processes = spec.frame, []
     due, restart = n > _REFIT_GROWTH * fits.fitted_at, n >= _RESTART_GROWTH * fits.restarted_at
@@ -83,7 +86,9 @@ def fit_own_model(
                 censored = Censored(own.where(own == MISSING, -own), field.leading)
         processes.append(build_process(X, field.y, bounds, family, theta, output_map, censored))
     if due:
-        fits.fitted_at, fits.restarted_at = n, n if restart else fits.restarted_at
+        fits.fitted_at = n
+    if due and restart:
+        fits.restarted_at, fits.priors = n, {}
     return Kriging(processes, torch.cat([output.columns for output in spec.outputs]).argsort())
 
 
@@ -91,12 +96,15 @@ def field_of(output: Output, Y: Tensor, sides: Tensor | None = None) -> Field:
     """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
     y = Y[:, output.columns]
     nearness = output.margins(y) / (y - y.mean(0)).abs().mean(0).clamp_min(1e-300)
-    return Field(y, nearness if sides is None else nearness.masked_fill(sides == MISSING, -torch.inf))
+    if sides is not None and (missing := (sides == MISSING) & nearness.isfinite()).any():
+        # A run that lacks an entry with a limit leaves the field as uncertain there as that entry is.
+        nearness = nearness + missing * (1 + 2 * nearness.nan_to_num(0.0, 0.0, 0.0).abs().max())
+    return Field(y, nearness)
 
 
 def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:
     """The user's model. If its fit fails, the last good one is rebuilt and shown the newer runs."""
-    bounds = spec.box.bounds
+    bounds, fits.priors = spec.box.bounds, {}
     with torch.enable_grad():
         try:
             model = build(X.clone(), Y.clone(), bounds.clone())

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from scipy.special import ndtr
 
 from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
+from botorch_qrbdo._assessment.collapses import in_series, members
 from botorch_qrbdo._assessment.hot_spots import HotSpots
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
@@ -125,10 +126,10 @@ def _judge(
         low, beta, high = at_least, math.inf if beta > _INDEX_RANGE[1] else beta, math.inf
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
-        (output,) = target.groups[0]
+        output = [each.name for each in assessor.spec.outputs].index(target.name)
         # The quantile is its own output's, though it may also fail with a collapse, and is at the index asked for.
         level = target.required if target.floating and target.required is not None else target.beta
-        if (own := replace(target, groups=target.groups[:1], beta=level)) != target:
+        if (own := replace(target, groups=((output,),), beta=level)) != target:
             statistic = assessor.reliability(own, design.design, fine=True)
             estimate = statistic.estimate(2 * SEARCH_SAMPLES)
         reach = max(
@@ -185,9 +186,8 @@ def judge_constraints(
         results[name] = found
     for output, name in enumerate(spec.stated.constraints):
         if name not in results:
-            systems = [i for i, target in enumerate(spec.targets) if output in target.outputs]
-            collapses = [(k,) for k, each in enumerate(spec.outputs) if each.is_collapse]
-            own = Target(name, ((output,), *collapses), spec.targets[systems[0]].beta)
+            systems = [i for i, target in enumerate(spec.targets) if output in members(spec, target)]
+            own = Target(name, in_series(spec, ((output,),)), spec.targets[systems[0]].beta)
             statistic = design.assessor.reliability(own, design.design, fine=True)
             matters = any(i in active and design.estimates[i].band.weights[:, output].any() for i in systems)
             member = _judge(design, statistic, statistic.estimate(2 * SEARCH_SAMPLES), matters)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, cholesky, lapack, solve_triangular
 from scipy.optimize import nnls
-from scipy.special import erfcx
+from scipy.special import erfcx, log_ndtr
 from torch import Tensor
 
 from botorch_qrbdo._models.cpu import Array
@@ -55,7 +55,8 @@ def impute(prior: Array, z: Array, sides: NDArray[np.int64], variance: Array | N
         for j, entry in enumerate(entries if bounded.any() else ()):
             scale, sites = math.sqrt(own[j]), covariance[np.ix_(bounded, bounded)]
             gaps = (z[rows, entry] - mean[:, j])[bounded] / scale
-            weights, precision, counted = _propagate(sites, gaps, pattern[~exact][bounded])
+            found = propagate(sites, gaps, pattern[~exact][bounded])
+            weights, precision, counted = found.weights, found.precision, found.counted
             mean[:, j] += scale * covariance[:, bounded] @ weights
             noise[rows[bounded], entry] = np.minimum(noise[rows[bounded], entry], 1 / np.maximum(precision, 1e-300))
             if variance is None:  # bounds that the exact runs did not foresee show a larger variance
@@ -84,12 +85,25 @@ def _likeliest(correlation: Array, bounds: Array, signs: NDArray[np.int64]) -> A
     return signs * nnls(factor.T, solve_triangular(factor, signs * bounds, lower=True), maxiter=50 * len(signs))[0]
 
 
-def _propagate(covariance: Array, bounds: Array, signs: NDArray[np.int64]) -> tuple[Array, Array, float]:
-    """For a centred normal that is on the side `signs` of its `bounds` (`c`).
+@dataclass(frozen=True)
+class Sites:
+    """What `c` bounds say of a centred normal.
 
-    Returns:
-        Weights that the covariance turns into the mean, each bound's precision, and how many runs they are worth.
+    Attributes:
+        weights: The covariance turns these into the mean.
+        precision: That of the ordinary run which would tell as much as each bound.
+        counted: How many exact runs they are worth.
+        log_likelihood: Of all the bounds being met.
     """
+
+    weights: Array
+    precision: Array
+    counted: float
+    log_likelihood: float
+
+
+def propagate(covariance: Array, bounds: Array, signs: NDArray[np.int64]) -> Sites:
+    """Expectation propagation, for a centred normal that is on the side `signs` of its `bounds` (`c`)."""
     values, vectors = np.linalg.eigh(covariance)
     covariance = (vectors * np.maximum(values, 1e-12 * values[-1] + 1e-200)) @ vectors.T
     scale = np.sqrt(covariance.diagonal())
@@ -97,25 +111,29 @@ def _propagate(covariance: Array, bounds: Array, signs: NDArray[np.int64]) -> tu
     precision, pull, mean = np.zeros((3, len(bounds)))
     for sweep in range(_SWEEPS):
         root = np.sqrt(precision)
-        inverse = root[:, None] * np.linalg.inv(np.eye(len(root)) + correlation * np.outer(root, root)) * root
-        weights = pull - inverse @ (correlation @ pull)
+        factor = np.linalg.cholesky(np.eye(len(root)) + correlation * np.outer(root, root))
+        whitener = lapack.dtrtri(factor, lower=True)[0] * root
+        explained = whitener @ correlation
+        weights = pull - whitener.T @ (explained @ pull)
         last, mean = mean, correlation @ weights
-        variance = np.maximum(1 - ((correlation @ inverse) * correlation).sum(1), _SOFTNESS / 2)
+        variance = np.maximum(1 - np.einsum("ij,ij->j", explained, explained), _SOFTNESS / 2)
+        cavity = 1 / np.clip(1 / variance - precision, 1.0, None)
+        centre, width = mean - cavity * weights, np.sqrt(cavity + _SOFTNESS)
+        score = np.maximum(signs * (centre - bounds) / width, -1e3)
         if sweep and (np.abs(mean - last) < _SETTLED * np.sqrt(variance)).all():
             break
         if sweep == _SWEEPS - 1 or np.abs(mean).max() > _DIVERGED * (1 + np.abs(bounds).max()):
             mode = _likeliest(correlation, bounds, signs)
             if np.abs(mean - correlation @ mode).max() > _FROM_MODE:
                 # Bounds so unlikely that the sites swing. The posterior is then an exponential behind each that binds.
-                weights, precision = mode, np.minimum(np.square(mode), 1 / _SOFTNESS)
-                variance = 1 / (1 + precision)
+                precision = np.minimum(np.square(mode), 1 / _SOFTNESS)
+                counted, misfit = (precision / (1 + precision)).sum(), mode @ correlation @ mode / 2
+                return Sites(mode / scale, precision / scale**2, float(counted), -float(misfit))
             break
-        cavity = 1 / np.clip(1 / variance - precision, 1.0, None)
-        centre, width = mean - cavity * weights, np.sqrt(cavity + _SOFTNESS)
-        score = np.maximum(signs * (centre - bounds) / width, -1e3)
         hazard = math.sqrt(2 / math.pi) / erfcx(-score / math.sqrt(2))
         shrink = np.clip(hazard * (hazard + score), 0, 1 - 1e-7) / width**2
         new = shrink / (1 - cavity * shrink)
         precision += _DAMPING * (new - precision)
         pull += _DAMPING * (new * centre + signs * hazard / width / (1 - cavity * shrink) - pull)
-    return weights / scale, precision / scale**2, float(precision @ variance)
+    each = log_ndtr(score) + (np.log1p(precision * cavity) - weights * centre) / 2 - np.log(factor.diagonal())
+    return Sites(weights / scale, precision / scale**2, float(precision @ variance), float(each.sum()))

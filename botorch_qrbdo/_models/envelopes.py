@@ -8,8 +8,9 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
+from botorch_qrbdo._models.columns import WithColumns
 from botorch_qrbdo._models.posteriors import gaussian_posterior
-from botorch_qrbdo._models.predictors import Outputs, Predictor, PredictorModel, Sides, predictor_for
+from botorch_qrbdo._models.predictors import Outputs, Predictor, PredictorModel, Sides
 
 
 class Envelopes(Predictor):
@@ -19,7 +20,7 @@ class Envelopes(Predictor):
     """
 
     def __init__(self, entries: Predictor, sides: Sequence[Sides]) -> None:
-        self._entries, self.sides = entries, sides
+        self.entries, self.sides = entries, sides
         self._first = [(int(each.columns[0]), float(each.gains[0]), float(each.levels[0])) for each in sides]
 
     def _singles(self, outputs: Outputs) -> tuple[list[int], list[int]]:
@@ -33,30 +34,32 @@ class Envelopes(Predictor):
 
     def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
         singles, columns = self._singles(outputs)
-        means = self._entries.mean(X, columns).unbind(-1) if singles else ()
+        means = self.entries.mean(X, columns).unbind(-1) if singles else ()
         known = {k: self._margin(mean, k) for k, mean in zip(singles, means, strict=True)}
-        return torch.stack(
-            [known[k] if k in known else self._entries.worst_mean(X, self.sides[k]) for k in outputs], -1
-        )
+        return torch.stack([known[k] if k in known else self.entries.worst_mean(X, self.sides[k]) for k in outputs], -1)
 
     def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
         singles, columns = self._singles(outputs)
         known = {}
         if singles:
-            mean, sigma = self._entries.mean_and_sigma(X, columns)
+            mean, sigma = self.entries.mean_and_sigma(X, columns)
             for i, k in enumerate(singles):
                 known[k] = self._margin(mean[..., i], k), abs(self._first[k][1]) * sigma[..., i]
-        parts = [known.get(k) or self._entries.worst(X, self.sides[k])[:2] for k in outputs]
+        parts = [known.get(k) or self.entries.worst(X, self.sides[k])[:2] for k in outputs]
         means, sigmas = zip(*parts, strict=True)
         return torch.stack(means, -1), torch.stack(sigmas, -1)
+
+    def noise(self, output: int) -> float:
+        column, gain, _ = self._first[output]
+        return gain**2 * self.entries.noise(column)
 
     def observed(self, X: Tensor, output: int) -> tuple[Predictor, int, Tensor]:
         column, gain, _ = self._first[output]
         if len(sides := self.sides[output]) == 1:
-            return self._entries, column, X.new_full((*X.shape[:-1], 1), gain)
-        _, sigma, which = self._entries.worst(X, sides)
-        ratio = sigma.unsqueeze(-1) / self._entries.mean_and_sigma(X, [column])[1]
-        return self._entries, column, ratio * self._entries.directions(sides, which)
+            return self.entries, column, X.new_full((*X.shape[:-1], 1), gain)
+        _, sigma, which = self.entries.worst(X, sides)
+        ratio = sigma.unsqueeze(-1) / self.entries.mean_and_sigma(X, [column])[1]
+        return self.entries, column, ratio * self.entries.directions(sides, which)
 
     def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
         entries, column, left = self.observed(A, output)
@@ -66,7 +69,7 @@ class Envelopes(Predictor):
     def variance_of_sums(self, X: Tensor, weights: Tensor, output: int) -> Tensor:
         column, gain, _ = self._first[output]
         if len(self.sides[output]) == 1:
-            return gain**2 * self._entries.variance_of_sums(X, weights, column)
+            return gain**2 * self.entries.variance_of_sums(X, weights, column)
         return super().variance_of_sums(X, weights, output)
 
 
@@ -92,7 +95,7 @@ class EnvelopeModel(PredictorModel):
 
     def subset_output(self, idcs: list[int]) -> "EnvelopeModel":
         """A model of the outputs `idcs` alone."""
-        return EnvelopeModel(self.model, Envelopes(predictor_for(self.model), [self.predictor.sides[k] for k in idcs]))
+        return EnvelopeModel(self.model, Envelopes(self.predictor.entries, [self.predictor.sides[k] for k in idcs]))
 
     def posterior(
         self,
@@ -104,7 +107,7 @@ class EnvelopeModel(PredictorModel):
         outputs = output_indices or list(range(self.num_outputs))
         sides = [self.predictor.sides[k] for k in outputs]
         posterior: Posterior
-        if all(len(each) == 1 for each in self.predictor.sides):
+        if all(len(each) == 1 for each in self.predictor.sides) and not isinstance(self.predictor.entries, WithColumns):
             columns, gains, levels = (
                 torch.cat(part) for part in zip(*(vars(each).values() for each in sides), strict=True)
             )

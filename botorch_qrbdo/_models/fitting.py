@@ -283,8 +283,9 @@ def first_duplicates(X: Tensor, bounds: Tensor) -> Tensor:
 
 
 def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """The data with duplicate rows replaced by their average."""
-    kept, group, sizes = first_duplicates(X, bounds).unique(return_inverse=True, return_counts=True)
+    """The data with duplicate rows replaced by the average of the values that they have."""
+    kept, group = first_duplicates(X, bounds).unique(return_inverse=True)
     if len(kept) == len(X):
         return X, Y
-    return X[kept], Y.new_zeros(len(kept), Y.shape[-1]).index_add_(0, group, Y) / sizes.unsqueeze(-1)
+    zeros, known = Y.new_zeros(len(kept), Y.shape[-1]), ~Y.isnan()
+    return X[kept], zeros.index_add(0, group, Y.where(known, 0.0)) / zeros.index_add(0, group, known.to(Y))

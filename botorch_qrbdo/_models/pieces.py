@@ -128,77 +128,47 @@ class Splitter:
         start = replace(theta, log_linear=max(theta.log_linear, _FLAT))
         return [self._fitted((points @ fit[:, :-1].T + fit[:, -1]).argmax(-1), start) for fit in fits.values()]
 
-    def pieces(self, owners: Owners, theta: Hyperparameters) -> list[Process]:
-        """The process of each piece."""
+    def pieces(self, owners: Owners, theta: Hyperparameters) -> "Largest":
+        """The margin as the largest of its pieces."""
         variance = self._X.new_tensor([self._scores(self.process(theta), owners)[2]])
-        return [self.process(theta, torch.from_numpy(owners == piece), variance) for piece in np.unique(owners)]
+        return Largest([self.process(theta, torch.from_numpy(owners == k), variance) for k in np.unique(owners)])
 
 
-class WithPieces(Predictor):
-    """Another predictor, except that the outputs in `pieces` are each the largest of those processes."""
+class Largest(Predictor):
+    """The largest of the processes `pieces`, as the one output of a predictor."""
 
-    def __init__(self, others: Predictor, pieces: dict[int, list[Process]]) -> None:
-        self._others, self._pieces = others, pieces
+    def __init__(self, pieces: list[Process]) -> None:
+        self._pieces, self.output_map = pieces, pieces[0].output_map
 
-    def _governing(self, X: Tensor, output: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _governing(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """As `Predictor.worst`, but the last is `... x k`: that sigma over the piece's own, and zero for the others."""
-        predictions = [piece.mean_and_sigma(X) for piece in self._pieces[output]]
+        predictions = [piece.mean_and_sigma(X) for piece in self._pieces]
         means, sigmas = (torch.cat(part, -1) for part in zip(*predictions, strict=True))
         mean, (highest, which) = means.amax(-1, keepdim=True), (means + DOUBT * sigmas).max(-1, keepdim=True)
         sigma = ((highest - mean) / DOUBT).clamp_min(1e-100)
         return mean, sigma, torch.zeros_like(means).scatter(-1, which, sigma / sigmas.gather(-1, which))
 
     def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
-        if not self._pieces.keys() & set(listed := list(map(int, outputs))):
-            return self._others.mean(X, outputs)
-        means = [
-            torch.stack([piece.mean(X) for piece in self._pieces[k]]).amax(0)
-            if k in self._pieces
-            else self._others.mean(X, [k])
-            for k in listed
-        ]
-        return torch.cat(means, -1)
+        return torch.stack([piece.mean(X) for piece in self._pieces]).amax(0)
 
     def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
-        if not self._pieces.keys() & set(listed := list(map(int, outputs))):
-            return self._others.mean_and_sigma(X, outputs)
-        parts = [
-            self._governing(X, k)[:2] if k in self._pieces else self._others.mean_and_sigma(X, [k]) for k in listed
-        ]
-        means, sigmas = zip(*parts, strict=True)
-        return torch.cat(means, -1), torch.cat(sigmas, -1)
+        return self._governing(X)[:2]
 
     def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
-        if output not in self._pieces:
-            return self._others.covariance(A, B, output)
-        left = self._governing(A, output)[2]
-        right = left if A is B else self._governing(B, output)[2]
+        left = self._governing(A)[2]
+        right = left if A is B else self._governing(B)[2]
         parts = [
             piece.variance * piece.cross_covariance(A, B) * left[..., k, None] * right[..., None, :, k]
-            for k, piece in enumerate(self._pieces[output])
+            for k, piece in enumerate(self._pieces)
         ]
         return torch.stack(parts).sum(0)
 
-    def variance_of_sums(self, X: Tensor, weights: Tensor, output: int) -> Tensor:
-        if output in self._pieces:
-            return super().variance_of_sums(X, weights, output)
-        return self._others.variance_of_sums(X, weights, output)
-
     def left_out(self, sides: Sides) -> LeftOut | None:
-        if (pieces := self._pieces.get(int(sides.columns[0]))) is None:
-            return self._others.left_out(sides)
-        errors = [
+        each = [
             torch.cat([(piece.y - mean) / sigma, sigma], -1).T.where(piece.doubt == 0, 0.0)
-            for piece in pieces
+            for piece in self._pieces
             for mean, sigma in [piece.leave_one_out()]
         ]
-        return LeftOut(pieces[0].X, *torch.stack(errors).sum(0))
-
-    def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
-        return self._others.worst_mean(X, sides)
-
-    def worst(self, X: Tensor, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
-        return self._others.worst(X, sides)
-
-    def directions(self, sides: Sides, which: Tensor) -> Tensor:
-        return self._others.directions(sides, which)
+        (errors, sigmas), X = torch.stack(each).sum(0), self._pieces[0].X
+        gains = sides.gains[sides.margins(self.mean(X, [0])).argmax(-1)]
+        return LeftOut(X, errors * gains.sign(), sigmas * gains.abs())

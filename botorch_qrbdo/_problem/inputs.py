@@ -191,6 +191,7 @@ class BaseSample:
     """
 
     def __init__(self, law: InputLaw, scores: Tensor) -> None:
+        self.scores = scores
         # One row for each input: both the laws here and the kernels later work on an input at a time.
         self.correlated = (law.mixing.to(scores) @ scores.T if law.pairs else scores.T).contiguous()
         self.offset = scores.new_zeros(len(law.names), len(scores))
@@ -212,7 +213,7 @@ class BaseSample:
 
     def __getitem__(self, rows: Tensor) -> "BaseSample":
         part = copy.copy(self)
-        part.offset, part.gain = self.offset[:, rows], self.gain[:, rows]
+        part.scores, part.offset, part.gain = self.scores[rows], self.offset[:, rows], self.gain[:, rows]
         part.correlated = self.correlated[:, rows] if self._curved else self.correlated
         return part
 

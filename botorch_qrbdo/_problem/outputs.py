@@ -26,7 +26,9 @@ class Output:
         upper: The same, with `inf`.
         is_field: Whether its entries are numbered.
         is_cost: Whether it is the cost, which has an upper limit of zero only to give it a direction.
-        is_collapse: Whether it is a constraint's columns again, with the limits beyond which runs collapse.
+        hides: If it is the margin of a collapse or the like, the outputs that have no values beyond it. Its column
+            is then one after the simulator's.
+        has_values: False if its runs have only passed or failed.
         missing: What a NaN in it means, `"fails"` or `"unknown"`; `None` if it spoils the run.
     """
 
@@ -36,7 +38,8 @@ class Output:
     upper: Tensor
     is_field: bool = False
     is_cost: bool = False
-    is_collapse: bool = False
+    hides: tuple[int, ...] = ()
+    has_values: bool = True
     missing: str | None = None
 
     @cached_property

@@ -113,14 +113,26 @@ class Specification:
     def limits(self) -> Tensor:
         """The lower and upper limit of each column, `2 x m`."""
         limits = torch.empty(2, len(self.output_names), dtype=torch.float64)
-        for output in reversed(self.outputs):  # an output that stands for a collapse comes last, and borrows columns
+        for output in self.simulated:
             limits[:, output.columns] = torch.stack([output.lower, output.upper])
         return limits
 
     @property
+    def simulated(self) -> tuple[Output, ...]:
+        """The first outputs: all but the margins of collapses and the like."""
+        return tuple(output for output in self.outputs if not output.hides)
+
+    @property
     def constraints(self) -> tuple[Output, ...]:
-        """The first outputs: all but a simulated cost, and those that stand for a collapse."""
-        return tuple(output for output in self.outputs if not (output.is_cost or output.is_collapse))
+        """Those of them that have limits: all but a simulated cost."""
+        return tuple(output for output in self.simulated if not output.is_cost)
+
+    def columns_where_missing(self, meaning: str) -> Tensor:
+        """Whether each column (`m`) has a limit, and a missing value in it that `meaning`."""
+        chosen = torch.zeros(len(self.output_names), dtype=torch.bool)
+        for output in self.constraints:
+            chosen[output.columns] = output.missing == meaning
+        return chosen & self.limits.isfinite().any(0)
 
     @property
     def layout(self) -> Layout:
@@ -132,16 +144,14 @@ class Specification:
 
         All that are not finite do, but for a NaN where `missing` is set, and for an entry with no limit.
         """
-        optional = torch.zeros(len(self.output_names), dtype=torch.bool)
-        for output in self.outputs:
-            if output.missing is not None:
-                optional[output.columns] = True
+        optional = self.columns_where_missing("fails") | self.columns_where_missing("unknown")
         limited = self.limits.isfinite().any(0)
         return ~Y.isfinite() & limited.to(Y.device) & ~(Y.isnan() & optional.to(Y.device))
 
     def worst_margins(self, Y: Tensor) -> Tensor:
         """Each constraint's largest margin (`... x K`) for outputs `Y` (`... x m`); infinite for NaN."""
         margins = self.margins(Y).nan_to_num(torch.inf, torch.inf, -torch.inf)
+        margins = margins.where(self.limits.isfinite().any(0).to(Y.device), -torch.inf)
         return torch.stack([margins[..., output.columns].amax(-1) for output in self.constraints], -1)
 
     def plain_limits(self) -> tuple[Tensor, Tensor]:

@@ -1,12 +1,14 @@
 """The quantile that decides whether a reliability target is met."""
 
 import math
+from collections.abc import Collection
+from typing import NamedTuple
 
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_qrbdo._models.predictors import Predictor
+from botorch_qrbdo._models.predictors import DOUBT, Predictor
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import InputLaw
 from botorch_qrbdo._quantiles.importance import Draw, unadapted
@@ -35,6 +37,15 @@ _SURVEY_SAMPLES, _SURVEY_WIDE = 64, 0.375  # far from the design, the tail may l
 _SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
 _SHARED_ROWS, _ROUGH_ROWS, _FINE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
+
+
+class _Prediction(NamedTuple):
+    """A target's response at some inputs, its sigma, the position of the output that decides that, and its own."""
+
+    values: Tensor
+    sigmas: Tensor
+    governing: Tensor
+    own_sigmas: Tensor
 
 
 class Reliability(Statistic):
@@ -94,7 +105,7 @@ class Reliability(Statistic):
                 self.proposal, arrived = self.proposal.toward_tail(draw, plausible, target.beta)
                 done = arrived or level == _MAX_LEVELS - 1
                 draw = self.proposal.draw(SEARCH_SAMPLES if done else SEARCH_SAMPLES // 2)
-                predicted = self.predict(draw.sample.at(design))
+                predicted = self._predict(draw.sample.at(design))
                 if done:
                     break
         self._draw, self._predicted = draw, predicted
@@ -107,24 +118,34 @@ class Reliability(Statistic):
             _SYSTEM_BAND if system else BAND,
         )
 
-    def _combine(self, mean: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _combine(self, mean: Tensor, sigma: Tensor) -> _Prediction:
         margins, sigma = mean / self.scales, sigma * (self._inflation[self._outputs] / self.scales)
         if len(self._outputs) == 1:
-            return margins[..., 0], sigma[..., 0], torch.zeros(margins.shape[:-1], dtype=torch.long)
+            first = torch.zeros(margins.shape[:-1], dtype=torch.long)
+            return _Prediction(margins[..., 0], sigma[..., 0], first, sigma[..., 0])
         weakest, member = margins[..., self._groups].min(-1)
-        group = weakest.argmax(-1, keepdim=True)
-        governing = self._groups[group, member.gather(-1, group)]
-        return margins.gather(-1, governing)[..., 0], sigma.gather(-1, governing)[..., 0], governing[..., 0]
+        members = self._groups[torch.arange(len(self._groups)), member]
+        # A group that is a little safer but far less certain must not hide behind the worst one.
+        highest, group = (weakest + DOUBT * sigma.gather(-1, members)).max(-1, keepdim=True)
+        worst, governing = weakest.amax(-1), members.gather(-1, group)
+        doubt = ((highest[..., 0] - worst) / DOUBT).clamp_min(1e-100)
+        return _Prediction(worst, doubt, governing[..., 0], sigma.gather(-1, governing)[..., 0].maximum(doubt))
+
+    def _predict(self, X: Tensor) -> _Prediction:
+        return self._combine(*self._predictor.mean_and_sigma(X, self._outputs))
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The response at `X` (`... x s`), its sigma, and the position of the governing output; each `...`."""
-        return self._combine(*self._predictor.mean_and_sigma(X, self._outputs))
+        return self._predict(X)[:3]
 
-    def responses(self, X: Tensor) -> Tensor:
-        return self._responses(self._predictor, X)
+    def responses(self, X: Tensor, without: Collection[int] = ()) -> Tensor:
+        """The response (`...`) at `X` (`... x s`), as if the outputs in `without` never failed."""
+        return self._responses(self._predictor, X, without)
 
-    def _responses(self, predictor: Predictor, X: Tensor) -> Tensor:
+    def _responses(self, predictor: Predictor, X: Tensor, without: Collection[int] = ()) -> Tensor:
         margins = predictor.mean(X, self._outputs) / self.scales
+        if without:
+            margins[..., [k in without for k in self._outputs]] = -math.inf
         return margins[..., 0] if len(self._outputs) == 1 else margins[..., self._groups].amin(-1).amax(-1)
 
     def coefficients(self, responses: Tensor) -> Tensor:
@@ -138,32 +159,35 @@ class Reliability(Statistic):
         central = X[torch.arange(len(X)), ranking.coefficients(self.target.beta).argmax(-1)]
         return ranking.quantile(self.target.beta), self.predict(central)[1]
 
-    def _band(self, draw: Draw, governing: Tensor, shares: Tensor, size: int) -> Band:
+    def _band(self, draw: Draw, predicted: _Prediction, shares: Tensor, size: int) -> Band:
         rows, masses = resample(shares, size)
-        positions = governing[rows]
+        positions = predicted.governing[rows]
+        parts = predicted.sigmas[rows].clamp_min(1e-100) / predicted.own_sigmas[rows].clamp_min(1e-100)
         weights = masses.new_zeros(len(rows), len(self._inflation))
-        weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = masses / self.scales[positions]
+        weights[torch.arange(len(rows)), torch.tensor(self._outputs)[positions]] = (
+            masses * parts / self.scales[positions]
+        )
         return Band(draw.sample[rows], masses, weights * self._inflation)
 
-    def _predict_exactly(self, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
+    def _predict_exactly(self, draw: Draw) -> _Prediction:
         """`predict` with all entries of fields. Where the first samples show that they add little, that is added."""
         X = draw.sample.at(self._design)
-        values, sigmas, governing = self.predict(X)
+        values = (predicted := self._predict(X)).values
         if self._exact is self._predictor:
-            return values, sigmas, governing
+            return predicted
         head = self._responses(self._exact, X[:_HEAD])
         ranking = Ranking(values, draw.weights)
         below, above = (ranking.quantile(self.target.beta + side * _TAIL_DEPTH) for side in (-1, 1))
         gaps = (head - values[:_HEAD])[(head > below) & (values[:_HEAD] < above)]
         if len(gaps) > 1 and gaps.mean() < _SMOOTHING and gaps.std() < _GAP_ERROR * math.sqrt(len(gaps)):
-            return values + gaps.mean(), sigmas, governing
+            return predicted._replace(values=values + gaps.mean())
         return self._combine(*self._exact.mean_and_sigma(X, self._outputs))
 
     def estimate(self, n: int | None = None) -> Estimate:
         """The quantile at the design, from `n` samples or else from those at hand."""
         beta, design = self.target.beta, self._design
         draw = self._draw if n is None else self.proposal.draw(n)
-        values, sigmas, governing = self._predicted if n is None else self._predict_exactly(draw)
+        values, sigmas, governing, _ = predicted = self._predicted if n is None else self._predict_exactly(draw)
         ranking = Ranking(values, draw.weights)
         quantile, slope, shares = (
             float(ranking.quantile(beta)),
@@ -172,7 +196,7 @@ class Reliability(Statistic):
         )
         unit = max(slope, self._floor)
         if self.remote and n is None:
-            thin_band = self._band(draw, governing, shares, THIN_BAND_SAMPLES)
+            thin_band = self._band(draw, predicted, shares, THIN_BAND_SAMPLES)
             sigma = float(shares @ sigmas)
             return Estimate(
                 value=quantile,
@@ -186,13 +210,13 @@ class Reliability(Statistic):
 
         # Error that the band shares only shifts the quantile. The rest acts as more scatter: it raises the
         # quantile, and draws the band toward places that the mean calls safe but the surrogate does not know.
-        shared = self._band(draw, governing, shares, _SHARED_ROWS).sigma(self._predictor, design)
+        shared = self._band(draw, predicted, shares, _SHARED_ROWS).sigma(self._predictor, design)
         smoothing = torch.full_like(values, _SMOOTHING * unit)
         blur = ((sigmas.square() - shared.square()).clamp_min(0) + smoothing.square()).sqrt()
         smoothed, _ = blurred_quantile(values, smoothing, draw.weights, beta, quantile)
         raised, shares = blurred_quantile(values, blur, draw.weights, beta, smoothed)
         correction = raised - smoothed
-        band = self._band(draw, governing, shares, _ROUGH_ROWS if n is None else _FINE_ROWS)
+        band = self._band(draw, predicted, shares, _ROUGH_ROWS if n is None else _FINE_ROWS)
         sigma = float(band.sigma(self._predictor, design))
         local = shares * (sigmas.square() - sigma**2).clamp_min(0).sqrt()
         # A bias to the unsafe side is corrected. One to the safe side only widens the bounds.
@@ -226,5 +250,5 @@ class Reliability(Statistic):
             # The centre of k equally likely, orthogonal directions lies 1 / sqrt(k) of the way out.
             regions=max(beta, 0.0) ** 2 / max(float((shares @ draw.scores).square().sum()), 1.0),
             band=band,
-            thin_band=self._band(draw, governing, shares, THIN_BAND_SAMPLES),
+            thin_band=self._band(draw, predicted, shares, THIN_BAND_SAMPLES),
         )

@@ -39,6 +39,11 @@ class Calibration:
         zeros = torch.zeros(m, dtype=torch.float64)
         return cls(zeros + inflation, zeros, zeros, zeros)
 
+    def extended(self, k: int) -> "Calibration":
+        """With `k` more outputs, whose errors are taken as predicted."""
+        parts = zip(vars(self).values(), vars(self.constant(k)).values(), strict=True)
+        return Calibration(*map(torch.cat, parts))
+
     def __getitem__(self, outputs: list[int]) -> "Calibration":
         return Calibration(self.inflation[outputs], self.bias[outputs], self.bias_error[outputs], self.kinked[outputs])
 

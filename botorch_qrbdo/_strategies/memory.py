@@ -9,11 +9,15 @@ from botorch_qrbdo._assessment.refit import Fits
 
 @dataclass(kw_only=True)
 class ClaimTest:
-    """The `run` that is the `repeat`-th test of the estimate at `position` in `Assessment.uncertain`."""
+    """The `run` that is the `repeat`-th test of the estimate at `position` in `Assessment.uncertain`.
+
+    It is to give values, unless it is `beyond` the edge of a collapse.
+    """
 
     position: int
     repeat: int
     run: int
+    beyond: bool = False
 
 
 @dataclass(kw_only=True)

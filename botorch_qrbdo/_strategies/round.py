@@ -66,9 +66,11 @@ class Round:
 
     @cached_property
     def spec(self) -> Specification:
-        """The problem as the stages see it. A collapse is put down to one constraint, so then none is pooled."""
+        """The problem as the stages see it. Where runs lose values, no constraint is pooled."""
         spec, X, Y = pooled(self.whole, self.memory.fits.unpooled), self.evidence.X, self.evidence.Y
-        if spec is self.whole or not self._has_own_parts or (len(X) and find_censoring(spec, X, Y).collapsed(Y).any()):
+        if spec is self.whole or not self._has_own_parts:
+            return self.whole
+        if len(X) and (Y.isnan().any() or find_censoring(spec, X, Y).lost(Y).any()):
             return self.whole
         return spec
 
@@ -82,22 +84,23 @@ class Round:
         if names := leaving(design, self.evidence.Y):
             self.memory.fits.unpooled += names
             self.memory.default.claim = None
-            del self.spec, self.surrogate, self.assessor
+            self.refresh("spec", "surrogate", "failures")
         return bool(names)
 
     @cached_property
     def surrogate(self) -> Surrogate:
-        return fit_surrogate(self.spec, model_kind(self.strategy), self.evidence, self.memory.fits)
+        kind, as_bounds = model_kind(self.strategy), self.strategy.paper is not None
+        return fit_surrogate(self.spec, kind, self.evidence, self.memory.fits, as_bounds=as_bounds)
 
     @cached_property
     def failures(self) -> FailureMap:
-        return FailureMap(self.evidence, self.spec.frame)
+        return FailureMap(self.evidence, self.spec)
 
     @cached_property
     def assessor(self) -> Assessor:
         # New samples each round: runs are chosen among them, and at those the surrogate looks surer than it is.
         seed = int(np.random.SeedSequence([self.seed, self.evidence.next_id]).generate_state(1)[0])
-        margins = self.margins_for(self.surrogate.spec)
+        margins = self.surrogate.with_boundaries(self.margins, self.memory.fits)
         spec, levels = self.surrogate.spec, self.memory.default.levels
         if levels:
             spec = replace(
@@ -105,8 +108,18 @@ class Round:
             )
         return Assessor(spec, margins, self.strategy.tolerance, seed, self.failures.region, self.strategy.conservative)
 
+    @cached_property
+    def margins(self) -> Margins:
+        """Those of the simulated outputs alone."""
+        return self.margins_for(self.spec)
+
+    def refresh(self, *stale: str) -> None:
+        """Forget the margins and the assessor, and what else is `stale`."""
+        for name in (*stale, "margins", "assessor"):
+            vars(self).pop(name, None)
+
     def margins_for(self, spec: Specification) -> Margins:
-        """The surrogate's margins for the outputs of `spec`."""
+        """The surrogate's margins for the simulated outputs of `spec`."""
         return self.surrogate.margins(spec, self.memory.default.kinks, pieces=self._has_own_parts)
 
     @property

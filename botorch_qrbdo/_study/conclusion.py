@@ -31,7 +31,6 @@ from botorch_qrbdo._study.doubts import (
     of_reach,
     of_verdicts,
     stop_despite,
-    widened_for_sides,
     with_failed_runs,
 )
 from botorch_qrbdo._study.result import Result
@@ -133,7 +132,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     """The design and its verdict, after a last look."""
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
-    constraints, failing = with_failed_runs(round_, whole, widened_for_sides(round_, whole, constraints))
+    constraints, failing = with_failed_runs(round_, whole, constraints)
     doubts = [
         *failing,
         *of_failing_edge(design),

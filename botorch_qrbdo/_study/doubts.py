@@ -1,11 +1,10 @@
 """The warnings of a result, and whether each voids its verdict."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
-from botorch_qrbdo._assessment.censoring import describe_censoring, only_sides
+from botorch_qrbdo._assessment.censoring import describe_censoring
 from botorch_qrbdo._assessment.diagnostics import (
     clipped_outputs,
     constant_outputs,
@@ -14,9 +13,9 @@ from botorch_qrbdo._assessment.diagnostics import (
     out_of_reach,
     undeclared_noise,
 )
-from botorch_qrbdo._assessment.failing_region import Union, boundary, sort_failures
+from botorch_qrbdo._assessment.failing_region import Union
 from botorch_qrbdo._assessment.rough_costs import why_unreliable
-from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult, verdict_on
+from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.doubts import beyond_the_data, never_varied
@@ -26,7 +25,6 @@ from botorch_qrbdo._strategies.round import Round
 Constraints = Mapping[str, ConstraintResult]
 # Shares of a limit state beyond the augmented space that deserve a warning, and that void a verdict.
 _SOME_OUTSIDE, _MOST_OUTSIDE = 0.25, 0.5
-_SIDES_WIDENING, _SIDES_RESOLUTION = 2.0, 0.3  # no value tests the bounds of an output that only passes or fails
 _MORE_FAILURES = 1.05  # a failing region that adds less to a probability is not why its target is missed
 _GRAVEST_FIRST = ("failed_runs", "infeasible", "unverified")
 
@@ -55,11 +53,10 @@ def stop_despite(reason: str, doubts: Iterable[Doubt]) -> str:
 def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
     """Noise, kinks, censoring, and outputs that are clipped or never varied."""
     spec, evidence, surrogate, strategy = round_.whole, round_.evidence, round_.surrogate, round_.strategy
-    censored = [output.name for output in round_.spec.outputs if surrogate.censored[:, output.columns].any()]
-    kinked = [name for name, kink in round_.memory.default.kinks.items() if kink.shown and name not in censored]
+    kinked = [name for name, kink in round_.memory.default.kinks.items() if kink.shown]
     fitted = {} if strategy.paper else round_.memory.fits.hyperparameters
-    if not (strategy.noisy or evidence.Y.isnan().any()):
-        for noise in undeclared_noise(design, evidence, fitted, kinked + censored):
+    if not strategy.noisy:
+        for noise in undeclared_noise(design, surrogate, fitted, kinked):
             yield Doubt(str(noise), noise.share > strategy.tolerance)
     for name in kinked:
         yield Doubt(
@@ -67,12 +64,6 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
             "could be missed. Return the modes side by side as a field, Constraint(size=...): it takes fewer runs."
         )
     yield from map(Doubt, describe_censoring(spec, surrogate.censoring, evidence.Y))
-    for name in only_sides(spec, surrogate.censoring, evidence.Y):
-        yield Doubt(
-            f"Output {name!r} only passes or fails, so no run can test its bounds. "
-            "Return a quantity that grows toward failure.",
-            True,
-        )
     for name in clipped_outputs(spec, evidence):
         yield Doubt(
             f"Output {name!r} stops exactly at its limit, and only crossing a limit counts as failure. "
@@ -82,26 +73,6 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
         yield Doubt(
             f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
         )
-
-
-def widened_for_sides(round_: Round, design: Assessment, constraints: Constraints) -> Constraints:
-    """`constraints` with wider bounds where an output has only passed or failed."""
-    spec, results = round_.whole, dict(constraints)
-    names = set(only_sides(spec, round_.surrogate.censoring, round_.evidence.Y))
-    names |= {
-        name for name, system in spec.stated.systems.items() if any(names & set(group) for group in system.groups)
-    }
-    for name in names:
-        c = results[name]
-        low, high = (
-            bound + side * max((_SIDES_WIDENING - 1) * abs(bound - c.beta), _SIDES_RESOLUTION)
-            if math.isfinite(bound - c.beta)
-            else bound
-            for bound, side in zip(c.beta_bounds, (-1, 1), strict=True)
-        )
-        verdict = c.verdict if c.target_beta is None else verdict_on(design, low, high, c.target_beta)
-        results[name] = replace(c, beta_bounds=(low, high), verdict=verdict, quantile=None, quantile_bounds=None)
-    return results
 
 
 def of_overdue_runs(round_: Round) -> Iterator[Doubt]:
@@ -189,12 +160,11 @@ def with_failed_runs(
     round_: Round, design: Assessment, constraints: Constraints
 ) -> tuple[dict[str, ConstraintResult], list[Doubt]]:
     """`constraints` with the probabilities that count a failing region too, and the doubts that failed runs raise."""
-    evidence, bounds = round_.evidence, round_.spec.frame
-    doubts, results = [*map(Doubt, failure_warnings(design, evidence))], dict(constraints)
-    places = sort_failures(evidence, round_.failures, bounds)
-    if not len(places.lasting):
+    failures, results = round_.failures, dict(constraints)
+    doubts = [*map(Doubt, failure_warnings(design, round_.evidence))]
+    if not len(failures.places.lasting):
         return results, doubts
-    union = Union(design, boundary(evidence.X, places.lasting, bounds))
+    union = Union(design, failures.around(failures.places.lasting), failures.hides)
     names = [s.target.name for s in design.statistics]
     own = as_double([results[name].pf for name in names])
     for name, pf, shortfall in zip(

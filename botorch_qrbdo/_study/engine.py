@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._checks import count
+from botorch_qrbdo._checks import as_double, count
 from botorch_qrbdo._problem.fixed_design import at_design, check_listed, check_optimization, is_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
 from botorch_qrbdo._problem.reading import as_design
@@ -175,10 +175,18 @@ class Engine:
                 record = run_record(next(fresh) if run_id is None else run_id, x, [math.nan] * len(y), None)
                 records.append(record | {"collapse": "" if failure is Collapse else str(failure)})
                 continue
-            bad = [f"{n!r} is {v}" for n, v in zip(self.spec.output_names, y, strict=True) if not math.isfinite(v)]
-            reason = _in_words(failure) or (f"output {', '.join(bad[:MOST_CAUSES])}" if bad else None)
+            reason = _in_words(failure) or self._why_spoilt(y)
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
         self.ledger.commit(*records, hold=hold)
+
+    def _why_spoilt(self, y: list[float]) -> str | None:
+        """Why the outputs `y` make their run a failed one, if they do."""
+        spec, values = self.spec, as_double(y)
+        spoilt = spec.spoils(values)
+        if not values.isfinite().any() and any(output.missing != "fails" for output in spec.constraints):
+            spoilt = ~values.isfinite()  # no value is left that could be kept
+        named = [f"{spec.output_names[k]!r} is {y[k]}" for k in spoilt.nonzero()[:MOST_CAUSES, 0].tolist()]
+        return f"output {', '.join(named)}" if named else None
 
     def keep_unread(self, run_id: int, x: list[float], failure: str, returned: Any) -> None:
         """Record a run as failed, with what it `returned` that does not fit the outputs."""

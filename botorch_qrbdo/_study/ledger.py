@@ -123,7 +123,7 @@ class Ledger:
         elif kind == "run":
             run = self.runs.get(record["id"]) or self._add(Run(id=record["id"], x=record["x"]))
             run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
-            run.y = self._numbers(record["y"], "output order")
+            run.y, run.collapsed = self._numbers(record["y"], "output order"), "collapse" in record
             self.failures_in_a_row = self.failures_in_a_row + (run.asked is not None) if run.failure else 0
             repeats_a_success = (
                 run.retry_of is not None and run.retry_of in self.runs and self.runs[run.retry_of].succeeded

@@ -48,9 +48,9 @@ def _typed(kind: Any, data: Any) -> Any:
         return {key: _typed(arguments[1], value) for key, value in data.items()}
     if origin is list and isinstance(data, list):
         return [_typed(arguments[0], item) for item in data]
-    if origin in (float, int, str) and isinstance(data, int | float if origin is float else origin):
+    if origin in (float, int, str, bool) and isinstance(data, int | float if origin is float else origin):
         return data
-    if origin not in (list, float, int, str):  # an array
+    if origin not in (list, float, int, str, bool):  # an array
         return np.array(_typed(list[float], data))
     raise TypeError(f"{data!r} is no {kind}")
 

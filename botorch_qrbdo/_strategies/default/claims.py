@@ -12,12 +12,11 @@ from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.optimum import APART, distance, settle
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._models.censoring import EXACT
 from botorch_qrbdo._quantiles.statistics import Estimate
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.default import probes
 from botorch_qrbdo._strategies.default.narrowing import narrow, record
-from botorch_qrbdo._strategies.default.visible import visible
+from botorch_qrbdo._strategies.default.placement import just_beyond, just_inside
 from botorch_qrbdo._strategies.memory import Claim, ClaimTest
 from botorch_qrbdo._strategies.round import Round
 
@@ -44,15 +43,27 @@ def _place(design: Assessment, i: int) -> float:
 
 
 def _gave_no_value(round_: Round, best: Assessment, position: int, run: Run) -> bool:
-    surrogate = round_.surrogate
+    """Whether an output that the test was for is on a plateau or missing, though it has given values elsewhere."""
+    surrogate, y = round_.surrogate, as_double(run.y)
     if position >= len(best.uncertain) or not run.forecast or not surrogate.censored.any():
         return False
-    outputs = best.assessor.spec.outputs
-    used = best.uncertain[position].band.weights.any(0).nonzero()[:, 0].tolist()
+    outputs = best.assessor.spec.simulated
+    used = best.uncertain[position].band.weights[:, : len(outputs)].any(0).nonzero()[:, 0].tolist()
     own = {column for k in used for column in outputs[k].columns.tolist()}
     columns = [column for column in run.forecast_columns or range(round_.evidence.m) if column in own]
-    sides = surrogate.censoring.read(as_double(run.y))[1][columns]
-    return bool(((sides != EXACT) & ~surrogate.censored[:, columns].all(0)).any())
+    has_values = surrogate.censoring.exact(round_.evidence.Y)[:, columns].isfinite().any(0)
+    inexact = surrogate.censoring.exact(y).isnan() & ~surrogate.censoring.lost(y)
+    return bool((inexact[columns] & has_values).any())
+
+
+def _on_the_wrong_side(best: Assessment, test: ClaimTest, run: Run) -> bool:
+    """Whether the test kept values that it was to lose, or the reverse."""
+    margins, outputs = best.margins, best.assessor.spec.outputs
+    if not margins.boundaries or test.position >= len(best.statistics):
+        return False
+    lost = margins.censoring.lost(as_double(run.y))
+    edges = [outputs[k] for k in best.statistics[test.position].target.outputs if outputs[k].hides]
+    return any(all(lost[outputs[k].columns].any() for k in edge.hides) for edge in edges) != test.beyond
 
 
 def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int], Run | None]:
@@ -94,9 +105,17 @@ def confirm(round_: Round, best: Assessment) -> Tensor:
     memory.probes += due
     for (position, repeat), run in _tests(round_, claim, best).items():
         if len(chosen) < round_.size() and (run is None or run.failure is not None or round_.evidence.is_overdue(run)):
-            samples = visible(round_, best, best.uncertain[position].thin_band)
-            if len(samples := round_.runnable(samples, round_.pending(chosen))):
-                claim.tests.append(ClaimTest(position=position, repeat=repeat, run=first_id + len(chosen)))
+            # The edge of a collapse is tested from both sides.
+            band = best.uncertain[position].thin_band
+            beyond = bool(repeat % 2 and len(samples := just_beyond(round_, best, band)))
+            if len(
+                samples := round_.runnable(
+                    samples if beyond else just_inside(round_, best, band), round_.pending(chosen)
+                )
+            ):
+                claim.tests.append(
+                    ClaimTest(position=position, repeat=repeat, run=first_id + len(chosen), beyond=beyond)
+                )
                 chosen.append(samples[probes.gaps(round_, samples, chosen).argmax(), None])
     return torch.cat(chosen if len(chosen) == round_.size() else [*chosen, narrow(round_, best, chosen)])
 
@@ -115,12 +134,17 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
             return False
     runs = {run.id: run for run in round_.evidence.successes}
     if extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]:
-        found, crossed = surprises(margins, extremes), round_.spec.worst_margins(as_double([r.y for r in extremes])) > 0
+        Y = as_double([run.y for run in extremes])
+        past = (round_.spec.margins(Y) > 0) & ~margins.censoring.lost(Y)
+        found = surprises(margins, extremes)
+        crossed = torch.stack([past[:, output.columns].any(-1) for output in round_.spec.constraints], -1)
         # A limit was crossed where the forecast was clearly safe.
         if (crossed & (found.expected < -_SURPRISE * found.sigmas)[:, : crossed.shape[1]]).any():
             return False
     for test in claim.tests:
         if (run := runs.get(test.run)) is not None and run.forecast is not None:
+            if _on_the_wrong_side(claimed, test, run):
+                return False
             found = surprises(margins, [run])
             estimate = claimed.uncertain[test.position]
             # In index: as if the output erred by that much wherever it governs.

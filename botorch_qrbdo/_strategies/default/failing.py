@@ -5,7 +5,8 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.failing_region import SAME_PLACE, Union, boundary, sort_failures
+from botorch_qrbdo._assessment.failing_region import Union
+from botorch_qrbdo._assessment.failures import SAME_PLACE
 from botorch_qrbdo._assessment.verdict import MET_WITHIN
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.default.narrowing import record
@@ -17,11 +18,10 @@ _TO_SIZE, _TO_SIZE_EACH, _MOST, _MOST_EACH = 6, 2, 10, 4
 
 def probe_failures(round_: Round, best: Assessment) -> Tensor | Stop | None:
     """Runs that try a failed place again or seek its region's edge, unless that cannot change a verdict."""
-    memory, evidence, bounds = round_.memory.default, round_.evidence, round_.spec.frame
-    places = sort_failures(evidence, round_.failures, bounds)
+    memory, failures, places = round_.memory.default, round_.failures, round_.failures.places
     if not len(failed := torch.cat([places.lasting, places.untried])):
         return None
-    union = Union(best, boundary(evidence.X, failed, bounds))
+    union = Union(best, failures.around(failed), failures.hides)
     indices = [max(s.target.beta, index) for s, index in zip(best.statistics, best.indices, strict=True)]
     shortfalls = union.shortfalls(torch.from_numpy(ndtr([-index for index in indices])))
     surely, likely, possibly = (shortfalls > MET_WITHIN * round_.strategy.tolerance).any(-1).tolist()

@@ -26,49 +26,57 @@ _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 
 
 def _watched(round_: Round, best: Assessment) -> dict[int, float]:
-    """The plain, uncensored outputs of active targets, each with its target's index."""
+    """The scalar outputs of active targets that have values enough, each with its target's index."""
     spec, watched = best.assessor.spec, {}
-    if round_.strategy.noisy or len(round_.evidence.X) <= usual_initial_size(round_.spec.n_varying):
-        return {}
-    for i in best.active or [best.nearest]:
+    for i in [] if round_.strategy.noisy else best.active or [best.nearest]:
         for k in best.estimates[i].band.weights.any(0).nonzero()[:, 0].tolist():
-            columns = spec.outputs[k].columns
-            exact = not (
-                round_.surrogate.censored[:, columns].any() or is_constant(round_.surrogate.Y[:, columns]).all()
-            )
-            if spec.outputs[k].is_plain and exact:
-                watched[k] = best.statistics[i].target.beta
+            if len((output := spec.outputs[k]).columns) == 1 and not output.hides:
+                y = round_.surrogate.exact_runs(output).Y[:, output.columns]
+                if len(y) > usual_initial_size(spec.n_varying) and not is_constant(y).all():
+                    watched[k] = best.statistics[i].target.beta
     return watched
+
+
+def _sides_in_reach(best: Assessment, k: int) -> list[int]:
+    """Those of the limits of output `k` at which the design's failures begin."""
+    if len(sides := best.margins.sides[k]) == 1:
+        return [0]
+    X = torch.cat([e.band.sample[e.band.weights[:, k] != 0].at(best.design) for e in best.estimates])
+    return sides.margins(best.margins.entries.mean(X, sides.columns)).argmax(-1).unique().tolist()
 
 
 def follow_modes(round_: Round) -> None:
     """Give the newest runs to the modes of each output that shows a kink."""
     kinks = round_.memory.default.kinks
     for output in round_.spec.outputs:
-        stale = (kink := kinks.get(output.name)) and kink.shown and len(kink.owners) != len(round_.evidence.X)
-        if kink and stale and not round_.surrogate.censored[:, output.columns].any():
-            kinks[output.name] = followed(kink, round_.spec, output, round_.evidence)
+        if (kink := kinks.get(output.name)) and kink.shown:
+            runs = round_.surrogate.exact_runs(output)
+            if len(kink.owners) != len(runs.X):
+                kinks[output.name] = followed(kink, round_.spec, output, runs)
 
 
 def look_for_kinks(round_: Round, best: Assessment) -> bool:
     """Examine the outputs that are due. If that changes their bounds, `best` must be assessed anew."""
-    kinks, n = round_.memory.default.kinks, len(round_.evidence.X)
+    kinks = round_.memory.default.kinks
 
     def state() -> dict[str, list[int]]:
         return {name: kink.owners * kink.shown for name, kink in kinks.items() if kink.possible}
 
     before = state()
     # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
-    due = not best.wide or n > _LONG * usual_initial_size(round_.spec.n_varying)
+    due = not best.wide or len(round_.evidence.X) > _LONG * usual_initial_size(round_.spec.n_varying)
     for k, beta in _watched(round_, best).items() if due else ():
         output = best.assessor.spec.outputs[k]
-        if (last := kinks.get(output.name)) is None or n >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
+        runs, last = round_.surrogate.exact_runs(output), kinks.get(output.name)
+        if last is None or len(runs.X) >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
             smooth = round_.memory.fits.hyperparameters.get(output.name)
-            kinks[output.name] = examine(
-                round_.spec, output, round_.evidence, best.design, beta, round_.rng, smooth, last
-            )
+            looks = [
+                examine(round_.spec, output, runs, best.design, beta, round_.rng, smooth, last, side)
+                for side in ([last.side] if last and last.shown else _sides_in_reach(best, k))
+            ]
+            kinks[output.name] = max(looks, key=lambda kink: kink.gain)
     if changed := state() != before:
-        del round_.assessor
+        round_.refresh()
     return changed
 
 
@@ -103,7 +111,7 @@ def probe_modes(round_: Round, best: Assessment) -> Tensor | None:
             if left <= 0 or len(chosen) == round_.size() or (kind == "suspect" and not kink.possible):
                 continue
             found = (
-                suspects(best, k, round_.evidence, kink, beta, round_.rng)
+                suspects(best, k, round_.surrogate.exact_runs(spec.outputs[k]), kink, beta, round_.rng)
                 if kind == "suspect"
                 else _unvisited(round_, best, k, beta)
             )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._strategies.default.visible import visible
+from botorch_qrbdo._strategies.default.placement import informative
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo.acquisition import Enrichment, QuantileVarianceReduction
@@ -47,7 +47,7 @@ def narrow(round_: Round, design: Assessment, chosen: Sequence[Tensor] = ()) -> 
         X_pending=round_.pending(chosen),
     )
     k = round_.size() - sum(map(len, chosen))
-    candidates = torch.cat([visible(round_, design, estimate.band) for estimate in estimates])
+    candidates = torch.cat([informative(round_, design, estimate.band) for estimate in estimates])
     points = round_.enrich(enrichment, k, _variance_reduction, best_points, candidates)
     return torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points
 

@@ -49,7 +49,7 @@ def global_enrichment(round_: Round) -> Tensor | None:
     )
     designs = designs[(space.soft(designs) > 0).any(-1).int().argsort(stable=True)[: paper.n_candidates]]
     n = min(paper.n_samples, max(_GLOBAL_SAMPLES, *(math.ceil(TAIL_SAMPLES / min(a, 1 - a)) for a in _alphas(round_))))
-    model = round_.assessor.margins.model
+    model = round_.margins.model
     criterion = GlobalQuantileDeviationNumber(model, 0.0, spec.sampler(n, seed=round_.seed), _alphas(round_))
     numbers, points = worst_points(criterion, designs)
     eta = float((numbers <= _UNSURE).double().mean())
@@ -93,8 +93,8 @@ class _Gate:
         memory.rounds += 1
         if memory.rounds > _ROUNDS_AT_ONE_DESIGN:
             return Stop("stalled")
-        samples, model, outputs = self._sampler(design), round_.assessor.margins.model, wide.nonzero()[:, 0].tolist()
-        means = round_.assessor.margins.predictor.mean(samples, range(len(wide)))
+        samples, model, outputs = self._sampler(design), round_.margins.model, wide.nonzero()[:, 0].tolist()
+        means = round_.margins.predictor.mean(samples, range(len(wide)))
         enrichment = Enrichment(
             model=model,
             design=design,
@@ -161,9 +161,7 @@ def final_check(round_: Round) -> Tensor | Stop:
     """Refine the best design by gradients on the surrogate's mean, and check it as any proposal."""
     paper, gate, design = _settings(round_), _Gate(round_), round_.design
     assert design is not None
-    trusting = Assessor(
-        round_.spec, round_.assessor.margins.trusted(), DEFAULT_TOLERANCE, round_.seed, round_.failures.region
-    )
+    trusting = Assessor(round_.spec, round_.margins.trusted(), DEFAULT_TOLERANCE, round_.seed, round_.failures.region)
     final = trusting.assess(design, fine=True)
     margins = gate.quantiles(design)
     feasible = bool((margins.value <= 0).all() and (trusting.exact_constraints(design[None]) <= FEASIBLE).all())

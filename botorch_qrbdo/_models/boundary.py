@@ -1,0 +1,150 @@
+"""A limit state of which runs show only the side, such as a collapse.
+
+Its margin is a Gaussian process that is above zero beyond the limit state: linear in the inputs or their logarithms,
+with a curved part. A structure often gives way near one value of an output, so that output may be a further term.
+The sides choose among these priors by their marginal likelihood.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._models.censoring import propagate
+from botorch_qrbdo._models.likelihood import STRONGEST_BEND
+from botorch_qrbdo._models.predictors import Outputs, Predictor
+from botorch_qrbdo._models.process import Covariance, Process
+from botorch_qrbdo._models.warps import SMALLEST_BEND
+from botorch_qrbdo._scales import is_logarithmic
+
+_UNINFORMED = 1e3  # times the prior variance: the noise of a run that is far from the limit state
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """What the margin is like before any side is seen. Sizes are standard deviations in the unit cube.
+
+    Attributes:
+        output: The output whose margin is a term of this one, scaled to slopes of about one.
+        slope: That of each input, beside this term.
+        curvature: The second derivatives, relative to `slope`.
+        noise: What differs between two runs at one point.
+        logarithmic: Whether positive inputs enter by their logarithms.
+        log_odds: How much likelier than the others it is taken to be.
+    """
+
+    output: int | None = None
+    slope: float = 1.0
+    curvature: float
+    noise: float = 0.0
+    logarithmic: bool = True
+    log_odds: float = 0.0
+
+    @property
+    def lengthscale(self) -> float:
+        """A boundary that curves more also changes its curvature sooner."""
+        return min(math.sqrt(2 / self.curvature), 2.0)
+
+
+# From a power law to a boundary with corners. Sides resolve little, so the flattest would often win by chance, and
+# its bounds would then shrink while its error stays.
+_SHAPES = [
+    Prior(curvature=curvature, logarithmic=logarithmic, log_odds=-2.0 * (curvature < 0.5))
+    for curvature in (0.15, 0.5, 1.5, 5.0)
+    for logarithmic in (True, False)
+]
+# From one value of an output to a margin that only leans on it.
+_LEANING = [
+    Prior(slope=0.02, curvature=0.5, log_odds=1.0),
+    *(Prior(slope=slope, curvature=curvature) for slope in (0.1, 0.5) for curvature in (0.5, 2.0)),
+]
+NOISY_SHAPES = [Prior(curvature=curvature, noise=noise) for curvature in (0.5, 5.0) for noise in (0.1, 0.4)]
+
+
+def priors_with(outputs: Sequence[int]) -> list[Prior]:
+    """Those of the inputs alone, and those that lean on one of `outputs`."""
+    return [*_SHAPES, *(replace(prior, output=k) for k in outputs for prior in _LEANING)]
+
+
+class Boundary(Predictor):
+    """The margin of a limit state, as the one output of a predictor, from the sides of runs.
+
+    Args:
+        X: The runs' inputs, `n x s`.
+        beyond: Whether each (`n`) was beyond the limit state.
+        bounds: `2 x s`.
+        prior: What the margin is like.
+        terms: By output, a predictor whose one output is that term, which is zero near the limit state.
+
+    Attributes:
+        rest: The margin without that term, which only sides can show.
+        log_likelihood: Of the sides, with the prior's odds.
+    """
+
+    def __init__(
+        self, X: Tensor, beyond: Tensor, bounds: Tensor, prior: Prior, terms: Mapping[int, Predictor] = {}
+    ) -> None:
+        self.prior, self._term = prior, None if prior.output is None else terms[prior.output]
+        positive = (bounds[0] > 0) & ~is_logarithmic(bounds) & prior.logarithmic
+        length = prior.lengthscale
+        variance = (prior.slope * prior.curvature * length**2 / 5) ** 2
+
+        def process(y: Tensor, noise: Tensor) -> Process:
+            return Process(
+                X,
+                y[:, None],
+                bounds=bounds,
+                lengthscales=torch.full_like(bounds[0], length).where(bounds[1] > bounds[0], math.inf),
+                bends=(bounds[1] / bounds[0]).where(positive, 1.0).log().clamp(SMALLEST_BEND, STRONGEST_BEND),
+                covariance=Covariance(linear=(prior.slope * length) ** 2 / 5 / variance, logarithmic=True),
+                noise=noise / variance,
+                variance=X.new_tensor([variance]),
+            )
+
+        known, noise = torch.zeros_like(X[:, 0]), torch.full_like(X[:, 0], prior.noise**2)
+        if self._term is not None:
+            mean, sigma = self._term.mean_and_sigma(X, [0])
+            known, noise = mean[:, 0], noise + sigma[:, 0].square() + self._term.noise(0)
+        own = variance * process(known, noise + variance).prior_covariance() - variance * torch.eye(len(X)).to(X)
+        level = X.shape[1] / 12 + variance  # the margin's level is as uncertain as its change across the cube
+        signs = 2 * beyond.long().numpy() - 1
+        sites = propagate((own + level).numpy(), -known.numpy(), signs)
+        self.log_likelihood = sites.log_likelihood + prior.log_odds
+        # Ordinary runs with these values and noises give the same posterior.
+        weights = torch.from_numpy(sites.weights)
+        spread = torch.from_numpy(1 / np.maximum(sites.precision, 1 / (_UNINFORMED * level)))
+        self.rest = process((own + level) @ weights + spread * weights, noise + spread)
+
+    def mean(self, X: Tensor, outputs: Outputs = (0,)) -> Tensor:
+        rest = self.rest.mean(X)
+        return rest if self._term is None else rest + self._term.mean(X, [0])
+
+    def mean_and_sigma(self, X: Tensor, outputs: Outputs = (0,)) -> tuple[Tensor, Tensor]:
+        mean, sigma = self.rest.mean_and_sigma(X)
+        if self._term is None:
+            return mean, sigma
+        term, its_sigma = self._term.mean_and_sigma(X, [0])
+        return mean + term, sigma.hypot(its_sigma)
+
+    def covariance(self, A: Tensor, B: Tensor, output: int = 0) -> Tensor:
+        rest = self.rest.variance * self.rest.cross_covariance(A, B)
+        return rest if self._term is None else rest + self._term.covariance(A, B, 0)
+
+    def variance_of_sums(self, X: Tensor, weights: Tensor, output: int = 0) -> Tensor:
+        rest = self.rest.variance_of_sums(X, weights, 0)
+        return rest if self._term is None else rest + self._term.variance_of_sums(X, weights, 0)
+
+    def score(self, X: Tensor) -> Tensor:
+        """The normal score (`...`) of the chance that a run at `X` (`... x s`) is beyond the limit state."""
+        mean, sigma = self.mean_and_sigma(X)
+        return (mean / (sigma.square() + self.prior.noise**2).sqrt())[..., 0]
+
+
+def fit_boundaries(
+    X: Tensor, beyond: Tensor, bounds: Tensor, priors: Sequence[Prior], terms: Mapping[int, Predictor] = {}
+) -> list[Boundary]:
+    """A `Boundary` for each of `priors`, the likeliest first."""
+    return sorted((Boundary(X, beyond, bounds, prior, terms) for prior in priors), key=lambda b: -b.log_likelihood)
