@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -20,14 +20,17 @@ from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._quantiles.cost import CostStatistic
-from botorch_qrbdo._quantiles.importance import unadapted
+from botorch_qrbdo._quantiles.importance import Draw, unadapted
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
+from botorch_qrbdo._quantiles.weighted import Ranking
 from botorch_qrbdo._scales import is_logarithmic
 from botorch_qrbdo.optim._refinement import FEASIBLE
 
 DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
 FAILING_EDGE = -0.5  # the normal score of the chance of a failed run, 0.3, beyond which no design is chosen
+# No design is chosen whose index the sides alone show, by so many sigmas, to be so far short of its target.
+_SURELY_LOST, _FAR_SHORT = 1.0, 1.2
 _ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
 SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
 _FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
@@ -47,10 +50,19 @@ _FINE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
 
 @dataclass(frozen=True)
 class Optimism:
-    """Quantiles are lowered by so many `sigmas`, but must then be met with so many tolerances to `spare`."""
+    """The benefit of the doubt that a search gives to each estimate.
+
+    Attributes:
+        sigmas: By how many it is lowered.
+        spare: The tolerances by which it must then be met.
+        to_bound: Lower it to its bound, with the errors that sigma leaves out.
+        as_reported: The same, to the bound that a result shows, which no run can narrow past a resolution.
+    """
 
     sigmas: float
     spare: float = 0.0
+    to_bound: bool = False
+    as_reported: bool = False
 
     def __bool__(self) -> bool:
         return self.sigmas > 0
@@ -241,11 +253,22 @@ class Assessor:
         return BaseSample(self.spec.law, torch.zeros(1, len(self.spec.law.laws), dtype=torch.float64))
 
     def exact_constraints(self, designs: Tensor) -> Tensor:
-        """The soft constraints, and the edge of a failing region, at `designs` (`D x n_d`): `D x k`."""
-        soft = soft_excess(self.spec.space, designs)
-        if self.failing is None:
-            return soft
-        return torch.cat([soft, (self.failing.score(self.nominal.at(designs)) - FAILING_EDGE).asinh()], -1)
+        """The soft constraints, and the edges of regions without values, at `designs` (`D x n_d`): `D x k`."""
+        columns = [soft_excess(self.spec.space, designs)]
+        if self.failing is not None:
+            columns.append((self.failing.score(self.nominal.at(designs)) - FAILING_EDGE).asinh())
+        # Deep in a collapse the outputs are only extrapolated, and their doubt would make any design a rival.
+        for k, boundary in self.margins.boundaries.items():
+            if betas := [t.beta for t in self.spec.targets if (k,) in t.groups and not t.floating]:
+                draw = self._rough_tail
+                scores = boundary.outline.score(draw.sample.at(designs)).asinh() - math.asinh(_SURELY_LOST)
+                columns.append(Ranking(scores, draw.weights).quantile(max(betas) - _FAR_SHORT)[:, None])
+        return torch.cat(columns, -1)
+
+    @cached_property
+    def _rough_tail(self) -> Draw:
+        beta = max(target.beta for target in self.spec.targets)
+        return unadapted(self.spec.law, beta, self.seed)[0].draw(_TAIL_SAMPLES, wide=0.5)
 
 
 @dataclass(frozen=True)
@@ -361,13 +384,11 @@ class Assessment:
 
     def excess(self, optimism: Optimism = NO_OPTIMISM) -> np.ndarray:
         """Each target's quantile as the search sees it: at most zero where the design is acceptable."""
-        spare = optimism.spare * self.assessor.tolerance
         return np.array(
             [
                 e.central
                 + (e.unit - e.slope)  # an output that does not scatter keeps clear of its limit
-                + (spare + self.assessor.reserve(e)) * e.unit
-                - optimism.sigmas * e.sigma
+                + (self.assessor.reserve(e) - self.gain(e, optimism)) * e.unit
                 if not free
                 else -1.0
                 for e, free in zip(self.estimates, self.floating, strict=True)
@@ -377,11 +398,18 @@ class Assessment:
     def optimistic_cost(self, optimism: Optimism) -> float:
         """The cost, treated as `excess` treats a quantile."""
 
-        def gain(e: Estimate) -> float:
-            return optimism.sigmas * e.sigma / e.unit - optimism.spare * self.assessor.tolerance
-
+        gain = partial(self.gain, optimism=optimism)
         e = self.cost_estimate if self.assessor.spec.simulated_cost else None
         return self.own_cost - (0.0 if e is None else gain(e) * e.unit) + self.risk(gain)
+
+    def gain(self, e: Estimate, optimism: Optimism) -> float:
+        """By how much, in index, `optimism` lowers an estimate."""
+        lowered = optimism.sigmas * e.sigma
+        if optimism.as_reported:
+            lowered = max(e.half_width, self.assessor.resolution(e) * e.slope)
+        elif optimism.to_bound:
+            lowered = math.hypot(lowered, e.correction)
+        return lowered / e.unit - optimism.spare * self.assessor.tolerance
 
     @property
     def slack(self) -> np.ndarray:

@@ -114,7 +114,7 @@ def fit_loss(loss: Loss, spec: Specification, margins: Margins, X: Tensor, Y: Te
     rivals = [
         other for other in others[: _MOST_PLAUSIBLE - 1] if other.log_likelihood > best.log_likelihood - _PLAUSIBLE
     ]
-    fits.priors.setdefault(loss.name, [boundary.prior for boundary in (best, *rivals)])
+    fits.priors.setdefault(loss.name, [*dict.fromkeys(each.prior for each in (best, best.outline, *rivals))])
     return best
 
 

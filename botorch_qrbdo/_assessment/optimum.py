@@ -22,7 +22,7 @@ _SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sa
 _PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one need only show that a rival exists
 # A search's precision, relative to the finest, follows the spread over the tolerance.
 _COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 30.0, 10.0
-_PLAUSIBLE = Optimism(Z95)
+_UNKNOWN, _REPORTED = Optimism(Z95, to_bound=True), Optimism(Z95, as_reported=True)
 WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
 _SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
 _SHORT_STEP = 0.15  # in index
@@ -49,15 +49,19 @@ def local_optimum(
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
 
-def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
-    """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
+def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM, *, precise: bool = False) -> Assessment:
+    """The local optimum from an assessed design. The samples are adapted again until they bear it out.
+
+    With optimism the search is a rough one, unless it is to be `precise`.
+    """
+    rough = bool(optimism) and not precise
     assessor, space = current.assessor, current.assessor.spec.space
     best, moving, radius = current, current.nearby, 1.0
-    for _ in range(_OPTIMISTIC_PASSES if optimism else _PASSES):
+    for _ in range(_OPTIMISTIC_PASSES if rough else _PASSES):
         functions = search_functions(current, optimism, moving)
         # An optimum need not be found more precisely than the surrogate knows it.
         coarseness = min(max(_COARSENESS_GAIN * current.spread / assessor.tolerance, 1.0), _COARSEST)
-        coarseness = _OPTIMISTIC_COARSENESS if optimism else coarseness
+        coarseness = _OPTIMISTIC_COARSENESS if rough else coarseness
         design, feasible = local_optimum(space, functions, current.design, coarseness, radius)
         if not feasible and radius < 1:
             design, _ = local_optimum(space, functions, current.design, coarseness)
@@ -79,10 +83,14 @@ def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
     return best
 
 
-def possible_saving(best: Assessment) -> tuple[float, Assessment]:
-    """The share of its cost that the design could save if the quantiles were at their lower 95 % bounds, and where."""
-    cheapest = settle(best, _PLAUSIBLE)
-    saving = best.cost - cheapest.optimistic_cost(_PLAUSIBLE) if cheapest.violation(_PLAUSIBLE) == 0 else 0.0
+def possible_saving(best: Assessment, *, by_runs: bool = False) -> tuple[float, Assessment]:
+    """The share of its cost that the design could save if the quantiles were at their lower 95 % bounds, and where.
+
+    With `by_runs`, only the part of the bounds counts that more runs can remove.
+    """
+    optimism = _UNKNOWN if by_runs else _REPORTED
+    cheapest = settle(best, optimism, precise=True)
+    saving = best.cost - cheapest.optimistic_cost(optimism) if cheapest.violation(optimism) == 0 else 0.0
     return max(saving, 0.0) / max(abs(best.cost), _SMALLEST_COST * best.cost_scale), cheapest
 
 

@@ -53,7 +53,7 @@ class Fits:
 
 
 def fit_own_model(
-    spec: Specification, family: Family, X: Tensor, Y: Tensor, sides: Tensor, fits: Fits, n: int
+    spec: Specification, family: Family, X: Tensor, Y: Tensor, sides: Tensor, fits: Fits, n: int, *, lossy: bool
 ) -> Kriging:
     """Kriging in physical units. A plain output's process models its margin. Updates `fits`.
 
@@ -65,12 +65,13 @@ def fit_own_model(
         sides: Which they are; see `Censored`.
         fits: What to start from.
         n: The number of runs, with duplicates and collapses.
+        lossy: Whether runs have lost their values. An entry far from its limit may be what foretells that.
     """
     bounds, processes = spec.frame, []
     due, restart = n > _REFIT_GROWTH * fits.fitted_at, n >= _RESTART_GROWTH * fits.restarted_at
     for output in spec.outputs:
         own = sides[:, output.columns]
-        field = field_of(output, Y, own)
+        field = field_of(output, Y, own, every=lossy)
         censored = Censored(own, field.leading) if own.any() else None
         if (theta := fits.hyperparameters.get(output.name)) is None or due:
             if censored is None:
@@ -92,14 +93,14 @@ def fit_own_model(
     return Kriging(processes, torch.cat([output.columns for output in spec.outputs]).argsort())
 
 
-def field_of(output: Output, Y: Tensor, sides: Tensor | None = None) -> Field:
+def field_of(output: Output, Y: Tensor, sides: Tensor | None = None, *, every: bool = False) -> Field:
     """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
     y = Y[:, output.columns]
     nearness = output.margins(y) / (y - y.mean(0)).abs().mean(0).clamp_min(1e-300)
     if sides is not None and (missing := (sides == MISSING) & nearness.isfinite()).any():
         # A run that lacks an entry with a limit leaves the field as uncertain there as that entry is.
         nearness = nearness + missing * (1 + 2 * nearness.nan_to_num(0.0, 0.0, 0.0).abs().max())
-    return Field(y, nearness)
+    return Field(y, nearness, every)
 
 
 def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:

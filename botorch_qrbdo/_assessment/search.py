@@ -40,9 +40,9 @@ def search_functions(start: Assessment, optimism: Optimism, moving: Mapping[int,
 
     here = torch.from_numpy(np.append(start.optimistic_cost(optimism) - start.cost, start.excess(optimism)))
     origin = raw(start.design[None])[0]
-    shift, spare = here - origin, optimism.spare * assessor.tolerance
+    shift = here - origin
     priced = [
-        (i + 1, s.target.price, index + optimism.sigmas * e.sigma / e.unit - spare, e.unit)
+        (i + 1, s.target.price, index + start.gain(e, optimism), e.unit)
         for i, (s, e, index) in enumerate(zip(start.statistics, start.estimates, start.indices, strict=True))
         if s.target.floating
     ]

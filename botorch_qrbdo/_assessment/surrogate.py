@@ -67,7 +67,7 @@ class Surrogate:
         return replace(self.evidence, runs=list(itertools.compress(self.evidence.successes, exact.tolist())))
 
     def margins(self, spec: Specification, kinks: Mapping[str, Kink], *, pieces: bool) -> Margins:
-        """Those of the simulated outputs of `spec`. With `pieces`, one that shows a kink is the largest of its modes."""
+        """Those of the simulated outputs of `spec`. With `pieces`, one with a kink is the largest of its modes."""
         own = [kinks.get(output.name) for output in spec.simulated]
         modes = {
             int(output.columns): splitter_of(spec, output, runs, kink.side).pieces(np.array(kink.owners), kink.theta)
@@ -109,7 +109,8 @@ def fit_surrogate(
     Y, sides = _with_gaps_filled(spec, censoring, Y)
     model: Model
     if isinstance(kind, Family) or sides.any():
-        model = own = fit_own_model(spec, family, X, Y, sides, fits if kind is family else Fits(), len(evidence.X))
+        start, lossy = fits if kind is family else Fits(), bool(censoring.lost(evidence.Y).any())
+        model = own = fit_own_model(spec, family, X, Y, sides, start, len(evidence.X), lossy=lossy)
         Y = _with_guesses(own, Y, sides != EXACT)
     if not isinstance(kind, Family):
         whole = not (sides.any() or collapsed.any())

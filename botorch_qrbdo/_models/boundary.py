@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._models.censoring import propagate
+from botorch_qrbdo._models.kernels import radial
 from botorch_qrbdo._models.likelihood import STRONGEST_BEND
 from botorch_qrbdo._models.predictors import Outputs, Predictor
 from botorch_qrbdo._models.process import Covariance, Process
@@ -21,6 +22,8 @@ from botorch_qrbdo._models.warps import SMALLEST_BEND
 from botorch_qrbdo._scales import is_logarithmic
 
 _UNINFORMED = 1e3  # times the prior variance: the noise of a run that is far from the limit state
+_ERROR_LENGTH = 0.5  # in the unit cube: an output that is extrapolated errs to one side over about this distance
+_OWN_ERROR = 0.1  # the share of that error's variance which a run has to itself
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,12 +85,14 @@ class Boundary(Predictor):
     Attributes:
         rest: The margin without that term, which only sides can show.
         log_likelihood: Of the sides, with the prior's odds.
+        outline: The same limit state from the sides alone. It is vaguer nearby, but far beyond it is the surer.
     """
 
     def __init__(
         self, X: Tensor, beyond: Tensor, bounds: Tensor, prior: Prior, terms: Mapping[int, Predictor] = {}
     ) -> None:
         self.prior, self._term = prior, None if prior.output is None else terms[prior.output]
+        self.outline = self
         positive = (bounds[0] > 0) & ~is_logarithmic(bounds) & prior.logarithmic
         length = prior.lengthscale
         variance = (prior.slope * prior.curvature * length**2 / 5) ** 2
@@ -104,38 +109,67 @@ class Boundary(Predictor):
                 variance=X.new_tensor([variance]),
             )
 
-        known, noise = torch.zeros_like(X[:, 0]), torch.full_like(X[:, 0], prior.noise**2)
+        known, doubt = torch.zeros(2, len(X)).to(X)
+        noise = torch.full_like(known, prior.noise**2)
         if self._term is not None:
-            mean, sigma = self._term.mean_and_sigma(X, [0])
-            known, noise = mean[:, 0], noise + sigma[:, 0].square() + self._term.noise(0)
-        own = variance * process(known, noise + variance).prior_covariance() - variance * torch.eye(len(X)).to(X)
+            known, doubt = (part[:, 0] for part in self._term.mean_and_sigma(X, [0]))
+            noise = noise + _OWN_ERROR * doubt.square() + self._term.noise(0)
+        self.rest = process(known, noise + variance)
+        own = variance * self.rest.prior_covariance() - variance * torch.eye(len(X)).to(X)
         level = X.shape[1] / 12 + variance  # the margin's level is as uncertain as its change across the cube
-        signs = 2 * beyond.long().numpy() - 1
-        sites = propagate((own + level).numpy(), -known.numpy(), signs)
+        correlation = radial(features := self._features(X), features)
+        errors = doubt[:, None] * correlation * doubt
+        sites = propagate((own + level + errors).numpy(), -known.numpy(), 2 * beyond.long().numpy() - 1)
         self.log_likelihood = sites.log_likelihood + prior.log_odds
         # Ordinary runs with these values and noises give the same posterior.
         weights = torch.from_numpy(sites.weights)
-        spread = torch.from_numpy(1 / np.maximum(sites.precision, 1 / (_UNINFORMED * level)))
+        spread = torch.from_numpy(1 / np.maximum(sites.precision, 1 / (_UNINFORMED * level))) + doubt.square()
         self.rest = process((own + level) @ weights + spread * weights, noise + spread)
+        if self._term is not None:
+            # Where runs gave no values, their sides are all that is known of the term's errors.
+            blur = (noise + spread + self.rest.mean_and_sigma(X)[1][:, 0].square()) / doubt.square() - 1
+            observed = correlation[beyond][:, beyond] + blur[beyond].diag()
+            self._lost, self._weights = features[beyond], (doubt * weights)[beyond]
+            self._whitener = torch.linalg.cholesky(observed).inverse()
+
+    def _features(self, X: Tensor) -> Tensor:
+        return self.rest.straightened(X) * (math.sqrt(5) / _ERROR_LENGTH)
+
+    def _error(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and sigma (each `... x 1`) of the term's error at `X` (`... x s`), in the term's own sigmas."""
+        correlation = radial(self._features(X).reshape(-1, X.shape[-1]), self._lost)
+        left = 1 - (correlation @ self._whitener.T).square().sum(-1)
+        shape = (*X.shape[:-1], 1)
+        return (correlation @ self._weights).reshape(shape), left.clamp_min(_OWN_ERROR).sqrt().reshape(shape)
+
+    def _corrected_term(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        assert self._term is not None
+        (mean, sigma), (error, left) = self._term.mean_and_sigma(X, [0]), self._error(X)
+        return mean + error * sigma, left * sigma
 
     def mean(self, X: Tensor, outputs: Outputs = (0,)) -> Tensor:
         rest = self.rest.mean(X)
-        return rest if self._term is None else rest + self._term.mean(X, [0])
+        return rest if self._term is None else rest + self._corrected_term(X)[0]
 
     def mean_and_sigma(self, X: Tensor, outputs: Outputs = (0,)) -> tuple[Tensor, Tensor]:
         mean, sigma = self.rest.mean_and_sigma(X)
         if self._term is None:
             return mean, sigma
-        term, its_sigma = self._term.mean_and_sigma(X, [0])
+        term, its_sigma = self._corrected_term(X)
         return mean + term, sigma.hypot(its_sigma)
 
     def covariance(self, A: Tensor, B: Tensor, output: int = 0) -> Tensor:
         rest = self.rest.variance * self.rest.cross_covariance(A, B)
-        return rest if self._term is None else rest + self._term.covariance(A, B, 0)
+        if self._term is None:
+            return rest
+        return rest + self._error(A)[1] * self._term.covariance(A, B, 0) * self._error(B)[1].mT
 
     def variance_of_sums(self, X: Tensor, weights: Tensor, output: int = 0) -> Tensor:
         rest = self.rest.variance_of_sums(X, weights, 0)
-        return rest if self._term is None else rest + self._term.variance_of_sums(X, weights, 0)
+        if self._term is None:
+            return rest
+        left = self._error(X)[1][..., 0] @ weights / weights.sum()
+        return rest + left.square() * self._term.variance_of_sums(X, weights, 0)
 
     def score(self, X: Tensor) -> Tensor:
         """The normal score (`...`) of the chance that a run at `X` (`... x s`) is beyond the limit state."""
@@ -147,4 +181,6 @@ def fit_boundaries(
     X: Tensor, beyond: Tensor, bounds: Tensor, priors: Sequence[Prior], terms: Mapping[int, Predictor] = {}
 ) -> list[Boundary]:
     """A `Boundary` for each of `priors`, the likeliest first."""
-    return sorted((Boundary(X, beyond, bounds, prior, terms) for prior in priors), key=lambda b: -b.log_likelihood)
+    found = sorted((Boundary(X, beyond, bounds, prior, terms) for prior in priors), key=lambda b: -b.log_likelihood)
+    found[0].outline = next((boundary for boundary in found if boundary.prior.output is None), found[0])
+    return found

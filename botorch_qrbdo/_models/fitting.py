@@ -143,18 +143,20 @@ class Field:
     Args:
         y: The outputs, the newest run last.
         nearness: `n x E`, largest for the entry that matters most in each run.
+        every: Whether any entry may matter, so that all of a small field are chosen.
 
     Attributes:
         leading: That entry for each run.
         chosen: The entries that stand for all in the likelihood.
     """
 
-    def __init__(self, y: Tensor, nearness: Tensor) -> None:
+    def __init__(self, y: Tensor, nearness: Tensor, every: bool = False) -> None:
         self.y, self._constant = y, is_constant(y)
         self._sizes = y.abs().amax(0).clamp_min(1e-300) if y.shape[1] > 1 else y.new_ones(1)
         # The newer runs are near the design, where it matters which entries govern.
         self.leading = nearness.nan_to_num().masked_fill(self._constant, -math.inf).argmax(-1)
         governing = self.leading[len(y) // 2 :].flip(0).tolist()
+        governing += range(y.shape[1] if every and y.shape[1] <= _MOST_CHOSEN else 0)
         self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
 
     @property

@@ -14,6 +14,9 @@ SearchFunctions = Callable[[np.ndarray], np.ndarray]
 FEASIBLE = 1e-3
 _STEP = 1e-5
 _MAX_NODES = 120
+# Move limits, as shares of a variable's range: the first, the factors after a failed and a full step, and the last.
+_FIRST_LIMIT, _SHRINK, _GROW, _LAST_LIMIT = 0.08, 0.25, 1.5, 0.004
+_MOST_MOVES = 12  # growing limits cross the cube in fewer
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,13 @@ class Solution:
 
 
 class _Local:
-    """One local search, which remembers the best point it has seen."""
+    """One local search, which remembers the best point it has seen, and whether it `strayed` and never came back."""
 
     def __init__(self, function: SearchFunctions, lower: np.ndarray, upper: np.ndarray, coarseness: float) -> None:
         self._function, self._lower, self._upper, self._coarseness = function, lower, upper, coarseness
         self._values: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, np.ndarray] = {}
-        self.best = Solution(lower, math.inf, math.inf)
+        self.best, self.strayed = Solution(lower, math.inf, math.inf), False
 
     def solution(self, x: np.ndarray) -> Solution:
         x = x.clip(self._lower, self._upper)
@@ -88,7 +91,8 @@ class _Local:
         if last.violation > 0:
             last = self._onto_constraints(last)
         # The last iterate is the more accurate: the best one may owe its cost to the tolerance.
-        return last if last.violation == 0 and last.cost <= self.best.cost + 1e-3 * scale else self.best
+        self.strayed = last.violation > 0 or last.cost > self.best.cost + 1e-3 * scale
+        return self.best if self.strayed else last
 
     def _onto_constraints(self, near: Solution) -> Solution:
         """A few Newton steps from a nearly feasible point, along the variables that are not at a bound."""
@@ -131,7 +135,24 @@ def _solve_within(
     if found.violation > 0:
         local.restore(local.best.x)
         found = local.descend(local.best.x) if local.best.violation == 0 else local.best
-    return found
+    return _by_short_moves(function, found, lower, upper, coarseness) if local.strayed and not found.violation else found
+
+
+def _by_short_moves(
+    function: SearchFunctions, best: Solution, lower: np.ndarray, upper: np.ndarray, coarseness: float
+) -> Solution:
+    """From a feasible point, within move limits. A long step leaves a thin, curved ridge and cannot find it again."""
+    limit = _FIRST_LIMIT
+    for _ in range(_MOST_MOVES):
+        near, far = np.maximum(best.x - limit, lower), np.minimum(best.x + limit, upper)
+        local = _Local(function, near, far, coarseness)
+        found = local.descend(best.x)
+        held = np.abs(found.x - best.x).max() > limit - _STEP
+        best = min(found, best, key=lambda solution: solution.rank)
+        limit *= _SHRINK if local.strayed else _GROW
+        if limit < _LAST_LIMIT * coarseness**0.5 or not (held or local.strayed):
+            break
+    return best
 
 
 def refine(

@@ -19,6 +19,7 @@ _HALVINGS = 7  # between two of those, which places a run to about 0.005 in inde
 _FOR_VALUES, _FOR_A_SIDE, _FOR_A_TEST = 0.7, 0.1, 2.0
 _NEARLY_AS_LIKELY = 0.75  # of the best chance on the way: no run moves far for a little more
 _FOREGONE = 1.5  # sigmas from the edge: such a run's side is known already
+_NEARLY_AS_CLOSE = 0.2  # in sigmas, to the edge
 _BODY = 64  # samples that show a margin's scatter
 
 
@@ -32,9 +33,10 @@ def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
         here = edges.X[by_side]
         X = edges.outermost(by_side, lambda X: edges.safety(X) - _FOR_A_SIDE, outward=True)
         X = here.where(((edges.safety(here) > 0) & edges.past_own_limit(X))[:, None], X)
-        X = X[edges.safety(X).abs() < _FOREGONE]
-        if len(X) > (~by_side).sum():
-            return X
+        # The acquisition takes a run for a value, and would choose a vague place whose side is all but known.
+        gaps = edges.safety(X).abs()
+        if (gaps < _FOREGONE).sum() > (~by_side).sum():
+            return X[gaps < max(gaps.min() + _NEARLY_AS_CLOSE, _FOR_VALUES)]
     return _off_plateaus(round_, design, band, edges.inside(_FOR_VALUES))
 
 
@@ -93,7 +95,7 @@ class _Edges:
         return chosen
 
     def inside(self, score: float) -> Tensor:
-        """The samples (`B x s`), moved inward until the chance of values has that normal `score`, or nearly its best."""
+        """The samples (`B x s`), moved inward until the chance of values has that `score`, or nearly its best."""
         rows = torch.ones(len(self.X), dtype=torch.bool)
         best = self.safety(self._at(rows, self.X.new_tensor(_STRETCHES)[:, None]), clear=True).amax(0)
         nearly = torch.special.ndtri(_NEARLY_AS_LIKELY * torch.special.ndtr(best))

@@ -58,7 +58,7 @@ def _seek_saving(round_: Round, best: Assessment) -> Tensor | None:
     memory = round_.memory.default
     if memory.saving_runs >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
         return None
-    saving, cheapest = possible_saving(best)
+    saving, cheapest = possible_saving(best, by_runs=True)
     if saving <= WORTH_SAVING:
         return None
     memory.saving_runs += round_.size()

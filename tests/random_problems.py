@@ -1,0 +1,326 @@
+"""Small design problems that nobody chose, each from a seed, with a judge that uses nothing of the package.
+
+Every way to fail is a use of capacity: a sum of power laws in the inputs, which fails above one. Each is scaled so
+that a random design is about on its target, which keeps the problem feasible and several constraints active. The
+simulator then hides these uses as real solvers do. The truth is a weighted Sobol sample of the uses themselves.
+"""
+
+import math
+import zlib
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import optimize, special, stats
+
+import botorch_qrbdo as qr
+
+KINDS = {"smooth": 6, "field": 2, "two limits": 2, "kink": 2, "penalty": 1, "plateau": 1, "missing": 1}
+SEARCH, JUDGE = 2**14, 2**18  # samples
+WIDTH = 1.6  # of the sampled normal law, which puts enough samples in a tail of index 4.5
+MAX_CALLS = 150
+
+
+def random_law(rng):
+    """A law with a mean of about one, for the package and for SciPy."""
+    cov = rng.uniform(0.04, 0.12)
+    match rng.choice(["normal", "lognormal", "gumbel", "weibull", "uniform"]):
+        case "normal":
+            return qr.Normal(mean=1, cov=cov), stats.norm(1, cov)
+        case "lognormal":
+            sigma = math.sqrt(math.log1p((2 * cov) ** 2))
+            return qr.LogNormal(mean=1, cov=2 * cov), stats.lognorm(sigma, scale=math.exp(-(sigma**2) / 2))
+        case "gumbel":
+            scale = 1.5 * cov * math.sqrt(6) / math.pi
+            return qr.Gumbel(mean=1, cov=1.5 * cov), stats.gumbel_r(1 - np.euler_gamma * scale, scale)
+        case "weibull":
+            return (stats.weibull_min(1.5 / cov),) * 2
+    return (stats.uniform(1 - 2 * cov, 4 * cov),) * 2
+
+
+@dataclass
+class Use:
+    """`E` entries, each a sum of `T` power laws: `powers` is `s x E x T`, and `levels` (`E x T`) are logarithms."""
+
+    powers: np.ndarray
+    levels: np.ndarray
+
+    def entries(self, X):
+        """Their logarithms, `N x E`."""
+        terms = np.exp(np.log(np.maximum(X, 1e-3)) @ self.powers.reshape(X.shape[1], -1) + self.levels.ravel())
+        return np.log(terms.reshape(len(X), *self.levels.shape) @ np.ones(self.levels.shape[1]))
+
+    def __call__(self, X):
+        return self.entries(X).max(1)
+
+
+@dataclass
+class RandomProblem:
+    """Attributes: `targets` has, by name, an index and a margin that is above zero where that target fails."""
+
+    seed: int
+    features: set = field(default_factory=set)
+    targets: dict = field(default_factory=dict)
+
+    def __post_init__(self):
+        self.rng = np.random.default_rng([self.seed, 2718])
+        self.beta = self.rng.uniform(3.8, 4.5) if self.has("rare target", 0.15) else self.rng.uniform(2, 3.2)
+        self.noise = self.rng.uniform(0.01, 0.04) * self.has("noise", 0.08)
+        self.flakiness = 0.12 * self.has("failed runs", 0.12)
+        self.batch_size = int(self.rng.integers(2, 5)) if self.has("batches", 0.2) else 1
+        self.problem = qr.Problem(**self._draw_inputs(), **self._draw_outputs())
+
+    def has(self, feature, chance):
+        if drawn := self.rng.random() < chance:
+            self.features.add(feature)
+        return drawn
+
+    def _draw_inputs(self):
+        rng, n_d, r = self.rng, int(self.rng.integers(1, 4)), int(self.rng.integers(2, 5))
+        self.n_d, self.reference, self.units = n_d, rng.uniform(0.85, 1.2, n_d), 10.0 ** rng.integers(-2, 4, n_d)
+        self.lower, self.upper = rng.uniform(0.4, 0.7, n_d), rng.uniform(1.5, 2.2, n_d)
+        self.covs = np.array([rng.uniform(0.01, 0.04) * self.has("scatter", 0.3) for _ in range(n_d)])
+        self.sizes = None
+        if self.has("catalogue", 0.15):
+            self.sizes = np.linspace(self.lower[0], self.upper[0], 14)
+            self.reference[0] = self.sizes[np.abs(self.sizes - self.reference[0]).argmin()]
+        design = {}
+        for i, (unit, cov) in enumerate(zip(self.units, self.covs, strict=True)):
+            listed = i == 0 and self.sizes is not None
+            ends = {"lower": self.lower[i] * unit, "upper": self.upper[i] * unit}
+            place = {"values": (self.sizes * unit).tolist()} if listed else ends
+            design[f"d{i}"] = qr.DesignVariable(**place, scatter=qr.Normal(cov=cov) if cov else None)
+        laws, self.laws = map(list, zip(*(random_law(rng) for _ in range(r)), strict=True))
+        self.units = np.append(self.units, np.ones(r))
+        if r > 2 and self.has("discrete input", 0.2):
+            laws[-1] = self.laws[-1] = stats.binom(6, 0.4, loc=10)
+            self.units[-1] = self.laws[-1].mean()
+        self.rho = rng.uniform(-0.6, 0.7) * self.has("dependence", 0.25)
+        self.prices, self.exponents = rng.uniform(0.5, 2, n_d), rng.choice([1.0, 1.0, 2.0], n_d)
+        self.signs = np.append(1, rng.choice([-1, 1], r - 1))  # loads and strengths
+        return {
+            "design": design,
+            "environment": {f"x{i}": law for i, law in enumerate(laws)},
+            "correlation": {("x0", "x1"): self.rho} if self.rho else {},
+            "cost": lambda d: self.cost(np.asarray(d) / self.units[:n_d]),
+        }
+
+    def cost(self, design):
+        return design**self.exponents @ self.prices
+
+    def _use(self, entries=1, terms=None, alike=0.0):
+        """Entries that share the loads, and are more or less `alike`. At the reference design, each is near one."""
+        rng, terms = self.rng, terms or int(self.rng.integers(1, 3))
+        signs = np.append(-np.ones(self.n_d), self.signs)[:, None, None]
+        ends = rng.uniform(0.2, 1.6, (2, len(signs), 1, terms)) * (rng.random((2, len(signs), 1, terms)) < 0.8)
+        ends[:, self.n_d] += 0.4
+        ends[:, rng.integers(self.n_d)] += 0.5
+        own = rng.uniform(0, 1.6, (len(signs), entries, terms))
+        smooth = ends[0] + np.linspace(0, 1, entries)[:, None] * (ends[1] - ends[0])
+        use = Use(signs * (smooth + (1 - alike) * (own - smooth) * (entries > 1)), rng.normal(0, 0.4, (entries, terms)))
+        X, weights = self.sample(self.reference, SEARCH)
+        use.levels -= np.array([[_quantile(each, weights, self.beta)] for each in use.entries(X).T])
+        use.levels -= rng.uniform(0, 0.06, (entries, 1))
+        return use
+
+    def _draw_constraint(self, kind):
+        """The arguments of a `Constraint`, its margin, and what the simulator returns for it."""
+        rng, size = self.rng, 10.0 ** self.rng.integers(-2, 4)
+        if kind == "two limits":
+            use = self._use(terms=1)
+            use.powers[rng.integers(self.n_d)] *= -1
+            X, weights = self.sample(self.reference, SEARCH)
+            low, high = (sign * _quantile(sign * use(X), weights, self.beta + 0.45) for sign in (-1, 1))
+            limits = {"lower": size * math.exp(low), "upper": size * math.exp(high)}
+            return limits, lambda X: np.maximum(use(X) - high, low - use(X)), lambda X: size * np.exp(use(X))
+        if kind == "field":
+            use = self._use(entries := int(rng.integers(3, 13)), alike=1.0)
+            return {"upper": size, "size": entries}, use, lambda X: size * np.exp(use.entries(X))
+        use = self._use(int(rng.integers(2, 4)), terms=1, alike=0.3) if kind == "kink" else self._use()
+        # A use, a factor of safety, or a reserve.
+        limit, shown = [({"upper": size}, np.exp), ({"lower": size}, lambda g: np.exp(-g)), ({"lower": 0}, _reserve)][
+            rng.integers(3)
+        ]
+        X, weights = self.sample(self.reference, SEARCH)
+        scatter = _quantile(use(X), weights, 1.0) - _quantile(use(X), weights, 0.0)
+        if kind == "plateau":
+            floor = -scatter * rng.uniform(0.7, 2)
+            return limit, use, lambda X: size * shown(np.maximum(use(X), floor))
+        if kind in ("penalty", "missing"):
+            edge, lost = self._edge(use), size * shown(3.0) if kind == "penalty" else np.nan
+            options = limit | ({"missing": "fails"} if kind == "missing" else {})
+            return options, _largest(use, edge), lambda X: np.where(edge(X) > 0, lost, size * shown(use(X)))
+        return limit, use, lambda X: size * shown(use(X))
+
+    def _edge(self, use):
+        """Where values end: near the limit of `use`, on either side, or in a mode of its own."""
+        if self.rng.random() < 0.5:
+            return self._use()
+        shift = self.rng.uniform(-0.1, 0.1)
+        return lambda X: use(X) + shift
+
+    def _draw_outputs(self):
+        rng, chances = self.rng, np.array(list(KINDS.values())) / sum(KINDS.values())
+        kinds = rng.choice(list(KINDS), rng.choice([1, 1, 2, 2, 3]), p=chances).tolist()
+        self.features |= {*kinds, *["several constraints"] * (len(kinds) > 1)}
+        options, margins, self.outputs = ({}, {}, {})
+        for k, kind in enumerate(kinds):
+            options[f"g{k}"], margins[f"g{k}"], self.outputs[f"g{k}"] = self._draw_constraint(kind)
+        self.collapse = None
+        if self.has("collapse", 0.15):
+            self.collapse = self._use() if kinds[0] == "two limits" else self._edge(margins["g0"])
+        systems, wanted = {}, {name: [[name]] for name in options}
+        if len(kinds) > 1 and self.has("system", 0.35):
+            names = list(options)
+            groups = [names[:2], *([name] for name in names[2:])] if rng.random() < 0.3 else [[n] for n in names]
+            wanted = {"system": groups}
+        for name, groups in wanted.items():
+            parts = [_smallest(*(margins[member] for member in group)) for group in groups]
+            margin = _largest(*parts, *filter(None, [self.collapse]))
+            # No target is stricter than the reference design can meet.
+            beta = round(min(self.beta + rng.uniform(-0.3, 0), self.index(margin, self.reference, SEARCH) - 0.1), 2)
+            self.targets[name] = beta, margin
+            if name == "system":
+                systems[name] = qr.System(groups, beta=beta)
+            else:
+                options[name]["beta"] = beta
+        return {"constraints": {name: qr.Constraint(**given) for name, given in options.items()}, "systems": systems}
+
+    def simulator(self, X):
+        """One run. Its noise and its failure depend on its inputs alone, so that a study repeats."""
+        rng = np.random.default_rng(zlib.crc32(np.asarray(X).tobytes()))
+        X = np.asarray(X) / self.units
+        if rng.random() < self.flakiness:
+            raise RuntimeError("the mesher gave up")
+        if self.collapse is not None and self.collapse(X) > 0:
+            raise qr.Collapse
+        X[:, self.n_d] *= 1 + 0.1 * self.noise * rng.standard_normal()
+        return np.hstack([output(X).reshape(1, -1) for output in self.outputs.values()])
+
+    def solve(self, **options):
+        options = {"strategy": qr.Strategy(noisy=bool(self.noise)), "batch_size": self.batch_size} | options
+        return qr.minimize(self.problem, self.simulator, seed=self.seed, max_calls=MAX_CALLS, progress=False, **options)
+
+    @cached_property
+    def _samples(self):
+        """The inputs at a design of ones, and their weights."""
+        scattered, r = np.flatnonzero(self.covs), len(self.laws)
+        u = WIDTH * special.ndtri(stats.qmc.Sobol(r + len(scattered), rng=self.seed).random(JUDGE).clip(1e-12))
+        weights = np.exp(np.square(u).sum(1) * (WIDTH**-2 - 1) / 2) * WIDTH ** u.shape[1]
+        u[:, 1] = self.rho * u[:, 0] + math.sqrt(1 - self.rho**2) * u[:, 1]
+        X = np.ones((JUDGE, self.n_d + r))
+        X[:, scattered] += self.covs[scattered] * u[:, r:]
+        for i, law in enumerate(self.laws):
+            if hasattr(law, "pmf"):
+                values = np.arange(law.support()[0], law.support()[1] + 1)
+                X[:, self.n_d + i] = values[np.searchsorted(special.ndtri(law.cdf(values[:-1])), u[:, i])]
+            else:
+                X[:, self.n_d + i] = law.ppf(special.ndtr(u[:, i].clip(-8, 8)))
+        return X / np.append(np.ones(self.n_d), self.units[self.n_d :]), weights
+
+    def sample(self, design, n):
+        X, weights = self._samples
+        return X[:n] * np.append(design, np.ones(len(self.laws))), weights[:n] / n
+
+    def index(self, margin, design, n=JUDGE):
+        X, weights = self.sample(design, n)
+        failed = margin(X) > 0
+        pf = weights @ failed
+        return float(-special.ndtri(pf) if pf < 0.5 else special.ndtri(weights @ ~failed))
+
+    def true_indices(self, design):
+        design = np.asarray(design) / self.units[: self.n_d]
+        return {name: self.index(margin, design) for name, (_, margin) in self.targets.items()}
+
+    def _smooth_indices(self, design):
+        """With a soft step for failure, so that a gradient search can follow them."""
+        X, weights = self.sample(design, SEARCH)
+        logs = [special.logsumexp(special.log_expit(g(X) / 0.004), b=weights) for _, g in self.targets.values()]
+        return -special.ndtri_exp(np.minimum(logs, -1e-3))
+
+    def _optimum(self, start, size):
+        """The least cost from `start`, with the first variable at `size` if that is given."""
+        betas = np.array([beta for beta, _ in self.targets.values()])
+        bounds = np.column_stack([self.lower, self.upper])
+        bounds[0] = bounds[0] if size is None else size
+        design, error = np.clip(start, *bounds.T), 0.0
+        for _ in range(3):
+            if size is None or self.n_d > 1:
+                met = {"type": "ineq", "fun": partial(lambda d, error: self._smooth_indices(d) + error - betas, error=error)}
+                options = {"ftol": 1e-5, "maxiter": 40}
+                design = optimize.minimize(self.cost, design, bounds=bounds, constraints=met, options=options).x
+            true = np.array([self.index(margin, design) for _, margin in self.targets.values()])
+            last, error = error, np.where(np.abs(true - betas) < 0.3, true - self._smooth_indices(design), 0.0)
+            if np.abs(error - last).max() < 0.005:
+                break
+        return design, self.cost(design) if (true > betas - 0.005 * (size is None or self.n_d > 1)).all() else math.inf
+
+    def best_cost(self, found):
+        """The true optimum, searched for from the reference design and from the one that a study has `found`."""
+        starts = [self.reference, np.asarray(found) / self.units[: self.n_d]]
+        ends = [self._optimum(start, None) for start in starts]
+        if self.sizes is not None:
+            relaxed = min(ends, key=lambda end: end[1])[0]
+            nearest = self.sizes[np.abs(self.sizes - relaxed[0]).argsort()[:3]]
+            ends = [self._optimum(relaxed, size) for size in nearest] + [self._optimum(s, s[0]) for s in starts]
+        return float(min(self.cost(self.reference), *(cost for _, cost in ends)))
+
+
+def _reserve(g):
+    return 1 - np.exp(g)
+
+
+def _largest(*margins):
+    return lambda X: np.max([margin(X) for margin in margins], 0)
+
+
+def _smallest(*margins):
+    return lambda X: np.min([margin(X) for margin in margins], 0)
+
+
+def _quantile(values, weights, beta):
+    order = np.argsort(-values)
+    return values[order[np.searchsorted(weights[order].cumsum(), special.ndtr(-beta))]]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A study of a random problem, judged on the truth.
+
+    Attributes:
+        shortfall: The most by which a true index is below its target.
+        excess: The share by which the design is dearer than the true optimum.
+        held: For each target that matters, whether its true index is within the reported bounds.
+    """
+
+    seed: int
+    features: tuple
+    stop_reason: str
+    calls: int = 0
+    shortfall: float = math.nan
+    excess: float = math.nan
+    possible_saving: float | None = None
+    held: tuple = ()
+
+    @property
+    def converged(self):
+        return self.stop_reason == "converged"
+
+
+def judged(seed, result=None):
+    """Solve the problem of `seed`, unless its `result` is given, and judge that."""
+    case = RandomProblem(seed)
+    result = result or case.solve()
+    indices, reported = case.true_indices(result.design), result.constraints
+    # The judge's sample resolves no index far beyond the rarest target.
+    resolved = {name: index for name, index in indices.items() if index < 5}
+    return Verdict(
+        seed=seed,
+        features=tuple(sorted(case.features)),
+        stop_reason=result.stop_reason,
+        calls=result.n_calls,
+        shortfall=max(case.targets[name][0] - index for name, index in indices.items()),
+        excess=result.cost / case.best_cost(result.design) - 1,
+        possible_saving=result.possible_saving,
+        held=tuple(reported[n].beta_bounds[0] <= index <= reported[n].beta_bounds[1] for n, index in resolved.items()),
+    )
