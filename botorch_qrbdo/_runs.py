@@ -14,6 +14,10 @@ FIRST_RUNS = 5  # if these all fail, the set-up is at fault, and not the inputs
 _STRING = 4  # failures in a row: fewer are common by chance, and too few to be taken for a region
 _OVERTAKEN = 6  # later runs; a spare worker is better spent on repeating a slow test than on waiting
 MOST_CAUSES = 5  # named in a failed run's reason: a field can lack thousands of outputs
+KEEP_THE_REST = (
+    'To keep the other values of such a run, use Constraint(missing="fails"), or missing="unknown" if the gap says '
+    "nothing of the design."
+)
 
 
 class Collapse(Exception):

@@ -246,7 +246,10 @@ class RandomProblem:
         design, error = np.clip(start, *bounds.T), 0.0
         for _ in range(3):
             if size is None or self.n_d > 1:
-                met = {"type": "ineq", "fun": partial(lambda d, error: self._smooth_indices(d) + error - betas, error=error)}
+                met = {
+                    "type": "ineq",
+                    "fun": partial(lambda d, error: self._smooth_indices(d) + error - betas, error=error),
+                }
                 options = {"ftol": 1e-5, "maxiter": 40}
                 design = optimize.minimize(self.cost, design, bounds=bounds, constraints=met, options=options).x
             true = np.array([self.index(margin, design) for _, margin in self.targets.values()])

@@ -109,21 +109,29 @@ def _has_another_cause(X: Tensor, repeats: Tensor) -> Tensor:
 
 
 def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:
-    """A sentence for each constraint and kind of mark."""
+    """A sentence for each constraint and kind of mark, and for its missing values."""
     sentences = []
     for output in spec.constraints:
         marks, failing = censoring.marks[:, output.columns], censoring.failing[:, output.columns]
         for kind, chosen, meaning in (
-            ("penalty value", failing, "past the limit"),
-            ("plateau", marks.isfinite() & ~failing, "on the safe side of it"),
+            ("penalty value", failing, "the constraint fails"),
+            ("plateau", marks.isfinite() & ~failing, "the output is on the safe side of it"),
         ):
             if chosen.any():
                 runs = int((marks.where(chosen, torch.nan) == Y[:, None, output.columns]).flatten(1).any(-1).sum())
                 where = f" at {int(chosen.any(0).sum())} entries" * output.is_field
                 sentences.append(
                     f"Output {output.name!r} repeats exactly{where}, as {float(marks[chosen][0]):g} in {runs} runs. "
-                    f"That is taken for a {kind}: those runs are censored, and say only that the output is {meaning}."
+                    f"That is taken for a {kind}: those runs are censored, and say only that {meaning}."
                 )
+        gaps = Y[~Y.isnan().all(-1)][:, output.columns[output.sides[0].unique()]].isnan()
+        if runs := int(gaps.any(-1).sum()):
+            meaning = "say nothing of it" if output.missing == "unknown" else "count as past its limit"
+            never = int(gaps.all(0).sum()) * output.is_field
+            sentences.append(
+                f"Output {output.name!r} lacked values in {runs} of the runs, which {meaning}."
+                + f" {never} of its entries with a limit never had a value, and count as failing." * bool(never)
+            )
     return sentences
 
 

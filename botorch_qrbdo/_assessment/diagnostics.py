@@ -113,18 +113,6 @@ def clipped_outputs(spec: Specification, evidence: Evidence) -> list[str]:
     return [output.name for output in spec.constraints if clipped[output.columns].any()]
 
 
-def out_of_reach(design: Assessment) -> dict[str, float]:
-    """For each active target, the share of its limit state that lies outside the augmented space."""
-    lower, upper = design.assessor.spec.box.bounds
-    rounding, shares = 1e-9 * (upper - lower + upper.abs()), {}
-    for i in design.active:
-        band = design.estimates[i].band
-        X = band.sample.at(design.design)
-        outside = ((lower - rounding > X) | (upper + rounding < X)).any(-1)
-        shares[design.statistics[i].target.name] = float(band.shares[outside].sum())
-    return shares
-
-
 def held_back_by_failures(design: Assessment) -> bool:
     """Whether the design is at the edge of a region where the simulator fails."""
     region = design.assessor.failing

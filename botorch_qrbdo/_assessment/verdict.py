@@ -7,8 +7,10 @@ from dataclasses import dataclass, field, replace
 from scipy.special import ndtr
 
 from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
+from botorch_qrbdo._assessment.collapse_shares import collapse_share, collapses_govern, without_values
 from botorch_qrbdo._assessment.collapses import in_series, members
 from botorch_qrbdo._assessment.hot_spots import HotSpots
+from botorch_qrbdo._assessment.reach import share_within_reach
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._quantiles.reliability import Reliability
@@ -18,6 +20,7 @@ _INDEX_RANGE = (-3.0, 8.0)  # beyond these, samples are too few or float64 runs 
 # The index is found by Newton steps: none longer than a quantile stays straight, the last short enough to trust.
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 10, 2, 0.25
 _ROUGH_ERROR = 0.5  # in index: of a quantile from a pilot sample
+_NEAR_THE_EDGE = 0.25  # in index: nearer to a collapse, a quantile rests on runs of which many give no value
 MET_WITHIN = 1.25  # tolerances: one for the bounds, and the rest as the search ends on either side of the limit
 
 
@@ -29,10 +32,11 @@ class ConstraintResult:
         limit: The output's limit; `None` for a system. If it has several, the one that is crossed most.
         quantile: The output that is crossed with the target probability; `None` for a system, or with no target.
             For a member with no target of its own, at its system's target. For a field, that of its worst entry;
-            where limits differ, as the same share of `limit`.
+            where limits differ, as the same share of `limit`. It is also `None` where runs at that probability give no
+            value, as when collapses govern.
         quantile_bounds: Its bounds.
         beta: The reliability index. Above 8 it is `inf`, and below -3 `-inf`.
-        beta_bounds: Its bounds.
+        beta_bounds: Its bounds. If the limit state lies outside the augmented space, only one is finite.
         target_beta: The index asked for; `None` if it has none of its own.
         active: Whether it holds the design back: its index is within two tolerances of the target, or below.
             With a failure cost or in `reliability`, whether its index is within reach.
@@ -43,6 +47,8 @@ class ConstraintResult:
             that region counted as failure too.
         shares: For a field, each entry's share of the failures: how often it is the worst when the field fails.
             If the field is safer than its target, of the cases nearest to failing.
+        collapse_share: The share of those failures that are collapses, penalty values or missing values that
+            fail; `None` if no run was one.
     """
 
     limit: float | None
@@ -55,6 +61,7 @@ class ConstraintResult:
     verdict: str
     pf_with_failed_runs: float | None = None
     shares: tuple[float, ...] | None = field(default=None, repr=False)
+    collapse_share: float | None = None
 
     @property
     def pf(self) -> float:
@@ -80,6 +87,7 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     if estimate.counted is not None:
         low, index, high = estimate.counted
         return min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
+    remote = estimate.value + estimate.half_width < -_LONGEST_STEP * estimate.unit
     for _ in range(_MOST_STEPS):
         slope = max(estimate.slope, 1e-12 * estimate.unit)
         quantiles = (estimate.value + estimate.half_width, estimate.central, estimate.value - estimate.half_width)
@@ -97,8 +105,14 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
         )
     # These extrapolate from one level; what another level showed directly takes precedence.
     low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
-    values = min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
-    low, index, high = (-math.inf if v < lowest else math.inf if v > highest else v for v in values)
+    low, high = min(low, index - resolution, highest), max(high, index + resolution, lowest)
+    # Beyond the augmented space the surrogate is a guess, whatever its variance says.
+    if (share := share_within_reach(design, estimate.band)) < 1:
+        if beta > 0:  # Tight input limits do not put a target in doubt that is met by far.
+            low, high = min(low, max(share * beta, target.beta if remote else lowest)), math.inf
+        else:
+            low, high = -math.inf, max(high, share * beta)
+    low, index, high = (-math.inf if v < lowest else math.inf if v > highest else v for v in (low, index, high))
     return low, index, high
 
 
@@ -107,6 +121,35 @@ def verdict_on(design: Assessment, low: float, high: float, required: float) -> 
     assessor = design.assessor
     met = low >= required - MET_WITHIN * assessor.tolerance * (not assessor.conservative)
     return "met" if met else "violated" if high < required else "uncertain"
+
+
+def _in_own_units(
+    design: Assessment, statistic: Reliability, estimate: Estimate, index: float, rough: bool
+) -> tuple[float, tuple[float, float] | None, float | None, tuple[float, ...] | None]:
+    """A constraint's limit, its quantile's bounds, that quantile, and its entries' shares."""
+    assessor, target, whole = design.assessor, statistic.target, statistic
+    k = [each.name for each in assessor.spec.outputs].index(target.name)
+    output, governed = assessor.spec.outputs[k], collapses_govern(design, statistic, estimate)
+    if not output.has_values:
+        return float(output.sides[2][0]), None, None, None
+    # The quantile is its own output's, though it may also fail with a collapse, and is at the index asked for.
+    level = target.required if target.floating and target.required is not None else target.beta
+    if (own := replace(target, groups=((k,),), beta=level)) != target:
+        statistic = assessor.reliability(own, design.design, fine=True)
+        estimate = statistic.estimate(2 * SEARCH_SAMPLES)
+    reach = max(estimate.half_width, (_ROUGH_ERROR if rough else assessor.resolution(estimate)) * estimate.slope)
+    responses, shares = as_double([estimate.value - reach, estimate.central, estimate.value + reach]), None
+    if output.is_plain:
+        limit, values = float(output.sides[2]), design.margins.physical(statistic.scales * responses, k)[0]
+    else:
+        hot_spots = HotSpots(assessor, statistic, design.design)
+        limit, values = hot_spots.limit, hot_spots.physical(responses)
+        shares = tuple(hot_spots.shares.tolist()) if output.is_field else None
+    lost = estimate.band.shares[without_values(design, whole, estimate.band.sample.at(design.design))].sum()
+    if lost > 0.5 or (governed and index < level + _NEAR_THE_EDGE):
+        return limit, None, None, shares
+    first, quantile, last = values.tolist()
+    return limit, (min(first, last), max(first, last)), quantile, shares
 
 
 def _judge(
@@ -126,25 +169,7 @@ def _judge(
         low, beta, high = at_least, math.inf if beta > _INDEX_RANGE[1] else beta, math.inf
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
-        output = [each.name for each in assessor.spec.outputs].index(target.name)
-        # The quantile is its own output's, though it may also fail with a collapse, and is at the index asked for.
-        level = target.required if target.floating and target.required is not None else target.beta
-        if (own := replace(target, groups=((output,),), beta=level)) != target:
-            statistic = assessor.reliability(own, design.design, fine=True)
-            estimate = statistic.estimate(2 * SEARCH_SAMPLES)
-        reach = max(
-            estimate.half_width, (_ROUGH_ERROR if rough else design.assessor.resolution(estimate)) * estimate.slope
-        )
-        responses = as_double([estimate.value - reach, estimate.central, estimate.value + reach])
-        if assessor.spec.outputs[output].is_plain:
-            limit = float(assessor.spec.outputs[output].sides[2])
-            values = design.margins.physical(statistic.scales * responses, output)[0]
-        else:
-            hot_spots = HotSpots(assessor, statistic, design.design)
-            limit, values = hot_spots.limit, hot_spots.physical(responses)
-            shares = tuple(hot_spots.shares.tolist()) if assessor.spec.outputs[output].is_field else None
-        first, quantile, last = values.tolist()
-        bounds = min(first, last), max(first, last)
+        limit, bounds, quantile, shares = _in_own_units(design, statistic, estimate, beta, rough)
     if target.floating:  # Beyond the levels that runs can reach, only the side is known.
         low, high = (
             min(low, LEVELS[1]) if low >= LEVELS[0] else -math.inf,
@@ -162,6 +187,7 @@ def _judge(
         beta=beta,
         beta_bounds=(low, high),
         shares=shares,
+        collapse_share=collapse_share(design, statistic),
         target_beta=required,
         active=active,
         verdict=verdict,

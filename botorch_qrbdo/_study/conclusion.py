@@ -22,6 +22,7 @@ from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._study.doubts import (
     cost_bounds,
+    of_collapses,
     of_cost,
     of_failing_edge,
     of_indices,
@@ -29,6 +30,7 @@ from botorch_qrbdo._study.doubts import (
     of_overdue_runs,
     of_rare_events,
     of_reach,
+    of_spoilt_runs,
     of_verdicts,
     stop_despite,
     with_failed_runs,
@@ -59,6 +61,7 @@ _SAVING_LEFT = (
     "The bounds are within tolerance and held against new runs, but they leave room for a cheaper design; "
     "a smaller tolerance looks for it."
 )
+_NO_KINKS_SOUGHT = " With noisy=True, the outputs were not checked for kinks."
 _ONE_DESIGN_MESSAGES = {
     "converged": "The bounds are within tolerance and held against new runs.",
     "infeasible": "The bounds are within tolerance and held against new runs: the design misses a target.",
@@ -137,6 +140,8 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         *failing,
         *of_failing_edge(design),
         *of_outputs(round_, design),
+        *of_collapses(design),
+        *of_spoilt_runs(round_),
         *of_overdue_runs(round_),
         *of_reach(design),
         *of_rare_events(round_.whole),
@@ -174,6 +179,8 @@ def conclude(
             findings = _findings(round_, reason, final)
         if not round_.strategy.paper and (findings.get("possible_saving") or 0.0) > WORTH_SAVING:
             messages = messages | {"converged": _SAVING_LEFT}
+        if round_.strategy.noisy and not round_.strategy.paper:
+            messages = messages | {"converged": (_MESSAGES | messages)["converged"] + _NO_KINKS_SOUGHT}
         findings = completed(round_.whole, findings, messages)
     finished = [run for run in evidence.runs if not run.pending]
     return Result(

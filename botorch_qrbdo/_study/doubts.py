@@ -5,26 +5,28 @@ from dataclasses import dataclass, replace
 
 from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
 from botorch_qrbdo._assessment.censoring import describe_censoring
+from botorch_qrbdo._assessment.collapse_shares import collapses_govern
 from botorch_qrbdo._assessment.diagnostics import (
     clipped_outputs,
     constant_outputs,
     failure_warnings,
     held_back_by_failures,
-    out_of_reach,
     undeclared_noise,
 )
 from botorch_qrbdo._assessment.failing_region import Union
+from botorch_qrbdo._assessment.reach import MOST_OUTSIDE, share_outside
 from botorch_qrbdo._assessment.rough_costs import why_unreliable
 from botorch_qrbdo._assessment.verdict import MET_WITHIN, ConstraintResult
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.doubts import beyond_the_data, never_varied
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import KEEP_THE_REST, stack
 from botorch_qrbdo._strategies.round import Round
 
 Constraints = Mapping[str, ConstraintResult]
-# Shares of a limit state beyond the augmented space that deserve a warning, and that void a verdict.
-_SOME_OUTSIDE, _MOST_OUTSIDE = 0.25, 0.5
+_SOME_OUTSIDE = 0.25  # the share of a limit state beyond the augmented space that deserves a warning
 _MORE_FAILURES = 1.05  # a failing region that adds less to a probability is not why its target is missed
 _GRAVEST_FIRST = ("failed_runs", "infeasible", "unverified")
 
@@ -64,6 +66,11 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
             "could be missed. Return the modes side by side as a field, Constraint(size=...): it takes fewer runs."
         )
     yield from map(Doubt, describe_censoring(spec, surrogate.censoring, evidence.Y))
+    if strategy.model is not None and surrogate.guessed:
+        yield Doubt(
+            "Your model was given estimates in place of the censored or missing values, and takes them for exact. "
+            "Its bounds leave out their error, which only the last test runs have checked."
+        )
     for name in clipped_outputs(spec, evidence):
         yield Doubt(
             f"Output {name!r} stops exactly at its limit, and only crossing a limit counts as failure. "
@@ -73,6 +80,30 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
         yield Doubt(
             f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
         )
+
+
+def of_collapses(design: Assessment) -> Iterator[Doubt]:
+    """Targets that rest on the sides of runs alone."""
+    pairs = (
+        (design.statistics[i], design.estimates[i])
+        for i in sorted({*design.active, *design.undecided})
+        if i < len(design.estimates)
+    )
+    if names := [*dict.fromkeys(s.target.name for s, e in pairs if collapses_govern(design, s, e))]:
+        yield Doubt(
+            f"Most failures of {brief(names)} are runs that give no value, such as collapses, and show only their "
+            "side. If the simulator can return load over capacity as an output, a study takes far fewer runs."
+        )
+
+
+def of_spoilt_runs(round_: Round) -> Iterator[Doubt]:
+    """Runs that failed only for want of some values."""
+    spec = round_.whole
+    Y = stack([run.y for run in round_.evidence.runs if run.failure is not None and run.y], round_.evidence.m)
+    spoilt = spec.spoils(Y[Y.isfinite().any(-1)])
+    if names := [output.name for output in spec.constraints if spoilt[:, output.columns].any()]:
+        n = int(spoilt.any(-1).sum())
+        yield Doubt(f"{n} run{'s' * (n > 1)} failed for want of values of {brief(names)}. {KEEP_THE_REST}")
 
 
 def of_overdue_runs(round_: Round) -> Iterator[Doubt]:
@@ -87,12 +118,13 @@ def of_overdue_runs(round_: Round) -> Iterator[Doubt]:
 
 def of_reach(design: Assessment) -> Iterator[Doubt]:
     """Limit states beyond the augmented space."""
-    for name, share in out_of_reach(design).items():
+    shares = {design.statistics[i].target.name: share_outside(design, design.estimates[i].band) for i in design.active}
+    for name, share in shares.items():
         if share > _SOME_OUTSIDE:
             yield Doubt(
                 f"{share:.0%} of the failures of {name!r} begin outside the augmented space, where no run can check "
                 "the surrogate. Widen input_limits, or use a Truncated law if such inputs cannot occur.",
-                share > _MOST_OUTSIDE,
+                share > MOST_OUTSIDE,
                 explains=("stalled",),  # the bounds stay wide as no run can reach the limit state
             )
 

@@ -159,7 +159,9 @@ def tables(result: Result) -> list[Table]:
     quantiles, indices, places = [], [], []
     for name, c in result.constraints.items():
         if c.limit is not None and c.verdict != "no target":
-            quantiles.append((label(name), _limits(outputs[name]), _interval(c.quantile, c.quantile_bounds, ".6g")))
+            valueless = c.quantile is None and c.collapse_share is not None
+            quantile = "none: such runs give no value" if valueless else _interval(c.quantile, c.quantile_bounds, ".6g")
+            quantiles.append((label(name), _limits(outputs[name]), quantile))
         if c.shares is not None:
             places.append((name, _worst_places(c.shares)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
@@ -168,10 +170,12 @@ def tables(result: Result) -> list[Table]:
             (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
         )
     soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
+    lost = [(name, f"{100 * s:.0f} %") for name, c in result.constraints.items() if (s := c.collapse_share) is not None]
     found = [
         Table(("design", "value"), [*design, *[(label("cost"), f"{cost}{saving}")] * priced]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
+        Table(("constraint", f"failures that {'are collapses' if result.collapses else 'give no value'}"), lost),
         Table(("field", "entries with most of its failures"), places),
         Table(("soft constraint", "value, at most 0", "verdict"), soft),
     ]

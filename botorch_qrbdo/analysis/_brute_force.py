@@ -16,7 +16,6 @@ from botorch_qrbdo._calling import Simulator
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
 from botorch_qrbdo._problem.reading import as_design
-from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._progress import patient_bar
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._study.conclusion import completed, without_surrogate
@@ -28,6 +27,7 @@ from botorch_qrbdo.analysis._true_model import TrueModel
 _STARTS = 4  # of local searches, from the survey
 _TAIL_CALLS = 32  # at each target's limit, to see whether runs there give only a side
 _MOST_TAIL_CALLS = 4 * _TAIL_CALLS  # as a surrogate may be fitted to them
+_EDGE_PASSES = 4  # each adds runs at the edge of a collapse, which places it several times better
 _MOST_OUTSIDE = 0.05  # of a limit state beyond input_limits: outputs stop changing there, which hides failures
 
 
@@ -64,7 +64,7 @@ def brute_force(
     else:
         with patient_bar(desc="brute force", unit=" calls", unit_scale=True, disable=not progress) as bar:
             truth = TrueModel(spec, simulator, bar)
-            findings, n_calls = _search(spec, truth, start, tolerance, seed), truth.n_calls
+            findings, n_calls = _search(truth, start, tolerance, seed), truth.n_calls
     return Result(
         problem=problem,
         n_calls=n_calls,
@@ -77,15 +77,21 @@ def brute_force(
     )
 
 
-def _search(spec: Specification, truth: TrueModel, start: Tensor | None, tolerance: float, seed: int) -> dict[str, Any]:
-    assessor, rng = Assessor(spec, truth.margins, tolerance, seed), np.random.default_rng(seed)
+def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int) -> dict[str, Any]:
+    assessor, rng = Assessor(truth.spec, truth.margins, tolerance, seed), np.random.default_rng(seed)
     best, survey = find_best(assessor, start, rng)
     starts = [evolve(best, NO_OPTIMISM, rng), *survey.likeliest(_STARTS, [best.design])]
     best = min([best, *(settle(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
     best, _ = find_best(assessor, best.design, rng, final=True)
-    tails = torch.cat([s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics])
-    if truth.learn_censoring(tails[:_MOST_TAIL_CALLS]):
-        best, _ = find_best(replace(assessor, margins=truth.margins), best.design, rng, final=True)
+    tails = torch.cat([s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics])[:_MOST_TAIL_CALLS]
+    for _ in range(_EDGE_PASSES):
+        if not truth.learn_censoring(tails):
+            break
+        best, _ = find_best(replace(assessor, spec=truth.spec, margins=truth.margins), best.design, rng, final=True)
+        if not truth.margins.boundaries:
+            break
+        bands = torch.cat([best.estimates[i].band.sample.at(best.design) for i in best.active or [best.nearest]])
+        tails = bands[rng.permutation(len(bands))[:_TAIL_CALLS]]
     constraints = judge_constraints(best)
     doubts = (*(doubt.text for doubt in of_cost(best)), *_beyond_limits(best, truth.reach))
     if best.violation() > 0:

@@ -1,16 +1,22 @@
 """A cheap simulator as a predictor with no uncertainty."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from botorch_qrbdo._assessment.censoring import find_censoring
+from botorch_qrbdo._assessment.collapses import COLLAPSE, Loss
 from botorch_qrbdo._assessment.margins import margins_of
 from botorch_qrbdo._assessment.refit import Fits
 from botorch_qrbdo._assessment.surrogate import Surrogate, fit_surrogate
 from botorch_qrbdo._calling import Simulator, caller_for
+from botorch_qrbdo._models.boundary import Boundary
 from botorch_qrbdo._models.censoring import ABOVE, BELOW
+from botorch_qrbdo._models.columns import WithColumns
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.predictors import Outputs, Predictor, predictor_for
 from botorch_qrbdo._problem.design_space import between_sizes
@@ -24,18 +30,30 @@ _ELEMENTS = 2**22  # of rows times outputs in one call
 _REACH = 3  # in index beyond the target: samples farther out have no weight, and the simulator may not be defined there
 
 
-class TrueModel(Predictor):
+class _Certain(Predictor):
+    """A predictor whose mean is the truth."""
+
+    def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
+        Y = self.mean(X, outputs)
+        return Y, torch.full_like(Y, 1e-100)
+
+    def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
+        return A.new_zeros(*A.shape[:-1], B.shape[-2])
+
+
+class TrueModel(_Certain):
     """The simulator's own outputs. A collapse, or an output that is not finite, counts as failing.
 
     A quantile is an average over neighbouring ranks, so it needs values on both sides of the limit. Where the
     simulator gives only a side, a surrogate supplies the value, and the simulator still decides the side.
 
     Attributes:
+        spec: The problem, with the margins of any collapses and the like among its outputs.
         reach: `2 x s`. Inputs beyond it are run at its edge.
     """
 
     def __init__(self, spec: Specification, simulator: Simulator, bar: tqdm) -> None:
-        self._bar = bar
+        self._bar, self.spec = bar, spec
         self._spec, self._caller, self._vectorized, self.n_calls = spec, caller_for(spec, simulator), True, 0
         self.reach = spec.law.box(max(3.0, *(t.beta for t in spec.targets)) + _REACH, spec.stated.input_limits).bounds
         self._X = spec.initial_design(_TYPICAL, seed=0)
@@ -54,14 +72,39 @@ class TrueModel(Predictor):
     def learn_censoring(self, X: Tensor) -> bool:
         """Look at `X` (`k x s`) too. Returns whether any run so far gave only a side."""
         self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, self._outputs(X.clamp(*self.reach))])
-        Y = self._Y.where(self._Y.isfinite().all(-1, keepdim=True), torch.nan)
-        if not (Y.isnan().any() or find_censoring(self._spec, self._X, Y).marks.isfinite().any()):
+        Y, limited = self._Y.where(self._Y.isfinite(), torch.nan), self._signs != 0
+        if not (Y[:, limited].isnan().any() or find_censoring(self._spec, self._X, Y).marks.isfinite().any()):
             return False
         runs = [Run(id=i, x=x, y=y) for i, (x, y) in enumerate(zip(self._X.tolist(), Y.tolist(), strict=True))]
         evidence = Evidence(runs, len(runs), self._X.shape[1], Y.shape[1])
-        self._filler = fit_surrogate(self._spec, Family(flexible=True), evidence, Fits())
-        self._set_sizes(self._filler.Y)
+        self._filler = filler = fit_surrogate(self._spec, Family(flexible=True), evidence, fits := Fits())
+        self._set_sizes(filler.Y)
+        edges = filler.with_boundaries(filler.margins(self._spec, {}, pieces=False), fits).boundaries.values()
+        own = {k: _Edge(self, *pair) for k, pair in enumerate(zip(filler.losses, edges, strict=True), Y.shape[1])}
+        if own:
+            margins = self.margins.with_boundaries(list(edges))
+            self.spec, self.margins = filler.spec, replace(margins, entries=WithColumns(self, own)).trusted()
         return True
+
+    def loses(self, X: Tensor, loss: Loss) -> Tensor:
+        """Whether runs at `X` (`... x s`) suffer `loss`: `...`."""
+        assert self._filler is not None
+        rows, censoring = X.reshape(-1, X.shape[-1]).clamp(*self.reach), self._filler.censoring
+
+        def at(points: Tensor) -> Tensor:
+            lost = torch.cat([censoring.lost(Y.where(Y.isfinite(), torch.nan)) for Y in self._blocks(points)])
+            if loss.name == COLLAPSE:
+                return lost[:, censoring.limited].all(-1, keepdim=True).double()
+            return lost[:, self._spec.outputs[loss.hides[0]].columns].any(-1, keepdim=True).double()
+
+        return (between_sizes(self._unlisted(rows), at, rows) > 0.5).reshape(X.shape[:-1])
+
+    def _unlisted(self, rows: Tensor) -> dict[int, Tensor]:
+        """The catalogues in which some of `rows` (`N x s`) lie between sizes."""
+        return {k: sizes for k, sizes in self._spec.exact_catalogues.items() if not torch.isin(rows[:, k], sizes).all()}
+
+    def _blocks(self, rows: Tensor) -> Iterator[Tensor]:
+        return (self._outputs(block.contiguous()) for block in rows.split(max(_ELEMENTS // len(self._past), 1)))
 
     def _one(self, x: list[float]) -> Tensor:
         try:
@@ -100,32 +143,39 @@ class TrueModel(Predictor):
         # A sum or a norm over all rows would give the right shape and wrong values.
         return outputs if outputs[:1].allclose(self._one(rows[0].tolist()), 1e-9, 0, equal_nan=True) else None
 
-    def _filled(self, rows: Tensor, Y: Tensor, columns: Tensor) -> Tensor:
-        past, signs, lost = self._past[columns], self._signs[columns], ~Y.isfinite()
+    def _filled(self, rows: Tensor, outputs: Tensor, columns: Tensor) -> Tensor:
+        """The `columns` of the `outputs` (`N x m`) at `rows` (`N x s`), with a value wherever there is none."""
+        Y, past, signs = outputs[:, columns], self._past[columns], self._signs[columns]
         if self._filler is None:
-            return past.where(lost, Y)
-        guesses = predictor_for(self._filler.model).mean(rows, columns)
-        bounds, sides = self._filler.censoring.read(Y, columns.tolist())
-        penalized = ((sides == ABOVE) & (signs > 0)) | ((sides == BELOW) & (signs < 0))
+            return past.where(~Y.isfinite(), Y)
+        censoring, guesses = self._filler.censoring, predictor_for(self._filler.model).mean(rows, columns)
+        bounds, sides = censoring.read(Y, columns.tolist())
         safe = (signs * (signs * guesses).minimum(signs * bounds)).where((sides == ABOVE) | (sides == BELOW), Y)
-        return (signs * (signs * guesses).maximum(signs * past)).where(lost | penalized, safe)
+        # Where the edge of a loss fails in its place, the output goes on smoothly.
+        lost, covered = censoring.lost(outputs.where(outputs.isfinite(), torch.nan)), torch.zeros_like(Y).bool()
+        for loss in self._filler.losses:
+            hidden = torch.isin(columns, torch.cat([self._spec.outputs[k].columns for k in loss.hides]))
+            struck = lost[:, censoring.limited].all(-1, keepdim=True) if loss.name == COLLAPSE else lost[:, columns]
+            covered |= hidden & struck
+        failing = (signs * (signs * guesses).maximum(signs * past)).where(~covered, guesses)
+        return failing.where(~Y.isfinite() | lost[:, columns], safe)
 
     def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
         rows, columns = X.reshape(-1, X.shape[-1]).clamp(*self.reach), torch.as_tensor(outputs, dtype=torch.long)
-        unlisted = {
-            k: sizes for k, sizes in self._spec.exact_catalogues.items() if not torch.isin(rows[:, k], sizes).all()
-        }
 
         def at(points: Tensor) -> Tensor:
-            blocks = points.split(max(_ELEMENTS // len(self._past), 1))
-            Y = torch.cat([self._outputs(block.contiguous())[:, columns] for block in blocks])
-            return self._filled(points, Y, columns)
+            blocks = zip(points.split(max(_ELEMENTS // len(self._past), 1)), self._blocks(points), strict=True)
+            return torch.cat([self._filled(block, Y, columns) for block, Y in blocks])
 
-        return between_sizes(unlisted, at, rows).reshape(*X.shape[:-1], len(columns))
+        return between_sizes(self._unlisted(rows), at, rows).reshape(*X.shape[:-1], len(columns))
 
-    def mean_and_sigma(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor]:
-        Y = self.mean(X, outputs)
-        return Y, torch.full_like(Y, 1e-100)
 
-    def covariance(self, A: Tensor, B: Tensor, output: int) -> Tensor:
-        return A.new_zeros(*A.shape[:-1], B.shape[-2])
+class _Edge(_Certain):
+    """The margin of a `loss`: as its fitted `boundary` has it, but on the side that the `truth` shows."""
+
+    def __init__(self, truth: TrueModel, loss: Loss, boundary: Boundary) -> None:
+        self._truth, self._loss, self._boundary = truth, loss, boundary
+
+    def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
+        margin, lost = self._boundary.mean(X), self._truth.loses(X, self._loss)[..., None]
+        return margin.clamp_min(_JUST_PAST).where(lost, margin.clamp_max(-_JUST_PAST))

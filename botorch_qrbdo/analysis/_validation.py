@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._assessment.collapses import members
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._labels import brief
@@ -79,7 +80,7 @@ class Validation:
             for name, c in self.constraints.items()
         ]
         header = ("constraint", "quantile at pf", "simulator [95 % bootstrap]", "surrogate", "error", "past the limit")
-        failed = int(self.Y.isnan().any(-1).sum()) - len(self.collapses)
+        failed = int(self.Y.isnan().all(-1).sum()) - len(self.collapses)
         collapsed = f" and {len(self.collapses)} collapsed" * bool(self.collapses)
         blocks: list[str | Table] = [
             f"{len(self.X)} fresh runs, {failed} of them failed{collapsed}.",
@@ -150,11 +151,15 @@ def validate(
     replicates, checks, unresolved = rng.integers(kept, size=(n_bootstrap, kept)), {}, []
     for k, output in enumerate(spec.constraints):
         name, limit = output.name, result.constraints[output.name].limit or 0.0
-        pf = next(s.target.pf for s in assessment_of(result).statistics if k in s.target.outputs)
+        pf = next(s.target.pf for s in assessment_of(result).statistics if k in members(spec, s.target))
         rank, sign = max(math.floor(kept * (1 - pf) + _ROUNDING), 1), output.sign_of(limit)
         if kept * pf < 1 - _ROUNDING:
             unresolved.append(name)
-        worst = output.excess(both[..., output.columns], limit).amax(-1).nan_to_num(torch.inf, torch.inf)
+        excess = output.excess(both[..., output.columns], limit)[..., output.sides[0]]
+        worst = excess.amax(-1).nan_to_num(torch.inf, torch.inf)
+        for j, boundary in margins.boundaries.items():
+            if k in assessment_of(result).assessor.spec.outputs[j].hides:
+                worst[1, boundary.score(X[good]) > 0] = torch.inf
         simulated, surrogate = limit + sign * worst[:, replicates].kthvalue(rank).values
         lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975]), interpolation="nearest").tolist()
         checks[name] = QuantileCheck(

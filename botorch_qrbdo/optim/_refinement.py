@@ -135,7 +135,9 @@ def _solve_within(
     if found.violation > 0:
         local.restore(local.best.x)
         found = local.descend(local.best.x) if local.best.violation == 0 else local.best
-    return _by_short_moves(function, found, lower, upper, coarseness) if local.strayed and not found.violation else found
+    return (
+        _by_short_moves(function, found, lower, upper, coarseness) if local.strayed and not found.violation else found
+    )
 
 
 def _by_short_moves(

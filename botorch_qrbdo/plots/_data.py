@@ -9,6 +9,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.collapses import in_series, members
 from botorch_qrbdo._assessment.hot_spots import HotSpots
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.definitions import TARGET_RANGE, Target
@@ -75,13 +76,22 @@ def _final(result: Result) -> Assessment:
         raise NothingToPlot(str(error)) from None
 
 
+def _as_margin(result: Result, name: str) -> bool:
+    """Whether `name` has no units of its own where it fails: a system, or a constraint whose failures give no value."""
+    found = result.constraints[name]
+    return name in result.problem.systems or (found.collapse_share is not None and found.quantile is None)
+
+
 def _target(result: Result, name: str) -> Target:
-    targets = [statistic.target for statistic in _final(result).statistics]
+    spec, targets = _final(result).assessor.spec, [statistic.target for statistic in _final(result).statistics]
     targets = [replace(t, beta=t.required) if t.floating and t.required is not None else t for t in targets]
-    if own := [target for target in targets if target.name == name]:
+    own = [target for target in targets if target.name == name]
+    if name in result.problem.systems:
         return own[0]
     output = list(result.problem.constraints).index(name)
-    return Target(name, ((output,),), next(target.beta for target in targets if output in target.outputs))
+    groups = in_series(spec, ((output,),)) if _as_margin(result, name) else ((output,),)
+    level = next(target.beta for target in targets if output in members(spec, target))
+    return replace(own[0], groups=groups) if own else Target(name, groups, level)
 
 
 def _statistic(result: Result, name: str) -> Reliability:
@@ -91,7 +101,7 @@ def _statistic(result: Result, name: str) -> Reliability:
 def _physical(result: Result, statistic: Reliability, design: Tensor, responses: Tensor) -> Tensor:
     """A constraint's responses near its quantile at `design`, in its output's units. A system's stay as they are."""
     assessor, name = _final(result).assessor, statistic.target.name
-    if name in result.problem.systems:
+    if _as_margin(result, name):
         return responses
     (output,) = statistic.target.outputs
     if assessor.spec.outputs[output].is_plain:
@@ -131,7 +141,7 @@ def _failure_point(statistic: Reliability, design: Tensor) -> Tensor:
 def requirement(result: Result, name: str) -> Requirement:
     """That of the constraint or system `name`."""
     pf = _target(result, name).pf
-    if name in result.problem.systems:
+    if _as_margin(result, name):
         return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=pf)
     output = spec_of(result.problem).outputs[_target(result, name).outputs[0]]
     limit = result.constraints[name].limit or 0.0
@@ -286,7 +296,7 @@ def distribution(result: Result, name: str) -> tuple[np.ndarray, np.ndarray]:
     statistic, limit = _statistic(result, name), requirement(result, name).limit
     draw = statistic.proposal.draw(_SAMPLES)
     X, assessor = draw.sample.at(result.design), _final(result).assessor
-    if name in result.problem.systems or assessor.spec.outputs[statistic.target.outputs[0]].is_plain:
+    if _as_margin(result, name) or assessor.spec.outputs[statistic.target.outputs[0]].is_plain:
         values = _physical(result, statistic, result.design, statistic.responses(X))
     else:
         values = HotSpots(assessor, statistic, result.design, limit=limit).worst(X)
