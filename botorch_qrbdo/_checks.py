@@ -10,6 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# An imaginary part is only rounding, as from an eigenvalue solver or an inverse FFT, if it is at most these shares of
+# its own value (in single precision), or of the largest value (in double).
+_OWN_ROUNDING, _SHARED_ROUNDING = 1e-6, 1e-13
+
+
+class NotReal(TypeError):
+    """A value is complex."""
+
 
 @contextmanager
 def naming(subject: str) -> Iterator[None]:
@@ -23,6 +31,7 @@ def naming(subject: str) -> Iterator[None]:
 
 def finite(name: str, value: Any) -> float:
     """`value` as a finite float."""
+    value = real(value)
     if isinstance(value, str | bytes | bool) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not math.isfinite(float(value)):
@@ -67,14 +76,30 @@ def is_absent(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType"
 
 
+def real(value: Any) -> Any:
+    """`value` as it is; but a complex number, array or tensor as its real part, if the rest is only rounding."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            real(value.detach().cpu().resolve_conj().numpy())
+        return value.real
+    if not (isinstance(value, complex | np.generic | np.ndarray) and np.iscomplexobj(value)):
+        return value
+    flat = np.ma.filled(value, 0).reshape(-1)
+    sizes = np.nan_to_num(np.abs(flat), posinf=0)
+    slack = np.maximum(_OWN_ROUNDING * sizes, _SHARED_ROUNDING * sizes.max(initial=0))
+    for example in flat[np.abs(flat.imag) > slack][:1]:
+        raise NotReal(f"{example:.6g} is complex; give a real quantity, such as its abs(), its real part or its phase")
+    return value.real
+
+
 def as_double(values: Any) -> Tensor:
     """A float64 tensor from a tensor (on its device), an array or nested lists. What is absent becomes NaN."""
     if isinstance(values, Tensor):
-        return values.to(torch.float64)
+        return real(values).to(torch.float64)
     if isinstance(values, list | tuple) and any(issubclass(kind, Tensor) for kind in set(map(type, values))):
         return torch.stack([as_double(item) for item in values])
     if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
+        values = np.ma.filled(real(values).astype(np.float64), np.nan)
     if (array := np.asarray(values)).dtype == object:
         array = np.array([math.nan if is_absent(item) else item for item in array.flat]).reshape(array.shape)
-    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    return torch.from_numpy(np.array(real(array), dtype=np.float64, order="C"))

@@ -71,6 +71,11 @@ def match(labels: Sequence[str], names: Sequence[str]) -> tuple[dict[str, int], 
     return found, clash
 
 
+def label_text(label: Any) -> str:
+    """A label as text. One of several levels reads "hot, low supply"."""
+    return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)
+
+
 def brief(names: Sequence[Any], most: int = 20) -> str:
     """A list for a message, cut short if it is long."""
     return repr(list(names)) if len(names) <= most else f"{repr(list(names[:most]))[:-1]}, ... ({len(names):,} in all)]"
@@ -114,11 +119,12 @@ class Columns:
 def by_name(data: Any, names: Sequence[str], subject: str, optional: Collection[str] = ()) -> Tensor:
     """`data` as a tensor. If it has labels, its last axis follows `names`, with NaN for `optional` ones left out."""
     if (columns := columns_of(data, names)) is None or not columns.names_any(names):
-        return as_double(data if columns is None else _stacked(columns.values, subject))
-    return _stacked(columns.pick(names, subject, optional), subject)
+        return as_double(data if columns is None else stacked(columns.values, subject))
+    return stacked(columns.pick(names, subject, optional), subject)
 
 
-def _stacked(columns: Sequence[Any], subject: str) -> Tensor:
+def stacked(columns: Sequence[Any], subject: str) -> Tensor:
+    """`columns`, each a number or `k` of them, side by side."""
     values = [as_double(value) for value in columns]
     values = [value.squeeze(-1) if value.ndim == 2 else value for value in values]
     if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
@@ -133,7 +139,7 @@ def columns_of(data: Any, names: Sequence[str] = (), optional: Collection[str] =
     """
 
     def columns(labels: Any, values: Any, ordered: bool = True) -> Columns:
-        return Columns([str(label) for label in labels], list(values), ordered)
+        return Columns([*map(label_text, labels)], list(values), ordered)
 
     if isinstance(data, Mapping):
         return columns(data.keys(), data.values(), ordered=False)

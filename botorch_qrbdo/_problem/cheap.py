@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._checks import NotReal, as_double
 from botorch_qrbdo._signatures import named_call
 
 _HUGE = 1e100  # in place of NaN and infinity: its square is still finite
@@ -77,6 +77,8 @@ class Cheap:
     def _checked(self, returned: Any, rows: Tensor, strict: bool) -> Tensor:
         try:
             values = as_double(returned).detach().to(rows.device)
+        except NotReal as error:
+            raise TypeError(f"{self.label}: {error}") from None
         except (TypeError, ValueError):
             raise TypeError(f"{self.label} must return numbers, got {type(returned).__name__}") from None
         if isinstance(returned, int | float):  # a constant

@@ -70,12 +70,15 @@ class Constraint:
     """A limit on one simulator output, or on a whole field of them, and how often it may be crossed.
 
     Args:
-        upper: The output fails above this value. For a field it may be `size` values, with `inf` for no limit.
+        upper: The output fails above this value. For a field it may be a value for each entry, with `inf` for no
+            limit: an array, or a dict, Series or DataFrame whose labels name the entries.
         lower: The output fails below this value. With both limits, the target is for crossing either.
         pf: The largest allowed probability of failure.
         beta: The smallest allowed reliability index, in place of `pf`. A member of a `System` needs neither.
         size: Makes it a field of that many outputs side by side, such as the stress at every node, which fails
             when any entry is past its limit. A problem has at most 100,000 outputs in all.
+        entries: The names of a field's entries, such as `["cold", "hot"]`, in place of `size`. Labelled limits and
+            values are matched to them by name, and results, tables and plots use them.
         failure_cost: What a failure costs. That times its probability is added to the cost, and a target is
             then optional.
         missing: What it means when a run with good other values lacks this one: it is NaN or `None`, its name is
@@ -89,6 +92,7 @@ class Constraint:
     pf: float | None = None
     beta: float | None = None
     size: int | None = None
+    entries: Sequence[Any] | None = None
     failure_cost: float | None = None
     missing: Literal["fails", "unknown"] | None = None
     unit: str | None = None

@@ -3,11 +3,14 @@
 from scipy.special import ndtr
 from torch import Tensor
 
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import catalogue_of
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._scales import is_logarithmic
 from botorch_qrbdo._tables import Table
+
+_LISTED_ENTRIES = 4  # more would not fit a line of the table
 
 
 def describe(spec: Specification) -> list[str | Table]:
@@ -70,4 +73,5 @@ def _failure(output: Output) -> str:
     """When a constraint fails, in words."""
     sides = [(word, limits) for word, limits in (("below", output.lower), ("above", output.upper))]
     text = " or ".join(f"{word} {limit_text(limits)}" for word, limits in sides if limits.isfinite().any())
-    return text + f" at any of {len(output.columns):,} entries" * output.is_field
+    names = f": {brief(output.entries, _LISTED_ENTRIES)}" * bool(output.entries)
+    return text + f" at any of {len(output.columns):,} entries{names}" * output.is_field

@@ -1,21 +1,24 @@
 """Putting together what a simulator returns constraint by constraint, where some are fields or may be missing."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._labels import by_name, columns_of, match
-from botorch_qrbdo._problem.layout import Layout, Slot, optional_columns
+from botorch_qrbdo._checks import NotReal, as_double
+from botorch_qrbdo._labels import brief, by_name, columns_of, match, stacked
+from botorch_qrbdo._problem.entries import best_labelling, labellings
+from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
+from botorch_qrbdo._warnings import warn
 
 _IF_SHORT = "; if it can end early, give its Constraint missing='fails' or missing='unknown'"
 
 
 class WrongLength(ValueError):
-    """A field has too few or too many entries. The run took its time, so its values are in `returned`."""
+    """Outputs do not fit in number, shape, labels or kind. The run took its time, so its values are in `returned`."""
 
     returned: Any = None
 
@@ -60,6 +63,13 @@ def side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> T
     Returns:
         `... x m`, if `data` has labels or comes output by output. Bare numbers keep their shape.
     """
+    try:
+        return _side_by_side(layout, data, subject, rows)
+    except NotReal as error:
+        raise wrong_length(f"{subject}: {error}", data) from None
+
+
+def _side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> Tensor:
     names = [name for slot in layout for name in slot.column_names]
     if not any(slot.size or slot.optional for slot in layout):
         return by_name(data, names, subject)
@@ -97,8 +107,18 @@ def _items(layout: Layout, data: Any, subject: str) -> list[Any] | None:
     if not fields:
         return None
     if (columns := columns_of(data, names)) is not None:
-        by_entry = match(columns.labels, [name for slot in fields for name in slot.column_names])[0]
-        if by_entry or (len(columns.labels) != len(names) and not columns.names_any(names)):
+        if any(slot.is_among(columns.labels) for slot in fields):
+            doubt_further_entries(layout, columns.labels, subject)
+            return None
+        if len(layout) == 1 and not match(columns.labels, names)[0]:  # the labels may be those of the field itself
+            best = best_labelling(data, layout[0].entries)
+            if (
+                (best and best[1])
+                or match(columns.labels, layout[0].entries)[0]
+                or (columns.ordered and len(columns.labels) != 1)
+            ):
+                return [data]
+        if len(columns.labels) != len(names) and not columns.names_any(names):
             return None
         return columns.pick(names, subject, {slot.name for slot in layout if slot.optional})
     if len(layout) == 1:
@@ -124,16 +144,65 @@ def _joined(layout: Layout, items: list[Any], subject: str, rows: int | None) ->
 
 def block_of(slot: Slot, item: Any, subject: str, rows: int | None) -> Tensor:
     """One output of `rows` runs, as `... x width`."""
+    if slot.size:
+        item = _by_entry(slot, item, subject, rows)
     if not isinstance(item, Tensor | list | tuple) and np.asarray(item).dtype == object:  # a frame's column of arrays
         item = np.asarray(item).tolist()
-    if slot.size and isinstance(item, list | tuple) and len(set(map(_shape, item))) > 1:
+    if slot.size and isinstance(item, list | tuple) and _are_unlike_runs(item):
         return torch.stack([block_of(slot, run, subject, 1).reshape(-1) for run in item])
     part = as_double(item).detach().cpu()
     if (block := _scalars(part) if slot.size is None else _field(slot, part, rows)) is not None:
+        _check_mesh(slot, part, block, subject)
         return block
     stated = f"field {slot.name!r} has size={slot.size}" if slot.size else f"{slot.name!r} is one number a run"
     short = not slot.optional and part.numel() < slot.width * (rows or 1)
     raise wrong_length(f"{stated}, but {subject} has shape {tuple(part.shape)} for it{_IF_SHORT * short}", part)
+
+
+def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
+    """A field's values with the entries on the last axis if their labels say how, or else as they are."""
+    if not slot.entries:
+        if isinstance(item, Mapping):
+            remedy = f"give its Constraint entries={brief(list(item))} in place of size="
+            raise wrong_length(f"{subject} names the entries of field {slot.name!r}; {remedy}", item)
+        return item
+    try:
+        best = best_labelling(item, slot.entries)
+    except ValueError as error:
+        raise wrong_length(f"field {slot.name!r} in {subject}: {error}", item) from None
+    if best is None:
+        return item
+    columns, found = best
+    if not found and hasattr(item, "iloc") and len(item) == rows:  # the labels are those of the runs
+        return item
+    has = f"field {slot.name!r} has the entries {brief(slot.entries)}, but {subject} has {brief(columns.labels)}"
+    # Only the limits name the entries of a numbered field, so other labels may be meant, if none is out of place.
+    in_place = all(slot.entries[place : place + 1] == (name,) for name, place in found.items())
+    if slot.numbered and columns.ordered and in_place and len(found) < min(len(slot.entries), len(columns.labels)):
+        if len(columns.labels) == len(slot.entries):
+            warn(f"The values are read by position: {has}.")
+        return item
+    if len(found) < len(slot.entries) and not (slot.optional and len(found) == len(columns.labels)):
+        raise wrong_length(has + _IF_SHORT * (len(found) == len(columns.labels)), item)
+    values = [columns.values[found[name]] if name in found else math.nan for name in slot.entries]
+    return stacked(values, f"field {slot.name!r} in {subject}")
+
+
+def _are_unlike_runs(items: Sequence[Any]) -> bool:
+    """Whether `items` make no array, since they differ in shape or have labels of their own."""
+    if set(map(type, items)) <= {float, int}:
+        return False
+    return len(set(map(_shape, items))) > 1 or any(map(labellings, items))
+
+
+def _check_mesh(slot: Slot, part: Tensor, block: Tensor, subject: str) -> None:
+    """Refuse values that are the limits transposed. Another shape may be the same order, grouped otherwise."""
+    shape = tuple(n for n in part.shape[block.ndim - 1 :] if n > 1)
+    if slot.mesh and len(shape) > 1 and shape != slot.mesh:
+        shapes = f"field {slot.name!r} has limits of shape {slot.mesh}, but {subject} has shape {shape} for it"
+        if sorted(shape) == sorted(slot.mesh):
+            raise wrong_length(f"{shapes}; transpose one of them", part)
+        warn(f"The entries are paired row by row: {shapes}.")
 
 
 def _shape(item: Any) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """The simulator's columns, grouped into constraints with their limits."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, count, finite, naming
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import Constraint
+from botorch_qrbdo._problem.entries import best_labelling, entry_names, labellings
 from botorch_qrbdo._problem.layout import Slot
+from botorch_qrbdo._warnings import warn
 
 MAX_COLUMNS = 100_000  # each run then takes 2 MB in the study file, and a few hundred runs a gigabyte of memory
 
@@ -24,12 +27,13 @@ class Output:
         columns: `E` places in the simulator's output.
         lower: `E` limits, `-inf` where there is none.
         upper: The same, with `inf`.
-        is_field: Whether its entries are numbered.
+        is_field: Whether it is stated as a field, even of one entry.
         is_cost: Whether it is the cost, which has an upper limit of zero only to give it a direction.
         hides: If it is the margin of a collapse or the like, the outputs that have no values beyond it. Its column
             is then one after the simulator's.
         has_values: False if its runs have only passed or failed.
         missing: What a NaN in it means, `"fails"` or `"unknown"`; `None` if it spoils the run.
+        entries, numbered, mesh: As for its `Slot`.
     """
 
     name: str
@@ -41,6 +45,9 @@ class Output:
     hides: tuple[int, ...] = ()
     has_values: bool = True
     missing: str | None = None
+    entries: tuple[str, ...] = ()
+    numbered: bool = True
+    mesh: tuple[int, ...] = ()
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -57,7 +64,8 @@ class Output:
     @cached_property
     def slot(self) -> Slot:
         """What a simulator has to return for it."""
-        return Slot(self.name, len(self.columns) if self.is_field else None, optional=self.missing is not None)
+        size = len(self.columns) if self.is_field else None
+        return Slot(self.name, size, self.missing is not None, self.entries, self.numbered, self.mesh)
 
     def margins(self, y: Tensor) -> Tensor:
         """How far its entries `y` (`... x E`) are past their limits."""
@@ -83,47 +91,104 @@ def outputs_of_constraints(constraints: Mapping[str, Constraint], with_cost: boo
     first = 0
     for name, constraint in (*constraints.items(), *[("cost", Constraint(upper=0))] * with_cost):
         with naming(f"constraint {name!r}"):
-            if not isinstance(constraint.missing, str | None) or constraint.missing not in (None, "fails", "unknown"):
-                raise ValueError(f"missing must be 'fails', 'unknown' or None, got {constraint.missing!r}")
-            size = 1 if constraint.size is None else count("size", constraint.size)
-            if first + size > MAX_COLUMNS:
-                raise ValueError(
-                    f"{first + size:,} outputs are over the limit of {MAX_COLUMNS:,} in a problem; "
-                    "return only the entries that can come near their limit"
-                )
-            lower, upper = (
-                _limits("lower", constraint.lower, size, -math.inf),
-                _limits("upper", constraint.upper, size, math.inf),
-            )
-            if not (lower.isfinite() | upper.isfinite()).any():
-                raise ValueError("give upper=, lower= or both")
-            for entry in (lower >= upper).nonzero()[:1, 0].tolist():
-                where = f" at entry {entry}" * (size > 1)
-                raise ValueError(f"lower={lower[entry]:g} must be below upper={upper[entry]:g}{where}")
-        is_field, is_cost = constraint.size is not None, len(outputs) == len(constraints)
-        columns = torch.arange(first, first := first + size)
-        outputs.append(
-            Output(
-                name=name,
-                columns=columns,
-                lower=lower,
-                upper=upper,
-                is_field=is_field,
-                is_cost=is_cost,
-                missing=constraint.missing,
-            )
-        )
+            outputs.append(_output(name, constraint, first, is_cost=len(outputs) == len(constraints)))
+        first += len(outputs[-1].columns)
     return tuple(outputs)
 
 
-def _limits(side: str, given: Any, size: int, unlimited: float) -> Tensor:
-    if given is None or isinstance(given, str) or not getattr(given, "ndim", hasattr(given, "__len__")):
+def _output(name: str, constraint: Constraint, first: int, *, is_cost: bool) -> Output:
+    """That of a `constraint` whose columns begin at `first`."""
+    if not isinstance(constraint.missing, str | None) or constraint.missing not in (None, "fails", "unknown"):
+        raise ValueError(f"missing must be 'fails', 'unknown' or None, got {constraint.missing!r}")
+    entries = _entries(constraint)
+    size = len(entries) or 1 if constraint.size is None else count("size", constraint.size)
+    if entries and len(entries) != size:
+        raise ValueError(f"size={size} does not fit the {len(entries):,} entries {brief(entries)}; leave size out")
+    if first + size > MAX_COLUMNS:
+        raise ValueError(
+            f"{first + size:,} outputs are over the limit of {MAX_COLUMNS:,} in a problem; "
+            "return only the entries that can come near their limit"
+        )
+    numbered = constraint.entries is None and (constraint.size is not None or not entries)
+    lower = _limits("lower", _in_order("lower", constraint.lower, entries, numbered), size, entries, -math.inf)
+    upper = _limits("upper", _in_order("upper", constraint.upper, entries, numbered), size, entries, math.inf)
+    if not (lower.isfinite() | upper.isfinite()).any():
+        raise ValueError("give upper=, lower= or both")
+    mesh = _mesh(constraint)
+    for entry in (lower >= upper).nonzero()[:1, 0].tolist():
+        where = f" at {_entry(entry, entries)}" * (size > 1)
+        raise ValueError(f"lower={lower[entry]:g} must be below upper={upper[entry]:g}{where}")
+    return Output(
+        name=name,
+        columns=torch.arange(first, first + size),
+        lower=lower,
+        upper=upper,
+        is_field=constraint.size is not None or bool(entries),
+        is_cost=is_cost,
+        missing=constraint.missing,
+        entries=entries,
+        numbered=numbered,
+        mesh=mesh,
+    )
+
+
+def _entries(constraint: Constraint) -> tuple[str, ...]:
+    """The entries' names: those stated, or else the labels of the limits, if each entry has its own."""
+    if constraint.entries is not None:
+        return entry_names(constraint.entries)
+    for limits in (constraint.upper, constraint.lower):
+        for columns in labellings(limits)[:1]:
+            several = len(columns.labels) > 1 or not columns.ordered
+            if several and len(set(columns.labels)) == len(columns.labels):
+                return tuple(columns.labels)
+    return ()
+
+
+def _in_order(side: str, given: Any, entries: Sequence[str], numbered: bool) -> Any:
+    """Limits in the order of the `entries`, if both have labels."""
+    if not entries or (best := best_labelling(given, entries)) is None:
+        return given
+    columns, found = best
+    if numbered and columns.ordered and not found:
+        if len(columns.labels) > 1:
+            warn(f"{side} is read by position, since its labels {brief(columns.labels)} are not {brief(entries)}.")
+        return given
+    places = set(found.values())
+    if unknown := [label for place, label in enumerate(columns.labels) if place not in places]:
+        raise ValueError(f"{side} names {brief(unknown)}, which are not among the entries {brief(entries)}")
+    if left_out := [entry for entry in entries if entry not in found]:
+        raise ValueError(f"{side} leaves out {brief(left_out)}; for no limit there, write {'-' * (side == 'lower')}inf")
+    return [columns.values[found[entry]] for entry in entries]
+
+
+def _mesh(constraint: Constraint) -> tuple[int, ...]:
+    """The shape of the limits, if they have several axes."""
+    limits = [given for given in (constraint.upper, constraint.lower) if _is_array(given)]
+    # Labelled limits are put in the entries' order, so their shape counts only if they give that order themselves.
+    counted = [g for k, g in enumerate(limits) if not labellings(g) or (k == 0 and constraint.entries is None)]
+    shapes = [tuple(as_double(given).squeeze().shape) for given in counted if not isinstance(given, Mapping)]
+    meshes = list(dict.fromkeys(shape for shape in shapes if len(shape) > 1))
+    if len(meshes) > 1:
+        raise ValueError(f"upper has shape {meshes[0]} and lower {meshes[1]}; give both the same")
+    return meshes[0] if meshes else ()
+
+
+def _entry(entry: int, entries: Sequence[str]) -> str:
+    return f"entry {entries[entry]!r}" if entries else f"entry {entry}"
+
+
+def _is_array(given: Any) -> bool:
+    return not isinstance(given, str) and bool(getattr(given, "ndim", hasattr(given, "__len__")))
+
+
+def _limits(side: str, given: Any, size: int, entries: Sequence[str], unlimited: float) -> Tensor:
+    if not _is_array(given):
         return torch.full((size,), unlimited if given is None else finite(side, given), dtype=torch.float64)
     limits = as_double(given).detach().cpu().reshape(-1).clone()
     if len(limits) not in (1, size):
-        raise ValueError(
-            f"{side} has {len(limits):,} values for {size:,} entries; give one for each, and size={len(limits)}"
-        )
+        remedy = "give one for each" + f", and size={len(limits)}" * (not entries)
+        raise ValueError(f"{side} has {len(limits):,} values for {size:,} entries; {remedy}")
     for entry in (~limits.isfinite() & (limits != unlimited)).nonzero()[:1, 0].tolist():
-        raise ValueError(f"{side} is {limits[entry]} at entry {entry}; for no limit there, write {unlimited}")
+        where = _entry(entry, entries)
+        raise ValueError(f"{side} is {limits[entry]} at {where}; for no limit there, write {unlimited}")
     return limits.expand(size)

@@ -62,7 +62,8 @@ class Problem:
 
     Attributes:
         input_names: The `s` inputs' names.
-        output_names: The `m` outputs' names. A field's are `name[0]`, `name[1]` and so on.
+        output_names: The `m` outputs' names. A field's are `name[0]`, `name[1]` and so on, or with
+            `entries`, `name[cold]` and `name[hot]`.
         design_bounds: `2 x n_d`.
         augmented_space: The box that holds the inputs. Print it, or read its `bounds` (`2 x s`).
     """

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, naming
+from botorch_qrbdo._checks import NotReal, as_double, naming, real
 from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
 from botorch_qrbdo._problem.fields import block_of
 from botorch_qrbdo._problem.layout import Layout, Slot, optional_columns
@@ -109,6 +109,8 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
     if (labelled := columns_of(table, names, optional)) is None:
         try:
             array = np.atleast_2d(as_double(table).detach().cpu().numpy())
+        except NotReal:
+            raise
         except (TypeError, ValueError):
             raise TypeError(
                 f"expected the path of a file, or a table of {brief(names)}; got {reprlib.repr(table)}"
@@ -136,7 +138,7 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
 
 def _with_fields_spread(table: Columns, layout: Layout) -> Columns:
     """`table` with a column for each entry of a field that has one column of arrays."""
-    fields = {s.name: s for s in layout if s.size and not match(table.labels, s.column_names)[0]}
+    fields = {s.name: s for s in layout if s.size and not s.is_among(table.labels)}
     slots = {place: fields[name] for name, place in match(table.labels, list(fields))[0].items()}
     labels, values = [], []
     for place, (label, column) in enumerate(zip(table.labels, table.values, strict=True)):
@@ -159,7 +161,7 @@ def _entries(slot: Slot, cell: Any, line: int) -> list[Any]:
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, str) or not hasattr(value, "__float__"):
+    if isinstance(value := real(value), str) or not hasattr(value, "__float__"):
         return "" if value is None else str(value)
     return "" if math.isnan(value) else repr(float(value))
 

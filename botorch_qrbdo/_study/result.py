@@ -163,7 +163,7 @@ def tables(result: Result) -> list[Table]:
             quantile = "none: such runs give no value" if valueless else _interval(c.quantile, c.quantile_bounds, ".6g")
             quantiles.append((label(name), _limits(outputs[name]), quantile))
         if c.shares is not None:
-            places.append((name, _worst_places(c.shares)))
+            places.append((name, _worst_places(c.shares, outputs[name].entries)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
         verdict = c.verdict + ", active" * (c.active and spec_of(result.problem).design is None)
         indices.append(
@@ -200,13 +200,14 @@ def _limits(output: Output) -> str:
     return ", ".join(f"{side} {limit_text(limits)}" for side, limits in sides if limits.isfinite().any())
 
 
-def _worst_places(shares: Sequence[float]) -> str:
-    ranked = sorted(shares_by_place(shares).items(), key=lambda place: -place[1])[:_WORST_PLACES]
-    return ", ".join(
-        f"[{entries[0]}{f' to {entries[-1]}' * (len(entries) > 1)}] {100 * share:.0f} %"
-        for entries, share in ranked
-        if share >= NOTABLE_SHARE
-    )
+def _worst_places(shares: Sequence[float], names: Sequence[str]) -> str:
+    def place(entries: range) -> str:
+        ends = dict.fromkeys((entries[0], entries[-1]))
+        return " to ".join(names[end] for end in ends) + ":" if names else f"[{' to '.join(map(str, ends))}]"
+
+    ranked = sorted(shares_by_place(shares).items(), key=lambda item: -item[1])[:_WORST_PLACES]
+    notable = (f"{place(entries)} {100 * share:.0f} %" for entries, share in ranked if share >= NOTABLE_SHARE)
+    return ("; " if names else ", ").join(notable)  # a name may hold a comma
 
 
 def _interval(value: float | None, bounds: tuple[float, float] | None, spec: str) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,18 @@ from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
-from botorch_qrbdo.plots._canvas import BLUE, FEASIBLE, FINAL, GREY, INFEASIBLE, SERIES, SKY, Canvas, spans_decades
+from botorch_qrbdo.plots._canvas import (
+    BLUE,
+    FEASIBLE,
+    FINAL,
+    GREY,
+    INFEASIBLE,
+    LITERAL,
+    SERIES,
+    SKY,
+    Canvas,
+    spans_decades,
+)
 from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint, position
 
 if TYPE_CHECKING:
@@ -21,6 +32,9 @@ if TYPE_CHECKING:
 _SMALLEST_SHARE = 0.01  # of an input that is named
 _LABELLED_SHARE = 0.06  # of a bar that is wide enough for its number
 _NAMED_ENTRIES, _LABEL_WIDTH = 5, 0.05  # the width as a share of the axis
+_MOST_BARS = 25  # whose names fit down the axis
+_ABOVE: dict[str, Any] = {"xytext": (0, 3), "ha": "center"}
+_BESIDE: dict[str, Any] = {"xytext": (6, 0), "ha": "left", "va": "top", "rotation": 90}
 
 
 def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:
@@ -77,6 +91,7 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
     """Where a field fails: each entry's share of its failures, with the worst few named.
 
     Shares are known to a few per cent. If no entry reaches 10 %, none is named, and blocks of neighbours are summed.
+    A field of up to 25 named entries gets a bar for each.
 
     Args:
         result: A study's result.
@@ -88,6 +103,11 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
     if (found := result.constraints[name].shares) is None:
         raise NothingToPlot("shares of the failures need a field, which is a Constraint with size=, and a surrogate")
     shares, canvas = 100 * np.array(found), Canvas(ax, result)
+    names = next(output.entries for output in spec_of(result.problem).outputs if output.name == name)
+    if 0 < len(names) <= _MOST_BARS:
+        canvas.explain(canvas.ax.barh(range(len(names)), shares, height=0.6, color=BLUE), "one entry")
+        canvas.name_rows(names)
+        return canvas.finish(f"Where {name} fails", "share of the failures (%)", f"entry of {name}")
     (entries,), top = shares.nonzero(), shares.max()
     places = shares_by_place(found)
     if (size := len(next(iter(places)))) > 1:
@@ -101,7 +121,9 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
         apart = all(abs(entry - other) > _LABEL_WIDTH * len(shares) for other in named)
         if size == 1 and apart and len(named) < _NAMED_ENTRIES and found[entry] >= NOTABLE_SHARE:
             named.append(entry)
-            canvas.ax.annotate(str(entry), (entry, shares[entry]), (0, 3), textcoords="offset points", ha="center")
+            # Names are too long to stand side by side, so they run up beside their lines.
+            text, style = (names[entry], _BESIDE) if names else (str(entry), _ABOVE)
+            canvas.ax.annotate(text, (entry, shares[entry]), textcoords="offset points", **style, **LITERAL)
     canvas.ax.set(xlim=(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5), ylim=(0, 1.1 * top))
     canvas.ax.locator_params(axis="x", integer=True)
     return canvas.finish(f"Where {name} fails", f"entry of {name}", "share of the failures (%)")

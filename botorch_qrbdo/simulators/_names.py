@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import is_absent
+from botorch_qrbdo._checks import is_absent, naming, real
 from botorch_qrbdo._labels import brief, by_name, columns_of
 from botorch_qrbdo._problem.fields import one_run
 from botorch_qrbdo._problem.layout import optional_columns
@@ -66,6 +66,8 @@ def _number(value: Any, name: str, source: str) -> float:
     # `item` would turn a masked value into 0.
     if hasattr(value, "reshape") and len(items := value.reshape(-1).tolist()) == 1:
         value = items[0]
+    with naming(f"{name!r} from {source}"):
+        value = real(value)
     if isinstance(value, bool) or hasattr(value, "__len__") or not hasattr(value, "__float__"):
         raise TypeError(f"{source} must return a number for {name!r}, but returned {reprlib.repr(value)}")
     return float(value)
