@@ -29,10 +29,15 @@ def naming(subject: str) -> Iterator[None]:
         raise kind(f"{subject}: {error}") from None
 
 
+def n_values(value: Any) -> int:
+    """The size of an array or the length of a list; one for anything else."""
+    return len(value) if isinstance(value, list | tuple | range) else math.prod(getattr(value, "shape", ()))
+
+
 def finite(name: str, value: Any) -> float:
     """`value` as a finite float."""
     value = real(value)
-    if isinstance(value, str | bytes | bool) or not hasattr(value, "__float__"):
+    if isinstance(value, str | bytes | bool) or not hasattr(value, "__float__") or n_values(value) != 1:
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not math.isfinite(float(value)):
         raise ValueError(f"{name} must be finite, got {value}")
@@ -64,6 +69,8 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 def ordered(lower: Any, upper: Any) -> tuple[float, float]:
     """The ends of an interval, of which `None` is open."""
+    if max(n_values(lower), n_values(upper)) > 1:
+        raise TypeError(f"each end must be a number, got {lower!r} and {upper!r}")
     low = -math.inf if lower is None or lower == -math.inf else finite("lower", lower)
     high = math.inf if upper is None or upper == math.inf else finite("upper", upper)
     if low >= high:
@@ -74,6 +81,11 @@ def ordered(lower: Any, upper: Any) -> tuple[float, float]:
 def is_absent(value: Any) -> bool:
     """Whether `value` is `None`, or pandas' word for it."""
     return value is None or type(value).__name__ == "NAType"
+
+
+def is_gap(value: Any) -> bool:
+    """Whether `value` is absent, or one NaN."""
+    return is_absent(value) or (isinstance(value, float | np.floating) and math.isnan(value))
 
 
 def real(value: Any) -> Any:

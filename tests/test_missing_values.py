@@ -99,8 +99,9 @@ def test_which_values_spoil_a_run():
         "a": qr.Constraint(upper=9, pf=0.1, missing="unknown"),
         "b": qr.Constraint(upper=[9, math.inf], size=2, pf=0.1),
     }
-    spoils = spec_of(tie(constraints=limits, cost=qr.RandomCost())).spoils(double([[NAN] * 4, [math.inf] * 4, [1] * 4]))
-    assert spoils.tolist() == [[False, True, False, True], [True, True, False, True], [False] * 4]
+    Y = double([[NAN, 1, NAN, NAN], [math.inf, NAN, math.inf, 1], [NAN] * 4])
+    spoils = spec_of(tie(constraints=limits, cost=qr.RandomCost())).spoils(Y)
+    assert spoils.tolist() == [[False, False, False, True], [True, True, False, False], [True] * 4]
 
 
 def test_empty_cells_of_a_table(tmp_path):

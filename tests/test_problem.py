@@ -134,3 +134,16 @@ def test_every_unit_that_is_accepted_is_shown():
 
 def test_the_augmented_space_prints_its_units():
     assert "fy [MPa]" in str(qr.test_problems.bracket().problem.augmented_space)
+
+
+@pytest.mark.parametrize(("n", "law", "limit"), [(2500, qr.Normal(mean=0, std=1), "2,000"), (30_000, 1.0, "10,000")])
+def test_too_many_inputs_are_refused(n, law, limit):
+    with pytest.raises(ValueError, match=f"over the limit of {limit}"):
+        tie(environment={f"x{i}": law for i in range(n)})
+
+
+def test_a_thousand_inputs_get_a_latin_hypercube():
+    problem = tie(environment={f"x{i}": qr.Uniform(lower=0, upper=1) for i in range(1000)})
+    lower, upper = problem.augmented_space.bounds
+    cells = (1004 * (problem.initial_design(1004, seed=0) - lower) / (upper - lower)).long()
+    assert (torch.arange(1004) == cells.sort(0).values.T).all()

@@ -1,5 +1,6 @@
 """The designs that may be chosen."""
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +17,12 @@ _STEEPEST = 1e6  # in typical spreads: a pole of a soft constraint must not over
 
 
 class DesignSpace:
-    """Bounds, catalogues and soft constraints."""
+    """Bounds, catalogues and soft constraints.
+
+    Attributes:
+        catalogues: The sizes in ascending order, by column, where there is a choice.
+        listed: The sizes of every catalogue as Python numbers, by column.
+    """
 
     def __init__(self, variables: Mapping[str, DesignVariable], soft: Sequence[Callable[..., Any]]) -> None:
         self.bounds = as_double([range_of(variable) for variable in variables.values()]).reshape(-1, 2).T.contiguous()
@@ -25,10 +31,15 @@ class DesignSpace:
             for column, variable in enumerate(variables.values())
             if len(catalogue_of(variable)) > 1
         }
+        self.listed = {
+            column: [int(size) if isinstance(size, numbers.Integral) else float(size) for size in variable.values]
+            for column, variable in enumerate(variables.values())
+            if variable.values is not None
+        }
         # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
         self.trial_designs = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
         self.soft_constraints = [
-            Cheap(f"soft_constraints[{i}]", function, list(variables), self.trial_designs)
+            Cheap(f"soft_constraints[{i}]", function, list(variables), self.trial_designs, self.listed)
             for i, function in enumerate(soft)
         ]
         self.soft_scale = typical_spread(self.raw_soft(self.trial_designs))

@@ -5,9 +5,10 @@ A law is checked when a `Problem` receives it, so that the error can name the va
 
 import math
 import numbers
+import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property, wraps
 from typing import Any, ClassVar, TypeVar
 
@@ -16,14 +17,25 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
-from botorch_qrbdo._checks import as_double, finite, ordered, positive
+from botorch_qrbdo._checks import NotReal, as_double, finite, n_values, ordered, positive
 
 _SMALLEST_TAIL = 1e-300
+_SMALLEST_COMPLEMENT = 1e-15  # of a tail that is taken from one
+_LARGEST_COUNT = 1e6  # larger floats are whole by their unit, as a modulus in pascals is, and count nothing
 _FEWEST_MEASURED = 8  # values that a tail's slope is fitted to
 _END_PART = 5  # of more data, the last fifth is used
 _BEYOND = np.linspace(0.05, 40, 800)  # normal scores past the data at which a tail is tabulated; float64 ends at 38
 _NEWTON_STEPS = 8  # for a Weibull shape: a fixed number, so that it is a smooth function of the cov
 _Law = TypeVar("_Law", bound=type[Any])
+_ONE_EACH = (
+    "an input is one number, so give each its own name and law, as in "
+    "{f'load {i}': Normal(mean=mean, std=1) for i, mean in enumerate(means)}, and join them with correlation="
+)
+IF_CASES = (
+    "For cases that must all be safe, loop over them in the simulator and return a field, Constraint(entries=[...]). "
+    "For a range, write Uniform(lower=, upper=); for values that occur at random, "
+    "scipy.stats.rv_discrete(values=(values, chances)); and for several constants, give each its own name."
+)
 
 
 def _written(value: Any) -> str:
@@ -75,9 +87,13 @@ class Distribution(ABC):
         """Refuse bad parameters. `means` is the design's range for a scatter, else `None`."""
 
     @property
-    def n_measured(self) -> int | None:
-        """How many measured values it rests on, if any."""
+    def measured(self) -> Tensor | None:
+        """The `n` measured values that it rests on, if any."""
         return None
+
+    def unrounded(self) -> "Distribution":
+        """The law before any rounding to whole numbers, which is how a stored study knows it."""
+        return self
 
     def is_affine(self, means: tuple[float, float]) -> bool:
         """Whether, at a fixed score, the value is an affine function of the mean."""
@@ -105,6 +121,9 @@ class _ByMoments(Distribution):
         return mean, std
 
     def check(self, means: tuple[float, float] | None) -> None:
+        for field in fields(self):
+            if (size := n_values(getattr(self, field.name))) > 1:
+                raise ValueError(f"{field.name}= has {size} values, but {_ONE_EACH}")
         if (self.std is None) == (self.cov is None):
             raise ValueError(f"{self!r} needs exactly one of std= and cov=")
         positive(*(("std", self.std) if self.cov is None else ("cov", self.cov)))
@@ -239,6 +258,8 @@ class Uniform(_ByMoments):
         return _scores_from_tails((values - lower) / width, (upper - values) / width)
 
     def check(self, means: tuple[float, float] | None) -> None:
+        if (size := max(n_values(self.lower), n_values(self.upper))) > 1:
+            raise ValueError(f"its ends have {size} values, but {_ONE_EACH}")
         if self.lower is None and self.upper is None:
             super().check(means)
         elif means is not None:
@@ -267,8 +288,11 @@ class Truncated(Distribution):
         return f"Truncated({as_distribution(self.law)!r}, lower={_written(self.lower)}, upper={_written(self.upper)})"
 
     @property
-    def n_measured(self) -> int | None:
-        return as_distribution(self.law).n_measured
+    def measured(self) -> Tensor | None:
+        return as_distribution(self.law).measured
+
+    def unrounded(self) -> Distribution:
+        return replace(self, law=as_distribution(self.law).unrounded())
 
     def _masses(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The parent law's probability below, between and above the cuts."""
@@ -305,16 +329,24 @@ class Truncated(Distribution):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _Measured(Distribution):
-    """Measured values, joined by straight lines on normal probability paper and continued beyond both ends."""
+    """Measured values, joined by straight lines on normal probability paper and continued beyond both ends.
+
+    Attributes:
+        whole: Whether they are counts, so that what lies between and beyond them is rounded.
+    """
 
     data: Tensor
+    whole: bool = False
 
     def __repr__(self) -> str:
         return f"measured({len(self.data)} values, {self.data.min():.6g} to {self.data.max():.6g})"
 
     @property
-    def n_measured(self) -> int:
-        return len(self.data)
+    def measured(self) -> Tensor:
+        return self.data
+
+    def unrounded(self) -> Distribution:
+        return replace(self, whole=False)
 
     @cached_property
     def _curve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -335,18 +367,28 @@ class _Measured(Distribution):
         return all_scores, np.concatenate([down[::-1], values, up])
 
     def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
-        return as_double(np.interp(scores.cpu().numpy(), *self._curve)).to(scores)
+        values = as_double(np.interp(scores.cpu().numpy(), *self._curve)).to(scores)
+        return (values + 0.5).floor().clamp_min(self._least_count) if self.whole else values
+
+    @cached_property
+    def _least_count(self) -> float:
+        return 1.0 if self.data.min() > 0 else -math.inf
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
+        if self.whole:  # as for any discrete law, the chance of that count or fewer
+            values = (values.floor() + 0.5).where(values >= self._least_count, -math.inf)
         return as_double(np.interp(values.cpu().numpy(), *self._curve[::-1])).to(values)
 
     def check(self, means: tuple[float, float] | None) -> None:
         if means is not None:
             raise TypeError("scatter must be a law of this package, whose mean can follow the design")
-        if self.data.ndim != 1 or len(self.data) < _FEWEST_MEASURED or not self.data.isfinite().all():
-            raise ValueError(
-                f"expected a law, a number, or at least {_FEWEST_MEASURED} finite measured values in one column"
-            )
+        expected = f"expected a law, a number, or at least {_FEWEST_MEASURED} finite measured values in one column"
+        if self.data.ndim != 1:
+            raise ValueError(f"{expected}, got shape {tuple(self.data.shape)}; give each column its own name")
+        if len(self.data) < _FEWEST_MEASURED:
+            raise ValueError(f"{expected}, got {self.data.tolist()}. {IF_CASES}")
+        if gaps := int((~self.data.isfinite()).sum()):
+            raise ValueError(f"{expected}, but {gaps} are NaN or infinite; leave them out")
         if self.data.min() == self.data.max():
             raise ValueError("the measured values are all the same; give that number for a constant")
 
@@ -364,6 +406,9 @@ class _Foreign(Distribution):
 
     @cached_property
     def _is_discrete(self) -> bool:
+        # SciPy's newer continuous laws have a pmf too, which recurses without end once they are transformed.
+        if any(kind.__name__ == "ContinuousDistribution" for kind in type(self.law).__mro__):
+            return False
         return hasattr(self.law, "pmf") and bool(self.law.pmf(self._method("ppf", "icdf")(0.5)) > 0)
 
     def _method(self, *names: str) -> Any:
@@ -373,15 +418,34 @@ class _Foreign(Distribution):
         if isinstance(self.law, torch.distributions.Distribution):
             # One-dimensional at least, or float32 parameters would decide the precision.
             levels = normal_cdf(scores).clamp(1e-16, 1 - 1e-16).reshape(-1)
-            return self.law.icdf(levels).reshape(scores.shape).to(scores)
+            return self.law.icdf(levels).reshape(scores.shape).to(scores).clamp(*self._torch_support)
         tail = normal_cdf(-scores.abs()).clamp_min(_SMALLEST_TAIL).cpu().numpy()
-        if hasattr(self.law, "pmf"):  # SciPy takes these tails from one, and gives NaN or minus one beyond
-            tail = tail.clip(1e-15 if self._is_discrete else 0)
+        if self._is_discrete:  # SciPy takes these tails from one, and gives NaN or minus one beyond
+            tail = tail.clip(_SMALLEST_COMPLEMENT)
         low = (scores < 0).cpu().numpy()
-        values = np.empty_like(tail)
-        values[low] = self._method("ppf", "icdf")(tail[low])
-        values[~low] = self._method("isf", "iccdf")(tail[~low])
+        values = self._quantiles(tail, low)
+        if (lost := ~np.isfinite(values)).any():  # so does it for some continuous laws, and gives infinity
+            values[lost] = self._quantiles(tail[lost].clip(_SMALLEST_COMPLEMENT), low[lost])
         return as_double(values).to(scores)
+
+    @cached_property
+    def _torch_support(self) -> tuple[float, float]:
+        """Rounding takes some of torch's quantiles just outside it, where the law refuses its own values."""
+        try:
+            support = self.law.support
+        except NotImplementedError:
+            support = None
+        return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
+
+    def _quantiles(self, tail: np.ndarray, low: np.ndarray) -> np.ndarray:
+        """The values that leave the probability `tail` below them where `low`, and elsewhere above them."""
+        values, from_below = np.empty_like(tail), self._method("ppf", "icdf")
+        values[low] = from_below(tail[low])
+        try:
+            values[~low] = self._method("isf", "iccdf")(tail[~low])
+        except TypeError:  # SciPy 1.17 fails so in the far tail of a newer law that has no formula for it
+            values[~low] = from_below(1 - tail[~low].clip(_SMALLEST_COMPLEMENT))
+        return values
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         if isinstance(self.law, torch.distributions.Distribution):
@@ -397,13 +461,22 @@ class _Foreign(Distribution):
         if means is not None:
             raise TypeError("scatter must be a law of this package, whose mean can follow the design")
         try:
-            values = self.values_at(as_double([-6.0, -2.0, -1.0, 0.0, 1.0, 2.0, 6.0]))
+            if (size := self._size()) == 1:
+                values = self.values_at(as_double([-6.0, -2.0, -1.0, 0.0, 1.0, 2.0, 6.0]))
         except (NotImplementedError, RuntimeError, StopIteration, TypeError, ValueError) as error:
             raise ValueError(
                 f"{type(self.law).__name__} gives no quantiles of one variable ({error!r}); use a frozen SciPy law"
             ) from None
+        if size != 1:
+            raise ValueError(f"this law has {size} variables, but {_ONE_EACH}")
         if not (values.isfinite().all() and (values.diff() >= 0).all() and values[0] < values[-1]):
             raise ValueError("the law must have valid parameters and a positive std; for a constant, give the number")
+
+    def _size(self) -> int:
+        """How many variables it is the law of."""
+        if isinstance(self.law, torch.distributions.Distribution):
+            return (self.law.batch_shape + self.law.event_shape).numel()
+        return n_values(self._method("ppf", "icdf")(np.array([0.5])))
 
 
 def as_distribution(law: Any) -> Distribution:
@@ -413,9 +486,24 @@ def as_distribution(law: Any) -> Distribution:
     if hasattr(law, "ppf") or hasattr(law, "icdf"):
         return _Foreign(law)
     if hasattr(law, "__len__") and not isinstance(law, str | bytes | Mapping):
-        data = as_double(law).detach().cpu().clone()
-        return _Measured(data[:, 0] if data.shape[1:] == (1,) else data)
+        return _from_data(law)
+    if hasattr(law, "rvs"):  # SciPy's multivariate laws
+        raise TypeError(f"{type(law).__name__} gives no quantiles of one variable; {_ONE_EACH}")
     raise TypeError(f"expected a law such as Normal(mean=, std=), or one from SciPy or torch; got {law!r}")
+
+
+def _from_data(given: Any) -> _Measured:
+    try:
+        data = as_double(given).detach().cpu().clone()
+    except NotReal:
+        raise
+    except (TypeError, ValueError):
+        if any(isinstance(item, Distribution) or hasattr(item, "cdf") for item in given):
+            raise TypeError(f"this is a list of laws, but {_ONE_EACH}") from None
+        raise TypeError(f"expected a law, a number or measured values, got {reprlib.repr(given)}. {IF_CASES}") from None
+    integers = not given.is_floating_point() if isinstance(given, Tensor) else np.asarray(given).dtype.kind in "biu"
+    whole = integers or bool(((data == data.round()) & (data.abs() < _LARGEST_COUNT)).all())
+    return _Measured(data[:, 0] if data.shape[1:] == (1,) else data, whole)
 
 
 def is_constant_input(law: Any) -> bool:

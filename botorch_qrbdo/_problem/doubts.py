@@ -76,7 +76,8 @@ def beyond_the_data(law: InputLaw, indices: Mapping[str, float]) -> Iterator[str
     """A probability so small that measured values cannot show it."""
     name, index = max(indices.items(), key=lambda item: item[1], default=("", -math.inf))
     for column, marginal in law.laws.items():
-        if (n := marginal.n_measured) and index > 0 and n * (pf := float(scipy.stats.norm.sf(index))) < _FEWEST_BEYOND:
+        n = 0 if (data := marginal.measured) is None else len(data)
+        if n and index > 0 and n * (pf := float(scipy.stats.norm.sf(index))) < _FEWEST_BEYOND:
             yield (
                 f"The law of {law.names[column]!r} is {n} measured values, which show probabilities down to about "
                 f"{_FEWEST_BEYOND / n:.2g}. At pf={pf:.2g}, {name!r} rests on a tail extrapolated beyond the data: "

@@ -45,9 +45,14 @@ class AugmentedSpace:
         return as_html([self._table()])
 
 
+def is_by_pairs(correlation: Any) -> bool:
+    """Whether `correlation` lists pairs of names, and is no matrix."""
+    return isinstance(correlation, Mapping) and not any(hasattr(row, "__len__") for row in correlation.values())
+
+
 def _as_pairs(correlation: Any, inputs: Sequence[str], random: Sequence[str]) -> dict[tuple[str, str], float]:
     """Coefficients by pair of names, from those or from a matrix."""
-    if isinstance(correlation, Mapping) and not any(hasattr(row, "__len__") for row in correlation.values()):
+    if is_by_pairs(correlation):
         return dict(correlation)
     with naming("correlation"):
         columns = columns_of(correlation, inputs)

@@ -33,12 +33,16 @@ from botorch_qrbdo._problem.doubts import (
 )
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
 from botorch_qrbdo._problem.layout import Layout
+from botorch_qrbdo._problem.measurements import listed_cases, measured_together
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
 from botorch_qrbdo._scales import from_unit, is_logarithmic, linear_on
 
 # In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
 _SMALLEST_RADIUS, _FLOATING_RADIUS, _FLOATING_START = 3.0, 6.5, 4.0
+# The initial design takes a run for each input that varies, and a study holds no more runs than this. Constants take
+# no runs, but a place in every sample.
+MAX_INPUTS, MAX_CONSTANTS = 2000, 10_000
 FIRST_LEVEL = 3.0  # the index at which the search for an unknown one begins
 
 
@@ -142,11 +146,13 @@ class Specification:
     def spoils(self, Y: Tensor) -> Tensor:
         """Which of the outputs `Y` (`... x m`) make their run a failed one.
 
-        All that are not finite do, but for a NaN where `missing` is set, and for an entry with no limit.
+        All that are not finite do, but for a NaN where `missing` is set, and for an entry with no limit. A run with
+        no value at all says nothing, unless every constraint then fails.
         """
         optional = self.columns_where_missing("fails") | self.columns_where_missing("unknown")
         limited = self.limits.isfinite().any(0)
-        return ~Y.isfinite() & limited.to(Y.device) & ~(Y.isnan() & optional.to(Y.device))
+        empty = ~Y.isfinite().any(-1, keepdim=True) & any(output.missing != "fails" for output in self.constraints)
+        return empty | (~Y.isfinite() & limited.to(Y.device) & ~(Y.isnan() & optional.to(Y.device)))
 
     def worst_margins(self, Y: Tensor) -> Tensor:
         """Each constraint's largest margin (`... x K`) for outputs `Y` (`... x m`); infinite for NaN."""
@@ -230,6 +236,7 @@ def _is_simulated(cost: Any) -> bool:
 
 def specify(stated: Statement) -> Specification:
     """Check a statement, and derive the rest."""
+    _check_size(stated)
     input_names = (*stated.design, *stated.environment)
     outputs = outputs_of_constraints(stated.constraints, _is_simulated(stated.cost))
     output_names = tuple(name for output in outputs for name in output.slot.column_names)
@@ -251,6 +258,8 @@ def specify(stated: Statement) -> Specification:
         cost=_cheap_cost(stated, law, space),
         doubts=(
             *doubted_laws(law, box, stated.input_limits),
+            *listed_cases(law, box, stated.input_limits),
+            *measured_together(law, stated.correlation),
             *doubted_targets(targets),
             *beyond_the_data(law, required_indices(targets)),
             *doubted_soft_constraints(space),
@@ -266,11 +275,24 @@ def _cheap_cost(stated: Statement, law: InputLaw, space: DesignSpace) -> Cheap |
             stated.cost if callable(stated.cost) else lambda _: constant,
             list(stated.design),
             space.trial_designs,
+            space.listed,
         )
     if stated.cost.function is None:
         return None
     trial = BaseSample(law, sobol_scores(1, len(law.laws), seed=0)).at(space.trial_designs)[:, 0]
-    return Cheap("cost", stated.cost.function, law.names, trial)
+    exact = {column: sizes for column, sizes in space.listed.items() if column not in law.laws}
+    return Cheap("cost", stated.cost.function, law.names, trial, exact)
+
+
+def _check_size(stated: Statement) -> None:
+    constants = sum(map(is_constant_input, stated.environment.values()))
+    if (inputs := len(stated.design) + len(stated.environment) - constants) > MAX_INPUTS:
+        raise ValueError(
+            f"{inputs:,} design variables and random inputs are over the limit of {MAX_INPUTS:,}, as each takes a run; "
+            "describe a random field by its leading modes, and hold what matters little constant"
+        )
+    if constants > MAX_CONSTANTS:
+        raise ValueError(f"{constants:,} constants are over the limit of {MAX_CONSTANTS:,}; keep them in the simulator")
 
 
 def _check_parts(stated: Statement, names: Sequence[str]) -> None:

@@ -19,13 +19,14 @@ _RELATIVE, _NEAR_ZERO = 1e-9, 1e-12  # allow for another processor's or library'
 def fingerprint(spec: Specification) -> dict[str, Any]:
     """What defines `spec`. Laws and functions appear as their values at points that never change."""
     law, scores = spec.law, as_double(_SCORES)
+    laws = {column: marginal.unrounded() for column, marginal in law.laws.items()}
     inputs: dict[str, dict[str, Any]] = {name: {} for name in spec.input_names}
     for column, (name, entry) in enumerate(inputs.items()):
         means = None
         if name in spec.stated.design:
             entry |= {"bounds": list(law.ranges[column]), "values": catalogue_of(spec.stated.design[name])}
             means = as_double(law.ranges[column])[:, None]
-        entry["quantiles"] = law.laws[column].values_at(scores, means).flatten().tolist() if column in law.laws else []
+        entry["quantiles"] = laws[column].values_at(scores, means).flatten().tolist() if column in laws else []
         entry |= {"constant": law.constants[column]} if column in law.constants else {}
         entry["limits"] = [
             end if end is None else float(end) for end in spec.stated.input_limits.get(name, (None, None))
@@ -42,9 +43,7 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         cost["quantile"] = spec.stated.cost.quantile and float(spec.stated.cost.quantile)
         if spec.cost is not None:
             rest = [
-                law.laws[k].values_at(2 * steps.frac()[:, k] - 1)
-                if k in law.laws
-                else 0 * steps[:, k] + law.constants[k]
+                laws[k].values_at(2 * steps.frac()[:, k] - 1) if k in laws else 0 * steps[:, k] + law.constants[k]
                 for k in range(designs.shape[1], len(inputs))
             ]
             cost["values"] = spec.cost(torch.column_stack([designs, *rest])).tolist()
