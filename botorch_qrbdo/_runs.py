@@ -27,6 +27,13 @@ class Collapse(Exception):
     """
 
 
+def is_collapse(value: Any) -> bool:
+    """Whether `value` is `Collapse`, one that was raised, or a table's word for it."""
+    if isinstance(value, str):
+        return value.strip().lower() in ("collapse", "collapsed")
+    return value is Collapse or isinstance(value, Collapse)
+
+
 @dataclass(kw_only=True)
 class Run:
     """One simulator call. It is pending until it has outputs or a failure.

@@ -192,3 +192,41 @@ def test_a_failed_export_leaves_the_old_file(path):
 def test_a_spreadsheet_error_in_the_first_input_is_no_comment(read, error):
     with pytest.raises(ValueError, match="line 2, column 'a'"):
         read(f"a,g\n{error},1\n2,3\n")
+
+
+@pytest.mark.parametrize("row", ["3m,1.1k", "3 mm2,1100 N", "10k,100k", "~3,-", "$3,MPa", "=A1,=B1"])
+def test_a_first_run_with_units_in_its_cells_does_not_vanish(read, row):
+    with pytest.raises(ValueError, match=r"line 2, column 'a'.*without units"):
+        read(f"a,g\n{row}\n1,2\n")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("row", ["mm2,N", "1/s,MPa", "-,-", "mm,1000 kg", "10³ N,m", "-----", "===,===", "--+--"])
+def test_units_and_rules_under_the_header_are_skipped(read, row):
+    assert [run.y for run in read(f"a,g\n{row}\n---,---\n1,2\n______\n")] == [[2]]
+
+
+@pytest.mark.parametrize("content", ["| a | g |\n|:--|--:|\n| 1 | 2 |\n", "  a    g\n---- ----\n  1    2\n"])
+def test_printed_tables_are_read(read, content):
+    assert [(run.x, run.y) for run in read(content)] == [([1], [2])]
+
+
+def test_a_second_row_of_words_gets_a_warning(read):
+    with pytest.warns(UserWarning, match=r"lines \[3\] are skipped"):
+        assert len(read("a,g\nmm,N\nthree,many\n1,2\n")) == 1
+
+
+@pytest.mark.parametrize("word", ["FAIL", "Error", "TIMEOUT", "not_converged", "crashed!", "FALSE"])
+def test_other_words_for_a_failure_are_failures(read, word):
+    with pytest.warns(UserWarning, match=rf"Lines \[2\].*{word}.*count as failed runs"):
+        runs = read(f"a,g,run_status,run_reason\n1,2,{word},mesh\n3,4,OK,\n5,,queued,\n")
+    assert [(run.failure, run.pending) for run in runs] == [("mesh", False), (None, False), (None, True)]
+
+
+@pytest.mark.parametrize(
+    ("column", "word", "message"),
+    [("run_status", "3", "count as done"), ("run_status", "running", "count as done"), ("Status", "FAIL", "name it")],
+)
+def test_a_status_that_is_not_read_gets_a_warning(read, column, word, message):
+    with pytest.warns(UserWarning, match=rf"Lines \[2\].*{word}.*{message}"):
+        assert read(f"a,g,{column}\n1,2,{word}\n")[0].failure is None

@@ -196,3 +196,16 @@ def test_the_result_meets_labelled_limits_and_names_the_entry(tmp_path):
     many = replace(result.constraints["s"], shares=(0.01,) * 40 + (0.6,))
     result = replace(result, problem=field(entries=[*range(100, 140), name]), constraints={"s": many})
     assert [text.get_text() for text in qr.plots.failure_shares(result).texts] == [name]
+
+
+def test_a_column_past_the_last_entry_gets_a_warning(tmp_path):
+    row = INPUTS | {"s[0]": 1, "s[1]": 2, "s[2]": 3}
+    pd.DataFrame([row]).to_csv(tmp_path / "runs.csv")
+    for take in (
+        lambda s: s.import_csv(tmp_path / "runs.csv"),
+        lambda s: s.import_csv([row]),
+        lambda s: s.tell(row, row),
+    ):
+        with pytest.warns(UserWarning, match=r"\['s\[2\]'\].*held against no limit"):
+            take(study := qr.Study(field(size=2)))
+        assert stored(study) == [[1, 2]]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import NotReal, as_double
+from botorch_qrbdo._checks import NotReal, as_double, is_gap
 from botorch_qrbdo._labels import brief, by_name, columns_of, match, stacked
 from botorch_qrbdo._problem.entries import best_labelling, labellings
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
@@ -71,6 +71,8 @@ def side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> T
 
 def _side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> Tensor:
     names = [name for slot in layout for name in slot.column_names]
+    if not any(slot.size for slot in layout) and _has_empty_runs(data, rows):
+        return torch.stack([one_run(layout, run, subject) for run in data])
     if not any(slot.size or slot.optional for slot in layout):
         return by_name(data, names, subject)
     if _is_run_by_run(layout, names, data, rows):
@@ -87,6 +89,14 @@ def one_run(layout: Layout, data: Any, subject: str) -> Tensor:
         return outputs.expand(m)
     check_width(layout, outputs)
     return outputs
+
+
+def _has_empty_runs(data: Any, rows: int | None) -> bool:
+    """Whether `data` is a list of runs, of which some are only `None` or NaN in place of a row."""
+    if type(data) not in (list, tuple) or len(data) != rows:
+        return False
+    empty = [is_gap(run) for run in data]
+    return any(empty) and any(isinstance(run, Mapping) or _shape(run) for run in data)
 
 
 def _is_run_by_run(layout: Layout, names: list[str], data: Any, rows: int | None) -> bool:

@@ -1,14 +1,17 @@
 """Designs, inputs and outputs as users give them, checked and in declared order."""
 
 import reprlib
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_qrbdo._labels import brief, by_name, columns_of
 from botorch_qrbdo._problem.fields import WrongLength, check_width, side_by_side
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import is_collapse
 
 # Imported inputs are suspect this many widths outside the box, or this many times too large or small for it.
 _FAR_WIDTHS, _FAR_FACTOR = 0.5, 10
@@ -56,6 +59,11 @@ def as_outputs(spec: Specification, Y: Any, rows: int) -> Tensor:
         forgotten = Y is None and not (len(spec.layout) == 1 and spec.layout[0].optional)
         outputs = side_by_side(spec.layout, "" if forgotten else Y, "the simulator's output", rows).detach().cpu()
     except (TypeError, ValueError, RuntimeError) as error:
+        if _holds_a_collapse(Y):
+            raise TypeError(
+                "a collapse is no output: raise Collapse in a simulator, or tell None for that run's outputs, with "
+                "Collapse at its place in failures="
+            ) from None
         if isinstance(error, WrongLength) or columns_of(Y, names) is not None:
             raise
         raise TypeError(f"the simulator must return {expected}, but returned {reprlib.repr(Y)}") from None
@@ -70,6 +78,16 @@ def as_outputs(spec: Specification, Y: Any, rows: int) -> Tensor:
         shown = f": {outputs.tolist()}" if outputs.numel() <= 50 else ""
         raise ValueError(f"the simulator must return {expected}, but returned shape {tuple(outputs.shape)}{shown}")
     return outputs.clone()
+
+
+def _holds_a_collapse(data: Any) -> bool:
+    if isinstance(data, Mapping):
+        return any(map(_holds_a_collapse, data.values()))
+    if hasattr(data, "iloc") or isinstance(data, np.ndarray):
+        data = np.asarray(data).tolist()
+    if isinstance(data, list | tuple):
+        return any(map(_holds_a_collapse, data))
+    return is_collapse(data)
 
 
 def check_constants(spec: Specification, X: Tensor) -> None:

@@ -59,7 +59,7 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
         np.array([run.x for run in runs]),
         np.array([run.y for run in runs if run.succeeded and not run.collapsed] or [rows[0].y]),
     )
-    x_ranges, y_ranges = np.ptp(X, axis=0), np.nan_to_num(np.ptp(Y, axis=0))
+    x_ranges, y_ranges = np.ptp(X, axis=0), np.nan_to_num(np.fmax.reduce(Y) - np.fmin.reduce(Y))
     asked = np.array([run.asked or run.x for run in runs])
     paired: set[int] = set()
 

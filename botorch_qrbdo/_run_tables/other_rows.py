@@ -1,4 +1,4 @@
-"""Rows of a table that are no runs: comments, units and summaries."""
+"""Rows of a table that are no runs: comments, rules, units and summaries."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -10,6 +10,9 @@ from botorch_qrbdo._run_tables.numbers import is_no_value, is_number, rounding
 from botorch_qrbdo._run_tables.records import Record
 
 _COMMENT = re.compile(r"\s*(#|%|//|!)")
+_RULE = re.compile(r"[-=_~+:|\s\u2010-\u2015\u2500-\u257f]*")
+_QUANTITY = re.compile(r"=|[-+\u2212~\u2248<>(\"'$\u20ac\u00a3\s]*[.,]?\d")  # a formula, or a number with text
+_SCALED_UNIT = re.compile(r"\(?(1 ?/|10*\b|1e[-+]?\d|10[-\u2212]?\d)")  # as 1/s, 1000 kg, 1e3 N and 10³ N begin
 _SUMMARY = re.compile(
     r"""(grand\ |column\ )?(average|avg|mean|median|sum|(sub)?totals?|count|min(imum)?|max(imum)?|var(iance)?|sd
     |st(an)?d(ard)?[.\ ]*(dev(iation)?)?|stdev|\d+\ ?%
@@ -27,9 +30,16 @@ def is_comment(record: Record, header: Record, inputs: Collection[int]) -> bool:
     return _COMMENT.match(first) is not None and not error
 
 
+def is_rule(record: Record) -> bool:
+    """Whether a row is only a line drawn with dashes or the like."""
+    return all(_RULE.fullmatch(cell) for cell in record.cells)
+
+
 def is_units(cells: Sequence[str]) -> bool:
-    """Whether the `cells` under the wanted names hold some text and no number."""
-    return not any(map(is_number, cells)) and not all(map(is_no_value, cells))
+    """Whether the `cells` under the wanted names hold some text, and no number, even with a unit such as `3 mm`."""
+    texts = [fold(cell) for cell in cells if not is_no_value(cell)]
+    quantities = [text for text in texts if _QUANTITY.match(text)]
+    return len(quantities) < len(texts) and all(map(_SCALED_UNIT.match, quantities)) and not any(map(is_number, cells))
 
 
 def is_summary_label(label: str) -> bool:

@@ -4,7 +4,7 @@ import codecs
 import math
 import os
 import reprlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +14,17 @@ from torch import Tensor
 from botorch_qrbdo._checks import NotReal, as_double, naming, real
 from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
 from botorch_qrbdo._problem.fields import block_of
-from botorch_qrbdo._problem.layout import Layout, Slot, optional_columns
+from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
 from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_infinite, is_no_value, is_number
-from botorch_qrbdo._run_tables.other_rows import is_comment, is_summary_label, is_units, summarizes
+from botorch_qrbdo._run_tables.other_rows import is_comment, is_rule, is_summary_label, is_units, summarizes
 from botorch_qrbdo._run_tables.records import Record, open_text, records
-from botorch_qrbdo._runs import MOST_CAUSES
+from botorch_qrbdo._run_tables.statuses import doubted_other_status, doubted_statuses, state_of
+from botorch_qrbdo._runs import MOST_CAUSES, is_collapse
 from botorch_qrbdo._warnings import warn
+
+_OTHER_ROWS = 100  # that a table in memory may have beside its runs, such as units, before its length alone refuses it
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,11 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
     """The runs in a frame, a dict of columns, a list of labelled rows or a plain `k x (s + m)` array."""
     names = [*wanted.inputs, *wanted.outputs]
     optional = optional_columns(wanted.layout) | {slot.name for slot in wanted.layout if slot.optional}
+    if isinstance(table, list | tuple) and table and hasattr(table[0], "__len__"):
+        _check_count(len(table), max_rows)
     if (labelled := columns_of(table, names, optional)) is None:
+        if getattr(table, "ndim", 0) > 1:
+            _check_count(len(table), max_rows)
         try:
             array = np.atleast_2d(as_double(table).detach().cpu().numpy())
         except NotReal:
@@ -116,6 +123,7 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
                 f"expected the path of a file, or a table of {brief(names)}; got {reprlib.repr(table)}"
             ) from None
         labelled = Columns([str(place) for place in range(array.shape[1])], list(array.T))
+    _check_count(min(map(_length, labelled.values), default=0), max_rows)
     labelled = _with_fields_spread(labelled, wanted.layout)
     labels = list(labelled.labels)
     values = [np.asarray(column, dtype=object).reshape(-1).tolist() for column in labelled.values]
@@ -136,6 +144,16 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
         raise ValueError(f"the table's {error}") from None
 
 
+def _length(column: Any) -> int:
+    return len(column) if getattr(column, "ndim", isinstance(column, list | tuple | range)) else 1
+
+
+def _check_count(rows: int, max_rows: int) -> None:
+    """Refuse a long table before its cells are read, which takes far more time and memory than it holds."""
+    if rows > max_rows + _OTHER_ROWS:
+        raise ValueError(f"the table has {rows:,} rows, more runs than the limit of {max_rows:,}; keep fewer rows")
+
+
 def _with_fields_spread(table: Columns, layout: Layout) -> Columns:
     """`table` with a column for each entry of a field that has one column of arrays."""
     fields = {s.name: s for s in layout if s.size and not s.is_among(table.labels)}
@@ -154,13 +172,15 @@ def _with_fields_spread(table: Columns, layout: Layout) -> Columns:
 
 
 def _entries(slot: Slot, cell: Any, line: int) -> list[Any]:
-    if isinstance(cell, str) and (slot.width == 1 or is_no_value(cell) or _says_collapse(cell)):
+    if is_collapse(cell) or (isinstance(cell, str) and (slot.width == 1 or is_no_value(cell))):
         return [cell] * slot.width
     with naming(f"the table's line {line}"):
         return block_of(slot, cell, "its cell", 1).reshape(-1).tolist()
 
 
 def _cell(value: Any) -> str:
+    if is_collapse(value):
+        return COLLAPSED
     if isinstance(value := real(value), str) or not hasattr(value, "__float__"):
         return "" if value is None else str(value)
     return "" if math.isnan(value) else repr(float(value))
@@ -178,10 +198,12 @@ def _read(
     names = [*inputs, *outputs]
     status, reason = status_headers(names)
     where = columns(header, [*names, status, reason])
+    doubt_further_entries(wanted.layout, [*map(unescape, header.cells)], "the table")
     rows = _rows(header, body, [where[name] for name in names], len(inputs), max_rows)
     number = NumberReader((row.cells[where[name]] for row in rows for name in names), separator, decimal)
     others = sorted(set(range(len(header.cells))) - set(where.values()))
     runs: list[TableRun] = []
+    with_outputs: list[Record] = []
     for row in rows:
         cells = {name: row.cells[column] for name, column in where.items()}
         summary = any(is_summary_label(row.cells[column]) for column in [0, *others])
@@ -189,9 +211,7 @@ def _read(
         for name in names:
             try:
                 blank = (
-                    is_no_value(cells[name])
-                    or _says_collapse(cells[name])
-                    or (summary and is_summary_label(cells[name]))
+                    is_no_value(cells[name]) or is_collapse(cells[name]) or (summary and is_summary_label(cells[name]))
                 )
                 values[name] = math.nan if blank else number(cells[name])
                 if name in inputs and not summary and not math.isfinite(values[name]):
@@ -203,38 +223,60 @@ def _read(
         missing = [name for name in outputs if not math.isfinite(values[name])]
         told = as_double([math.inf if math.isnan(values[n]) and is_infinite(cells[n]) else values[n] for n in outputs])
         spoilt = [name for name, spoils in zip(outputs, wanted.spoils(told).tolist(), strict=True) if spoils]
-        state, why = fold(cells.get(status, "")), unescape(cells.get(reason, ""))
+        state, why = state_of(cells.get(status, "")), unescape(cells.get(reason, ""))
         pending = state == PENDING and not any(cells[name].strip() for name in outputs)
         # An export gives a failed run a reason and leaves an output empty. A run marked by hand has no reason.
-        mended, failure = state == FAILED and bool(why) and not missing, None
-        collapsed = any(_says_collapse(cell) for cell in (state, *(cells[name] for name in missing)))
+        mended, failure = fold(cells.get(status, "")) == FAILED and bool(why) and not missing, None
+        collapsed = state == COLLAPSED or any(is_collapse(cells[name]) for name in missing)
         if not collapsed and ((state == FAILED and not mended) or (spoilt and not pending)):
             causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in spoilt[:MOST_CAUSES])
             failure = why or causes or "marked as failed"
         y = [values[name] if math.isfinite(values[name]) else math.nan for name in outputs]
         runs.append(TableRun(row.line, [values[name] for name in inputs], y, failure, pending, mended, collapsed))
+        with_outputs += [row] * (not (spoilt or pending or collapsed))
+    _doubt_statuses(header, with_outputs, where, status)
     return runs
+
+
+def _doubt_statuses(header: Record, rows: Sequence[Record], where: Mapping[str, int], status: str) -> None:
+    """Warn of `rows` with good outputs whose status may have been misread."""
+    if status in where:
+        doubts = [*doubted_statuses(status, {row.line: row.cells[where[status]] for row in rows})]
+    else:
+        unread = [k for k, cell in enumerate(header.cells) if fold(cell) == "status" and k not in where.values()]
+        marks = {row.line: row.cells[column] for column in unread for row in rows}
+        doubts = [*doubted_other_status("status", status, marks)]
+    for doubt in doubts:
+        warn(doubt)
 
 
 def _rows(header: Record, body: Iterable[Record], wanted: Sequence[int], n_inputs: int, max_rows: int) -> list[Record]:
     """The rows that may be runs, each as long as the header. The `wanted` columns begin with the inputs'."""
     rows: list[Record] = []
     marked: list[Record] = []
-    after_header, needed = True, 1 + max(wanted)
+    wordy: list[int] = []
+    after_header, has_units, needed = True, False, 1 + max(wanted)
     for record in body:
         if record.cells == header.cells:  # Joined files repeat their header.
-            after_header = True
+            after_header, has_units = True, False
+            continue
+        if is_rule(record):
             continue
         cells = record.cells + [""] * (len(header.cells) - len(record.cells))
         if is_comment(record, header, wanted[:n_inputs]):
             if 0 not in wanted and all(is_number(cells[column]) for column in wanted[:n_inputs]):
                 marked.append(Record(record.line, cells, True))
-        elif not (after_header and is_units([cells[column] for column in wanted])):
+        elif after_header and is_units([cells[column] for column in wanted]):
+            wordy += [record.line] * has_units
+            has_units = True
+        else:
             _check_length(record, header, needed)
             rows.append(Record(record.line, cells, True))
             after_header = False
         if max(len(rows), len(marked)) > max_rows:
             raise ValueError(f"line {record.line}: more runs than the limit of {max_rows:,}; keep fewer rows")
+    if wordy:
+        warn(f"lines {brief(wordy)} are skipped like the row of units above them, since they hold no numbers")
     if rows and marked:
         warn(f"lines {brief([row.line for row in marked])} are skipped as comments")
     return rows or marked  # If all begin with a mark, that is how they are numbered: #1, #2.
@@ -276,10 +318,6 @@ def _check_length(record: Record, header: Record, needed: int) -> None:
             f"{counts}, so it looks cut short before column {header.cells[length]!r}; "
             "complete or remove it (a failed run keeps its separators)"
         )
-
-
-def _says_collapse(cell: str) -> bool:
-    return cell.strip().lower() in (COLLAPSED, "collapse")
 
 
 def _shown(cell: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, count
+from botorch_qrbdo._checks import as_double, count, is_gap
 from botorch_qrbdo._problem.fixed_design import at_design, check_listed, check_optimization, is_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
 from botorch_qrbdo._problem.reading import as_design
@@ -183,8 +183,6 @@ class Engine:
         """Why the outputs `y` make their run a failed one, if they do."""
         spec, values = self.spec, as_double(y)
         spoilt = spec.spoils(values)
-        if not values.isfinite().any() and any(output.missing != "fails" for output in spec.constraints):
-            spoilt = ~values.isfinite()  # no value is left that could be kept
         named = [f"{spec.output_names[k]!r} is {y[k]}" for k in spoilt.nonzero()[:MOST_CAUSES, 0].tolist()]
         return f"output {', '.join(named)}" if named else None
 
@@ -224,6 +222,6 @@ class Engine:
 
 def _in_words(failure: Any) -> str | None:
     """A told `failure` as text. In a frame's column of reasons, NaN stands for none."""
-    if not failure or (isinstance(failure, float) and math.isnan(failure)):
+    if is_gap(failure) or not failure:
         return None
     return str(failure) or repr(failure)

@@ -49,6 +49,7 @@ class Result:
         X: Their inputs, `n_calls x s`.
         Y: Their outputs, `n_calls x m`, with NaN in the rows of failed runs.
         runs: `X` and `Y` as NumPy columns by name, for `pandas.DataFrame(result.runs)` or `earlier_runs=`.
+            Where NaN can mean something other than a failed run, a column `run_status` tells them apart.
         failures: Why each failed run failed, by its row.
         collapses: The rows of the runs that raised `Collapse`. They have NaN in `Y`, and are no failed runs.
         model: The final surrogate, a BoTorch model in physical units; `None` with fewer than two good runs.
@@ -90,8 +91,9 @@ class Result:
         columns = np.vstack([self.X.numpy().T, self.Y.numpy().T])
         names = (*self.problem.input_names, *self.problem.output_names)
         runs = dict(zip(names, columns, strict=True))
-        # Without a status, a collapse would come back as a failed run, and a failed run as one with missing values.
-        if self.collapses or not spec_of(self.problem).spoils(self.Y[list(self.failures)]).any(-1).all():
+        # A status is needed unless NaN marks the failed runs and no others, and would be read back so.
+        lacking = int(self.Y.isnan().any(-1).sum())
+        if lacking > len(self.failures) or not spec_of(self.problem).spoils(self.Y[list(self.failures)]).any(-1).all():
             states = [
                 COLLAPSED if i in self.collapses else FAILED if i in self.failures else DONE for i in range(len(self.X))
             ]

@@ -13,7 +13,7 @@ from botorch_qrbdo._problem.reading import as_inputs, as_outputs, check_constant
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.engine import Engine, PathLike
+from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._warnings import warn
@@ -107,6 +107,8 @@ class Study:
             failures: For each row, why it failed, or `Collapse`, or else `None` or NaN.
         """
         inputs = as_inputs(self._engine.spec, X)
+        if len(inputs) > MAX_RUNS:  # before the outputs are read, which can take long
+            raise ValueError(f"{len(inputs)} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
         outputs = as_outputs(self._engine.spec, Y, len(inputs))
         if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")

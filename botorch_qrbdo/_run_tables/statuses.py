@@ -1,0 +1,51 @@
+"""What the words in a table's status column say of its runs."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from botorch_qrbdo._labels import brief, words
+from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, PENDING
+from botorch_qrbdo._run_tables.numbers import is_no_value
+
+# Beside our own words stand those that solvers, schedulers and people write.
+_SPELLINGS = {
+    DONE: r"done|ok(ay)?|good|success(ful)?|succeeded|completed?|finished|converged|solved|pass(ed)?|valid|true|yes",
+    FAILED: (
+        r"(node )?fail(ed|ure|s)?|err(or|ored)?|crash(ed)?|abort(ed)?|killed|cancell?ed|timed? ?out|out of memory"
+        r"|diverged|(not|non|un) ?converged|invalid|bad|nok|not ok|false|no"
+    ),
+    PENDING: r"pending|running|queued|submitted|waiting",
+    COLLAPSED: r"collapsed?",
+}
+
+
+def state_of(cell: str) -> str | None:
+    """`DONE`, `FAILED`, `PENDING` or `COLLAPSED`; `None` for a word that is not known. An empty cell is done."""
+    text = words(cell.replace("-", " ")).rstrip(".!")
+    known = (state for state, spellings in _SPELLINGS.items() if re.fullmatch(spellings, text))
+    return next(known, DONE if is_no_value(cell) else None)
+
+
+def doubted_statuses(column: str, cells: Mapping[int, str]) -> Iterator[str]:
+    """Warnings about the status `cells`, by line, of rows whose outputs are good. There the word alone decides."""
+    foreign = {line: cell for line, cell in cells.items() if words(cell) not in _SPELLINGS}
+    if failed := {line: cell for line, cell in foreign.items() if state_of(cell) == FAILED}:
+        yield (
+            f"{_marked(column, failed)}, so they count as failed runs, and their outputs are not used. If that only "
+            f"means that a limit is crossed, write {DONE!r}; otherwise write {FAILED!r}."
+        )
+    if unclear := {line: cell for line, cell in foreign.items() if state_of(cell) in (None, PENDING)}:
+        yield (
+            f"{_marked(column, unclear)}, and count as done since they have outputs. Write one of "
+            f"{list(_SPELLINGS)} there."
+        )
+
+
+def doubted_other_status(column: str, own: str, cells: Mapping[int, str]) -> Iterator[str]:
+    """The same for a `column` that is not read, but named much like our `own`."""
+    if failed := {line: cell for line, cell in cells.items() if state_of(cell) in (FAILED, COLLAPSED)}:
+        yield f"{_marked(column, failed)}, but count as done. For that column to be read, name it {own!r}."
+
+
+def _marked(column: str, cells: Mapping[int, str]) -> str:
+    return f"Lines {brief(list(cells))} have the {column} {brief(sorted({cell.strip() for cell in cells.values()}))}"
