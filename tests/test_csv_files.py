@@ -206,7 +206,9 @@ def test_units_and_rules_under_the_header_are_skipped(read, row):
     assert [run.y for run in read(f"a,g\n{row}\n---,---\n1,2\n______\n")] == [[2]]
 
 
-@pytest.mark.parametrize("content", ["| a | g |\n|:--|--:|\n| 1 | 2 |\n", "  a    g\n---- ----\n  1    2\n"])
+@pytest.mark.parametrize(
+    "content", ["| a | g |\n|:--|--:|\n| 1 | 2 |\n", "  a    g\n---- ----\n  1    2\n", "```\na,g\n1,2\n```\n"]
+)
 def test_printed_tables_are_read(read, content):
     assert [(run.x, run.y) for run in read(content)] == [([1], [2])]
 

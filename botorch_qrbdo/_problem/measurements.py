@@ -71,7 +71,7 @@ def _dependent_pairs(columns: dict[str, np.ndarray]) -> Iterator[tuple[tuple[str
         rho = np.nan_to_num(np.corrcoef(np.vstack([scores, np.abs(scores)]))).reshape(2, k, 2, k)
     # Fisher's test, on both sides, for each of the four correlations of each pair.
     plain = max(math.tanh(-ndtri(_FALSE_ALARMS / (4 * k * (k - 1))) / math.sqrt(n - 3)), _WEAKEST)
-    in_order = (np.diff(data) >= 0).all(1) | (np.diff(data) <= 0).all(1)
+    in_order = [(steps >= 0).all() or (steps <= 0).all() for steps in np.diff(data)]
     for i, j in np.argwhere(np.triu(np.abs(rho).max((0, 2)) > plain, 1)):
         # One sample may serve as the law of two inputs, and two sorted samples have lost their rows.
         if not (np.array_equal(data[i], data[j]) or (in_order[i] and in_order[j])):

@@ -10,7 +10,7 @@ from botorch_qrbdo._run_tables.numbers import is_no_value, is_number, rounding
 from botorch_qrbdo._run_tables.records import Record
 
 _COMMENT = re.compile(r"\s*(#|%|//|!)")
-_RULE = re.compile(r"[-=_~+:|\s\u2010-\u2015\u2500-\u257f]*")
+_RULE = re.compile(r"[-=_~`+:|\s\u2010-\u2015\u2500-\u257f]*")
 _QUANTITY = re.compile(r"=|[-+\u2212~\u2248<>(\"'$\u20ac\u00a3\s]*[.,]?\d")  # a formula, or a number with text
 _SCALED_UNIT = re.compile(r"\(?(1 ?/|10*\b|1e[-+]?\d|10[-\u2212]?\d)")  # as 1/s, 1000 kg, 1e3 N and 10³ N begin
 _SUMMARY = re.compile(
