@@ -305,7 +305,7 @@ class Assessment:
     @cached_property
     def floating(self) -> np.ndarray:
         """Whether each target's own index is wanted, so that it constrains nothing."""
-        return np.array([statistic.target.floating for statistic in self.statistics])
+        return np.array([statistic.target.floating for statistic in self.statistics], dtype=bool)
 
     def _wanted(self, i: int) -> bool:
         """Whether target `i` is floating, with an index that is within reach or may be."""

@@ -44,7 +44,13 @@ def local_optimum(
     grids = {
         k: to_unit(sizes[:, None], space.bounds[:, k, None])[:, 0].numpy() for k, sizes in space.catalogues.items()
     }
-    found = refine(functions, space.to_unit(start).numpy(), grids, coarseness, radius)
+
+    def constrained(unit: np.ndarray) -> np.ndarray:
+        # The search needs a constraint, so a problem with none gets one that is always met.
+        values = functions(unit)
+        return values if values.shape[1] > 1 else np.pad(values, ((0, 0), (0, 1)), constant_values=-1.0)
+
+    found = refine(constrained, space.to_unit(start).numpy(), grids, coarseness, radius)
     unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-12, found.x.round(), found.x)
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
@@ -126,6 +132,8 @@ class Survey:
         self._designs, self._refused = designs[order], refused[order]
         self._costs = assessor.survey_cost(self._designs)
         surveys = [statistic.survey(self._designs) for statistic in around.statistics]
+        # With no target, every design is surely feasible.
+        surveys = surveys or [(-torch.ones_like(self._costs), torch.zeros_like(self._costs))]
         self._quantiles, self._sigmas = (torch.stack(parts, -1) for parts in zip(*surveys, strict=True))
         for i in np.flatnonzero(around.floating):
             target, unit = around.statistics[i].target, around.estimates[i].unit

@@ -48,7 +48,7 @@ def pooled(spec: Specification, unpooled: Collection[str]) -> Specification:
 def leaving(design: Assessment, Y: Tensor) -> list[str]:
     """The members of the pool that hold `design` back, and so need fits of their own. `Y` holds the runs."""
     spec, last = design.assessor.spec, len(design.estimates) - 1
-    if spec.targets[last].name != POOL or last not in design.active:
+    if last not in design.active or spec.targets[last].name != POOL:
         return []
     estimate, sides = design.estimates[last], design.margins.sides[spec.targets[last].outputs[0]]
     band = estimate.thin_band

@@ -26,7 +26,7 @@ def describe(spec: Specification) -> list[str | Table]:
     limits = [(spec.label(name), failure, _target(spec, name)) for name, failure in failures.items()]
     blocks: list[str | Table] = [
         Table(("input", "role", "law", "augmented space"), inputs),
-        Table(("constraint", "fails", "target"), limits),
+        *[Table(("constraint", "fails", "target"), limits)] * bool(limits),
     ]
     if spec.law.pairs:
         pairs = [(", ".join(pair), f"{value:g}") for pair, value in spec.law.pairs.items()]

@@ -13,6 +13,8 @@ def at_design(spec: Specification, design: Tensor) -> Specification:
 
     Its box still holds all designs, so that the runs of an optimization can serve.
     """
+    if not spec.constraints:
+        raise ValueError("the problem has no constraint, so a design has no reliability to assess; use minimize")
     groups = {output.name: ((k,),) for k, output in enumerate(spec.constraints)} | {
         t.name: t.groups for t in spec.targets
     }

@@ -47,7 +47,7 @@ class Problem:
         design: The variables to choose, by name.
         cost: A cheap function of the design, or a `RandomCost`. It takes tensors by the variables' names, as
             `lambda b, h: b * h` does, or one tensor of designs `... x n_d`.
-        constraints: The limit and target of each output, by name.
+        constraints: The limit and target of each output, by name. With a simulated cost there may be none.
         environment: The inputs that cannot be chosen: laws of this package, SciPy (discrete ones too) or torch,
             arrays of measured values, or numbers for constants.
         soft_constraints: Such functions, each met where it is at most zero.
@@ -73,7 +73,7 @@ class Problem:
         design: Mapping[str, DesignVariable] | None = None,
         *,
         cost: Callable[..., Any] | RandomCost | float | None = None,
-        constraints: Mapping[str, Constraint],
+        constraints: Mapping[str, Constraint] | None = None,
         environment: Mapping[str, Any] | None = None,
         soft_constraints: Sequence[Callable[..., Any]] = (),
         systems: Mapping[str, System] | None = None,

@@ -222,7 +222,7 @@ def _unit_of(part: Any) -> str | None:
 
 def start_radius(targets: Sequence[Target]) -> float:
     """One index past the targets leaves outside the box only a small share of the allowed failures."""
-    return max(_SMALLEST_RADIUS, *(_FLOATING_START if target.floating else target.beta + 1 for target in targets))
+    return max([_SMALLEST_RADIUS, *(_FLOATING_START if target.floating else target.beta + 1 for target in targets)])
 
 
 def box_radius(targets: Sequence[Target]) -> float:
@@ -296,8 +296,12 @@ def _check_size(stated: Statement) -> None:
 
 
 def _check_parts(stated: Statement, names: Sequence[str]) -> None:
-    if not stated.constraints:
-        raise ValueError("a problem needs at least one constraint")
+    if not stated.constraints and not _is_simulated(stated.cost):
+        raise ValueError(
+            "a problem needs at least one constraint, or there is nothing to simulate. To minimize only the mean or a "
+            "quantile of a function, write cost=RandomCost() and give that function as the simulator: to minimize, or "
+            "to analysis.brute_force if it is cheap"
+        )
     for name, uses in Counter(names).items():
         if uses > 1:
             raise ValueError(f"duplicate name {name!r}: inputs, outputs and systems each need their own")

@@ -139,7 +139,7 @@ class Round:
         """`Enrichment.inputs`, if a user's acquisition may want them."""
         if self.strategy.acquisition is None:
             return None
-        rarest = min(min(target.pf, 1 - target.pf) for target in self.spec.targets)
+        rarest = min((min(target.pf, 1 - target.pf) for target in self.spec.targets), default=1.0)
         n = int(np.clip(2 ** np.ceil(np.log2(TAIL_SAMPLES / rarest)), _FEWEST_INPUTS, _MOST_INPUTS))
         return self.spec.sampler(n, self.seed)(design)
 

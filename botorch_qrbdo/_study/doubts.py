@@ -28,6 +28,7 @@ from botorch_qrbdo._strategies.round import Round
 Constraints = Mapping[str, ConstraintResult]
 _SOME_OUTSIDE = 0.25  # the share of a limit state beyond the augmented space that deserves a warning
 _MORE_FAILURES = 1.05  # a failing region that adds less to a probability is not why its target is missed
+_MOST_UNKNOWN_COSTS, _COST_SAMPLES = 0.01, 4096  # a smaller share hardly moves a mean; these samples resolve it
 _GRAVEST_FIRST = ("failed_runs", "infeasible", "unverified")
 
 
@@ -188,11 +189,26 @@ def of_failing_edge(design: Assessment) -> Iterator[Doubt]:
         )
 
 
+def _of_unknown_costs(round_: Round, design: Assessment) -> Iterator[Doubt]:
+    """In a problem with no target, a failing region that holds some of the inputs over which the cost is taken."""
+    if not len(lasting := round_.failures.places.lasting):
+        return
+    X = round_.spec.sampler(_COST_SAMPLES, round_.seed)(design.design)
+    share = float((round_.failures.around(lasting).score(X) > 0).double().mean())
+    if share > _MOST_UNKNOWN_COSTS:
+        yield _of_failing_region(
+            f"The simulator gives no cost at about {share:.0%} of this design's inputs, where it is extrapolated. Mend "
+            "the simulator there, or add a constraint if the structure is what fails."
+        )
+
+
 def with_failed_runs(
     round_: Round, design: Assessment, constraints: Constraints
 ) -> tuple[dict[str, ConstraintResult], list[Doubt]]:
     """`constraints` with the probabilities that count a failing region too, and the doubts that failed runs raise."""
     failures, results = round_.failures, dict(constraints)
+    if not design.statistics:
+        return results, [*_of_unknown_costs(round_, design)]
     doubts = [*map(Doubt, failure_warnings(design, round_.evidence))]
     if not len(failures.places.lasting):
         return results, doubts

@@ -171,6 +171,8 @@ class Engine:
             raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
         fresh, records = iter(range(self.ledger.next_id, self.ledger.next_id + len(ids))), []
         for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
+            if (failure is Collapse or isinstance(failure, Collapse)) and not self.spec.constraints:
+                failure = "the structure collapsed, and the problem has no constraint that could fail"
             if failure is Collapse or isinstance(failure, Collapse):
                 record = run_record(next(fresh) if run_id is None else run_id, x, [math.nan] * len(y), None)
                 records.append(record | {"collapse": "" if failure is Collapse else str(failure)})

@@ -83,15 +83,15 @@ def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int)
     starts = [evolve(best, NO_OPTIMISM, rng), *survey.likeliest(_STARTS, [best.design])]
     best = min([best, *(settle(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
     best, _ = find_best(assessor, best.design, rng, final=True)
-    tails = torch.cat([s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics])[:_MOST_TAIL_CALLS]
+    tails = [s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics]
     for _ in range(_EDGE_PASSES):
-        if not truth.learn_censoring(tails):
+        if not tails or not truth.learn_censoring(torch.cat(tails)[:_MOST_TAIL_CALLS]):
             break
         best, _ = find_best(replace(assessor, spec=truth.spec, margins=truth.margins), best.design, rng, final=True)
         if not truth.margins.boundaries:
             break
         bands = torch.cat([best.estimates[i].band.sample.at(best.design) for i in best.active or [best.nearest]])
-        tails = bands[rng.permutation(len(bands))[:_TAIL_CALLS]]
+        tails = [bands[rng.permutation(len(bands))[:_TAIL_CALLS]]]
     constraints = judge_constraints(best)
     doubts = (*(doubt.text for doubt in of_cost(best)), *_beyond_limits(best, truth.reach))
     if best.violation() > 0:

@@ -55,7 +55,7 @@ class TrueModel(_Certain):
     def __init__(self, spec: Specification, simulator: Simulator, bar: tqdm) -> None:
         self._bar, self.spec = bar, spec
         self._spec, self._caller, self._vectorized, self.n_calls = spec, caller_for(spec, simulator), True, 0
-        self.reach = spec.law.box(max(3.0, *(t.beta for t in spec.targets)) + _REACH, spec.stated.input_limits).bounds
+        self.reach = spec.law.box(max([3.0, *(t.beta for t in spec.targets)]) + _REACH, spec.stated.input_limits).bounds
         self._X = spec.initial_design(_TYPICAL, seed=0)
         self._Y = self._outputs(self._X)
         self._filler: Surrogate | None = None

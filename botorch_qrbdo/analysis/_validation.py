@@ -130,6 +130,8 @@ def validate(
     n, n_bootstrap = count("n", n, minimum=5), count("n_bootstrap", n_bootstrap)
     if n > MAX_RUNS:
         raise ValueError(f"n={n} is over the limit of {MAX_RUNS} runs")
+    if not spec.constraints:
+        raise ValueError("validate compares the quantiles of constraints, and this problem has none")
     caller = caller_for(spec, simulator)
     check_executor(executor)
     rng = np.random.default_rng(count("seed", seed, minimum=0))

@@ -17,6 +17,12 @@ def check_optimized(result: Result) -> None:
         raise NothingToPlot("plots across designs need an optimization")
 
 
+def check_constrained(result: Result) -> None:
+    """Refuse the result of a problem that has only a cost."""
+    if not result.constraints:
+        raise NothingToPlot("plots of failures and targets need a constraint")
+
+
 def position(kind: str, name: str, names: Iterable[str]) -> int:
     """The place of `name` among `names`, which are of the given `kind`."""
     known = list(names)
@@ -30,6 +36,7 @@ def chosen_constraint(result: Result, name: str | None, among: Collection[str] =
     if name is not None:
         position("constraints", name, result.constraints)
         return name
+    check_constrained(result)
     spare = {
         name: (not c.active, math.inf if math.isnan(c.beta) else c.beta - (c.target_beta or 0))
         for name, c in result.constraints.items()
@@ -41,7 +48,7 @@ def chosen_constraint(result: Result, name: str | None, among: Collection[str] =
 def governing(result: Result) -> list[str]:
     """The active constraints and systems, or else the one with the least index to spare."""
     active = [name for name, c in result.constraints.items() if c.active and c.verdict != "in system"]
-    return active or [chosen_constraint(result, None)]
+    return active or [chosen_constraint(result, None)] if result.constraints else []
 
 
 def chosen_axes(kind: str, wanted: Sequence[str | None], names: Sequence[str], ranked: list[int]) -> list[int]:

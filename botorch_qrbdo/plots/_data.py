@@ -176,7 +176,7 @@ def _index_slopes(result: Result, names: Sequence[str]) -> Tensor:
     for statistic in (_statistic(result, name) for name in names):
         quantiles = statistic.near(torch.cat([result.design[None], moved]))
         slopes.append((quantiles[1:] - quantiles[0]).abs() / _STEP / statistic.estimate().unit)
-    return torch.stack(slopes).amax(0)
+    return torch.stack(slopes).amax(0) if slopes else torch.zeros_like(result.design)
 
 
 def variables_by_effect(result: Result, names: Sequence[str]) -> list[int]:

@@ -24,7 +24,7 @@ from botorch_qrbdo.plots._canvas import (
     Canvas,
     spans_decades,
 )
-from botorch_qrbdo.plots._choices import NothingToPlot, chosen_constraint, position
+from botorch_qrbdo.plots._choices import NothingToPlot, check_constrained, chosen_constraint, position
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,6 +138,7 @@ def input_importance(result: Result, *, ax: Axes | None = None) -> Axes:
         result: A study's result.
         ax: Where to draw; by default, on a new figure.
     """
+    check_constrained(result)
     importance, canvas = _data.importance(result), Canvas(ax, result)
     rows = list(importance.values())
     shares = {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -169,6 +170,7 @@ def cost_of_index(result: Result, shifts: Sequence[float] | None = None, *, ax: 
             from -0.5 to 0.5.
         ax: Where to draw; by default, on a new figure.
     """
+    check_constrained(result)
     alternatives, canvas = _data.alternatives(result, shifts), Canvas(ax, result)
     targets = {c.target_beta for c in result.constraints.values() if c.target_beta is not None}
     common = len(targets) == 1

@@ -21,6 +21,8 @@ def probe_failures(round_: Round, best: Assessment) -> Tensor | Stop | None:
     memory, failures, places = round_.memory.default, round_.failures, round_.failures.places
     if not len(failed := torch.cat([places.lasting, places.untried])):
         return None
+    if not best.statistics:  # with no target, it is enough to know which failures last
+        return round_.spec.runnable(_again(round_, best, places.untried)) if len(places.untried) else None
     union = Union(best, failures.around(failed), failures.hides)
     indices = [max(s.target.beta, index) for s, index in zip(best.statistics, best.indices, strict=True)]
     shortfalls = union.shortfalls(torch.from_numpy(ndtr([-index for index in indices])))

@@ -28,7 +28,7 @@ _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 def _watched(round_: Round, best: Assessment) -> dict[int, float]:
     """The scalar outputs of active targets that have values enough, each with its target's index."""
     spec, watched = best.assessor.spec, {}
-    for i in [] if round_.strategy.noisy else best.active or [best.nearest]:
+    for i in [] if round_.strategy.noisy or not best.estimates else best.active or [best.nearest]:
         for k in best.estimates[i].band.weights.any(0).nonzero()[:, 0].tolist():
             if len((output := spec.outputs[k]).columns) == 1 and not output.hides:
                 y = round_.surrogate.exact_runs(output).Y[:, output.columns]

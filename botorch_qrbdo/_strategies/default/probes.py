@@ -61,7 +61,7 @@ def due(round_: Round, best: Assessment, k: int) -> tuple[list[Probe], list[Tens
 
     The rarer the failures, the less the initial design has seen of such inputs, and the more probes there may be.
     """
-    law, beta = round_.spec.law, max(0.0, *(target.beta for target in (s.target for s in best.statistics)))
+    law, beta = round_.spec.law, max([0.0, *(s.target.beta for s in best.statistics)])
     r, rarity = len(law.laws), min(max(beta - _USUAL_INDEX, 0.0), _MOST_RARITY)
     allowed, unseen = 1 + int(2 * r * rarity), _UNSEEN - _UNSEEN_DROP * rarity
     if constant_outputs(round_.spec, round_.evidence):  # such as a plastic strain: nothing hints at where it starts

@@ -1,0 +1,41 @@
+"""A random cost with no constraint."""
+
+import pytest
+from support import assess, solve
+
+import botorch_qrbdo as qr
+
+PROBLEM = qr.Problem(
+    {"x": qr.DesignVariable(0, 4)}, environment={"w": qr.LogNormal(mean=1, cov=0.3)}, cost=qr.RandomCost()
+)
+LEAST = 1 + 4 * 0.3**2  # at x = 2
+
+
+def loss(x, w):
+    return 1 + (x - 2 * w) ** 2
+
+
+def test_the_mean_is_minimized_and_reported(tmp_path):
+    result = solve(PROBLEM, loss)
+    for found in (result, qr.analysis.brute_force(PROBLEM, loss, progress=False)):
+        assert (found.converged, found.constraints, found.warnings) == (True, {}, ())
+        assert (found.design.item(), found.cost) == pytest.approx((2, LEAST), rel=0.01)
+    assert qr.analysis.deterministic_optimum(result).cost == pytest.approx(1, rel=0.01)
+    assert "need a constraint" in qr.report.write_html(result, tmp_path / "report.html").read_text()
+
+
+def test_inputs_that_give_no_cost_void_convergence():
+    def fragile(x, w):
+        if w > 1.5:
+            raise qr.Collapse
+        return loss(x, w)
+
+    with pytest.warns(UserWarning, match="gives no cost at about"):
+        assert solve(PROBLEM, fragile, max_calls=60).stop_reason == "failed_runs"
+
+
+def test_what_needs_a_constraint_says_so():
+    with pytest.raises(ValueError, match=r"nothing to simulate.*cost=RandomCost\(\)"):
+        PROBLEM.replace(cost=qr.RandomCost(loss))
+    with pytest.raises(ValueError, match="no reliability to assess"):
+        assess(PROBLEM, loss, [2])
