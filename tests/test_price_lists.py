@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import torch
 from support import double, reserve, solve, tie
 
 import botorch_qrbdo as qr
@@ -41,6 +42,7 @@ def test_a_random_cost_looks_sizes_up_too():
     [
         (lambda area: PRICES[area], r"KeyError\(4.0001\) at \{'area': 4.0001\}.*each size"),
         (lambda area, length: math.sqrt(length) * area, "torch.sqrt"),
+        (lambda area, length: PRICES[area] * torch.sqrt(area), "use math on those"),
     ],
 )
 def test_a_gap_in_the_list_is_refused_at_once(cost, message):

@@ -14,6 +14,7 @@ from botorch_qrbdo._signatures import NamedCall, named_call
 _HUGE = 1e100  # in place of NaN and infinity: its square is still finite
 # What torch and NumPy say when a column is used as one number.
 _NOT_ELEMENTWISE = ("is ambiguous", "converted to Python scalars", "converted to Scalar")
+_NOT_A_TENSOR = "must be Tensor"  # what torch says of a Python number
 _MISTAKES = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 _SAME = 1e-6  # a table of prices may be a tensor in single precision
 
@@ -60,6 +61,11 @@ class Cheap:
                 raise self._with_remedy(error) from error
         else:
             self._check_lookups(trial, listed)
+        # Each size is tried now, so that a gap in a price list does not stop a study halfway.
+        for column, sizes in self._sizes.items():
+            rows = trial[:1].repeat(len(sizes), 1)
+            rows[:, column] = as_double(list(sizes))
+            self(rows, strict=False)
 
     def _try(self, trial: Tensor) -> None:
         returned = self._call(trial.clone())
@@ -88,17 +94,13 @@ class Cheap:
         sizes = {k: {float(size): size for size in values} for k, values in listed.items() if self._names[k] in used}
         if not sizes:
             return False
-        # Each size is tried now, so that a gap in a price list does not stop a study halfway.
-        rows = torch.cat([trial, trial[:1].expand(max(map(len, sizes.values())), -1)])
-        for column, values in sizes.items():
-            rows[-len(values) :, column] = as_double(list(values))
         before, self._named, self._sizes = self._named, named, sizes
         try:
-            self._try(rows)
-            if not self(rows[:1]).allclose(self(rows)[:1]):
+            self._try(trial)
+            if not self(trial[:1]).allclose(self(trial)[:1]):
                 raise ValueError(f"{self.label} must return one value for each row, but returned one for several")
         except _MISTAKES as error:
-            if isinstance(error, _Unlisted) or _is_not_elementwise(error):
+            if isinstance(error, _Unlisted) or _is_not_elementwise(error) or _NOT_A_TENSOR in str(error):
                 raise self._with_remedy(error) from error
             self._named, self._sizes = before, {}
         return bool(self._sizes)
@@ -115,13 +117,15 @@ class Cheap:
 
     def _with_remedy(self, error: Exception) -> Exception:
         if str(error).startswith(self.label):
-            return (ValueError if isinstance(error, _Unlisted) else type(error))(*error.args)
+            return type(error)(*error.args)
         first = self._names[0]
         if _is_not_elementwise(error):
             remedy = (
                 "It gets many designs at once, so use torch.maximum, torch.minimum, torch.where and torch.sqrt "
                 "in place of Python's max, min, if and math"
             )
+        elif self._sizes:
+            remedy = "It looks sizes up, so it gets them as Python numbers: use math on those, and torch on the rest"
         elif self._named is None:
             remedy = (
                 f"It gets one tensor with the variables on its last axis, so write d[..., 0] for {first!r}; "
@@ -141,9 +145,10 @@ class Cheap:
 
     def _call_size_by_size(self, named: NamedCall, rows: Tensor) -> Tensor:
         values, boolean = rows.new_empty(len(rows)), True
-        choices, groups = np.unique(rows[:, list(self._sizes)].cpu().numpy(), axis=0, return_inverse=True)
-        for group, choice in enumerate(choices.tolist()):
-            chosen = torch.from_numpy(groups.reshape(-1) == group)
+        listed = rows[:, list(self._sizes)].cpu().numpy()
+        choices, groups, counts = np.unique(listed, axis=0, return_inverse=True, return_counts=True)
+        members = torch.from_numpy(groups.reshape(-1).argsort(kind="stable")).split(counts.tolist())
+        for choice, chosen in zip(choices.tolist(), members, strict=True):
             sizes = {self._names[k]: self._sizes[k].get(x, x) for k, x in zip(self._sizes, choice, strict=True)}
             try:
                 returned = named(dict(zip(self._names, rows[chosen].unbind(-1), strict=True)) | sizes)
