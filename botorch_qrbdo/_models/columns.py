@@ -57,4 +57,6 @@ class WithColumns(Predictor):
         return super().worst(X, sides) if self._has_own(sides.columns) else self._others.worst(X, sides)
 
     def directions(self, sides: Sides, which: Tensor) -> Tensor:
-        return (super() if self._has_own(sides.columns) else self._others).directions(sides, which)
+        if self._has_own(sides.columns):
+            return super().directions(sides, which)
+        return self._others.directions(sides, which)

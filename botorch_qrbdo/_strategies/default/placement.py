@@ -36,7 +36,7 @@ def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
         # The acquisition takes a run for a value, and would choose a vague place whose side is all but known.
         gaps = edges.safety(X).abs()
         if (gaps < _FOREGONE).sum() > (~by_side).sum():
-            return X[gaps < max(gaps.min() + _NEARLY_AS_CLOSE, _FOR_VALUES)]
+            return X[gaps < max(float(gaps.min()) + _NEARLY_AS_CLOSE, _FOR_VALUES)]
     return _off_plateaus(round_, design, band, edges.inside(_FOR_VALUES))
 
 
