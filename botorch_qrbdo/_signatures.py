@@ -7,6 +7,8 @@ from typing import Any
 
 from botorch_qrbdo._labels import brief
 
+ALWAYS_WHOLE = 2.0**52  # from here on no float has a fraction, so being whole says nothing
+
 
 @dataclass(frozen=True)
 class NamedCall:
@@ -55,5 +57,8 @@ def _required(parameters: Sequence[inspect.Parameter]) -> list[inspect.Parameter
 
 
 def named_inputs(names: Sequence[str], x: Sequence[float], whole_numbers: Collection[str]) -> dict[str, float]:
-    """One run's inputs by name, with integers for the `whole_numbers`."""
-    return {n: int(v) if n in whole_numbers and v.is_integer() else v for n, v in zip(names, x, strict=True)}
+    """One run's inputs by name, with integers for the `whole_numbers` unless their last digits would be made up."""
+    return {
+        name: int(value) if name in whole_numbers and value.is_integer() and abs(value) < ALWAYS_WHOLE else value
+        for name, value in zip(names, x, strict=True)
+    }

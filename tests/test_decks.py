@@ -9,6 +9,7 @@ import pytest
 from support import reserve, solve, tie
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo.simulators._numbers import fitted, within_default_width
 
 RNG = np.random.default_rng(0)
@@ -90,3 +91,24 @@ def test_calculix_reads_a_bare_placeholder_in_si_units(tmp_path):
     )
     area = 8.563934474920676e-05
     assert simulator([[area, 1000, 2.1e11]]).item() == pytest.approx(1000 / area / 2.1e11, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "doping",
+    [qr.LogNormal(mean=1e21, cov=0.1), qr.Normal(mean=-3e17, cov=0.1), qr.LogNormal(mean=2e16, std=2e16), 10**23],
+)
+def test_a_huge_input_is_a_float_and_fits_its_field(doping, tmp_path):
+    problem = qr.Problem(
+        environment={"doping": doping, "load": qr.Normal(mean=1, std=0.1)}, constraints={"g": qr.Constraint(lower=0)}
+    )
+    X = problem.initial_design(4, seed=0)
+    assert qr.simulators.FunctionSimulator(problem, lambda doping, load: float(type(doping) is float))(X).all()
+    assert not spec_of(problem).law.supports
+    program = qr.simulators.ExternalSimulator(
+        problem,
+        command=[sys.executable, "-I", "-S", "deck.py"],
+        templates={"deck.py": "print(float('{{doping}}'[:20])) # {{load}}"},
+        read_outputs=lambda folder: float((folder / "stdout.log").read_text()),
+        directory=tmp_path,
+    )
+    assert program(X)[:, 0].tolist() == pytest.approx(X[:, 0].tolist(), rel=1e-12)

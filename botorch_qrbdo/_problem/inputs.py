@@ -14,6 +14,7 @@ from botorch_qrbdo._checks import as_double, finite, naming, ordered
 from botorch_qrbdo._labels import columns_of, match
 from botorch_qrbdo._problem.definitions import DesignVariable, range_of
 from botorch_qrbdo._problem.distributions import Distribution, as_distribution, is_constant_input
+from botorch_qrbdo._signatures import ALWAYS_WHOLE
 from botorch_qrbdo._tables import Table, as_html
 
 _SUPPORT_SCORES = torch.linspace(-7, 7, 28_001).double()  # at which possible values are listed, as far as any box
@@ -77,10 +78,15 @@ def _as_pairs(correlation: Any, inputs: Sequence[str], random: Sequence[str]) ->
     return {(names[i], names[j]): float(matrix[i, j]) for i, j in matrix.triu(1).nonzero().tolist()}
 
 
+def _is_whole(law: Distribution) -> bool:
+    """Whether the body of the law has only whole values, at a size where a float could have a fraction."""
+    values = law.values_at(_ATOM_SCORES)
+    return bool((values == values.round()).all() and values.abs().median() < ALWAYS_WHOLE)
+
+
 def _has_atoms(law: Distribution) -> bool:
     """Whether values repeat or are all whole, in the body of the law, where rounding cannot be the cause."""
-    values = law.values_at(_ATOM_SCORES)
-    return bool((values.diff() == 0).any() or (values == values.round()).all())
+    return bool((law.values_at(_ATOM_SCORES).diff() == 0).any()) or _is_whole(law)
 
 
 class InputLaw:
@@ -119,7 +125,9 @@ class InputLaw:
             for column, law in self.laws.items()
             if column >= len(design) and _has_atoms(law)
         }
-        whole = [column for column, values in self.supports.items() if (values == values.round()).all()]
+        whole = [
+            k for k, values in self.supports.items() if (values == values.round()).all() and _is_whole(self.laws[k])
+        ]
         whole += [column for column in self.constants if isinstance(laws[column], numbers.Integral)]
         whole += [
             column
