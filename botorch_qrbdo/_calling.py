@@ -12,10 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._interruption import is_of_set_up, outlive_one_interrupt, stop_file, stop_is_wanted
+from botorch_qrbdo._interruption import (
+    asked_by,
+    end_with,
+    is_of_set_up,
+    outlive_one_interrupt,
+    stop_file,
+    stop_is_wanted,
+)
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Collapse
+from botorch_qrbdo._signals import Signalled, raised_by_handler
 from botorch_qrbdo._signatures import NamedCall, named_call, named_inputs
 from botorch_qrbdo._warnings import warn
 
@@ -39,7 +47,7 @@ def outcome_of(run: Callable[[], Any], *, portable: bool) -> Outcome:
     try:
         return Outcome(run())
     except Exception as error:
-        if is_of_set_up(error):
+        if is_of_set_up(error) or raised_by_handler(error):
             raise
         reason = f"{type(error).__name__}: {error}"
         if not portable:
@@ -60,6 +68,7 @@ class Caller:
     names: tuple[str, ...]
     named: NamedCall | None
     whole_numbers: tuple[str, ...]
+    study: str | None = None  # for `asked_by`
 
     def attempt(self, x: list[float], stop: str | None = None, driver: int | None = None, token: str = "") -> Outcome:
         """One run, whose own errors come back as data. So whatever this raises is a fault of set-up or transport.
@@ -72,20 +81,22 @@ class Caller:
         """
         if elsewhere := driver not in (None, os.getpid()):
             outlive_one_interrupt()
-        context = stop_file.set(stop)
+            end_with(driver)
+        context, study = stop_file.set(stop), asked_by.set(self.study)
         try:
             return Outcome(skipped=True) if stop_is_wanted() else outcome_of(partial(self, x), portable=elsewhere)
-        except KeyboardInterrupt:
-            if not (elsewhere or stop_is_wanted()):
+        except (KeyboardInterrupt, SystemExit) as error:
+            if not (elsewhere or stop_is_wanted() or isinstance(error, Signalled)):
                 raise
             return Outcome(skipped=True)  # raised in a worker, it would take that down
         finally:
             stop_file.reset(context)
+            asked_by.reset(study)
 
     def collect(self, x: list[float]) -> Outcome | None:
         """The outcome of a run at `x` that ended while no driver was there to record it, if the simulator has one."""
         finder = getattr(self.simulator, "finished_run", None)
-        return None if finder is None or (read := finder(x)) is None else outcome_of(read, portable=False)
+        return None if finder is None or (read := finder(x, self.study)) is None else outcome_of(read, portable=False)
 
     def __call__(self, x: list[float]) -> Any:
         """What the simulator returns at `x`."""
@@ -95,6 +106,8 @@ class Caller:
             else:
                 outputs = self.named(named_inputs(self.names, x, self.whole_numbers))
         except SystemExit as error:
+            if raised_by_handler(error):
+                raise
             raise RuntimeError(f"the simulator called exit({error.code!r})") from error
         except (IndexError, TypeError, ValueError) as error:
             if type(error).__module__ == "builtins" and (remedy := self._remedy(str(error))):

@@ -1,14 +1,21 @@
 """Signals between a driver and its runs, which may be in other threads, processes or machines."""
 
+import multiprocessing
 import os
 import signal
 import threading
+import time
+from contextlib import suppress
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 # The file whose existence stops the run in this thread. A file reaches every worker that shares its folder.
 stop_file: ContextVar[str | None] = ContextVar("stop_file", default=None)
+# The study that asked for the run in this thread: its file, or "" if it has none.
+asked_by: ContextVar[str | None] = ContextVar("asked_by", default=None)
 _SET_UP = "botorch_qrbdo_set_up"
+_LOOK_EVERY = 0.25  # seconds: a worker with no driver ends about as soon as a stopped program does
 
 
 def stop_is_wanted() -> bool:
@@ -27,6 +34,26 @@ def outlive_one_interrupt() -> None:
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     ):
         signal.signal(signal.SIGINT, once)
+
+
+@cache
+def end_with(driver: int | None) -> None:
+    """In a worker that the process `driver` started, exit once that is gone. A pool's would run on, for nobody."""
+    parent = multiprocessing.parent_process()
+    if driver is None or parent is None or parent.pid != driver:
+        return
+
+    def watch() -> None:
+        # Forked workers hold each other's pipes to the parent open, so that alone would not show its end.
+        first = os.getppid()
+        with suppress(ProcessLookupError):
+            while parent.is_alive() and os.getppid() == first:
+                if os.name == "posix":
+                    os.kill(driver, 0)
+                time.sleep(_LOOK_EVERY)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def mark_as_set_up(error: Exception) -> None:

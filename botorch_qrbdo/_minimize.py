@@ -7,10 +7,12 @@ from typing import Any
 
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
+from botorch_qrbdo._executors import check_executor
 from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
 from botorch_qrbdo._problem.reading import as_design
-from botorch_qrbdo._runner import Runner, check_executor, running
+from botorch_qrbdo._runner import Runner, running
 from botorch_qrbdo._runs import Run
+from botorch_qrbdo._signals import Signalled
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import Engine, PathLike
 from botorch_qrbdo._study.result import Result
@@ -152,7 +154,8 @@ def _run(
                 else _as_runs_end(study, runner, callback, workers)
             )
         except KeyboardInterrupt as interrupt:
-            if engine.ledger.path is not None:
+            # A handler that raises nothing wants its program to go on.
+            if engine.ledger.path is not None and not isinstance(interrupt, Signalled):
                 raise
             with suppress(KeyboardInterrupt):
                 runner.wind_down(interrupt)

@@ -3,19 +3,35 @@
 import os
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from botorch_qrbdo._calling import Caller, Outcome
+from botorch_qrbdo._executors import lost_its_worker, most_at_once, renewed
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._progress import Progress
 from botorch_qrbdo._runs import FIRST_RUNS, Collapse, Run
+from botorch_qrbdo._signals import Signalled, Witness, raised_by_handler
 from botorch_qrbdo._study.engine import Engine
+from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._warnings import warn
+
+_LEAST_PATIENCE = 30.0  # seconds to wait for a run that may hang: in a young study, a busy machine explains a delay
 
 
 class Runner:
@@ -26,16 +42,22 @@ class Runner:
     """
 
     def __init__(self, engine: Engine, caller: Caller, executor: Executor | None, progress: Progress) -> None:
-        self._engine, self._caller, self._executor, self.progress = engine, caller, executor, progress
+        journal = engine.ledger.journal
+        self._engine, self._executor, self.progress = engine, executor, progress
+        self._caller = replace(caller, study=str(journal.path) if journal else "")
         self.under_way: dict[Future[Outcome], Run] = {}
         self._first_error: Exception | None = None
         self._first_runs: list[Run] = []
-        self._late = threading.Lock()
+        self._late, self._began = threading.Lock(), time.monotonic()
+        self._lost: list[tuple[Run, Exception]] = []
+        self._restarted: set[int] = set()
+        self._witness, self._resources = Witness(), ExitStack()
+        self._signals_before: dict[int, int] = {}
         # Where the workers are likeliest to see it.
-        journal = engine.ledger.journal
         folder = getattr(caller.simulator, "directory", None) if hasattr(caller.simulator, "finished_run") else None
         folder = folder or (journal.path.parent if journal else tempfile.gettempdir())
         self._stop = Path(folder) / f".botorch_qrbdo-stop-{uuid.uuid4().hex}"
+        self._resources.callback(self._witness.close)
         engine.ledger.failures_in_a_row = 0  # whatever broke the simulator may have been mended since
 
     def collect(self) -> None:
@@ -49,31 +71,130 @@ class Runner:
         """Hand `runs` to the executor; without one, run them."""
         for run in runs:
             self._first_runs += [run] * (len(self._first_runs) < FIRST_RUNS)
-            if self._executor is None:
-                self.progress.under_way = 1
-                self._record(run, self._caller.attempt(run.x))
-                self.raise_if_nothing_worked(FIRST_RUNS)
-            else:
-                arguments = run.x, str(self._stop), os.getpid(), uuid.uuid4().hex
-                self.under_way[self._executor.submit(self._caller.attempt, *arguments)] = run
+            self._signals_before[run.id] = self._witness.count()
+            if self._executor is not None:
+                self._submit(run)
+                continue
+            self.progress.under_way = 1
+            if self._says_nothing(run, outcome := self._caller.attempt(run.x)):
+                raise Signalled
+            self._record(run, outcome)
+            self.raise_if_nothing_worked(FIRST_RUNS)
+
+    def _submit(self, run: Run) -> None:
+        assert self._executor is not None
+        try:
+            future = self._executor.submit(self._caller.attempt, run.x, str(self._stop), os.getpid(), uuid.uuid4().hex)
+        except BrokenExecutor as error:
+            (future := Future()).set_exception(error)
+        self.under_way[future] = run
         self.progress.under_way = len(self.under_way)
+        future.add_done_callback(partial(self._write_ahead, run))
+
+    def _write_ahead(self, run: Run, future: Future[Outcome]) -> None:
+        """Put a run on disk from the thread that sees it end, since the driver's may be planning for long."""
+        with suppress(Exception):  # Whatever is wrong shows again when the run is recorded.
+            if future.exception() is None and not self._says_nothing(run, outcome := future.result()):
+                self._engine.ledger.write_ahead(self._record_of(run, outcome))
+
+    def _was_signalled(self, run: Run) -> bool:
+        return self._witness.count() > self._signals_before[run.id]
+
+    def _says_nothing(self, run: Run, outcome: Outcome) -> bool:
+        """Whether `run` was stopped, or gave no values after a signal that may have ended a program of its own."""
+        if outcome.skipped or not self._was_signalled(run):
+            return outcome.skipped
+        with suppress(Exception):
+            return outcome.error is not None or None in self._record_of(run, outcome)["y"]
+        return True
 
     def await_some(self, timeout: float | None = None) -> int:
         """Record the runs that have ended, once there is one. Returns their number."""
+        ended = self._take_ended(timeout)
+        if self._lost:
+            self._sort_out_losses()
+        self.raise_if_nothing_worked(FIRST_RUNS)
+        return ended
+
+    def _take_ended(self, timeout: float | None = None) -> int:
         done = wait(self.under_way, timeout, FIRST_COMPLETED).done
         for future in sorted(done, key=lambda future: self.under_way[future].id):
-            run = self.under_way[future]
-            try:
-                outcome = _outcome(future)
-                if outcome.skipped:  # not by this driver, so its worker was interrupted
-                    raise KeyboardInterrupt
-                self._record(run, outcome)
-            finally:
-                if not run.pending:  # After an interrupt, it may still have to be recorded.
-                    del self.under_way[future]
+            self._take(future, self.under_way[future])
+            del self.under_way[future]  # After an interrupt, it may still have to be recorded.
         self.progress.under_way = len(self.under_way)
-        self.raise_if_nothing_worked(FIRST_RUNS)
         return len(done)
+
+    def _take(self, future: Future[Outcome], run: Run) -> None:
+        lost = lost_its_worker(error := future.exception())
+        if not (lost or self._says_nothing(run, future.result())):
+            self._record(run, future.result())
+        elif self._was_signalled(run):
+            raise Signalled
+        elif isinstance(error, Exception):
+            self._lost.append((run, error))
+        elif run.id in self._restarted:
+            raise KeyboardInterrupt
+        else:  # Only its worker was signalled, as when that job reaches its time limit.
+            self._restarted.add(run.id)
+            self._submit(run)
+
+    def drain(self) -> None:
+        """Wait for the runs under way. One may hang, so it waits no longer than the study has run so far."""
+        patience = max(time.monotonic() - self._began, _LEAST_PATIENCE)
+        while not all(map(self._engine.evidence().is_overdue, self.under_way.values())):
+            if not self._take_ended(patience):
+                return
+
+    def run_alone(self, run: Run) -> None:
+        """Start `run`, and wait for it. Call `drain` first."""
+        self.start([run])
+        while run in self.under_way.values():
+            self.await_some()
+
+    def _sort_out_losses(self) -> None:
+        """Run the points that went down with a worker one at a time. One that takes a worker down alone has failed."""
+        self.drain()
+        self._mend_executor()
+        assert self._executor is not None
+        waiting, self._lost = sorted((run for run, _ in self._lost), key=lambda run: run.id), []
+        suspects, fatal = waiting[: most_at_once(self._executor)], []
+        warn(f"A worker died, so these points are run again, one at a time: {self._named(suspects)}.")
+        while waiting and (waiting[0] in suspects or fatal):
+            self._submit(run := waiting.pop(0))
+            while run in self.under_way.values():
+                self._take_ended()
+            if error := next((error for lost, error in self._lost if lost is run), None):
+                self._mend_executor()
+                self._lost.remove((run, error))
+                fatal.append((run, error))
+            if len(fatal) == FIRST_RUNS:
+                fatal[0][1].add_note(f"The first runs each took a worker down: {self._named(r for r, _ in fatal)}.")
+                raise fatal[0][1]
+            # Until some run has worked, the fault may be the set-up's.
+            while fatal and (self._engine.has_worked() or not waiting):
+                run, error = fatal.pop(0)
+                reason = f"{type(error).__name__}: the run took its worker down, also when it ran alone"
+                self._record(run, Outcome(error=error, reason=reason))
+                warn(f"The run at {self._named([run])} takes its worker down, and counts as failed.")
+        for run in waiting:
+            self._submit(run)
+
+    def _mend_executor(self) -> None:
+        """Replace a broken pool, or else raise its error. Dask replaces its workers itself."""
+        assert self._executor is not None
+        if error := next((error for _, error in self._lost if isinstance(error, BrokenExecutor)), None):
+            wait(self.under_way)  # A broken pool fails all its runs, the overdue too.
+            self._take_ended()
+            if (pool := renewed(self._executor, self._caller)) is None:
+                points = self._named(run for run, _ in self._lost)
+                error.add_note(f"These points stay pending: {points}. If one is the cause, tell it as failed.")
+                raise error
+            self._executor = pool
+            self._resources.callback(pool.shutdown, wait=False)
+
+    def _named(self, runs: Iterable[Run]) -> str:
+        names = self._engine.spec.input_names
+        return "; ".join(", ".join(f"{n} = {x:.6g}" for n, x in zip(names, run.x, strict=True)) for run in runs)
 
     def run_pending(self) -> None:
         """Run all pending points, and wait for them."""
@@ -81,19 +202,23 @@ class Runner:
         while self.under_way:
             self.await_some()
 
+    def _record_of(self, run: Run, outcome: Outcome) -> Record:
+        if isinstance(outcome.error, WrongLength):
+            raise outcome.error
+        y = as_outputs(self._engine.spec, outcome.returned, 1)[0].tolist()
+        failure = outcome.error if isinstance(outcome.error, Collapse) else outcome.reason
+        return self._engine.records_of([run.id], [self._caller.as_run(run.x)], [y], [failure])[0]
+
     def _record(self, run: Run, outcome: Outcome) -> None:
-        engine, x, error = self._engine, self._caller.as_run(run.x), outcome.error
         try:
-            if isinstance(error, WrongLength):
-                raise error
-            y = as_outputs(engine.spec, outcome.returned, 1)[0].tolist()
+            record = self._record_of(run, outcome)
         except WrongLength as wrong:
-            engine.keep_unread(run.id, x, str(wrong), wrong.returned)
+            self._engine.keep_unread(run.id, self._caller.as_run(run.x), str(wrong), wrong.returned)
             wrong.add_note("The run counts as failed. The study file has its values, under 'returned'.")
             raise
-        if not isinstance(error, Collapse):
-            self._first_error = self._first_error or error
-        engine.finish([run.id], [x], [y], [error if isinstance(error, Collapse) else outcome.reason], hold=True)
+        if not isinstance(outcome.error, Collapse):
+            self._first_error = self._first_error or outcome.error
+        self._engine.ledger.commit(record, hold=True)
         self.progress.count()
 
     def raise_if_nothing_worked(self, fewest: int = 1) -> None:
@@ -120,13 +245,14 @@ class Runner:
 
     def _keep(self, future: Future[Outcome], run: Run) -> None:
         """Record a run that ended after the study did. If the file cannot take it, it stays in memory."""
-        with suppress(Exception, KeyboardInterrupt):
-            if run.pending and not (outcome := _outcome(future)).skipped:
+        with suppress(Exception):
+            if run.pending and future.exception() is None and not self._says_nothing(run, outcome := future.result()):
                 self._record(run, outcome)
 
     def wind_down(self, error: BaseException) -> None:
         """After `error`, start no run, and keep those under way. Only an interrupt or a broken set-up ends programs."""
-        self._start_no_more(isinstance(error, KeyboardInterrupt) or error is self._first_error)
+        interrupted = isinstance(error, KeyboardInterrupt | SystemExit) or raised_by_handler(error)
+        self._start_no_more(interrupted or error is self._first_error)
         if not all(future.done() for future in self.under_way):
             self.progress.say("Waiting for the runs under way, to keep them. Ctrl-C leaves without.")
         while self.under_way:
@@ -134,6 +260,10 @@ class Runner:
                 self._keep(future, self.under_way[future])
                 del self.under_way[future]
         self._stop.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        """End the processes that this runner started for itself."""
+        self._resources.close()
 
     def leave(self) -> None:
         """End the programs of a study that is done. Other runs go on, and join the study's file when they end."""
@@ -149,19 +279,12 @@ class Runner:
                     ledger.release()
                 if not self.under_way:
                     self._stop.unlink(missing_ok=True)
+                    self.close()
 
+        if not self.under_way:
+            self.close()
         for future in list(self.under_way):
             future.add_done_callback(keep)
-
-
-def _outcome(future: Future[Outcome]) -> Outcome:
-    try:
-        return future.result()
-    except Exception as error:
-        # Dask has tried this point on several workers, and it took each of them down.
-        if type(error).__name__ == "KilledWorker":
-            return Outcome(error=error, reason=f"KilledWorker: {error}")
-        raise
 
 
 def rescue(engine: Engine) -> str:
@@ -174,14 +297,6 @@ def rescue(engine: Engine) -> str:
     return f"The {engine.evidence().n_calls} finished runs are saved. To continue, pass path={file.name!r}."
 
 
-def check_executor(executor: Executor | None) -> None:
-    """Refuse an executor of the wrong kind."""
-    if not isinstance(executor, Executor | None):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor (for Dask, client.get_executor()), got {executor!r}"
-        )
-
-
 @contextmanager
 def running(engine: Engine, caller: Caller, executor: Executor | None, shown: bool) -> Iterator[Runner]:
     """A runner with a progress bar. If an error escapes and runs are not in a file, they are saved to one."""
@@ -192,11 +307,14 @@ def running(engine: Engine, caller: Caller, executor: Executor | None, shown: bo
         try:
             runner.wind_down(error)
         finally:
+            runner.close()
             only_in_memory = engine.ledger.journal is None and (
                 engine.evidence().successes or isinstance(error, WrongLength)
             )
             if only_in_memory or engine.ledger.unwritten_runs:
-                error.add_note(rescue(engine))
+                error.add_note(note := rescue(engine))
+                if isinstance(error, SystemExit):  # whose notes are never shown
+                    runner.progress.say(note)
         raise
     finally:
         runner.progress.close()

@@ -1,6 +1,9 @@
 """Small problems and helpers that the tests share."""
 
+import json
 import math
+import time
+from pathlib import Path
 
 import torch
 from scipy import stats
@@ -71,3 +74,15 @@ class Counted:
 
 def index_of(failed):
     return stats.norm.isf(float(failed.double().mean()))
+
+
+def stored_runs(path):
+    return [record for record in map(json.loads, Path(path).read_text().splitlines()) if record["type"] == "run"]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return value

@@ -6,7 +6,6 @@ import os
 import pickle
 import signal
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from support import wait_for
 
 import botorch_qrbdo as qr
 from botorch_qrbdo._calling import caller_for
@@ -66,14 +66,6 @@ def external(tmp_path):
         return ExternalSimulator(make_problem(), **arguments | changes)
 
     return external
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 15
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return value
 
 
 def family(tmp_path):

@@ -1,7 +1,6 @@
 """Keeping workers busy, outages, faults of set-up and transport, and runs that must not be lost."""
 
 import errno
-import json
 import os
 import re
 import shutil
@@ -14,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from support import Counted, reserve, solve, tie, tie_index
+from support import Counted, reserve, solve, stored_runs, tie, tie_index
 
 import botorch_qrbdo as qr
 from botorch_qrbdo._runner import Runner
@@ -27,10 +26,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*failed near", "ignore:There ar
 def assert_solves_the_tie(result):
     assert result.converged
     assert tie_index(result.design) == pytest.approx(2, abs=0.05)
-
-
-def stored_runs(path):
-    return [record for record in map(json.loads, Path(path).read_text().splitlines()) if record["type"] == "run"]
 
 
 @pytest.mark.parametrize("hanging", [2, 7, 8, 9])

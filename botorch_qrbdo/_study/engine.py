@@ -167,6 +167,12 @@ class Engine:
         hold: bool = False,
     ) -> None:
         """Record runs under their ids, or else under new ones. A failure is a reason, a `Collapse` or `None`."""
+        self.ledger.commit(*self.records_of(ids, X, Y, failures), hold=hold)
+
+    def records_of(
+        self, ids: Sequence[int | None], X: Sequence[list[float]], Y: Sequence[list[float]], failures: Sequence[Any]
+    ) -> list[Record]:
+        """What `finish` commits."""
         if (total := len(self.ledger.runs) + ids.count(None)) > MAX_RUNS:
             raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
         fresh, records = iter(range(self.ledger.next_id, self.ledger.next_id + len(ids))), []
@@ -179,7 +185,7 @@ class Engine:
                 continue
             reason = _in_words(failure) or self._why_spoilt(y)
             records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
-        self.ledger.commit(*records, hold=hold)
+        return records
 
     def _why_spoilt(self, y: list[float]) -> str | None:
         """Why the outputs `y` make their run a failed one, if they do."""

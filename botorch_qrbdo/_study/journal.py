@@ -5,6 +5,7 @@ import gc
 import json
 import math
 import os
+import threading
 import weakref
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,7 @@ class Journal:
     Attributes:
         records: Those found on opening, with their line numbers.
         read_only: Whether it was opened without the lock, by request or as its folder cannot be written.
+        writing: Held by the thread that appends.
     """
 
     def __init__(self, path: str | os.PathLike[str], read_only: bool = False) -> None:
@@ -64,6 +66,7 @@ class Journal:
         if read_only and not self.path.exists():
             raise FileNotFoundError(f"there is no study to read at {self.path}")
         self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.writing = threading.RLock()
         self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
         weakref.finalize(self, self._lock.release, force=True)
         self.read_only = read_only
@@ -98,7 +101,13 @@ class Journal:
 
     def release(self) -> None:
         """Let others open the file. A later append takes the lock again."""
-        self._lock.release(force=True)
+        with self.writing:
+            self._lock.release(force=True)
+
+    @property
+    def locked(self) -> bool:
+        """Whether others are kept out."""
+        return self._lock.is_locked
 
     def _parse(self, content: bytes) -> tuple[list[tuple[int, Record]], int]:
         """The numbered records, and how many bytes they take."""

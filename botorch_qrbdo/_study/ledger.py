@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from botorch_qrbdo._runs import Evidence, Run
@@ -37,6 +38,7 @@ class Ledger:
         self.stop: str | None = None
         self.lines: list[bytes] = []
         self._deferred: list[bytes] = []
+        self._ahead: dict[bytes, int] = {}  # the lines of runs that are on disk and not yet taken in, with their ids
         self.failures_in_a_row = self.failed_checks = 0
         self.path = path
         self.journal = None if path is None else Journal(path, read_only)
@@ -77,15 +79,36 @@ class Ledger:
         self.lines.append(line)
         self._apply(decode(line))
 
+    def write_ahead(self, record: Record) -> None:
+        """Make a pending run's `record` durable, from any thread. Nothing else changes until it is committed."""
+        if (journal := self.journal) is None:
+            return
+        with journal.writing:
+            if self.runs[record["id"]].pending:
+                locked, line = journal.locked, encode(record)
+                try:
+                    journal.append(b"".join([*self._deferred, line]))
+                    self._deferred, self._ahead[line] = [], record["id"]
+                finally:
+                    if not locked:
+                        journal.release()
+
     def commit(self, *records: Record, hold: bool = False) -> None:
         """Make `records` durable, then take them in. With `hold`, they are taken in even if that fails."""
+        with self.journal.writing if self.journal else nullcontext():
+            self._ahead = {line: i for line, i in self._ahead.items() if i in self.runs and self.runs[i].pending}
+            # A stop that follows a run in the file must have seen it.
+            if not (self._ahead and any(record["type"] == "stop" for record in records)):
+                self._commit(records, hold)
+
+    def _commit(self, records: Sequence[Record], hold: bool) -> None:
         looking = self._deferred or (self.journal is not None and self.journal.read_only)
         if looking and [record["type"] for record in records] == ["stop"]:
             return self.defer(records[0])
         lines = [encode(record) for record in records]
-        if self.journal is not None and lines:
+        if self.journal is not None and (new := [line for line in lines if line not in self._ahead]):
             try:
-                self.journal.append(b"".join(self._deferred + lines))
+                self.journal.append(b"".join(self._deferred + new))
             except (OSError, RuntimeError) as error:
                 if runs := [
                     line for line, record in zip(lines, records, strict=True) if record["type"] == "run" and not hold

@@ -12,10 +12,11 @@ from torch import Tensor
 from botorch_qrbdo._assessment.collapses import members
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
+from botorch_qrbdo._executors import check_executor
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.problem import spec_of
-from botorch_qrbdo._runner import check_executor, running
+from botorch_qrbdo._runner import running
 from botorch_qrbdo._runs import outputs_of, stack
 from botorch_qrbdo._study.engine import MAX_RUNS, PathLike
 from botorch_qrbdo._study.result import Result, assessment_of

@@ -4,7 +4,6 @@ import json
 import os
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -12,16 +11,16 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._interruption import is_of_set_up, mark_as_set_up
+from botorch_qrbdo._interruption import asked_by, is_of_set_up, mark_as_set_up
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._runs import Collapse
+from botorch_qrbdo._signals import raised_by_handler
 from botorch_qrbdo._signatures import named_inputs
+from botorch_qrbdo.simulators._finished import INPUTS, find_finished, identity_of
 from botorch_qrbdo.simulators._names import Names
 from botorch_qrbdo.simulators._program import EXIT, LOGS, Program, tails
 from botorch_qrbdo.simulators._templates import Template, Templates
-
-_INPUTS = "inputs.json"
 
 
 class ExternalSimulator:
@@ -72,7 +71,7 @@ class ExternalSimulator:
         self._names = Names(problem)
         self._program = Program(command, timeout, env)
         self._templates = Templates(
-            templates, self._names.inputs, self._names.whole_numbers, reserved=(_INPUTS, EXIT, *LOGS)
+            templates, self._names.inputs, self._names.whole_numbers, reserved=(str(INPUTS), EXIT, *LOGS)
         )
         if not callable(read_outputs):
             raise TypeError(f"read_outputs must be a function of the run's folder, got {read_outputs!r}")
@@ -89,51 +88,53 @@ class ExternalSimulator:
         """The inputs `X` (`k x s`) as the templates round them. `minimize` records these; pass them to `tell`."""
         return self._names.map_rows(self._templates.as_written, X, len(self._names.inputs))
 
-    def finished_run(self, x: Sequence[float]) -> Callable[[], list[float]] | None:
-        """If a folder holds a run of these very files that came to its end, a function that reads its outputs.
+    def finished_run(self, x: Sequence[float], study: str | None = None) -> Callable[[], list[float]] | None:
+        """If a folder holds this very run of the `study`, and it came to its end, a function that reads its outputs.
 
         `minimize` uses it on resuming, for runs that ended after their driver died.
 
         :meta private:
         """
-        inputs = named_inputs(self._names.inputs, x, self._names.whole_numbers)
-        with suppress(Exception):  # What cannot be checked is run again.
-            listing, files = self._listing(inputs), self._templates.filled(inputs)
-            for folder in sorted((file.parent for file in self.directory.glob(f"*/{EXIT}")), reverse=True):
-                if (folder / _INPUTS).read_bytes() == listing and (code := self._program.exit_code(folder)) is not None:
-                    if all((folder / name).read_bytes() == text for name, text in files.items()):
-                        return partial(self._outputs, folder, partial(self._program.check, folder, "exit", code))
-                    break
-        return None
+        try:
+            files = self._files(named_inputs(self._names.inputs, x, self._names.whole_numbers))
+        except Exception:  # The run itself will show what is wrong.
+            return None
+        if (found := find_finished(self.directory, self._program, files, study)) is None:
+            return None
+        folder, code = found
+        return partial(self._outputs, folder, partial(self._program.check, folder, "exit", code))
 
-    def _listing(self, inputs: dict[str, float]) -> bytes:
-        return json.dumps(dict(zip(inputs, self._templates.as_written(inputs), strict=True)), indent=2).encode() + b"\n"
+    def _files(self, inputs: dict[str, float]) -> dict[PurePosixPath, bytes]:
+        listing = json.dumps(dict(zip(inputs, self._templates.as_written(inputs), strict=True)), indent=2)
+        return {INPUTS: listing.encode() + b"\n", **self._templates.filled(inputs)}
 
     def _run(self, inputs: dict[str, float]) -> list[float]:
         folder = self.directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
         try:
-            files = {PurePosixPath(_INPUTS): self._listing(inputs), **self._templates.filled(inputs)}
+            files = self._files(inputs)
             for name, content in files.items():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder / name).write_bytes(content)
         except OSError as error:
             mark_as_set_up(error)
             raise
-        return self._outputs(folder, partial(self._program.run, folder))
+        identity = identity_of(self._program, files, asked_by.get())
+        return self._outputs(folder, partial(self._program.run, folder, identity))
 
     def _outputs(self, folder: Path, run: Callable[[], None]) -> list[float]:
         try:
             run()
         except RuntimeError as error:
-            if is_of_set_up(error):
+            if is_of_set_up(error) or raised_by_handler(error):
                 raise
             # Only the user can tell from its files whether the structure failed, or just the program.
             try:
                 self._read_outputs(folder)
             except Collapse as collapse:
                 raise collapse from None
-            except Exception:
-                pass
+            except Exception as unread:
+                if raised_by_handler(unread):
+                    raise
             raise
         try:
             return self._names.ordered(self._read_outputs(folder), "read_outputs")
@@ -141,6 +142,8 @@ class ExternalSimulator:
             error.add_note(f"The run's files are in {folder}.")
             raise
         except Exception as error:
+            if raised_by_handler(error):
+                raise
             raise RuntimeError(
                 f"could not read the outputs in {folder}: {type(error).__name__}: {error}{tails(folder)}"
             ) from error

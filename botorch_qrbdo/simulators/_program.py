@@ -14,6 +14,7 @@ from typing import Any
 
 from botorch_qrbdo._checks import positive
 from botorch_qrbdo._interruption import mark_as_set_up, stop_is_wanted
+from botorch_qrbdo._signals import ENDING, Signalled
 
 LOGS, EXIT = ("stdout.log", "stderr.log"), ".exit.json"
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25  # seconds between looks at a program, and at a folder that may be remote
@@ -29,8 +30,8 @@ class Program:
         self, command: Sequence[str | os.PathLike[str]], timeout: float | None, env: Mapping[str, str] | None
     ) -> None:
         self._timeout = None if timeout is None else positive("timeout", timeout)
-        self._env = dict(env or {})
-        for name, value in self._env.items():
+        self.env = dict(env or {})
+        for name, value in self.env.items():
             if not isinstance(name, str) or not isinstance(value, str):
                 raise TypeError(f"env must map strings to strings, got {name!r}: {value!r}")
         if isinstance(command, str | bytes) or not isinstance(command, Sequence) or not command:
@@ -41,30 +42,27 @@ class Program:
         for argument in command:
             if not isinstance(argument, str | os.PathLike):
                 raise TypeError(f"command: each argument must be a str or a Path, got {argument!r}")
-        self._command = [item if isinstance(item, str) else os.path.abspath(item) for item in command]
-        program = shutil.which(self._command[0], path=self._env.get("PATH"))
+        self.command = [item if isinstance(item, str) else os.path.abspath(item) for item in command]
+        program = shutil.which(self.command[0], path=self.env.get("PATH"))
         if program is None:
-            raise FileNotFoundError(f"command: the program {self._command[0]!r} is missing or not executable")
+            raise FileNotFoundError(f"command: the program {self.command[0]!r} is missing or not executable")
         # Links are not followed: a virtual environment's Python is one.
-        self._command[0] = os.path.abspath(program)
+        self.command[0] = os.path.abspath(program)
 
-    def run(self, folder: Path) -> None:
-        """Run in `folder`, and raise unless the program succeeds. It is ended if the driver wants that."""
-        self.check(folder, *self._supervised(folder))
+    def run(self, folder: Path, identity: Mapping[str, Any]) -> None:
+        """Run in `folder`, and raise unless the program succeeds. It is ended if the driver wants that.
 
-    def exit_code(self, folder: Path) -> int | None:
-        """That of this command in `folder`, if it ran to its own end there."""
-        with suppress(OSError, ValueError, KeyError):
-            report = json.loads((folder / EXIT).read_text())
-            return report["code"] if report["command"] == self._command and report["code"] >= 0 else None
-        return None
+        If it comes to its own end, the folder's `EXIT` file gets its code and the `identity`.
+        """
+        self.check(folder, *self._supervised(folder, identity))
 
     def check(self, folder: Path, kind: str, detail: Any) -> None:
         """Raise unless the supervisor's report is of a success."""
-        name = Path(self._command[0]).name
+        name = Path(self.command[0]).name
         if kind == "stopped":
             # No Exception: an interrupted run says nothing about its inputs, and must not count as failed.
-            raise KeyboardInterrupt(f"{name} was interrupted in {folder}")
+            interrupt = KeyboardInterrupt if detail in (None, signal.SIGINT) else Signalled
+            raise interrupt(f"{name} was interrupted in {folder}")
         if kind == "timeout":
             raise TimeoutError(f"{name} timed out after {self._timeout:g} s in {folder}{tails(folder)}")
         if kind == "error":
@@ -76,12 +74,14 @@ class Program:
         if detail > 0:
             raise RuntimeError(f"{name} exited with code {detail} in {folder}{tails(folder)}")
 
-    def _supervised(self, folder: Path) -> tuple[str, Any]:
+    def _supervised(self, folder: Path, identity: Mapping[str, Any]) -> tuple[str, Any]:
         job = {
-            "command": self._command,
+            "command": self.command,
             "folder": str(folder),
-            "env": {**os.environ, "PWD": str(folder), **self._env},
+            "env": {**os.environ, "PWD": str(folder), **self.env},
             "timeout": self._timeout,
+            "ending": ENDING,
+            "identity": identity,
             "exit": str(folder / EXIT),
             "stdout": str(folder / LOGS[0]),
             "stderr": str(folder / LOGS[1]),
@@ -106,7 +106,9 @@ class Program:
         if report:
             kind, detail = json.loads(report)
             return kind, detail
-        if supervisor.returncode == -signal.SIGINT or b"KeyboardInterrupt" in errors:
+        if -supervisor.returncode in ENDING:  # while it was starting
+            return "stopped", -supervisor.returncode
+        if b"KeyboardInterrupt" in errors:
             return "stopped", None
         return "error", f"its supervisor ended with code {supervisor.returncode} {errors.decode('latin-1')}"
 

@@ -1,7 +1,8 @@
 """A script that runs one program and ends everything that the program started.
 
 It is a process of its own so that it can clean up after a caller that was killed, and so that it can adopt
-the program's orphans without changing the caller. It imports only the standard library, to start quickly.
+the program's orphans without changing the caller. It leaves the caller's process group, so as to outlive a SIGKILL
+to that. It imports only the standard library, to start quickly.
 
 The job comes as a line of JSON on standard input; one more byte, or the end of input, stops it. The outcome
 goes to standard output as JSON: `[kind, detail]`.
@@ -21,8 +22,10 @@ from typing import Any
 # Seconds between SIGTERM and SIGKILL, for a solver to return its licence or mpirun to end remote ranks.
 _GRACE = 2.0
 _LAST_MOMENT = 0.1  # seconds for the exit of a program that is already ending to be seen
+_SIGNALS_APART = 1.0  # seconds: a scheduler signals a job's processes one by one, and may reach the program first
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
+_SHELL_SIGNALS = 128  # a shell exits with this plus the signal that ended its command
 
 
 def _prctl(option: int, value: int) -> None:
@@ -81,8 +84,26 @@ def _end(program: subprocess.Popen[bytes], reaper: threading.Thread) -> None:
             return
 
 
-def _reap(program: subprocess.Popen[bytes], events: queue.SimpleQueue[tuple[str, Any]]) -> None:
-    """Report the program's exit. Return when no child, own or adopted, is left."""
+def _leave_group() -> int | None:
+    """Leave the caller's process group. Returns the id of a child that stays, and dies of any signal to the group."""
+    if sys.platform == "win32":
+        return None
+    lifeline, held = os.pipe()
+    if not (stand_in := os.fork()):
+        try:
+            for descriptor in (0, 1, 2, held):
+                os.close(descriptor)
+            if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+                signal.signal(signal.SIGINT, signal.SIG_DFL)
+            os.read(lifeline, 1)
+        finally:
+            os._exit(0)
+    os.setsid()
+    return stand_in
+
+
+def _reap(program: subprocess.Popen[bytes], stand_in: int | None, events: queue.SimpleQueue[tuple[str, Any]]) -> None:
+    """Report the exit of the program, and of the stand-in. Return when no child, own or adopted, is left."""
     if sys.platform == "win32":
         events.put(("exit", program.wait()))
         return
@@ -92,6 +113,8 @@ def _reap(program: subprocess.Popen[bytes], events: queue.SimpleQueue[tuple[str,
             if pid == program.pid:
                 program.returncode = os.waitstatus_to_exitcode(status)
                 events.put(("exit", program.returncode))
+            elif pid == stand_in:
+                events.put(("stopped", os.WTERMSIG(status) or None))
 
 
 def _just_succeeded(program: subprocess.Popen[bytes], reaper: threading.Thread) -> bool:
@@ -108,18 +131,23 @@ def _just_succeeded(program: subprocess.Popen[bytes], reaper: threading.Thread) 
 
 def _supervise(job: dict[str, Any]) -> tuple[str, Any]:
     events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+    stand_in = _leave_group()
+    signals: queue.SimpleQueue[int] = queue.SimpleQueue()
 
     def on_signal(number: int, frame: object) -> None:
-        events.put(("stopped", None) if number == signal.SIGINT else ("exit", -number))
+        signals.put(number)
+        events.put(("stopped", number))
 
     def watch_caller() -> None:
         os.read(0, 1)
         events.put(("stopped", None))
 
-    # This process stays in the caller's group, so Ctrl-C arrives here whichever thread waits for it.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+    for number in job["ending"]:
+        if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, on_signal)
+    if sys.platform == "linux":  # A process that the caller forked may hold the input open after the caller's end.
+        signal.signal(signal.SIGALRM, lambda *_: events.put(("stopped", None)))
+        _prctl(_PR_SET_PDEATHSIG, signal.SIGALRM)
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     try:
         with open(job["stdout"], "wb") as stdout, open(job["stderr"], "wb") as stderr:
@@ -135,16 +163,20 @@ def _supervise(job: dict[str, Any]) -> tuple[str, Any]:
             )
     except (OSError, ValueError) as error:
         return "error", str(error)
-    reaper = threading.Thread(target=_reap, args=(program, events), daemon=True)
+    reaper = threading.Thread(target=_reap, args=(program, stand_in, events), daemon=True)
     try:
         reaper.start()
         threading.Thread(target=watch_caller, daemon=True).start()
         kind, detail = events.get(timeout=job["timeout"] and min(job["timeout"], threading.TIMEOUT_MAX))
         if kind == "stopped" and _just_succeeded(program, reaper):
             kind, detail = "exit", 0
-        if kind == "exit":  # for a later caller, if this one is gone
-            with suppress(OSError), open(job["exit"], "w") as file:
-                json.dump({"command": job["command"], "code": detail}, file)
+        if kind == "exit":
+            # Whoever signals this process by its id signals the program too, whose code then says nothing.
+            by_signal = -detail in job["ending"] or detail - _SHELL_SIGNALS in job["ending"]
+            with suppress(queue.Empty):
+                return "stopped", signals.get(timeout=_SIGNALS_APART if by_signal else _LAST_MOMENT * bool(detail))
+            with suppress(OSError), open(job["exit"], "w") as file:  # for a later caller, if this one is gone
+                json.dump({**job["identity"], "code": detail}, file)
         return kind, detail
     except queue.Empty:
         return "timeout", None
