@@ -1,7 +1,7 @@
 """What differs among executors: how they lose a worker, and what can be done then."""
 
 import copy
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 _POOL_SETTINGS = ("max_workers", "mp_context", "initializer", "initargs", "max_tasks_per_child")
@@ -23,6 +23,13 @@ def lost_its_worker(error: BaseException | None) -> bool:
 def most_at_once(executor: Executor) -> int | None:
     """How many runs a pool does at a time. Those that it was given later have not started."""
     return vars(executor).get("_max_workers")
+
+
+def may_use_threads(executor: Executor | None) -> bool:
+    """Whether several runs may be under way in one process, as in a pool of threads or on a worker of Dask."""
+    if isinstance(executor, ThreadPoolExecutor):
+        return most_at_once(executor) != 1
+    return type(executor).__name__ == "ClientExecutor"
 
 
 def renewed(pool: Executor, cargo: Any) -> ProcessPoolExecutor | None:

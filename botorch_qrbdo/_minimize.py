@@ -17,6 +17,7 @@ from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import Engine, PathLike
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import BATCH_SIZE, RETRIES, Study, engine_of
+from botorch_qrbdo._thread_check import ThreadCheck
 from botorch_qrbdo._warnings import warn
 
 Callback = Callable[[Study], bool | None] | None
@@ -64,7 +65,8 @@ def minimize(
         executor: A `concurrent.futures.Executor` for parallel runs; give `workers` or `batch_size` with it. For Dask,
             pass `client.get_executor()`.
         workers: Keep this many runs under way, and start one as soon as another ends, in place of rounds of
-            `batch_size`. Without an `executor`, they run in threads.
+            `batch_size`. Without an `executor`, they run in threads. Those mix the runs of a solver that holds one
+            model in each process, so give that a `ProcessPoolExecutor`.
         progress: Whether to show a progress bar.
         callback: Called with the `Study` after each round, or with `workers` whenever runs have ended.
             Returning `True` stops it.
@@ -104,7 +106,8 @@ def reliability(
         earlier_runs: Runs to start from: a `Result`, or a CSV file or table in memory with a column for each input
             and output. The `Result` of an optimization often leaves few runs to add.
         executor: A `concurrent.futures.Executor` for parallel runs; give `workers` or `batch_size` with it.
-        workers: Keep this many runs under way. Without an `executor`, they run in threads.
+        workers: Keep this many runs under way. Without an `executor`, they run in threads, which mix the runs of a
+            solver that holds one model in each process.
         progress: Whether to show a progress bar.
         callback: Called with the `Study` whenever a round, or with `workers` a run, has ended. Returning `True`
             stops it.
@@ -148,10 +151,11 @@ def _run(
             if earlier_runs is not None:
                 study.import_csv(earlier_runs)
             runner.collect()
+            check = ThreadCheck(engine, runner, executor, workers)
             reason = (
-                _in_rounds(study, runner, callback)
+                _in_rounds(study, runner, callback, check)
                 if workers is None
-                else _as_runs_end(study, runner, callback, workers)
+                else _as_runs_end(study, runner, callback, check, workers)
             )
         except KeyboardInterrupt as interrupt:
             # A handler that raises nothing wants its program to go on.
@@ -176,15 +180,19 @@ def _computing(engine: Engine, runner: Runner) -> Iterator[None]:
         runner.progress.findings = f"{cost}spread={best.spread:.2g}"
 
 
-def _in_rounds(study: Study, runner: Runner, callback: Callback) -> str:
+def _in_rounds(study: Study, runner: Runner, callback: Callback, check: ThreadCheck) -> str:
     """Ask and run until the study or the callback stops; returns the reason."""
     engine = engine_of(study)
     if engine.ledger.stop is None and engine.budget() >= 0:
         runner.run_pending()  # those of an interrupted round come first
     while True:
+        check()
         with _computing(engine, runner):
-            if (reason := engine.stop_reason()) is not None or not engine.ask():
-                break
+            asked = (reason := engine.stop_reason()) is None and engine.ask()
+        if not asked:
+            if check():
+                continue
+            break
         runner.run_pending()
         if callback is not None and callback(study):
             return "callback"
@@ -192,11 +200,12 @@ def _in_rounds(study: Study, runner: Runner, callback: Callback) -> str:
     return reason or "budget"
 
 
-def _as_runs_end(study: Study, runner: Runner, callback: Callback, workers: int) -> str:
+def _as_runs_end(study: Study, runner: Runner, callback: Callback, check: ThreadCheck, workers: int) -> str:
     """The same, with a new run for each that ends."""
     engine = engine_of(study)
     waiting = engine.pending_runs() if engine.budget() >= 0 and engine.stop_reason() is None else []
     while True:
+        check()
         runs: list[Run] = []
         if (free := workers - len(runner.under_way)) and (waiting or not engine.keeps_failing()):
             with _computing(engine, runner):
@@ -205,6 +214,8 @@ def _as_runs_end(study: Study, runner: Runner, callback: Callback, workers: int)
         if engine.ledger.stop is not None and runner.await_some(timeout=0):
             continue  # a run that ended meanwhile lifts the stop
         if _is_over(engine, runner):
+            if check():
+                continue
             break
         if runner.await_some(timeout=0 if runs else None) and callback is not None and callback(study):
             return "callback"

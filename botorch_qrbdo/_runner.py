@@ -157,7 +157,8 @@ class Runner:
         self._mend_executor()
         assert self._executor is not None
         waiting, self._lost = sorted((run for run, _ in self._lost), key=lambda run: run.id), []
-        suspects, fatal = waiting[: most_at_once(self._executor)], []
+        suspects = waiting[: most_at_once(self._executor)]
+        fatal: list[tuple[Run, Exception]] = []
         warn(f"A worker died, so these points are run again, one at a time: {self._named(suspects)}.")
         while waiting and (waiting[0] in suspects or fatal):
             self._submit(run := waiting.pop(0))

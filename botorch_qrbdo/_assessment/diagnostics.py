@@ -20,8 +20,8 @@ from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
 
 _NOISY = Family(flexible=True, noisy=True)
-_CLEAR_EVIDENCE = 4.0  # in log likelihood
-_SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
+CLEAR_EVIDENCE = 4.0  # in log likelihood
+SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
 _SCATTER_SAMPLES = 128
 _NEWEST, _TOO_GOOD = 6, 0.5  # so many forecasts seldom err by less than this share of the noise
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
@@ -44,6 +44,12 @@ class Noise:
         )
 
 
+def outputs_that_matter(design: Assessment) -> list[int]:
+    """The outputs that decide an active or undecided estimate."""
+    weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
+    return sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()})
+
+
 def undeclared_noise(
     design: Assessment, surrogate: Surrogate, fitted: Mapping[str, Hyperparameters], explained: Collection[str]
 ) -> list[Noise]:
@@ -55,18 +61,17 @@ def undeclared_noise(
     spec, margins = design.assessor.spec, design.margins
     bounds, found = spec.frame, []
     samples = spec.sampler(_SCATTER_SAMPLES, seed=0)(design.design)
-    weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
-    for k in sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()}):
+    for k in outputs_that_matter(design):
         if (output := spec.outputs[k]).name in explained or output.hides:
             continue
-        if len(X := (evidence := surrogate.exact_runs(output)).X) < spec.n_varying + _SPARE_RUNS:
+        if len(X := (evidence := surrogate.exact_runs(output)).X) < spec.n_varying + SPARE_RUNS:
             continue
         newest = [run for run in evidence.successes if run.forecast is not None][-_NEWEST:]
         field, start = field_of(output, evidence.Y.nan_to_num(0.0)), fitted.get(output.name)
         y = field.representatives
         _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=start is None)
         theta, with_noise = fit_hyperparameters(X, y, bounds, _NOISY, start)
-        if without - with_noise > _CLEAR_EVIDENCE and not _is_kink(spec, output, evidence, theta, with_noise):
+        if without - with_noise > CLEAR_EVIDENCE and not _is_kink(spec, output, evidence, theta, with_noise):
             column = margins.kept[k].columns[:1]  # of a field, the entry nearest to its limit
             entry = (output.columns == column).nonzero()[:, 0]
             scatter, centre = torch.std_mean(margins.columns_at(samples, column))
@@ -92,7 +97,7 @@ def _is_kink(
     splits = [
         split for sign in (1, -1) for split in Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, rng)
     ]
-    return any(split.misfit < with_noise - _CLEAR_EVIDENCE for split in splits)
+    return any(split.misfit < with_noise - CLEAR_EVIDENCE for split in splits)
 
 
 def _never_changed(evidence: Evidence) -> Tensor:

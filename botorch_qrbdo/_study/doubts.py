@@ -24,6 +24,8 @@ from botorch_qrbdo._problem.doubts import beyond_the_data, never_varied
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import KEEP_THE_REST, stack
 from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo._study.imported_runs import describe_contradiction, describe_noise
+from botorch_qrbdo._study.mixed_runs import describe_mixing
 
 Constraints = Mapping[str, ConstraintResult]
 _SOME_OUTSIDE = 0.25  # the share of a limit state beyond the augmented space that deserves a warning
@@ -58,9 +60,14 @@ def of_outputs(round_: Round, design: Assessment) -> Iterator[Doubt]:
     spec, evidence, surrogate, strategy = round_.whole, round_.evidence, round_.surrogate, round_.strategy
     kinked = [name for name, kink in round_.memory.default.kinks.items() if kink.shown]
     fitted = {} if strategy.paper else round_.memory.fits.hyperparameters
-    if not strategy.noisy:
-        for noise in undeclared_noise(design, surrogate, fitted, kinked):
-            yield Doubt(str(noise), noise.share > strategy.tolerance)
+    if mixing := describe_mixing(round_):
+        yield Doubt(mixing, True)
+        return  # Nothing else can be learnt from such runs.
+    noises = [] if strategy.noisy else undeclared_noise(design, surrogate, fitted, kinked)
+    for noise in noises:
+        yield Doubt(describe_noise(surrogate, noise), noise.share > strategy.tolerance)
+    if not noises and (contradiction := describe_contradiction(surrogate, design)):
+        yield Doubt(contradiction)
     for name in kinked:
         yield Doubt(
             f"Output {name!r} has a kink, as the worst of several failure modes does. A mode that no run has touched "

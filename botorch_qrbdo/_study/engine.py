@@ -19,8 +19,9 @@ from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial
 from botorch_qrbdo._study.conclusion import conclude
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.ledger import Ledger, run_record
+from botorch_qrbdo._study.mixed_runs import run_to_repeat
 from botorch_qrbdo._study.opening import open_records
-from botorch_qrbdo._study.planning import plan
+from botorch_qrbdo._study.planning import plan, plan_repeat
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._warnings import warn
 
@@ -153,6 +154,15 @@ class Engine:
             warn(f"The initial design takes {size} runs, so {advice}.")
         self.ledger.commit(record)
         return [self.ledger.runs[entry["id"]] for entry in record["runs"]]
+
+    def run_to_repeat(self, follow_up: bool) -> Run | None:
+        """The run that would show best, if it were repeated alone, whether threads have mixed the runs."""
+        return run_to_repeat(self._round(), follow_up)
+
+    def ask_again(self, run: Run) -> Run:
+        """Make a repeat of `run` pending."""
+        self.ledger.commit(plan_repeat(self._round(), run))
+        return self.pending_runs()[-1]
 
     def match(self, X: Tensor) -> list[int | None]:
         """For each row of `X` (`k x s`), the id of the pending run that it is, if any."""

@@ -9,11 +9,21 @@ from botorch_qrbdo._strategies.loop import advance, planning
 from botorch_qrbdo._strategies.round import Round, Stop
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.memory_cache import dump_memory
+from botorch_qrbdo._study.mixed_runs import mixed_run
 
 
 def plan(round_: Round, retries: int) -> Record:
     """The `ask` or `stop` record of `round_`. Failed points with tries left come before anything new."""
-    record = _check_outage(round_) or _retry(round_, retries) or _advance(round_)
+    mixed = mixed_run(round_.evidence) and {"type": "stop", "reason": "unverified"}
+    return _with_memory(round_, mixed or _check_outage(round_) or _retry(round_, retries) or _advance(round_))
+
+
+def plan_repeat(round_: Round, run: Run) -> Record:
+    """The `ask` record that repeats `run`."""
+    return _with_memory(round_, {"type": "ask", "runs": [_again(run, round_.evidence.next_id)]})
+
+
+def _with_memory(round_: Round, record: Record) -> Record:
     return record | {"memory": dump_memory(round_.memory), "steps": [asdict(step) for step in round_.steps]}
 
 

@@ -1,10 +1,12 @@
 """Kills the driver of a parallel study 200 times at random moments, and counts the runs that were lost or repeated.
 
 The simulator is a program of its own, which notes its inputs as its last act. Every run so noted must be in the study,
-and none twice.
+and none twice. Every other kill goes to the driver's whole process group.
 """
 
 import multiprocessing
+import os
+import signal
 import sys
 import tempfile
 import time
@@ -20,6 +22,7 @@ TIE = qr.Problem(
     cost=lambda area: area,
     constraints={"reserve": qr.Constraint(lower=0, beta=2)},
 )
+FORK = multiprocessing.get_context("fork")
 PROGRAM = """
 import os, random, time
 time.sleep(random.uniform(0, 0.2))
@@ -45,15 +48,22 @@ def drive(folder, seed):
     return qr.minimize(TIE, simulator, workers=3, path=folder / "study", seed=seed, progress=False)
 
 
+def drive_in_own_session(folder, seed, ready):
+    os.setsid()
+    ready.set()
+    drive(folder, seed)
+
+
 def killed_study(folder, seed, most):
     """The kills that one study took, its result, and how often each run's program ended."""
     rng, kills = np.random.default_rng(seed), 0
     while kills < most:
-        (driver := multiprocessing.get_context("fork").Process(target=drive, args=(folder, seed))).start()
+        (driver := FORK.Process(target=drive_in_own_session, args=(folder, seed, ready := FORK.Event()))).start()
+        ready.wait()
         driver.join(rng.uniform(0.02, 0.8))
         if driver.exitcode is not None:
             break
-        driver.kill()
+        (os.killpg if kills % 2 else os.kill)(driver.pid, signal.SIGKILL)
         driver.join()
         kills += 1
         time.sleep(rng.uniform(0, 0.2))  # some programs outlive the next start
