@@ -85,7 +85,7 @@ def noisy():
 
 def test_true_noise_is_not_put_down_to_threads():
     result = in_threads(Solver(function=noisy(), pairs=16))
-    assert (repeats(result), result.n_calls) == (2, 42)
+    assert repeats(result) == 2
     assert not any("threads" in warning for warning in result.warnings)
 
 

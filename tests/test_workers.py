@@ -188,7 +188,8 @@ def test_runs_that_ended_in_their_folders_are_collected(tmp_path):
         X = study.ask()
     simulator(X[:3])
     program(tmp_path / "runs", "print(0 * {{area}} * {{strength}} * {{load}})")(X[3:4])
-    result = solve(tie(), simulator, path=tmp_path / "study", max_calls=6)
+    with pytest.warns(UserWarning, match="other filled files"):
+        result = solve(tie(), simulator, path=tmp_path / "study", max_calls=6)
     assert result.Y[:, 0].tolist() == pytest.approx(reserve(X).tolist())
     assert len(list((tmp_path / "runs").iterdir())) == 4 + 3
 
