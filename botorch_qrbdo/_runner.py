@@ -1,5 +1,6 @@
 """Calling the simulator for a study's pending points, so that no finished run is lost."""
 
+import math
 import os
 import tempfile
 import threading
@@ -25,7 +26,7 @@ from botorch_qrbdo._executors import lost_its_worker, most_at_once, renewed
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._progress import Progress
-from botorch_qrbdo._runs import FIRST_RUNS, Collapse, Run
+from botorch_qrbdo._runs import FIRST_RUNS, KEEP_THE_REST, Collapse, Run
 from botorch_qrbdo._signals import Signalled, Witness, raised_by_handler
 from botorch_qrbdo._study.engine import Engine
 from botorch_qrbdo._study.journal import Record
@@ -232,7 +233,10 @@ class Runner:
         ):
             return
         reason = self._first_runs[0].failure
-        self._first_error = self._first_error or RuntimeError(f"the simulator gives no finite outputs: {reason}")
+        if self._first_error is None:
+            self._first_error = RuntimeError(f"the simulator gives no finite outputs: {reason}")
+            if any(map(math.isfinite, self._first_runs[0].y or ())):
+                self._first_error.add_note(KEEP_THE_REST)
         self._first_error.add_note("The first runs all failed, so the study stopped.")
         raise self._first_error
 

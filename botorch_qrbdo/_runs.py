@@ -34,6 +34,27 @@ def is_collapse(value: Any) -> bool:
     return value is Collapse or isinstance(value, Collapse)
 
 
+@dataclass(frozen=True)
+class Purpose:
+    """Why a run was asked for.
+
+    Attributes:
+        kind: One of those that the manual lists with the study file.
+        position: Of a test, that of its estimate in `Assessment.uncertain`.
+        repeat: Which of that estimate's tests it is.
+        beyond: Whether it is to lie past the edge of a collapse, and not to give values.
+        scores: Of a probe, its place in normal scores.
+        behind: The id of the probe that it follows, nearer to the median inputs.
+    """
+
+    kind: str
+    position: int = 0
+    repeat: int = 0
+    beyond: bool = False
+    scores: list[float] | None = None
+    behind: int | None = None
+
+
 @dataclass(kw_only=True)
 class Run:
     """One simulator call. It is pending until it has outputs or a failure.
@@ -47,6 +68,7 @@ class Run:
             field, only the entry that was expected to be worst.
         forecast_columns: The `K` columns that it is for, unless they are all.
         asked: The inputs that the study asked for, if it did.
+        purpose: Why it did. Files of versions 1 and 2 tell that only of tests and probes.
         retry_of: The id of the run that it repeats: a failed one, or a good one to see if the simulator is down.
         collapsed: Whether it raised `Collapse`. It then has no outputs, but is no failed run.
     """
@@ -58,6 +80,7 @@ class Run:
     forecast: list[list[float]] | None = None
     forecast_columns: list[int] | None = None
     asked: list[float] | None = None
+    purpose: Purpose | None = None
     retry_of: int | None = None
     collapsed: bool = False
 
@@ -96,12 +119,21 @@ class String:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The runs of a study with `s` inputs and `m` outputs, in the order of their ids."""
+    """The runs of a study with `s` inputs and `m` outputs, in the order of their ids.
+
+    Those before `settings_since` were asked for under other settings, such as a coarser tolerance.
+    """
 
     runs: Sequence[Run]
     next_id: int
     s: int
     m: int
+    settings_since: int = 0
+
+    def asked_for(self, *kinds: str, since: int = 0) -> list[tuple[Run, Purpose]]:
+        """The runs with a purpose of these `kinds`, under the present settings and from the id `since`."""
+        recent = (run for run in self.runs if run.id >= max(since, self.settings_since))
+        return [(run, run.purpose) for run in recent if run.purpose and run.purpose.kind in kinds]
 
     @cached_property
     def successes(self) -> list[Run]:

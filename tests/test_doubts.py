@@ -7,7 +7,7 @@ import scipy.stats
 from support import Counted, double, reserve, solve, tie
 
 import botorch_qrbdo as qr
-from botorch_qrbdo._study.doubts import Doubt, stop_despite
+from botorch_qrbdo._strategies.checks.check import Doubt, stop_despite
 
 
 def with_load(law):

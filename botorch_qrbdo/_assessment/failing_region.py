@@ -1,12 +1,15 @@
 """What a region in which the simulator fails would add to a design's failures."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.failures import FailureMap
+from botorch_qrbdo._assessment.verdict import ConstraintResult
 from botorch_qrbdo._models.boundary import Boundary
 
 _SAMPLES, _WIDE = 8192, 0.4  # the region may lie in any direction
@@ -43,3 +46,16 @@ class Union:
         X, radii, inside = self._samples[target]
         rows = inside[:, size] & ~inside[:, 0]
         return X[rows][radii[rows].argsort()[:1]]
+
+
+def with_failed_runs(
+    design: Assessment, failures: FailureMap, constraints: Mapping[str, ConstraintResult]
+) -> dict[str, ConstraintResult]:
+    """`constraints` with the probabilities that count a failing region as failure too."""
+    results = dict(constraints)
+    if design.statistics and len(failures.places.lasting):
+        union = Union(design, failures.around(failures.places.lasting), failures.hides)
+        for statistic, added in zip(design.statistics, union.added[1].tolist(), strict=True):
+            own = results[name := statistic.target.name]
+            results[name] = replace(own, pf_with_failed_runs=min(own.pf + added, 1.0))
+    return results

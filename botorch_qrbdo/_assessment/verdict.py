@@ -233,3 +233,11 @@ def unknown_constraint(limit: float | None, target_beta: float | None) -> Constr
         active=False,
         verdict="uncertain",
     )
+
+
+def cost_bounds(design: Assessment, constraints: Mapping[str, ConstraintResult]) -> tuple[float, float]:
+    """The 95 % bounds of the cost, with that of failures."""
+    reach = 0.0 if design.cost_estimate is None else design.cost_estimate.half_width
+    priced = [(s.target.price, constraints[s.target.name].pf_bounds) for s in design.statistics]
+    low, high = (design.own_cost + side * reach + sum(price * pf[side > 0] for price, pf in priced) for side in (-1, 1))
+    return min(low, design.cost), max(high, design.cost)

@@ -6,7 +6,7 @@ from torch import Tensor
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._scales import from_unit, unit_distances
-from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo._strategies.round import Ask, Round
 from botorch_qrbdo._strategies.strategy import initial_size
 
 _CANDIDATES, _CANDIDATES_EACH = 32, 4  # few, or the farthest would always be in a corner
@@ -31,7 +31,7 @@ def fill_gaps(round_: Round, k: int) -> Tensor:
     return candidates[rows]
 
 
-def initial_design(round_: Round) -> Tensor | None:
+def initial_design(round_: Round) -> Ask | None:
     """A Latin hypercube, topped up until enough of its runs have succeeded. Earlier runs count toward it."""
     evidence, memory = round_.evidence, round_.memory
     size = initial_size(round_.strategy, round_.spec)
@@ -44,4 +44,4 @@ def initial_design(round_: Round) -> Tensor | None:
         memory.initial = round_.spec.initial_design(missing, seed=round_.rng).tolist()
     k = round_.size(missing if missing > 0 else None)
     points, memory.initial = stack(memory.initial[:k], evidence.s), memory.initial[k:]
-    return torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points
+    return Ask.of(torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points, "initial")

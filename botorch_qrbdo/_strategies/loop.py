@@ -5,22 +5,18 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from botorch_qrbdo._assessment.exact import nearest_if_impossible
-from botorch_qrbdo._strategies.default.stage import check_what_matters
+from botorch_qrbdo._strategies.default import check_best_design
 from botorch_qrbdo._strategies.initial import initial_design
-from botorch_qrbdo._strategies.published.stages import final_check, gated_search, global_enrichment
-from botorch_qrbdo._strategies.round import Round, Stage, Stop
-from botorch_qrbdo._strategies.strategy import Strategy
+from botorch_qrbdo._strategies.published.stages import paper_stages
+from botorch_qrbdo._strategies.round import Ask, Round, Stage, Stop
 from botorch_qrbdo._threads import serial_blas
 
 
-def stages(strategy: Strategy) -> list[Stage]:
-    """The stages of `strategy`. The last never passes."""
-    if strategy.paper:
-        return [initial_design, global_enrichment, gated_search, final_check]
-    return [initial_design, check_what_matters]
+def stages(round_: Round) -> list[Stage]:
+    """The stages of the round's strategy. The last that a study can reach never passes."""
+    return [initial_design, *(paper_stages(round_) if round_.strategy.paper else ()), check_best_design]
 
 
 @contextmanager
@@ -31,16 +27,17 @@ def planning(round_: Round) -> Iterator[None]:
         yield
 
 
-def advance(round_: Round) -> Tensor | Stop:
-    """The next points to run (`k x s`), or the end. Updates the round's memory and steps."""
-    memory, sequence = round_.memory, stages(round_.strategy)
-    memory.stage = memory.stage if 0 <= memory.stage < len(sequence) else 0
+def advance(round_: Round) -> Ask | Stop:
+    """The next runs, or the end. Updates the round's memory and steps."""
+    memory, sequence = round_.memory, stages(round_)
+    # Without `verify`, the paper's last stage stops, and the one after it is out of reach.
+    memory.stage = memory.stage if 0 <= memory.stage < len(sequence) - round_.by_paper else 0
     with planning(round_):
         if round_.spec.design is None and (nearest := nearest_if_impossible(round_.spec.space)) is not None:
             memory.design = nearest.tolist()
             return Stop("infeasible")
         while (outcome := sequence[memory.stage](round_)) is None:
             memory.stage += 1
-    if isinstance(outcome, Tensor):
+    if isinstance(outcome, Ask):
         round_.steps[-1] = replace(round_.steps[-1], n_added=len(outcome))
     return outcome

@@ -8,43 +8,18 @@ from botorch_qrbdo._assessment.refit import Fits
 
 
 @dataclass(kw_only=True)
-class ClaimTest:
-    """The `run` that is the `repeat`-th test of the estimate at `position` in `Assessment.uncertain`.
-
-    It is to give values, unless it is `beyond` the edge of a collapse.
-    """
-
-    position: int
-    repeat: int
-    run: int
-    beyond: bool = False
-
-
-@dataclass(kw_only=True)
 class Claim:
     """Bounds that new runs are to test.
 
     Attributes:
         design: Where they hold.
         bounds: Each target's lower and upper quantile, in units of index.
-        tests: The runs asked for to test them.
         since: The id of the first run after the claim.
     """
 
     design: list[float]
     bounds: list[list[float]]
-    tests: list[ClaimTest] = field(default_factory=list)
     since: int
-
-
-@dataclass(kw_only=True)
-class Probe:
-    """The run `id` at the normal `scores`, perhaps following the probe `behind` it. Other `kind`s seek modes."""
-
-    id: int
-    scores: list[float]
-    behind: int | None = None
-    kind: str = "extreme"
 
 
 @dataclass(kw_only=True)
@@ -54,9 +29,6 @@ class DefaultMemory:
     Attributes:
         kinks: The last look at each output that has mattered, by name.
         levels: The last index of each floating target, by name.
-        edge_runs: Those spent on the edge of a region where the simulator fails.
-        saving_runs: Those spent only because a design might be cheaper within the tolerance.
-        slope_tests: The rounds spent beside the best design, in variables that no other run had varied.
         rival: The design at which the last round ran, if that was not the best one.
         hopeless_since: The number of runs since which no design has seemed feasible, even optimistically.
         spreads: Those of the last few rounds.
@@ -65,12 +37,8 @@ class DefaultMemory:
     """
 
     claim: Claim | None = None
-    probes: list[Probe] = field(default_factory=list)
     kinks: dict[str, Kink] = field(default_factory=dict)
     levels: dict[str, float] = field(default_factory=dict)
-    edge_runs: int = 0
-    saving_runs: int = 0
-    slope_tests: int = 0
     rival: list[float] | None = None
     hopeless_since: int | None = None
     spreads: list[float] = field(default_factory=list)
@@ -86,11 +54,13 @@ class PublishedMemory:
         search: The `state_dict` of the CMA-ES, while it waits for runs.
         iteration: The proposals whose quantiles have been accepted.
         rounds: The rounds spent at the present proposal.
+        stopped: Whether the paper's method has ended, and the default's checks have taken over.
     """
 
     search: dict[str, Any] | None = None
     iteration: int = 0
     rounds: int = 0
+    stopped: bool = False
 
 
 @dataclass(kw_only=True)

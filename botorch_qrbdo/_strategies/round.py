@@ -18,7 +18,7 @@ from botorch_qrbdo._assessment.pooling import leaving, pooled
 from botorch_qrbdo._assessment.surrogate import Surrogate, fit_surrogate
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runs import Evidence, stack
+from botorch_qrbdo._runs import Evidence, Purpose, stack
 from botorch_qrbdo._strategies.memory import Memory, Step
 from botorch_qrbdo._strategies.strategy import TAIL_SAMPLES, Strategy, model_kind
 from botorch_qrbdo.acquisition import Enrichment
@@ -33,6 +33,26 @@ class Stop:
     """The end of a study, with its `Result.stop_reason`."""
 
     reason: str
+
+
+@dataclass(frozen=True)
+class Ask:
+    """Points to run (each `1 x s`), and the purpose of each."""
+
+    points: tuple[Tensor, ...] = ()
+    purposes: tuple[Purpose, ...] = ()
+
+    @classmethod
+    def of(cls, X: Tensor, purpose: Purpose | str) -> "Ask":
+        """The rows of `X` (`k x s`), all with one `purpose`, or of that kind."""
+        purpose = Purpose(purpose) if isinstance(purpose, str) else purpose
+        return cls(tuple(X[:, None]), (purpose,) * len(X))
+
+    def __add__(self, other: "Ask") -> "Ask":
+        return Ask(self.points + other.points, self.purposes + other.purposes)
+
+    def __len__(self) -> int:
+        return len(self.points)
 
 
 @dataclass(kw_only=True)
@@ -75,9 +95,15 @@ class Round:
         return spec
 
     @property
+    def by_paper(self) -> bool:
+        """Whether the published method is at work, with its own surrogate."""
+        paper = self.strategy.paper
+        return paper is not None and not (paper.verify and self.memory.published.stopped)
+
+    @property
     def _has_own_parts(self) -> bool:
         """A user's model or acquisition, or the paper's, gets each constraint as one output of a BoTorch model."""
-        return not (self.strategy.paper or self.strategy.model or self.strategy.acquisition)
+        return not (self.by_paper or self.strategy.model or self.strategy.acquisition)
 
     def unpool(self, design: Assessment) -> bool:
         """Give pooled constraints that hold `design` back fits of their own. If any, it must be assessed anew."""
@@ -89,8 +115,8 @@ class Round:
 
     @cached_property
     def surrogate(self) -> Surrogate:
-        kind, as_bounds = model_kind(self.strategy), self.strategy.paper is not None
-        return fit_surrogate(self.spec, kind, self.evidence, self.memory.fits, as_bounds=as_bounds)
+        kind = model_kind(self.strategy, self.by_paper)
+        return fit_surrogate(self.spec, kind, self.evidence, self.memory.fits, as_bounds=self.by_paper)
 
     @cached_property
     def failures(self) -> FailureMap:
@@ -198,5 +224,5 @@ class Round:
         return self.choose(scorer, candidates, enrichment.X_pending, k, selection)
 
 
-# A stage gives points to run (`k x s`), ends the study, or gives `None` to pass on to the next stage.
-Stage = Callable[[Round], Tensor | Stop | None]
+# A stage asks for runs, ends the study, or gives `None` to pass on to the next stage.
+Stage = Callable[[Round], Ask | Stop | None]

@@ -38,6 +38,7 @@ class PaperSettings:
     n_iterations: int
     improving_only: bool
     refine: bool
+    verify: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= finite("eta", self.eta) <= 1:
@@ -107,6 +108,7 @@ class Strategy:
         n_iterations: int = 150,
         improving_only: bool = False,
         refine: bool = True,
+        verify: bool = False,
         **settings: Any,
     ) -> "Strategy":
         """The method of Moustapha, Sudret, Bourinet and Guillaume. The study's `batch_size` is its local K.
@@ -121,7 +123,8 @@ class Strategy:
             n_iterations: The CMA-ES proposals whose quantiles are computed.
             improving_only: Enrich only at designs that seem feasible and cheaper than the best so far.
             refine: End with a gradient search on the surrogate.
-            **settings: Other arguments of `Strategy`. `tolerance` affects only the verdict.
+            verify: After the paper's own stop, go on with the default's runs and checks until the verdict is tested.
+            **settings: Other arguments of `Strategy`. Without `verify`, `tolerance` affects only the verdict.
         """
         levels: Any = eta_q if getattr(eta_q, "ndim", isinstance(eta_q, Sequence)) else [eta_q]
         paper = PaperSettings(
@@ -133,6 +136,7 @@ class Strategy:
             n_iterations=n_iterations,
             improving_only=bool(improving_only),
             refine=bool(refine),
+            verify=bool(verify),
         )
         return cls(n_initial=n_initial, paper=paper, **settings)
 
@@ -173,6 +177,7 @@ def from_settings(settings: Mapping[str, Any]) -> Strategy:
 def settings_of(strategy: Strategy) -> dict[str, Any]:
     """The settings as plain data, with each replaced part by its name."""
     parts = {name: getattr(strategy, name) for name in _PARTS}
+    paper = asdict(strategy.paper) | {"eta_q": list(strategy.paper.eta_q)} if strategy.paper else {}
     return {
         "method": "published" if strategy.paper else "default",
         "tolerance": strategy.tolerance,
@@ -180,11 +185,11 @@ def settings_of(strategy: Strategy) -> dict[str, Any]:
         "n_initial": strategy.n_initial,
         **({"conservative": True} if strategy.conservative else {}),
         **{name: part and getattr(part, "__name__", type(part).__name__) for name, part in parts.items()},
-        **(asdict(strategy.paper) | {"eta_q": list(strategy.paper.eta_q)} if strategy.paper else {}),
+        **{name: value for name, value in paper.items() if name != "verify" or value},
     }
 
 
-def model_kind(strategy: Strategy) -> Family | ModelBuilder:
-    """What the surrogate is fitted by."""
-    kernel: KernelName = "product" if strategy.paper else "radial"
-    return strategy.model or Family(kernel=kernel, flexible=not strategy.paper, noisy=strategy.noisy)
+def model_kind(strategy: Strategy, by_paper: bool) -> Family | ModelBuilder:
+    """What the surrogate is fitted by, in the published stages or the default's."""
+    kernel: KernelName = "product" if by_paper else "radial"
+    return strategy.model or Family(kernel=kernel, flexible=not by_paper, noisy=strategy.noisy)

@@ -7,34 +7,24 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
+from botorch_qrbdo._assessment.failing_region import with_failed_runs
 from botorch_qrbdo._assessment.final import judge_all
 from botorch_qrbdo._assessment.optimum import WORTH_SAVING, possible_saving
-from botorch_qrbdo._assessment.verdict import unknown_constraint
+from botorch_qrbdo._assessment.verdict import cost_bounds, unknown_constraint
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import outputs_of, stack
-from botorch_qrbdo._strategies.default.modes import follow_modes
-from botorch_qrbdo._strategies.default.stage import best_design
+from botorch_qrbdo._strategies.checks import CHECKS
+from botorch_qrbdo._strategies.checks.check import Answer, stop_despite
+from botorch_qrbdo._strategies.checks.precise import of_rare_events
+from botorch_qrbdo._strategies.default import best_design
+from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
 from botorch_qrbdo._strategies.loop import planning
 from botorch_qrbdo._strategies.memory import Step
+from botorch_qrbdo._strategies.published.stages import calls_at_paper_stop
 from botorch_qrbdo._strategies.round import Round
-from botorch_qrbdo._study.doubts import (
-    cost_bounds,
-    of_collapses,
-    of_cost,
-    of_failing_edge,
-    of_indices,
-    of_outputs,
-    of_overdue_runs,
-    of_rare_events,
-    of_reach,
-    of_spoilt_runs,
-    of_verdicts,
-    stop_despite,
-    with_failed_runs,
-)
 from botorch_qrbdo._study.result import Result
 
 # A whole result as earlier_runs would bring its failures along, and the new study would keep out of their places.
@@ -120,14 +110,17 @@ def completed(spec: Specification, findings: Mapping[str, Any], messages: Mappin
 
 
 def _final_design(round_: Round, final: bool) -> Assessment:
-    if not round_.strategy.paper:
+    if not round_.by_paper:
         follow_modes(round_)
     while True:
         if final and round_.design is not None:
             design = round_.assessor.assess(round_.design, fine=True)
         else:
             design, _ = best_design(round_, round_.design, final=True)
-        if len(design.estimates) - 1 in design.wide or not round_.unpool(design):
+        if len(design.estimates) - 1 not in design.wide and round_.unpool(design):
+            continue
+        # The memory may have been lost, or have come from a release that sought no kinks.
+        if round_.by_paper or not look_for_kinks(round_, design):
             return design
 
 
@@ -135,21 +128,8 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     """The design and its verdict, after a last look."""
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
-    constraints, failing = with_failed_runs(round_, whole, constraints)
-    doubts = [
-        *failing,
-        *of_failing_edge(design),
-        *of_outputs(round_, design),
-        *of_collapses(design),
-        *of_spoilt_runs(round_),
-        *of_overdue_runs(round_),
-        *of_reach(design),
-        *of_rare_events(round_.whole),
-        *of_indices(design, constraints),
-        *of_cost(design),
-    ]
-    if reason == "converged":
-        doubts += of_verdicts(round_, constraints)
+    constraints = with_failed_runs(whole, round_.failures, constraints)
+    doubts = [doubt for check in CHECKS for doubt in check.doubts(Answer(round_, design, constraints, reason))]
     can_save = design.violation() == 0 and round_.spec.design is None
     return {
         "design": design.design.clone(),
@@ -168,8 +148,10 @@ def conclude(
     problem: Problem, round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]
 ) -> Result:
     """The result of a study that stops for `reason`. If it is `final`, the design is the one in memory."""
-    evidence = round_.evidence
-    messages = _PAPER_MESSAGES if round_.strategy.paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES
+    evidence, paper = round_.evidence, round_.strategy.paper
+    at_paper_stop = calls_at_paper_stop(evidence) if paper and paper.verify else None
+    round_.memory.published.stopped |= at_paper_stop is not None
+    messages = _PAPER_MESSAGES if round_.by_paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES
     if reason == "failed_runs" and not final:  # an outage is not stored as a stop
         messages = messages | {reason: _OUTAGE}
     with planning(round_):
@@ -177,15 +159,16 @@ def conclude(
             findings = without_surrogate(round_.whole, round_.design, reason)
         else:
             findings = _findings(round_, reason, final)
-        if not round_.strategy.paper and (findings.get("possible_saving") or 0.0) > WORTH_SAVING:
+        if not round_.by_paper and (findings.get("possible_saving") or 0.0) > WORTH_SAVING:
             messages = messages | {"converged": _SAVING_LEFT}
-        if round_.strategy.noisy and not round_.strategy.paper:
+        if round_.strategy.noisy and not round_.by_paper:
             messages = messages | {"converged": (_MESSAGES | messages)["converged"] + _NO_KINKS_SOUGHT}
         findings = completed(round_.whole, findings, messages)
     finished = [run for run in evidence.runs if not run.pending]
     return Result(
         problem=problem,
         n_calls=len(finished),
+        n_calls_at_paper_stop=at_paper_stop,
         X=stack([run.x for run in finished], evidence.s),
         Y=outputs_of(finished, evidence.m),
         failures={row: run.failure for row, run in enumerate(finished) if run.failure is not None},

@@ -19,10 +19,10 @@ from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial
 from botorch_qrbdo._study.conclusion import conclude
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.ledger import Ledger, run_record
-from botorch_qrbdo._study.mixed_runs import run_to_repeat
 from botorch_qrbdo._study.opening import open_records
 from botorch_qrbdo._study.planning import plan, plan_repeat
 from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.suspect_runs import run_to_repeat
 from botorch_qrbdo._warnings import warn
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
@@ -212,7 +212,7 @@ class Engine:
     def adopt(self, X: Tensor) -> list[Run]:
         """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""
         if not self.ledger.runs:
-            runs = [{"id": run_id, "x": x} for run_id, x in enumerate(X.tolist())]
+            runs = [{"id": run_id, "x": x, "purpose": {"kind": "validation"}} for run_id, x in enumerate(X.tolist())]
             self.ledger.commit({"type": "ask", "runs": runs, "memory": {}, "steps": []})
         stored = stack([run.asked or run.x for run in self.evidence().runs], X.shape[1])
         if stored.shape != X.shape or not stored.allclose(X, rtol=1e-9, atol=0):

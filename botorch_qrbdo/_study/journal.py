@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from botorch_qrbdo._warnings import warn
 
 FORMAT = "botorch_qrbdo study"
-VERSION = 2
+VERSION = 3
 _PATIENCE = 0.3  # seconds: a run that ends after its study holds the lock for one write
 Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()

@@ -10,6 +10,7 @@ from botorch_qrbdo._runs import Evidence, Run
 from botorch_qrbdo._strategies.memory import Memory, Step
 from botorch_qrbdo._study.journal import VERSION, Journal, Record, decode, encode
 from botorch_qrbdo._study.memory_cache import load_memory
+from botorch_qrbdo._study.purposes import purpose_of
 
 
 class Ledger:
@@ -30,7 +31,7 @@ class Ledger:
         self.header: Record | None = None
         self.settings: Record = {}
         self.runs: dict[int, Run] = {}
-        self.next_id = 0
+        self.next_id = self._settings_since = 0
         self.version = self.stop_version = VERSION
         self._memory: Memory | None = Memory()
         self._stored: tuple[Any, int] = None, VERSION
@@ -124,7 +125,7 @@ class Ledger:
 
     def evidence(self, s: int, m: int) -> Evidence:
         """The runs as the stages see them."""
-        return Evidence([self.runs[run_id] for run_id in sorted(self.runs)], self.next_id, s, m)
+        return Evidence([self.runs[run_id] for run_id in sorted(self.runs)], self.next_id, s, m, self._settings_since)
 
     def _apply(self, record: Record) -> None:
         kind = record["type"]
@@ -134,14 +135,14 @@ class Ledger:
         elif kind == "upgrade":
             self.version = record["version"]
         elif kind == "settings":
-            self.settings = record["settings"]
+            self.settings, self._settings_since = record["settings"], self.next_id
             self.memory.forget_convergence()
         elif kind in ("ask", "stop"):
             for step in record["steps"]:
                 self.history.append(Step(**step | {"design": step["design"] and tuple(step["design"])}))
             self._stored, self._memory = (record.get("memory"), self.version), None
             for entry in record.get("runs", ()):
-                self._add(Run(asked=entry["x"], **entry))
+                self._add(Run(asked=entry["x"], **entry | {"purpose": purpose_of(entry, record.get("memory"))}))
             self.stop, self.stop_version = record.get("reason"), self.version
         elif kind == "run":
             run = self.runs.get(record["id"]) or self._add(Run(id=record["id"], x=record["x"]))

@@ -14,6 +14,8 @@ from botorch_qrbdo._strategies.memory import Memory, Step
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo.optim import OnePlusOneCMAES
 
+_KNOWN_FROM_PURPOSES = ("probes", "edge_runs", "saving_runs", "slope_tests")
+
 
 def dump_memory(memory: Memory) -> Record:
     """`memory` as dicts, lists and numbers."""
@@ -25,7 +27,8 @@ def dump_memory(memory: Memory) -> Record:
 def load_memory(data: Any, version: int, problem: Record, history: Sequence[Step]) -> Memory:
     """The memory in `data`, written in format `version` for the `problem` of that fingerprint."""
     try:
-        memory = _typed(Memory, _from_version_1(data, problem["output order"]) if version == 1 else data)
+        data = _from_version_1(data, problem["output order"]) if version == 1 else data
+        memory = _typed(Memory, _from_version_2(data) if version <= 2 else data)
         _check_sizes(memory, problem)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         # The stages find their place from the runs. Only a claim's tests have to be run again.
@@ -57,14 +60,12 @@ def _typed(kind: Any, data: Any) -> Any:
 
 def _check_sizes(memory: Memory, problem: Record) -> None:
     inputs = problem["input"].values()
-    n_d, r = sum("bounds" in entry for entry in inputs), sum(bool(entry["quantiles"]) for entry in inputs)
+    n_d = sum("bounds" in entry for entry in inputs)
     own, fits = memory.default, memory.fits.hyperparameters.values()
     designs = [memory.design, own.rival, own.claim.design if own.claim else None]
     rows: list[Sized] = [*memory.initial, *(part for fit in fits for part in (fit.log_lengthscales, fit.input_bends))]
-    if (
-        any(len(design) != n_d for design in designs if design is not None)
-        or any(len(row) != len(inputs) for row in rows)
-        or any(len(probe.scores) != r for probe in own.probes)
+    if any(len(design) != n_d for design in designs if design is not None) or any(
+        len(row) != len(inputs) for row in rows
     ):
         raise ValueError("the memory is that of another problem")
     if memory.published.search is not None:
@@ -77,9 +78,6 @@ def _from_version_1(data: Record, outputs: Sequence[str]) -> Record:
     published = {key: notes.pop(key) for key in ("search", "iteration", "rounds") if key in notes}
     narrowest, notes["narrowest_at"] = notes.get("narrowest", (math.inf, 0))
     notes["narrowest"] = None if narrowest == math.inf else narrowest
-    if claim := notes.get("claim"):
-        tests = [(*map(int, key.split("/")), run) for key, run in claim["tests"].items()]
-        notes["claim"] = claim | {"tests": [{"position": i, "repeat": j, "run": run} for i, j, run in tests]}
     hyperparameters = {
         name: {k: np.asarray(v).tolist() for k, v in vars(Hyperparameters.from_vector(np.array(vector))).items()}
         for name, vector in zip(outputs, data["hyperparameters"] or (), strict=False)
@@ -88,3 +86,11 @@ def _from_version_1(data: Record, outputs: Sequence[str]) -> Record:
     fits["unpooled"] = list(hyperparameters)
     shared = {key: data[key] for key in ("stage", "initial", "design")}
     return shared | {"fits": fits, "default": notes, "published": published}
+
+
+def _from_version_2(data: Record) -> Record:
+    """Version 2 also lists and counts runs, whose purposes now say the same."""
+    own = {key: value for key, value in data.get("default", {}).items() if key not in _KNOWN_FROM_PURPOSES}
+    if claim := own.get("claim"):
+        own["claim"] = {key: value for key, value in claim.items() if key != "tests"}
+    return data | {"default": own}

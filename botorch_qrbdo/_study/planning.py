@@ -3,13 +3,18 @@
 from collections import Counter
 from dataclasses import asdict
 
+import torch
+
 from botorch_qrbdo._assessment.forecasts import forecast
+from botorch_qrbdo._assessment.mixed_runs import mixed_run
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.loop import advance, planning
 from botorch_qrbdo._strategies.round import Round, Stop
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.memory_cache import dump_memory
-from botorch_qrbdo._study.mixed_runs import mixed_run
+from botorch_qrbdo._study.purposes import purpose_record
+
+_REPEAT = {"kind": "repeat"}
 
 
 def plan(round_: Round, retries: int) -> Record:
@@ -28,7 +33,7 @@ def _with_memory(round_: Round, record: Record) -> Record:
 
 
 def _again(run: Run, run_id: int) -> Record:
-    return {"id": run_id, "x": run.asked or run.x, "forecast": None, "retry_of": run.id}
+    return {"id": run_id, "x": run.asked or run.x, "purpose": _REPEAT, "forecast": None, "retry_of": run.id}
 
 
 def _check_outage(round_: Round) -> Record | None:
@@ -63,6 +68,7 @@ def _retry(round_: Round, retries: int) -> Record | None:
         {
             "id": run_id,
             "x": run.asked,
+            "purpose": _REPEAT,
             "forecast": run.forecast,
             "forecast_columns": run.forecast_columns,
             "retry_of": run.id,
@@ -76,10 +82,13 @@ def _advance(round_: Round) -> Record:
     outcome = advance(round_)
     if isinstance(outcome, Stop):
         return {"type": "stop", "reason": outcome.reason}
-    entries = [{"id": i, "x": x, "forecast": None} for i, x in enumerate(outcome.tolist(), round_.evidence.next_id)]
+    entries: list[Record] = [
+        {"id": i, "x": x[0].tolist(), "purpose": purpose_record(purpose), "forecast": None}
+        for i, (x, purpose) in enumerate(zip(outcome.points, outcome.purposes, strict=True), round_.evidence.next_id)
+    ]
     if round_.memory.stage > 0:
         with planning(round_):
-            values, columns = forecast(round_.margins_in_view, outcome)
+            values, columns = forecast(round_.margins_in_view, torch.cat(outcome.points))
         for entry, own_values, own_columns in zip(entries, values.tolist(), columns.tolist(), strict=True):
             entry["forecast"] = own_values
             if own_columns != list(range(round_.evidence.m)):

@@ -46,6 +46,7 @@ class Result:
         constraints: A `ConstraintResult` for each constraint and system, by name.
         soft_constraints: A `SoftResult` for each.
         n_calls: The finished simulator runs, failed ones included.
+        n_calls_at_paper_stop: With `Strategy.published(verify=True)`, those before the checks took over; else `None`.
         X: Their inputs, `n_calls x s`.
         Y: Their outputs, `n_calls x m`, with NaN in the rows of failed runs.
         runs: `X` and `Y` as NumPy columns by name, for `pandas.DataFrame(result.runs)` or `earlier_runs=`.
@@ -74,6 +75,7 @@ class Result:
     cost_bounds: tuple[float, float] | None = None
     possible_saving: float | None = None
     collapses: tuple[int, ...] = ()
+    n_calls_at_paper_stop: int | None = None
     soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
     on_bounds: Mapping[str, str] = field(default_factory=dict)
     _assessment: Assessment | None = field(default=None)
@@ -115,6 +117,7 @@ class Result:
                 },
                 "soft_constraints": {name: asdict(result) for name, result in self.soft_constraints.items()},
                 "n_calls": self.n_calls,
+                "n_calls_at_paper_stop": self.n_calls_at_paper_stop,
                 "input_names": self.problem.input_names,
                 "output_names": self.problem.output_names,
                 "X": self.X.tolist(),
@@ -145,7 +148,8 @@ def headline(result: Result) -> str:
     state = "Converged" if result.converged else f"NOT converged ({result.stop_reason})"
     failed = f", {len(result.failures)} of them failed" if result.failures else ""
     failed += f", {len(result.collapses)} of them collapses" if result.collapses else ""
-    return f"{state} after {result.n_calls} simulator calls{failed}. {result.message}"
+    paper = f" ({result.n_calls_at_paper_stop} at the paper's own stop)" * bool(result.n_calls_at_paper_stop)
+    return f"{state} after {result.n_calls} simulator calls{paper}{failed}. {result.message}"
 
 
 def tables(result: Result) -> list[Table]:

@@ -11,15 +11,15 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessment, Assessor, checked_tolerance
 from botorch_qrbdo._assessment.exact import nearest_if_impossible
 from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
-from botorch_qrbdo._assessment.verdict import judge_constraints
+from botorch_qrbdo._assessment.verdict import cost_bounds, judge_constraints
 from botorch_qrbdo._calling import Simulator
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._progress import patient_bar
 from botorch_qrbdo._runs import stack
+from botorch_qrbdo._strategies.checks.cheapest import of_cost
 from botorch_qrbdo._study.conclusion import completed, without_surrogate
-from botorch_qrbdo._study.doubts import cost_bounds, of_cost
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._threads import serial_blas
 from botorch_qrbdo.analysis._true_model import TrueModel

@@ -1,17 +1,19 @@
 """The stages of the published method: global enrichment, a gated CMA-ES, and a gradient refinement."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, SOFT_WEIGHT, Assessor
 from botorch_qrbdo._assessment.optimum import settle
+from botorch_qrbdo._assessment.refit import Fits
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._quantiles.bounds import QuantileBounds, quantile_bounds, std_over_box
 from botorch_qrbdo._quantiles.weighted import rank_weights
-from botorch_qrbdo._strategies.round import Round, Stop
+from botorch_qrbdo._runs import Evidence
+from botorch_qrbdo._strategies.round import Ask, Round, Stage, Stop
 from botorch_qrbdo._strategies.strategy import TAIL_SAMPLES, PaperSettings
 from botorch_qrbdo.acquisition import (
     DeviationNumber,
@@ -24,6 +26,7 @@ from botorch_qrbdo.optim import OnePlusOneCMAES
 from botorch_qrbdo.optim._refinement import FEASIBLE
 from botorch_qrbdo.selection import weighted_kmeans
 
+_OWN_PURPOSES = ("initial", "global", "local", "repeat")
 _ROUNDS_AT_ONE_DESIGN = 30  # the paper has no cap, and noise would keep a stage going for ever
 _GLOBAL_SAMPLES = 2048  # only the place of the quantile matters in the global stage
 _SPARE_CANDIDATES = 8  # drawn for each one kept, as soft constraints refuse some
@@ -41,7 +44,7 @@ def _alphas(round_: Round) -> list[float]:
     return [1 - target.pf for target in round_.spec.targets]
 
 
-def global_enrichment(round_: Round) -> Tensor | None:
+def global_enrichment(round_: Round) -> Ask | None:
     """Add runs where designs' quantiles may be on either side of their limits, until few are (Eq. 25)."""
     paper, spec, space = _settings(round_), round_.spec, round_.spec.space
     designs = space.snap(
@@ -58,7 +61,7 @@ def global_enrichment(round_: Round) -> Tensor | None:
         return None
     acquisition = DeviationNumber(model, 0.0, X_pending=round_.pending())
     chosen = round_.choose(acquisition, points, round_.pending(), round_.size(paper.global_batch_size), weighted_kmeans)
-    return chosen if len(chosen) else None
+    return Ask.of(chosen, "global") or None
 
 
 class _Gate:
@@ -87,7 +90,7 @@ class _Gate:
         in_doubt = margins.upper > 0
         return spreads * in_doubt if in_doubt.any() else spreads
 
-    def runs(self, design: Tensor, margins: QuantileBounds, wide: Tensor) -> Tensor | Stop:
+    def runs(self, design: Tensor, margins: QuantileBounds, wide: Tensor) -> Ask | Stop:
         """Runs at `design` for the `wide` outputs (Eq. 29), unless many rounds there have not helped."""
         round_, memory = self._round, self._round.memory.published
         memory.rounds += 1
@@ -105,7 +108,7 @@ class _Gate:
             X_pending=round_.pending(),
         )
         points = round_.enrich(enrichment, round_.size(), self._criterion, weighted_kmeans)
-        return points if len(points) else Stop("stalled")
+        return Ask.of(points, "local") or Stop("stalled")
 
     def _criterion(self, need: Enrichment) -> LocalQuantileDeviationNumber:
         alphas = _alphas(self._round)
@@ -114,7 +117,7 @@ class _Gate:
         )
 
 
-def gated_search(round_: Round) -> Tensor | Stop | None:
+def gated_search(round_: Round) -> Ask | Stop | None:
     """Run the CMA-ES on the surrogate, pausing for runs at each proposal whose spread is too large."""
     paper, memory, space, gate = _settings(round_), round_.memory.published, round_.spec.space, _Gate(round_)
     assessor = round_.assessor
@@ -157,7 +160,7 @@ def gated_search(round_: Round) -> Tensor | Stop | None:
     return None
 
 
-def final_check(round_: Round) -> Tensor | Stop:
+def final_check(round_: Round) -> Ask | Stop:
     """Refine the best design by gradients on the surrogate's mean, and check it as any proposal."""
     paper, gate, design = _settings(round_), _Gate(round_), round_.design
     assert design is not None
@@ -175,3 +178,26 @@ def final_check(round_: Round) -> Tensor | Stop:
     if (spreads > threshold).any():
         return gate.runs(final.design, margins, spreads > threshold)
     return Stop("converged" if feasible else "infeasible")
+
+
+def paper_stages(round_: Round) -> list[Stage]:
+    """Those that follow the initial design. With `verify`, they pass on to the next where the paper would stop."""
+    stages: list[Stage] = [global_enrichment, gated_search, final_check]
+    return [*(partial(_without_stop, stage) for stage in stages), _hand_over] if _settings(round_).verify else stages
+
+
+def calls_at_paper_stop(evidence: Evidence) -> int | None:
+    """The runs that had ended before the first that the default's checks asked for, if there is one."""
+    later = [run.id for run in evidence.runs if run.purpose and run.purpose.kind not in _OWN_PURPOSES]
+    return sum(run.id < later[0] and not run.pending for run in evidence.runs) if later else None
+
+
+def _without_stop(stage: Stage, round_: Round) -> Ask | None:
+    outcome = stage(round_) if calls_at_paper_stop(round_.evidence) is None else None
+    return outcome if isinstance(outcome, Ask) else None
+
+
+def _hand_over(round_: Round) -> None:
+    """Leave the paper's surrogate for the default's."""
+    round_.memory.published.stopped, round_.memory.fits = True, Fits()
+    round_.refresh("spec", "surrogate", "failures")

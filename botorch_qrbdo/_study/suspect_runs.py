@@ -1,39 +1,20 @@
-"""Runs that threads have mixed. They look like noise or a plateau, until one is repeated alone."""
+"""Runs that threads may have mixed. They look like noise or a plateau, until one is repeated alone."""
 
 from collections import defaultdict
 from collections.abc import Collection
 
-import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.diagnostics import SPARE_RUNS, undeclared_noise
-from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._assessment.imported_runs import NOISY, data_of, is_from_imported_runs, with_values
+from botorch_qrbdo._assessment.mixed_runs import DIFFERENT, difference, repeated_runs
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters
 from botorch_qrbdo._runs import Evidence, Run
 from botorch_qrbdo._strategies.loop import planning
 from botorch_qrbdo._strategies.round import Round
-from botorch_qrbdo._study.imported_runs import NOISY, data_of, is_from_imported_runs, with_values
 
 _MOST_TWINS = 2  # of two mixed runs with the same outputs, one may be right, but not both
 _MOST_SUSPECTS = 3  # in a study: a rough output must not cost many runs, and a false run is seldom missed so often
-_DIFFERENT = 1e-4  # of an output's range: a solver that sums in parallel varies by far less
-_ALIKE = 1e-3  # of the distance to the first run: random noise seldom gives two repeats as close as this
-
-
-def _repeats(evidence: Evidence) -> list[tuple[Run, list[Run]]]:
-    """Each run that worked and was repeated, with its repeats that worked."""
-    repeats = defaultdict(list)
-    for run in evidence.successes:
-        repeats[run.retry_of].append(run)
-    return [(run, repeats[run.id]) for run in evidence.successes if run.id in repeats]
-
-
-def _distance(evidence: Evidence, a: Run, b: Run) -> float:
-    """The largest difference of their outputs, as a share of the range. A value that only one has is a whole range."""
-    Y, first, second = evidence.Y, as_double(a.y), as_double(b.y)
-    ranges = Y.nan_to_num(-torch.inf).amax(0) - Y.nan_to_num(torch.inf).amin(0)
-    shares = ((first - second).abs() / ranges).nan_to_num(0.0)
-    return float(shares.masked_fill(first.isnan() != second.isnan(), 1.0).max())
 
 
 def run_to_repeat(round_: Round, follow_up: bool) -> Run | None:
@@ -42,8 +23,8 @@ def run_to_repeat(round_: Round, follow_up: bool) -> Run | None:
     A `follow_up` only finishes what the last repeat began, and does not look for noise again.
     """
     evidence = round_.evidence
-    for run, repeats in _repeats(evidence):
-        if _distance(evidence, run, repeats[0]) > _DIFFERENT:
+    for run, repeats in repeated_runs(evidence):
+        if difference(evidence, run, repeats[0]) > DIFFERENT:
             return run if len(repeats) == 1 else None
     if len(evidence.X) < round_.spec.n_varying + SPARE_RUNS:
         return None
@@ -81,25 +62,3 @@ def _least_in_line(round_: Round, design: Tensor, cleared: Collection[int]) -> R
     mean, sigma = build_process(X, y, bounds, NOISY, fit_hyperparameters(X, y, bounds, NOISY)[0]).leave_one_out()
     order = ((y - mean) / sigma)[:, 0].abs().argsort(descending=True).tolist()
     return next((runs[row] for row in order if runs[row].asked and runs[row].id not in cleared), None)
-
-
-def mixed_run(evidence: Evidence) -> Run | None:
-    """A run that is shown to be false: two repeats agree with each other, and not with it."""
-    for run, repeats in _repeats(evidence):
-        apart = _distance(evidence, run, repeats[0])
-        if len(repeats) > 1 and apart > _DIFFERENT and _distance(evidence, *repeats[:2]) < _ALIKE * apart:
-            return run
-    return None
-
-
-def describe_mixing(round_: Round) -> str | None:
-    """The warning about a run that is shown to be false, if there is one."""
-    if (run := mixed_run(round_.evidence)) is None:
-        return None
-    where = ", ".join(f"{name} = {x:.6g}" for name, x in zip(round_.whole.input_names, run.x, strict=True))
-    return (
-        f"Runs in threads disturb each other: the run at {where} gave other outputs than it does alone, where it "
-        "gave the same twice. Many solvers hold one model in each process, or write to one scratch file. No run of "
-        "this study can be trusted. Start a new one with executor=ProcessPoolExecutor(n) and workers=n, or with no "
-        "parallel runs."
-    )

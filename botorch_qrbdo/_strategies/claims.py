@@ -1,23 +1,17 @@
-"""Testing a design's bounds on runs that the surrogate has not seen.
-
-The surrogate has no say in where these runs go: it would not look in a direction that it wrongly takes for flat.
-"""
+"""A claim: bounds within tolerance, the test runs that it needs, and whether these bear it out."""
 
 import math
 
 import torch
-from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.forecasts import surprises
 from botorch_qrbdo._assessment.optimum import APART, distance, settle
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.statistics import Estimate
-from botorch_qrbdo._runs import Run
-from botorch_qrbdo._strategies.default import probes
-from botorch_qrbdo._strategies.default.narrowing import narrow, record
-from botorch_qrbdo._strategies.default.placement import just_beyond, just_inside
-from botorch_qrbdo._strategies.memory import Claim, ClaimTest
+from botorch_qrbdo._runs import Purpose, Run
+from botorch_qrbdo._strategies.choosing import probes
+from botorch_qrbdo._strategies.memory import Claim
 from botorch_qrbdo._strategies.round import Round
 
 _FEWEST_TESTS = 2  # with one, studies converge while unsafe
@@ -36,7 +30,7 @@ def _repeats(estimate: Estimate) -> int:
     return max(min(for_regions, _MOST_TESTS), math.ceil(members / _MEMBERS_A_TEST), 1)
 
 
-def _place(design: Assessment, i: int) -> float:
+def place(design: Assessment, i: int) -> float:
     """A target's quantile in units of index; if it is floating, minus its index."""
     e = design.estimates[i]
     return e.value / e.unit - design.statistics[i].target.beta * design.floating[i]
@@ -56,7 +50,7 @@ def _gave_no_value(round_: Round, best: Assessment, position: int, run: Run) -> 
     return bool((inexact[columns] & has_values).any())
 
 
-def _on_the_wrong_side(best: Assessment, test: ClaimTest, run: Run) -> bool:
+def _on_the_wrong_side(best: Assessment, test: Purpose, run: Run) -> bool:
     """Whether the test kept values that it was to lose, or the reverse."""
     margins, outputs = best.margins, best.assessor.spec.outputs
     if not margins.boundaries or test.position >= len(best.statistics):
@@ -66,16 +60,15 @@ def _on_the_wrong_side(best: Assessment, test: ClaimTest, run: Run) -> bool:
     return any(all(lost[outputs[k].columns].any() for k in edge.hides) for edge in edges) != test.beyond
 
 
-def _tests(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int], Run | None]:
+def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int], Run | None]:
     """The tests that the claim needs, each with its run, by the estimate's position and the repeat.
 
     Each estimate near its limit gets one at least; if none is near, the nearest does.
     """
-    runs = {run.id: run for run in round_.evidence.runs}
     made: dict[tuple[int, int], Run] = {}
-    for test in claim.tests:
+    for run, test in round_.evidence.asked_for("test", since=claim.since):
         # One that gave only a side is run again, unless the output never gives more. Of several tries, any will do.
-        if (run := runs.get(test.run)) and not (run.succeeded and _gave_no_value(round_, best, test.position, run)):
+        if not (run.succeeded and _gave_no_value(round_, best, test.position, run)):
             earlier = made.get(key := (test.position, test.repeat))
             made[key] = earlier if earlier and earlier.succeeded else run
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
@@ -91,33 +84,8 @@ def is_tested(round_: Round, best: Assessment) -> bool:
         run.pending and not round_.evidence.is_overdue(run) for run in probes.made(round_)
     ):
         return False
-    passed = all(run is not None and run.succeeded for run in _tests(round_, claim, best).values())
-    return passed and not probes.due(round_, best, 1)[0]
-
-
-def confirm(round_: Round, best: Assessment) -> Tensor:
-    """Claim the present bounds, if none are claimed, and ask for the runs that are to test them."""
-    memory, first_id = round_.memory.default, round_.evidence.next_id
-    bounds = [[_place(best, i) + side * e.spread for side in (-1, 1)] for i, e in enumerate(best.estimates)]
-    memory.claim = claim = memory.claim or Claim(design=best.design.tolist(), bounds=bounds, since=first_id)
-    record(round_, "confirm", best, best=True)
-    due, chosen = probes.due(round_, best, round_.size())
-    memory.probes += due
-    for (position, repeat), run in _tests(round_, claim, best).items():
-        if len(chosen) < round_.size() and (run is None or run.failure is not None or round_.evidence.is_overdue(run)):
-            # The edge of a collapse is tested from both sides.
-            band = best.uncertain[position].thin_band
-            beyond = bool(repeat % 2 and len(samples := just_beyond(round_, best, band)))
-            if len(
-                samples := round_.runnable(
-                    samples if beyond else just_inside(round_, best, band), round_.pending(chosen)
-                )
-            ):
-                claim.tests.append(
-                    ClaimTest(position=position, repeat=repeat, run=first_id + len(chosen), beyond=beyond)
-                )
-                chosen.append(samples[probes.gaps(round_, samples, chosen).argmax(), None])
-    return torch.cat(chosen if len(chosen) == round_.size() else [*chosen, narrow(round_, best, chosen)])
+    passed = all(run is not None and run.succeeded for run in tests_of(round_, claim, best).values())
+    return passed and not probes.due(round_, best, 1)
 
 
 def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
@@ -128,11 +96,10 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
         return False
     for i, (lower, upper) in enumerate(claim.bounds):
         # Half a tolerance is as narrow as reported bounds get.
-        now, centre = _place(claimed, i), (lower + upper) / 2
+        now, centre = place(claimed, i), (lower + upper) / 2
         matters = i in claimed.undecided if claimed.floating[i] else max(now, upper) > -2 * tolerance
         if matters and abs(now - centre) > max(upper - centre, tolerance / 2):
             return False
-    runs = {run.id: run for run in round_.evidence.successes}
     if extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]:
         Y = as_double([run.y for run in extremes])
         past = (round_.spec.margins(Y) > 0) & ~margins.censoring.lost(Y)
@@ -141,8 +108,8 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
         # A limit was crossed where the forecast was clearly safe.
         if (crossed & (found.expected < -_SURPRISE * found.sigmas)[:, : crossed.shape[1]]).any():
             return False
-    for test in claim.tests:
-        if (run := runs.get(test.run)) is not None and run.forecast is not None:
+    for run, test in round_.evidence.asked_for("test", since=claim.since):
+        if run.succeeded and run.forecast is not None:
             if _on_the_wrong_side(claimed, test, run):
                 return False
             found = surprises(margins, [run])

@@ -1,24 +1,23 @@
-"""Looking for designs that the surrogate's uncertainty may be hiding."""
+"""Could a cheaper design hide in the surrogate's uncertainty?"""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
-from torch import Tensor
-
 from botorch_qrbdo._assessment.assessor import Assessment, Optimism
-from botorch_qrbdo._assessment.optimum import APART, WORTH_SAVING, Survey, distance, evolve, possible_saving, settle
+from botorch_qrbdo._assessment.optimum import APART, WORTH_SAVING, distance, evolve, possible_saving, settle
+from botorch_qrbdo._assessment.rough_costs import why_unreliable
 from botorch_qrbdo._runs import stack
-from botorch_qrbdo._strategies.default.narrowing import narrow, record
-from botorch_qrbdo._strategies.initial import fill_gaps
-from botorch_qrbdo._strategies.round import Round, Stop
+from botorch_qrbdo._strategies.checks.check import Candidate, Check, Doubt
+from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow
+from botorch_qrbdo._strategies.round import Ask, Round
 
 # The benefit of the doubt. With a tolerance to spare, a rival is better by more than the accuracy asked for.
-_OPTIMISM, _LAST_OPTIMISM = Optimism(1.5, spare=1.0), Optimism(3.0, spare=1.0)
+_OPTIMISM = Optimism(1.5, spare=1.0)
 _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4  # and for each input: with noise, the bounds may never get that narrow
 _STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
-_MOST_SLOPE_TESTS = 2  # a second if the first has moved the design
+_MOST_SLOPE_TESTS = 2  # rounds: a second if the first has moved the design
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
-_PATIENCE = 5  # runs, beyond one for each input, before a study is called infeasible
 
 
 def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
@@ -36,44 +35,44 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     return rival if cheaper and plausible and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
 
 
-def explore(round_: Round, best: Assessment, survey: Survey, *, thorough: bool) -> Tensor | None:
-    """Runs at a design that could be both feasible and cheaper than `best`, if one is found."""
+def _runs(candidate: Candidate) -> Ask | None:
+    """Runs at a design that could be both feasible and cheaper than the best, if one is found."""
+    round_, best, survey = candidate.round_, candidate.best, candidate.survey
+    if survey is None:
+        return None
     assessor = round_.assessor
     rival = _as_rival(replace(best, fine=False), best)
     for design in survey.likeliest(2, [best.design]):
         rival = rival or _as_rival(assessor.assess(design), best)
-    if rival is None and thorough:
+    if rival is None and candidate.tested:
         design = evolve(best, _OPTIMISM, round_.rng)
         if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
             rival = _as_rival(assessor.assess(design), best)
     if rival is None:
-        points = _seek_saving(round_, best)
-        return _test_slopes(round_, best) if points is None else points
-    _follow(round_, rival)
-    return narrow(round_, rival)
+        return _seek_saving(round_, best) or _test_slopes(round_, best)
+    follow(round_, rival)
+    return narrow(round_, rival, "rival")
 
 
-def _seek_saving(round_: Round, best: Assessment) -> Tensor | None:
+def _seek_saving(round_: Round, best: Assessment) -> Ask | None:
     """Runs where errors within the tolerance, of many constraints or in a flat valley, could add up to a saving."""
-    memory = round_.memory.default
-    if memory.saving_runs >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
+    if len(round_.evidence.asked_for("saving")) >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
         return None
     saving, cheapest = possible_saving(best, by_runs=True)
     if saving <= WORTH_SAVING:
         return None
-    memory.saving_runs += round_.size()
-    _follow(round_, cheapest)
-    return narrow(round_, cheapest)
+    follow(round_, cheapest)
+    return narrow(round_, cheapest, "saving")
 
 
-def _test_slopes(round_: Round, best: Assessment) -> Tensor | None:
+def _test_slopes(round_: Round, best: Assessment) -> Ask | None:
     """A run a step aside in each variable that the runs near `best` have not varied.
 
     That no neighbour is cheaper rests on the slopes in those variables. The surrogate has them from distant runs
     alone, and can be sure of them and wrong.
     """
-    memory, space, n_d = round_.memory.default, round_.spec.space, len(best.design)
-    if n_d == 1 or memory.slope_tests >= _MOST_SLOPE_TESTS:
+    space, n_d = round_.spec.space, len(best.design)
+    if n_d == 1 or len(round_.evidence.asked_for("slope")) >= _MOST_SLOPE_TESTS * round_.size():
         return None
     here = space.to_unit(best.design)
     chosen = stack([run.asked for run in round_.evidence.runs if run.forecast is not None], round_.evidence.s)
@@ -84,31 +83,18 @@ def _test_slopes(round_: Round, best: Assessment) -> Tensor | None:
     aside = space.snap(space.from_unit(here + step.where((here + step - 0.5).abs() <= 0.5, -step)))
     if distance(round_.assessor, best.design, aside) <= _STEP_ASIDE / 2:
         return None
-    memory.slope_tests += 1
-    _follow(round_, neighbour := round_.assessor.assess(aside))
-    return narrow(round_, neighbour)
+    follow(round_, neighbour := round_.assessor.assess(aside))
+    return narrow(round_, neighbour, "slope")
 
 
-def _follow(round_: Round, rival: Assessment) -> None:
-    record(round_, "explore", rival)
-    round_.memory.default.rival = rival.design.tolist()
+def of_cost(design: Assessment) -> Iterator[Doubt]:
+    """A random cost that the search cannot be trusted with."""
+    if design.assessor.spec.design is None and (fault := why_unreliable(design)):
+        yield Doubt(
+            f"The random cost {fault}, so its mean and the optimum are not reliable. If that is the price of a "
+            "failure, state it as Constraint(failure_cost=...), which is computed from the tail.",
+            True,
+        )
 
 
-def seek_feasible(round_: Round, nearest: Assessment, survey: Survey) -> Tensor | Stop:
-    """Run where a feasible design is likeliest, and give up only when several rounds show none."""
-    memory, n = round_.memory.default, len(round_.evidence.X)
-    starts = [nearest, *map(round_.assessor.assess, survey.likeliest(2, [nearest.design]))]
-    likeliest = min(
-        (settle(start, _LAST_OPTIMISM) for start in starts), key=lambda found: found.violation(_LAST_OPTIMISM)
-    )
-    _follow(round_, likeliest)
-    if likeliest.violation(_LAST_OPTIMISM) == 0:
-        memory.hopeless_since = None
-        return narrow(round_, likeliest)
-    if memory.hopeless_since is None:
-        memory.hopeless_since = n
-    hopeless_for = n - memory.hopeless_since
-    if hopeless_for > round_.spec.n_varying + _PATIENCE:
-        return Stop("infeasible")
-    # The surrogate may be sure and wrong, so every other round goes where it has seen least.
-    return fill_gaps(round_, round_.size()) if hopeless_for // round_.size() % 2 else narrow(round_, likeliest)
+CHECK = Check(runs=_runs, doubts=lambda answer: of_cost(answer.design), slow=True)

@@ -11,10 +11,9 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._problem.specification import box_radius
-from botorch_qrbdo._runs import Run
+from botorch_qrbdo._runs import Purpose, Run
 from botorch_qrbdo._scales import unit_distances
-from botorch_qrbdo._strategies.memory import Probe
-from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo._strategies.round import Ask, Round
 
 _UNSEEN = 0.5  # a distance from all runs, in the unit cube, at which a failure region could hide
 _UNSEEN_DROP = 0.1  # for each unit of rarity: a rarer region is a smaller one
@@ -34,30 +33,27 @@ def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
 
 
 def made(round_: Round) -> list[Run]:
-    """The probes asked for so far."""
-    ids = {probe.id for probe in round_.memory.default.probes}
-    return [run for run in round_.evidence.runs if run.id in ids]
+    """The probes asked for so far, also those that seek a kinked output's modes."""
+    return [run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited")]
 
 
 def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
     """A less extreme probe behind each that crossed a limit: one run alone does not show where a region begins."""
-    probes, spec = round_.memory.default.probes, round_.spec
+    probes, spec = round_.evidence.asked_for("extreme"), round_.spec
     # In a parallel group one output may cross its limit with no harm, and often does.
     if any(len(group) > 1 for target in spec.targets for group in target.groups):
         return []
     crossed = {run.id for run in made(round_) if run.succeeded and (spec.worst_margins(as_double(run.y)) > 0).any()}
-    unfollowed = crossed - {probe.behind for probe in probes}
+    unfollowed = crossed - {purpose.behind for _, purpose in probes}
     return [
-        (_STEP_BACK * scores, probe.id)
-        for probe in probes
-        if probe.id in unfollowed
-        and probe.kind == "extreme"
-        and (scores := as_double(probe.scores)).norm() > _INNERMOST * max(beta, _OVERSHOOT)
+        (_STEP_BACK * scores, run.id)
+        for run, purpose in probes
+        if run.id in unfollowed and (scores := as_double(purpose.scores)).norm() > _INNERMOST * max(beta, _OVERSHOOT)
     ]
 
 
-def due(round_: Round, best: Assessment, k: int) -> tuple[list[Probe], list[Tensor]]:
-    """Up to `k` probes that are due at the `best` design, and their points (each `1 x s`).
+def due(round_: Round, best: Assessment, k: int) -> Ask:
+    """Up to `k` probes that are due at the `best` design.
 
     The rarer the failures, the less the initial design has seen of such inputs, and the more probes there may be.
     """
@@ -76,16 +72,14 @@ def due(round_: Round, best: Assessment, k: int) -> tuple[list[Probe], list[Tens
 
     chosen = _steps_back(round_, beta)[:k]
     points = [inputs(scores[None]) for scores, _ in chosen]
-    at_modes = {probe.id for probe in round_.memory.default.probes if probe.kind != "extreme"}
     axes = torch.eye(r, dtype=torch.float64)
     directions = torch.cat([axes, -axes, sobol_scores(_OBLIQUE, r, round_.seed)])
     scores = (beta + _OVERSHOOT) * directions / directions.norm(dim=-1, keepdim=True)
-    X, spent = inputs(scores), sum(0.5 if run.failure else 1 for run in made(round_) if run.id not in at_modes)
+    X, spent = inputs(scores), sum(0.5 if run.failure else 1 for run, _ in round_.evidence.asked_for("extreme"))
     while len(points) < k and spent + len(points) < allowed:
         gap, row = gaps(round_, X, points).where(round_.failures.risk(X) == 0, 0).max(0)
         if gap < unseen:
             break
         chosen.append((scores[row], None))
         points.append(X[row, None])
-    numbered = enumerate(chosen, round_.evidence.next_id)
-    return [Probe(id=run_id, scores=at.tolist(), behind=behind) for run_id, (at, behind) in numbered], points
+    return Ask(tuple(points), tuple(Purpose("extreme", scores=at.tolist(), behind=behind) for at, behind in chosen))

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._strategies.default.placement import informative
+from botorch_qrbdo._strategies.choosing.placement import informative
 from botorch_qrbdo._strategies.initial import fill_gaps
-from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo._strategies.round import Ask, Round
 from botorch_qrbdo.acquisition import Enrichment, QuantileVarianceReduction
 from botorch_qrbdo.selection import best_points
 
@@ -26,7 +26,13 @@ def record(round_: Round, stage: str, design: Assessment, *, best: bool = False)
     )
 
 
-def narrow(round_: Round, design: Assessment, chosen: Sequence[Tensor] = ()) -> Tensor:
+def follow(round_: Round, rival: Assessment) -> None:
+    """Add a design other than the best to the history, and search from it in the next round."""
+    record(round_, "explore", rival)
+    round_.memory.default.rival = rival.design.tolist()
+
+
+def narrow(round_: Round, design: Assessment, kind: str = "narrowing", chosen: Sequence[Tensor] = ()) -> Ask:
     """The rest of a batch, beside the points `chosen`, for those of the design's estimates that need it most."""
     positions = design.wide or design.undecided or [design.nearest]
     estimates = [design.uncertain[i] for i in positions]
@@ -49,7 +55,7 @@ def narrow(round_: Round, design: Assessment, chosen: Sequence[Tensor] = ()) -> 
     k = round_.size() - sum(map(len, chosen))
     candidates = torch.cat([informative(round_, design, estimate.band) for estimate in estimates])
     points = round_.enrich(enrichment, k, _variance_reduction, best_points, candidates)
-    return torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points
+    return Ask.of(torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points, kind)
 
 
 def _variance_reduction(enrichment: Enrichment) -> QuantileVarianceReduction:

@@ -1,0 +1,25 @@
+"""The checks of a design, in the order in which they may ask for runs. Each is one module that knows no other."""
+
+from botorch_qrbdo._strategies.checks import (
+    borne_out,
+    cheapest,
+    edges,
+    feasible,
+    modes,
+    outputs,
+    precise,
+    progress,
+    simulator,
+)
+
+CHECKS = (
+    progress.CHECK,
+    feasible.CHECK,
+    precise.CHECK,
+    simulator.CHECK,
+    outputs.CHECK,
+    edges.CHECK,
+    modes.CHECK,
+    cheapest.CHECK,
+    borne_out.CHECK,
+)

@@ -1,0 +1,79 @@
+"""What a check is: one reason not to believe an answer yet, the runs that would tell, and what the user reads."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.optimum import Survey
+from botorch_qrbdo._assessment.verdict import ConstraintResult
+from botorch_qrbdo._strategies.claims import is_tested
+from botorch_qrbdo._strategies.round import Ask, Round, Stop
+
+_GRAVEST_FIRST = ("failed_runs", "infeasible", "unverified")
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The `best` design of a round. A study of one design has no other, and so no `survey`."""
+
+    round_: Round
+    best: Assessment
+    survey: Survey | None = None
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether its bounds are too wide, or it misses a target that another design might meet."""
+        return bool(self.best.wide) or (self.survey is not None and self.best.violation() > 0)
+
+    @cached_property
+    def tested(self) -> bool:
+        """Whether its bounds are claimed, and all the runs that test them have ended."""
+        return is_tested(self.round_, self.best)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a study is about to report: its `design`, its `constraints`, and the `reason` for which it stops."""
+
+    round_: Round
+    design: Assessment
+    constraints: Mapping[str, ConstraintResult]
+    reason: str
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning, which `voids` the verdict or only qualifies it.
+
+    Attributes:
+        stop: If it voids, the stop reason that takes the place of `"converged"`.
+        explains: The other stop reasons whose place that takes, as this is their likely cause.
+    """
+
+    text: str
+    voids: bool = False
+    stop: str = "unverified"
+    explains: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check:
+    """A study has converged when no check asks for runs, and no doubt voids its verdict.
+
+    Attributes:
+        runs: Asks for the runs that would tell, or ends the study, or passes with `None`. It is called only once
+            the checks before it have passed.
+        doubts: The warnings about the answer, whatever the strategy and however it stopped.
+        slow: Whether it is skipped while a claim's tests run. It is then made before them, and once more after.
+    """
+
+    runs: Callable[[Candidate], Ask | Stop | None] = lambda candidate: None
+    doubts: Callable[[Answer], Iterable[Doubt]] = lambda answer: ()
+    slow: bool = False
+
+
+def stop_despite(reason: str, doubts: Iterable[Doubt]) -> str:
+    """The stop reason that `doubts` leave of `reason`. They can withdraw convergence, but never grant it."""
+    stops = [doubt.stop for doubt in doubts if doubt.voids and reason in ("converged", *doubt.explains)]
+    return min(stops, key=_GRAVEST_FIRST.index, default=reason)

@@ -1,0 +1,85 @@
+"""Could a failure mode of a kinked output lie where no run has been?"""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.forecasts import surprises
+from botorch_qrbdo._assessment.kinks import nearest_to_failing, on_sphere, suspects
+from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._runs import Purpose
+from botorch_qrbdo._scales import unit_distances
+from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategies.choosing import probes
+from botorch_qrbdo._strategies.choosing.narrowing import record
+from botorch_qrbdo._strategies.kinks import watched_outputs
+from botorch_qrbdo._strategies.round import Ask, Round
+
+# A plane needs a run for each random input, and there may be several.
+_PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
+_DIRECTIONS = 512
+_BEYOND = 0.5  # in index past the target: a mode that begins further out adds little
+_POOR = 0.15  # in index
+_APART = 0.15  # in the unit cube: nearer probes would test the same mode
+
+
+def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
+    """Scores (`c x r`) on the target's sphere that are fairly near to failing, the farthest from all runs first."""
+    scores = on_sphere(_DIRECTIONS, len(round_.spec.law.laws), max(beta, 0.0) + _BEYOND, round_.rng)
+    X = BaseSample(round_.spec.law, scores).at(best.design)
+    rows = nearest_to_failing(best.margins.predictor.mean(X, [k])[:, 0])
+    gaps, order = unit_distances(X[rows], round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
+    return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
+
+
+def _surprised_by_probes(round_: Round, best: Assessment, k: int) -> bool:
+    """Whether, in a study of one design, output `k` was forecast poorly at its extreme inputs. It may have a jump."""
+    runs = [run for run in probes.made(round_) if run.succeeded]
+    if round_.spec.design is None or not runs:
+        return False
+    scatter = best.margins.predictor.mean(round_.spec.sampler(_DIRECTIONS, 0)(best.design), [k]).std()
+    return bool(surprises(best.margins, runs).errors[:, k].abs().nanmedian() > _POOR * scatter)
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    """Runs where a mode may fail unknown to the surrogate: first where planes point, then where no run has been."""
+    round_, best, ask = candidate.round_, candidate.best, Ask()
+    spec, r = round_.spec, len(round_.spec.law.laws)
+    for k, beta in watched_outputs(round_, best).items():
+        kink = round_.memory.default.kinks.get(best.assessor.spec.outputs[k].name)
+        if kink is None or not (kink.possible or _surprised_by_probes(round_, best, k)):
+            continue
+        for kind, each in _PROBES_AN_INPUT.items():
+            spent = len(round_.evidence.asked_for(kind)) + sum(purpose.kind == kind for purpose in ask.purposes)
+            left = min(min(each * r, _MOST) - spent, round_.size() - len(ask))
+            if left <= 0 or (kind == "suspect" and not kink.possible):
+                continue
+            found = (
+                suspects(best, k, round_.surrogate.exact_runs(spec.outputs[k]), kink, beta, round_.rng)
+                if kind == "suspect"
+                else _unvisited(round_, best, k, beta)
+            )
+            for scores in found:
+                others = round_.pending(ask.points)
+                point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)
+                if left <= 0 or not len(point) or round_.failures.risk(point) > 0:
+                    continue
+                if others is None or unit_distances(point, others, spec.frame).min() > _APART:
+                    ask += Ask.of(point, Purpose(kind, scores=scores.tolist()))
+                    left -= 1
+    if ask:
+        record(round_, "confirm", best, best=True)
+    return ask or None
+
+
+def _doubts(answer: Answer) -> Iterator[Doubt]:
+    for name in (name for name, kink in answer.round_.memory.default.kinks.items() if kink.shown):
+        yield Doubt(
+            f"Output {name!r} has a kink, as the worst of several failure modes does. A mode that no run has touched "
+            "could be missed. If the simulator can return the modes side by side as a field, Constraint(size=...), "
+            "that takes fewer runs."
+        )
+
+
+CHECK = Check(runs=_runs, doubts=_doubts, slow=True)

@@ -1,0 +1,67 @@
+"""Keeping each output's kinks up to date, from round to round."""
+
+import torch
+
+from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.kinks import examine, followed
+from botorch_qrbdo._models.fitting import is_constant
+from botorch_qrbdo._problem.sampling import usual_initial_size
+from botorch_qrbdo._strategies.round import Round
+
+_GROWTH, _SLOW_GROWTH = 1.1, 1.25  # of the runs, before an output is examined again: if it may have a kink, and if not
+_LONG = 3  # times the initial design
+
+
+def watched_outputs(round_: Round, best: Assessment) -> dict[int, float]:
+    """The scalar outputs of active targets that have values enough, each with its target's index."""
+    spec, watched = best.assessor.spec, {}
+    for i in [] if round_.strategy.noisy or not best.estimates else best.active or [best.nearest]:
+        for k in best.estimates[i].band.weights.any(0).nonzero()[:, 0].tolist():
+            if len((output := spec.outputs[k]).columns) == 1 and not output.hides:
+                y = round_.surrogate.exact_runs(output).Y[:, output.columns]
+                if len(y) > usual_initial_size(spec.n_varying) and not is_constant(y).all():
+                    watched[k] = best.statistics[i].target.beta
+    return watched
+
+
+def _sides_in_reach(best: Assessment, k: int) -> list[int]:
+    """Those of the limits of output `k` at which the design's failures begin."""
+    if len(sides := best.margins.sides[k]) == 1:
+        return [0]
+    X = torch.cat([e.band.sample[e.band.weights[:, k] != 0].at(best.design) for e in best.estimates])
+    return sides.margins(best.margins.entries.mean(X, sides.columns)).argmax(-1).unique().tolist()
+
+
+def follow_modes(round_: Round) -> None:
+    """Give the newest runs to the modes of each output that shows a kink."""
+    kinks = round_.memory.default.kinks
+    for output in round_.spec.outputs:
+        if (kink := kinks.get(output.name)) and kink.shown:
+            runs = round_.surrogate.exact_runs(output)
+            if len(kink.owners) != len(runs.X):
+                kinks[output.name] = followed(kink, round_.spec, output, runs)
+
+
+def look_for_kinks(round_: Round, best: Assessment) -> bool:
+    """Examine the outputs that are due. If that changes their bounds, `best` must be assessed anew."""
+    kinks = round_.memory.default.kinks
+
+    def state() -> dict[str, list[int]]:
+        return {name: kink.owners * kink.shown for name, kink in kinks.items() if kink.possible}
+
+    before = state()
+    # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
+    due = not best.wide or len(round_.evidence.X) > _LONG * usual_initial_size(round_.spec.n_varying)
+    for k, beta in watched_outputs(round_, best).items() if due else ():
+        output = best.assessor.spec.outputs[k]
+        runs, last = round_.surrogate.exact_runs(output), kinks.get(output.name)
+        if last is None or len(runs.X) >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
+            smooth = round_.memory.fits.hyperparameters.get(output.name)
+            looks = [
+                examine(round_.spec, output, runs, best.design, beta, round_.rng, smooth, last, side)
+                for side in ([last.side] if last and last.shown else _sides_in_reach(best, k))
+            ]
+            kinks[output.name] = max(looks, key=lambda kink: kink.gain)
+    if changed := state() != before:
+        round_.refresh()
+    return changed
