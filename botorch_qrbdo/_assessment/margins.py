@@ -72,6 +72,11 @@ class Margins:
             boundaries=dict(enumerate(boundaries, len(self.sides))),
         )
 
+    def with_boundary(self, k: int, boundary: Boundary) -> "Margins":
+        """These margins, with another `boundary` as margin `k`."""
+        entries = WithColumns(self.entries, {int(self.sides[k].columns): boundary})
+        return replace(self, entries=entries, boundaries={**self.boundaries, k: boundary})
+
     @property
     def simulated(self) -> Sequence[Sides]:
         """The limits of the simulator's own outputs."""

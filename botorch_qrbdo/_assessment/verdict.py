@@ -10,7 +10,7 @@ from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
 from botorch_qrbdo._assessment.collapse_shares import collapse_share, collapses_govern, without_values
 from botorch_qrbdo._assessment.collapses import in_series, members
 from botorch_qrbdo._assessment.hot_spots import HotSpots
-from botorch_qrbdo._assessment.reach import share_within_reach
+from botorch_qrbdo._assessment.reach import share_within_reach, shift_by_warp
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._quantiles.reliability import Reliability
@@ -106,6 +106,8 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     # These extrapolate from one level; what another level showed directly takes precedence.
     low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
     low, high = min(low, index - resolution, highest), max(high, index + resolution, lowest)
+    bent = -shift_by_warp(design, estimate.band) / max(estimate.slope, 1e-12 * estimate.unit)
+    low, high = min(low, max(low + bent, target.beta)), max(high, high + bent)
     # Beyond the augmented space the surrogate is a guess, whatever its variance says.
     if (share := share_within_reach(design, estimate.band)) < 1:
         if beta > 0:  # Tight input limits do not put a target in doubt that is met by far.

@@ -86,13 +86,14 @@ class Boundary(Predictor):
         rest: The margin without that term, which only sides can show.
         log_likelihood: Of the sides, with the prior's odds.
         outline: The same limit state from the sides alone. It is vaguer nearby, but far beyond it is the surer.
+        alternatives: The same under the other priors, the likeliest first.
     """
 
     def __init__(
         self, X: Tensor, beyond: Tensor, bounds: Tensor, prior: Prior, terms: Mapping[int, Predictor] = {}
     ) -> None:
         self.prior, self._term = prior, None if prior.output is None else terms[prior.output]
-        self.outline = self
+        self.outline, self.alternatives = self, list[Boundary]()
         positive = (bounds[0] > 0) & ~is_logarithmic(bounds) & prior.logarithmic
         length = prior.lengthscale
         variance = (prior.slope * prior.curvature * length**2 / 5) ** 2
@@ -183,4 +184,5 @@ def fit_boundaries(
     """A `Boundary` for each of `priors`, the likeliest first."""
     found = sorted((Boundary(X, beyond, bounds, prior, terms) for prior in priors), key=lambda b: -b.log_likelihood)
     found[0].outline = next((boundary for boundary in found if boundary.prior.output is None), found[0])
+    found[0].alternatives = found[1:]
     return found

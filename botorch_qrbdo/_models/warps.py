@@ -78,6 +78,14 @@ class OutputMap:
             unit = warp(unit, self._bend).where(self.rows[2] > 0, unit)
         return gain * unit + shift
 
+    def overshoot(self, z: Tensor) -> Tensor:
+        """By how much modelled values (`... x E`) would change if the logarithm went on beyond the data's range."""
+        if (bend := self._bend) is None:
+            return torch.zeros_like(z)
+        steep, flat, _, gain, shift = self.rows
+        stretched = bend.expm1() * (self.inverse(z)[0] - steep) / (flat - steep)
+        return (gain * stretched.clamp_min(-1).log1p() / bend + shift - z).where(self.rows[2] > 0, 0.0)
+
     def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Physical values for modelled ones (`... x E`), and the derivative there."""
         steep, flat, _, gain, shift = self.rows

@@ -1,12 +1,55 @@
 """Where runs give only a side, as at a collapse, is the edge known as well as the bounds say?"""
 
 from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.censoring import describe_censoring
 from botorch_qrbdo._assessment.collapse_shares import collapses_govern
+from botorch_qrbdo._assessment.verdict import MET_WITHIN
 from botorch_qrbdo._labels import brief
-from botorch_qrbdo._strategies.checks.check import Answer, Check, Doubt
+from botorch_qrbdo._quantiles.statistics import Z95
+from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategies.choosing.narrowing import narrow, record
+from botorch_qrbdo._strategies.round import Ask
+
+_LEAST_WEIGHT, _MOST_ALTERNATIVES = 0.005, 4  # a prior that is less likely, or further down, hardly widens the average
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    """Runs under the prior that adds most to an edge's uncertainty, if the average over priors misses a target.
+
+    The bounds are those of the likeliest prior alone, and a few sides hardly tell a flat edge from a curved one.
+    """
+    round_, best = candidate.round_, candidate.best
+    if not (candidate.tested and best.margins.boundaries):
+        return None
+    assessor = best.assessor
+    base, found = assessor.assess(best.design), []
+    for k, boundary in assessor.margins.boundaries.items():
+        odds = np.exp([each.log_likelihood - boundary.log_likelihood for each in boundary.alternatives])
+        for weight, other in zip(odds[:_MOST_ALTERNATIVES] / (1 + odds.sum()), boundary.alternatives, strict=False):
+            if weight > _LEAST_WEIGHT:
+                under = replace(assessor, margins=assessor.margins.with_boundary(k, other)).assess(best.design)
+                found.append((under, weight * _added_squares(base, under)))
+    reach = np.sqrt(np.square([e.spread for e in best.estimates]) + sum(added for _, added in found))
+    # An index that is wanted for itself is in doubt on both sides.
+    shortfalls = reach + np.where(best.floating, 0.0, [e.value / e.unit for e in best.estimates])
+    in_doubt = (shortfalls > MET_WITHIN * assessor.tolerance) & (reach > assessor.tolerance)
+    if not found or not in_doubt.any():
+        return None
+    under, _ = max(found, key=lambda pair: pair[1][in_doubt].max())
+    record(round_, "confirm", best, best=True)
+    return narrow(round_, under, "prior")
+
+
+def _added_squares(base: Assessment, other: Assessment) -> np.ndarray:
+    """By how much each target's squared half-width in index would grow, if `other` were right and not `base`."""
+    shifts = Z95 * np.subtract(other.indices, base.indices)
+    spreads = np.square([[e.spread for e in each.estimates] for each in (base, other)])
+    return (spreads[1] - spreads[0] + shifts**2).clip(0)
 
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:
@@ -34,4 +77,4 @@ def _of_collapses(design: Assessment) -> Iterator[Doubt]:
         )
 
 
-CHECK = Check(doubts=_doubts)
+CHECK = Check(runs=_runs, doubts=_doubts)
