@@ -16,6 +16,7 @@ from botorch_qrbdo._strategies.round import Round
 
 _FEWEST_TESTS = 2  # with one, studies converge while unsafe
 _FEWEST_WHEN_CENSORED = 5  # the initial design then gave few values, which a flexible model fits too easily
+_FEWEST_AT_AN_EDGE = 4  # two on either side, as a side tells far less than a value
 _SURPRISE = 3.0  # sigmas by which a run may miss its forecast
 _TESTS_A_REGION, _MOST_TESTS = 3, 5  # for each failure region beyond the first
 _REGION_NOISE = 0.2  # in tests: sampling noise in the count of regions must not add one
@@ -28,6 +29,11 @@ def _repeats(estimate: Estimate) -> int:
     members = int((estimate.band.shares @ (estimate.band.weights != 0).double() > _MEMBER_SHARE).sum())
     for_regions = round(1 + _TESTS_A_REGION * (estimate.regions - 1) - _REGION_NOISE)
     return max(min(for_regions, _MOST_TESTS), math.ceil(members / _MEMBERS_A_TEST), 1)
+
+
+def _share_on_edges(design: Assessment, estimate: Estimate) -> float:
+    """The share of an estimate's band at which values end."""
+    return float(estimate.band.shares[estimate.band.weights[:, list(design.margins.boundaries)].any(-1)].sum())
 
 
 def place(design: Assessment, i: int) -> float:
@@ -74,7 +80,9 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
     fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
-    repeats[0] += max(fewest - sum(repeats), 0)
+    on_edges = [_share_on_edges(best, best.uncertain[i]) for i in positions]
+    lead = on_edges.index(max(on_edges))
+    repeats[lead] = max(repeats[lead] + max(fewest - sum(repeats), 0), _FEWEST_AT_AN_EDGE * (on_edges[lead] > 0.5))
     return {(i, j): made.get((i, j)) for i, n in zip(positions, repeats, strict=True) for j in range(n)}
 
 
