@@ -19,6 +19,7 @@ KINDS = {"smooth": 6, "field": 2, "two limits": 2, "kink": 2, "penalty": 1, "pla
 SEARCH, JUDGE = 2**14, 2**18  # samples
 WIDTH = 1.6  # of the sampled normal law, which puts enough samples in a tail of index 4.5
 MAX_CALLS = 150
+FIRST_HELD_OUT_SEED = 100_000  # the benchmark begins here, and a change is developed on smaller seeds
 
 
 def random_law(rng):

@@ -73,7 +73,7 @@ class Counted:
 
 
 def index_of(failed):
-    return stats.norm.isf(float(failed.double().mean()))
+    return stats.norm.isf(float((1.0 * failed).mean()))
 
 
 def stored_runs(path):

@@ -311,7 +311,7 @@ def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats, roundi
     while study.n_calls < 36:
         X = study.ask()
         study.tell(X, simulator(X))
-    round_ = engine_of(study)._round()
+    round_ = engine_of(study).next_round()
     runs = round_.evidence.runs
     repeats = [replace(runs[i % len(runs)], id=len(runs) + i) for i in range(n_repeats)]
     repeats = [

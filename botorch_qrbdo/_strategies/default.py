@@ -25,7 +25,7 @@ def check_best_design(round_: Round) -> Ask | Stop:
         memory.claim = None
         record(round_, "search", unchanged, best=True)
         return narrow(round_, unchanged)
-    candidate = _search(round_)
+    candidate = best_candidate(round_)
     if memory.claim and (candidate.unsettled or not claim_holds(round_, memory.claim, candidate.best)):
         memory.claim = None
     for check in CHECKS:
@@ -36,7 +36,7 @@ def check_best_design(round_: Round) -> Ask | Stop:
     return Stop("converged")
 
 
-def _search(round_: Round) -> Candidate:
+def best_candidate(round_: Round) -> Candidate:
     """The best design, once the surrogate has what matters there: a fit of each constraint, and its kinks."""
     memory = round_.memory.default
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None

@@ -122,7 +122,8 @@ class Engine:
             return "budget"
         return self.ledger.stop
 
-    def _round(self, requested: int | None = None) -> Round:
+    def next_round(self, requested: int | None = None) -> Round:
+        """What the stages would be given now, with a copy of the memory."""
         return Round(
             whole=self.spec,
             strategy=self.strategy,
@@ -139,7 +140,7 @@ class Engine:
         """The record of the next round. A stop is committed at once; points are, only when asked for."""
         key = (len(self.ledger.lines), requested)
         if self._plan is None or self._plan[0] != key:
-            self._plan = key, (record := plan(self._round(requested), self._retries))
+            self._plan = key, (record := plan(self.next_round(requested), self._retries))
             if record["type"] == "stop":
                 self.ledger.commit(record)
         return self._plan[1]
@@ -157,11 +158,11 @@ class Engine:
 
     def run_to_repeat(self, follow_up: bool) -> Run | None:
         """The run that would show best, if it were repeated alone, whether threads have mixed the runs."""
-        return run_to_repeat(self._round(), follow_up)
+        return run_to_repeat(self.next_round(), follow_up)
 
     def ask_again(self, run: Run) -> Run:
         """Make a repeat of `run` pending."""
-        self.ledger.commit(plan_repeat(self._round(), run))
+        self.ledger.commit(plan_repeat(self.next_round(), run))
         return self.pending_runs()[-1]
 
     def match(self, X: Tensor) -> list[int | None]:
@@ -230,7 +231,7 @@ class Engine:
             "retries": self._retries,
         }
         final = reason == self.ledger.stop
-        result = conclude(self.problem, self._round(), reason, final, self.ledger.history, settings)
+        result = conclude(self.problem, self.next_round(), reason, final, self.ledger.history, settings)
         if reason != "running":
             self.ledger.release()
             for doubt in (doubt for doubt in result.warnings if doubt not in self.spec.doubts):

@@ -1,0 +1,202 @@
+"""Each check, made to fail on runs that are told and not asked for."""
+
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from support import double, reserve, solve, tie, tie_index
+
+import botorch_qrbdo as qr
+from botorch_qrbdo._strategies.checks import borne_out, cheapest, edges, feasible, modes, precise, progress, simulator
+from botorch_qrbdo._strategies.checks.check import Candidate
+from botorch_qrbdo._strategies.claims import claim_holds
+from botorch_qrbdo._strategies.default import best_candidate
+from botorch_qrbdo._strategies.round import Stop
+from botorch_qrbdo._study.study import engine_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def without_gradients():
+    with torch.no_grad():
+        yield
+
+
+def told(problem, function, n, **options):
+    study, X = qr.Study(problem, seed=0, **options), problem.initial_design(n, seed=0)
+    study.tell(X, function(X))
+    return study
+
+
+def candidate_of(study):
+    return best_candidate(engine_of(study).next_round())
+
+
+def kinds(ask):
+    return {purpose.kind for purpose in ask.purposes}
+
+
+def warned(study, words):
+    return any(words in warning for warning in study.result().warnings)
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return told(tie(), reserve, 30)
+
+
+def test_a_sound_design_passes_every_check_but_the_tests(sound):
+    candidate = candidate_of(sound)
+    assert [m.CHECK.runs(candidate) for m in (progress, feasible, precise, simulator, edges, modes, cheapest)] == [
+        None
+    ] * 7
+    assert kinds(borne_out.CHECK.runs(candidate)) <= {"test", "extreme"}
+    assert sound.result().warnings == ()
+
+
+def test_wide_bounds_ask_for_a_run_at_the_limit_state():
+    ask = precise.CHECK.runs(candidate_of(told(tie(), reserve, 6)))
+    assert kinds(ask) == {"narrowing"}
+    assert reserve(ask.points[0]).abs() < 200
+
+
+def test_bounds_that_no_run_narrows_stall_the_study(sound):
+    candidate = candidate_of(sound)
+    memory = candidate.round_.memory.default
+    memory.spreads, memory.narrowest, memory.narrowest_at = [0.3] * 7, 0.3, -100
+    assert progress.CHECK.runs(candidate) == Stop("stalled")
+
+
+def test_a_target_that_no_design_meets_is_given_up_only_after_more_runs():
+    candidate = candidate_of(told(tie(constraints={"reserve": qr.Constraint(lower=5000, beta=2)}), reserve, 20))
+    assert kinds(feasible.CHECK.runs(candidate)) == {"rival"}
+    candidate.round_.memory.default.hopeless_since = 0
+    assert feasible.CHECK.runs(candidate) == Stop("infeasible")
+
+
+def test_a_limit_state_beyond_the_input_limits_is_named():
+    assert warned(told(tie(input_limits={"load": (900, 1050)}), reserve, 20), "outside the augmented space")
+
+
+def test_a_failed_run_where_the_design_can_go_is_tried_again():
+    study = told(tie(), reserve, 30)
+    study.tell([4.2, 1050, 300], math.nan)
+    ask = simulator.CHECK.runs(candidate_of(study))
+    assert kinds(ask) == {"nearby"}
+    assert ask.points[0][0].tolist() == pytest.approx([4.2, 1050, 300], rel=0.02)
+    assert warned(study, "failed near this design")
+
+
+def test_a_design_that_the_bounds_leave_room_to_beat_gets_a_rival():
+    assert kinds(cheapest.CHECK.runs(candidate_of(told(tie(), reserve, 5)))) == {"rival"}
+
+
+def test_bounds_that_the_runs_have_left_are_no_longer_claimed(sound):
+    candidate = candidate_of(sound)
+    borne_out.CHECK.runs(candidate)
+    claim = candidate.round_.memory.default.claim
+    assert claim_holds(candidate.round_, claim, candidate.best)
+    assert not claim_holds(candidate.round_, replace(claim, bounds=[[-0.11, -0.09]]), candidate.best)
+
+
+def test_an_edge_that_few_sides_show_is_doubted_under_other_priors():
+    study = told(tie(), lambda X: reserve(X).where(reserve(X) > 100, -1e6), 20)
+    candidate = candidate_of(study)
+    vars(candidate)["tested"] = True
+    assert kinds(edges.CHECK.runs(candidate)) == {"prior"}
+    assert edges.CHECK.runs(Candidate(candidate.round_, candidate.best)) is None
+
+
+def noisy(X):
+    return reserve(X) + 20 * torch.from_numpy(np.random.default_rng(0).standard_normal(len(X)))
+
+
+def test_noise_is_found_also_among_collapses():
+    study, X = qr.Study(tie(), seed=0), tie().initial_design(40, seed=0)
+    study.tell(X, noisy(X), failures=[qr.Collapse if y < -200 else None for y in reserve(X)])
+    assert study.result().collapses
+    assert warned(study, "looks noisy")
+
+
+def test_a_users_model_that_gets_estimates_is_named():
+    strategy = qr.Strategy(model=qr.fit_kriging)
+    assert warned(told(tie(), lambda X: reserve(X).clamp_max(600), 16, strategy=strategy), "takes them for exact")
+
+
+def two_modes(**limits):
+    return qr.Problem(
+        design={"allowance": qr.DesignVariable(-1, 2)},
+        environment={name: qr.Normal(mean=0, std=1) for name in "abc"},
+        cost=lambda allowance: allowance,
+        constraints={"g": qr.Constraint(lower=0, beta=3, **limits)},
+    )
+
+
+def least_reserve(X):
+    return X[:, 0] + torch.minimum(27**0.5 - X[:, 1:].sum(-1), 3 - X[:, 3])
+
+
+@pytest.mark.parametrize("limits", [{}, {"upper": 20}])
+def test_a_kink_is_found_and_probed_with_one_limit_or_two(limits):
+    study = told(two_modes(**limits), least_reserve, 40)
+    assert kinds(modes.CHECK.runs(candidate_of(study))) <= {"suspect", "unvisited"}
+    assert warned(study, "has a kink")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_kinked_study_whose_memory_is_lost_reopens_as_safe(seed, tmp_path):
+    first = solve(two_modes(), least_reserve, seed=seed, path=(path := tmp_path / "study"))
+    records = [json.loads(line) for line in path.read_text().splitlines()]
+    path.write_text("".join(json.dumps(r | {"memory": "lost"} if "memory" in r else r) + "\n" for r in records))
+    result, t = qr.Study(two_modes(), path=path).result(), first.design.item()
+    both = stats.multivariate_normal(cov=[[1, 3**-0.5], [3**-0.5, 1]], abseps=1e-8).cdf([3 + t / 3**0.5, 3 + t])
+    assert (result.converged, result.n_calls, result.warnings) == (True, first.n_calls, first.warnings)
+    assert result.constraints["g"].beta_bounds[0] < stats.norm.ppf(both) < result.constraints["g"].beta_bounds[1]
+
+
+@pytest.mark.slow
+def test_the_published_method_can_be_verified(tmp_path):
+    strategy, path = qr.Strategy.published(verify=True), tmp_path / "study"
+    plain, result = (
+        solve(tie(), reserve, strategy=qr.Strategy.published(), path=path),
+        solve(tie(), reserve, strategy=strategy),
+    )
+    assert result.converged
+    assert tie_index(result.design) == pytest.approx(2, abs=0.03)
+    assert result.n_calls_at_paper_stop == plain.n_calls < result.n_calls
+    assert result.X[: plain.n_calls].equal(plain.X)
+    assert f"{plain.n_calls} at the paper's own stop" in repr(result)
+    continued = solve(tie(), reserve, strategy=strategy, path=path)
+    assert (continued.converged, continued.n_calls_at_paper_stop) == (True, plain.n_calls)
+    assert qr.Study(tie(), path=path).result().design.equal(continued.design)
+
+
+def test_an_index_beyond_the_runs_has_only_a_lower_bound():
+    column = qr.test_problems.column()
+    X = column.problem.initial_design(14, seed=1)
+    model = qr.fit_kriging(X, column.simulator(X), column.problem.augmented_space.bounds, warp=True)
+    low, high = qr.index_bounds(model, column.problem, double([270, 270]))["capacity"].beta_bounds
+    assert (3 < low < 6.03, high) == (True, math.inf)
+
+
+@pytest.mark.slow
+def test_the_search_follows_a_thin_ridge_and_the_possible_saving_holds():
+    drift = 1 + 4e-4 * (np.array([-40, 27, 125]) - 27)
+    problem = qr.Problem(
+        design={
+            "R": qr.DesignVariable(1e3, 2e4, scatter=qr.Normal(cov=0.01)),
+            "C": qr.DesignVariable(5e-13, 1e-11, scatter=qr.Normal(std=2e-14)),
+        },
+        cost=lambda R, C: C * 1e12,
+        constraints={"f": qr.Constraint(lower=0.92e7, upper=1.08e7, size=3, beta=3)},
+    )
+    result = solve(problem, lambda R, C: 1 / (2 * np.pi * R * drift * C), max_calls=60)
+    assert result.converged
+    assert result.cost == pytest.approx(1.8391, rel=0.01)
+    assert result.cost * (1 - result.possible_saving) < 1.8391
