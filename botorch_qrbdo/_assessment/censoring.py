@@ -38,6 +38,11 @@ class Censoring:
         nowhere, never = torch.full((2, m), torch.nan, dtype=torch.float64), torch.zeros(m, dtype=torch.bool)
         return cls(nowhere, nowhere, nowhere > 0, ~never, never, never)
 
+    @property
+    def plateaus(self) -> Tensor:
+        """Which of the marks (`2 x m`) are on the safe side."""
+        return self.marks.isfinite() & ~self.failing
+
     def read(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """`Y` (`... x len(columns)`) with bounds for marks, and on which side of each value the truth is.
 
@@ -115,7 +120,7 @@ def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> 
         marks, failing = censoring.marks[:, output.columns], censoring.failing[:, output.columns]
         for kind, chosen, meaning in (
             ("penalty value", failing, "the constraint fails"),
-            ("plateau", marks.isfinite() & ~failing, "the output is on the safe side of it"),
+            ("plateau", censoring.plateaus[:, output.columns], "the output is on the safe side of it"),
         ):
             if chosen.any():
                 runs = int((marks.where(chosen, torch.nan) == Y[:, None, output.columns]).flatten(1).any(-1).sum())

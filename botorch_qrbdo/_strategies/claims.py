@@ -15,7 +15,8 @@ from botorch_qrbdo._strategies.memory import Claim
 from botorch_qrbdo._strategies.round import Round
 
 _FEWEST_TESTS = 2  # with one, studies converge while unsafe
-_FEWEST_WHEN_CENSORED = 5  # the initial design then gave few values, which a flexible model fits too easily
+# Where runs lose values, and on a plateau: the initial design then gave fewer, which a flexible model fits too easily.
+_FEWEST_WHEN_CENSORED, _FEWEST_ON_A_PLATEAU = 3, 5
 _FEWEST_AT_AN_EDGE = 4  # two on either side, as a side tells far less than a value
 _SURPRISE = 3.0  # sigmas by which a run may miss its forecast
 _TESTS_A_REGION, _MOST_TESTS = 3, 5  # for each failure region beyond the first
@@ -80,6 +81,7 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
     fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
+    fewest = _FEWEST_ON_A_PLATEAU if round_.surrogate.censoring.plateaus.any() else fewest
     on_edges = [_share_on_edges(best, best.uncertain[i]) for i in positions]
     lead = on_edges.index(max(on_edges))
     repeats[lead] = max(repeats[lead] + max(fewest - sum(repeats), 0), _FEWEST_AT_AN_EDGE * (on_edges[lead] > 0.5))

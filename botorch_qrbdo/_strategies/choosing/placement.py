@@ -133,7 +133,7 @@ def _off_plateaus(round_: Round, design: Assessment, band: Band, X: Tensor) -> T
     censoring, rows, steps = surrogate.censoring, torch.arange(len(X)), X.new_tensor(_STEPS)[:, None, None]
     for k, output in enumerate(surrogate.spec.constraints):
         columns = output.columns
-        flat = censoring.marks[:, columns].isfinite() & ~censoring.failing[:, columns]
+        flat = censoring.plateaus[:, columns]
         if not (flat.any() and band.weights[:, k].any()):
             continue
         plateau = surrogate.Y[0].clone()
