@@ -4,6 +4,7 @@ from botorch_qrbdo import acquisition, analysis, optim, plots, report, selection
 from botorch_qrbdo._assessment.index_bounds import index_bounds
 from botorch_qrbdo._minimize import minimize, reliability
 from botorch_qrbdo._models.fitting import fit_kriging
+from botorch_qrbdo._problem.conditional import Conditional
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.distributions import Gumbel, LogNormal, Normal, Truncated, Uniform, Weibull
 from botorch_qrbdo._problem.problem import Problem
@@ -15,6 +16,7 @@ from botorch_qrbdo._study.study import Study
 
 __all__ = [
     "Collapse",
+    "Conditional",
     "Constraint",
     "DesignVariable",
     "Gumbel",

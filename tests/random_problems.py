@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
+import pyvinecopulib as pv
 from scipy import optimize, special, stats
 
 import botorch_qrbdo as qr
@@ -69,10 +70,10 @@ class RandomProblem:
         self.noise = self.rng.uniform(0.01, 0.04) * self.has("noise", 0.08)
         self.flakiness = 0.12 * self.has("failed runs", 0.12)
         self.batch_size = int(self.rng.integers(2, 5)) if self.has("batches", 0.2) else 1
-        self.problem = qr.Problem(**self._draw_inputs(), **self._draw_outputs())
+        self.problem = qr.Problem(**self._with_dependence(self._draw_inputs()), **self._draw_outputs())
 
-    def has(self, feature, chance):
-        if drawn := self.rng.random() < chance:
+    def has(self, feature, chance, rng=None):
+        if drawn := (rng or self.rng).random() < chance:
             self.features.add(feature)
         return drawn
 
@@ -105,6 +106,41 @@ class RandomProblem:
             "correlation": {("x0", "x1"): self.rho} if self.rho else {},
             "cost": lambda d: self.cost(np.asarray(d) / self.units[:n_d]),
         }
+
+    def _with_dependence(self, inputs):
+        """Perhaps Clayton's copula on the first two laws, and a last law whose scatter follows other inputs.
+
+        They have a generator of their own, so a problem with neither is the same as it would be without this step.
+        """
+        rng, last = np.random.default_rng([self.seed, 3141]), len(self.laws) - 1
+        self.theta, self.flips, self.powers = 0.0, (1, 1), None
+        if not self.rho and self.has("copula", 0.15, rng):
+            self.theta, rotation = rng.uniform(0.5, 3), int(rng.choice([0, 90, 180, 270]))
+            self.flips = {0: (1, 1), 90: (-1, 1), 180: (-1, -1), 270: (1, -1)}[rotation]
+            pair = pv.Bicop(family=pv.BicopFamily.clayton, rotation=rotation, parameters=np.array([[self.theta]]))
+            vine = pv.Vinecop.from_structure(structure=pv.DVineStructure([1, 2]), pair_copulas=[[pair]])
+            inputs["copulas"] = {("x0", "x1"): vine}
+        is_free = "discrete input" not in self.features and (last > 1 or not (self.rho or self.theta))
+        if is_free and self.has("conditional law", 0.15, rng):
+            self.powers = rng.uniform(-0.6, 0.6), rng.uniform(-1, 0) * (rng.random() < 0.7), rng.uniform(0.06, 0.15)
+
+            def law(x0, d0):
+                median, sigma = self._conditional(x0, d0 / self.units[0])
+                return stats.lognorm(sigma, scale=median)
+
+            self.laws[last] = stats.norm()  # The judge keeps its score, and makes the value at each design.
+            inputs["environment"][f"x{last}"] = qr.Conditional(law)
+        return inputs
+
+    def _conditional(self, x0, d0):
+        """The median of the last input, and the standard deviation of its logarithm."""
+        return np.maximum(x0, 1e-3) ** self.powers[0], self.powers[2] * d0 ** self.powers[1]
+
+    def _clayton(self, first, second):
+        """The second input's normal score, from two independent ones, by the closed form of the conditional law."""
+        log_u, log_w = special.log_ndtr(self.flips[0] * first), special.log_ndtr(second)
+        power = np.log(np.expm1(-self.theta / (1 + self.theta) * log_w)) - self.theta * log_u
+        return self.flips[1] * special.ndtri_exp(-np.logaddexp(0, power) / self.theta)
 
     def cost(self, design):
         return design**self.exponents @ self.prices
@@ -209,6 +245,8 @@ class RandomProblem:
         u = WIDTH * special.ndtri(stats.qmc.Sobol(r + len(scattered), rng=self.seed).random(JUDGE).clip(1e-12))
         weights = np.exp(np.square(u).sum(1) * (WIDTH**-2 - 1) / 2) * WIDTH ** u.shape[1]
         u[:, 1] = self.rho * u[:, 0] + math.sqrt(1 - self.rho**2) * u[:, 1]
+        if self.theta:
+            u[:, 1] = self._clayton(u[:, 0], u[:, 1])
         X = np.ones((JUDGE, self.n_d + r))
         X[:, scattered] += self.covs[scattered] * u[:, r:]
         for i, law in enumerate(self.laws):
@@ -221,7 +259,11 @@ class RandomProblem:
 
     def sample(self, design, n):
         X, weights = self._samples
-        return X[:n] * np.append(design, np.ones(len(self.laws))), weights[:n] / n
+        X = X[:n] * np.append(design, np.ones(len(self.laws)))
+        if self.powers:
+            median, sigma = self._conditional(X[:, self.n_d], X[:, 0])
+            X[:, -1] = median * np.exp(sigma * X[:, -1].clip(-8, 8))
+        return X, weights[:n] / n
 
     def index(self, margin, design, n=JUDGE):
         X, weights = self.sample(design, n)

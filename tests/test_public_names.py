@@ -5,8 +5,8 @@ import pkgutil
 import botorch_qrbdo as qr
 
 PUBLIC = {
-    "": "Collapse Constraint DesignVariable Gumbel LogNormal Normal Problem RandomCost Result Strategy Study System "
-    "Truncated Uniform Weibull fit_kriging index_bounds minimize quantile_bounds reliability",
+    "": "Collapse Conditional Constraint DesignVariable Gumbel LogNormal Normal Problem RandomCost Result Strategy "
+    "Study System Truncated Uniform Weibull fit_kriging index_bounds minimize quantile_bounds reliability",
     "acquisition": "DeviationNumber Enrichment GlobalQuantileDeviationNumber LocalQuantileDeviationNumber "
     "QuantileVarianceReduction",
     "analysis": "brute_force cost_of_index design_points deterministic_optimum input_importance leave_one_out validate",

@@ -14,7 +14,7 @@ _LISTED_ENTRIES = 4  # more would not fit a line of the table
 
 
 def describe(spec: Specification) -> list[str | Table]:
-    """The inputs, constraints, correlations and cost."""
+    """The inputs, constraints, dependence and cost."""
     inputs = [
         (spec.label(name), _role(spec, column), _law(spec, column), f"{lower:.6g} to {upper:.6g}")
         for column, (name, (lower, upper)) in enumerate(zip(spec.input_names, spec.box.bounds.T.tolist(), strict=True))
@@ -31,6 +31,8 @@ def describe(spec: Specification) -> list[str | Table]:
     if spec.law.pairs:
         pairs = [(", ".join(pair), f"{value:g}") for pair, value in spec.law.pairs.items()]
         blocks.append(Table(("inputs", "copula correlation"), pairs))
+    if spec.law.blocks:
+        blocks.append(Table(("inputs", "copula"), [(", ".join(b.names), b.kind) for b in spec.law.blocks]))
     return [*blocks, f"Cost: {_cost(spec)}. Soft constraints: {len(spec.stated.soft_constraints)}."]
 
 
@@ -44,6 +46,8 @@ def _role(spec: Specification, column: int) -> str:
 
 
 def _law(spec: Specification, column: int) -> str:
+    for link in (link for link in spec.law.links if link.column == column):
+        return f"conditional on {brief(list(link.parents), _LISTED_ENTRIES)}"
     if column in spec.law.laws:
         return repr(spec.law.laws[column])
     return "constant" if column in spec.law.constants else "exact"

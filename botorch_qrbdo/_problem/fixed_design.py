@@ -30,8 +30,8 @@ def at_design(spec: Specification, design: Tensor) -> Specification:
         for name in groups
     ]
     limits, radius = spec.stated.input_limits, box_radius([*targets, *spec.targets])
-    start = spec.law.box(start_radius(targets), limits, design).bounds
-    return replace(spec, targets=targets, box=spec.law.box(radius, limits), start_bounds=start, design=design)
+    box, start = spec.law.box(radius, limits, check=True), spec.law.box(start_radius(targets), limits, design).bounds
+    return replace(spec, targets=targets, box=box, start_bounds=start, design=design)
 
 
 def check_listed(spec: Specification, design: Tensor) -> None:

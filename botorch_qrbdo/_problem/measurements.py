@@ -47,6 +47,7 @@ def measured_together(law: InputLaw, correlation: Any) -> Iterator[str]:
         if len(columns) > 1
         for pair, rho in _dependent_pairs(columns)
         if pair not in law.pairs and pair[::-1] not in law.pairs
+        if not any(set(pair) <= set(block.names) for block in law.blocks)
     }
     independent = "are taken as independent, but their measured values"
     if linear := {pair: rho for pair, rho in found.items() if rho is not None}:
@@ -57,7 +58,7 @@ def measured_together(law: InputLaw, correlation: Any) -> Iterator[str]:
     if curved := [pair for pair in found if pair not in linear]:
         yield (
             f"The inputs {brief(curved)} {independent} depend on each other in a way that no correlation describes. "
-            "Make one input the scatter about their relation, and compute the quantity in the simulator; if they were "
+            "Join them with copulas=, or give one a Conditional law; if they were "
             "not measured together, state a correlation of 0."
         )
 

@@ -49,12 +49,15 @@ class Problem:
             `lambda b, h: b * h` does, or one tensor of designs `... x n_d`.
         constraints: The limit and target of each output, by name. With a simulated cost there may be none.
         environment: The inputs that cannot be chosen: laws of this package, SciPy (discrete ones too) or torch,
-            arrays of measured values, or numbers for constants.
+            arrays of measured values, `Conditional` laws, or numbers for constants.
         soft_constraints: Such functions, each met where it is at most zero.
         systems: Targets that several constraints share, by name.
         correlation: Correlations between pairs of random inputs, as in `{("P", "M"): 0.5}`, or a matrix
             over the random inputs, labelled or in declared order. They are those of the
             Gaussian copula, that is of the inputs' normal scores; for normal inputs, Pearson's.
+        copulas: Copulas of any family by tuples of random inputs, as in `{("wind", "wave"): copula}`. Each has
+            `rosenblatt` and `inverse_rosenblatt` on `n x k` arrays of uniform scores, as pyvinecopulib's `Vinecop`
+            has, or is its `Bicop`. An input is in one copula at most, and then in no correlation.
         input_limits: `(lower, upper)` by name, with `None` for an open end. They narrow the augmented
             space, which no simulator call leaves, and do not change the laws.
         units: Labels by name, for what takes no `unit=` of its own: SciPy laws, measured values, constants,
@@ -78,11 +81,14 @@ class Problem:
         soft_constraints: Sequence[Callable[..., Any]] = (),
         systems: Mapping[str, System] | None = None,
         correlation: Any = None,
+        copulas: Mapping[tuple[str, ...], Any] | None = None,
         input_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(soft_constraints, Sequence) or not all(map(callable, soft_constraints)):
             raise TypeError("soft_constraints must be a list of functions of the design")
+        if not isinstance(copulas, Mapping | None):
+            raise TypeError("copulas must be a dict by tuples of names, as in {('wind', 'wave'): copula}")
         stated = Statement(
             design=_named("design", design, DesignVariable),
             cost=cost,
@@ -91,6 +97,7 @@ class Problem:
             soft_constraints=tuple(soft_constraints),
             systems=_named("systems", systems, System),
             correlation={} if correlation is None else copy.deepcopy(correlation),
+            copulas=copy.deepcopy(dict(copulas or {})),  # Fitting a copula again changes it in place.
             input_limits=_named("input_limits", input_limits),
             units=_named("units", units, str),
         )
@@ -151,13 +158,17 @@ class Problem:
         return sample
 
     def initial_design(self, n: int, *, seed: Seed = None) -> Tensor:
-        """`n x s` inputs: a Latin hypercube in the augmented space, optimized for L2 discrepancy."""
+        """`n x s` inputs: a Latin hypercube in the augmented space, optimized for L2 discrepancy.
+
+        Under a copula or a conditional law, it is mapped onto the inputs that can occur together.
+        """
         return self._spec.initial_design(count("n", n), seed)
 
     def runnable(self, X: Any) -> Tensor:
         """The inputs nearest to `X` (`... x s`) that a study would run.
 
         They lie in the augmented space, and so within `input_limits`, and discrete inputs take possible values.
+        Those under a copula or a conditional law are moved to where they can occur together.
         """
         X = by_name(X, self.input_names, "X")
         if X.shape[-1:] != (len(self.input_names),):

@@ -31,11 +31,12 @@ from botorch_qrbdo._problem.doubts import (
     doubted_soft_constraints,
     doubted_targets,
 )
-from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw
+from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw, snapped
 from botorch_qrbdo._problem.layout import Layout
 from botorch_qrbdo._problem.measurements import listed_cases, measured_together
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
+from botorch_qrbdo._problem.together import pulled_in, spread
 from botorch_qrbdo._scales import from_unit, is_logarithmic, linear_on
 
 # In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
@@ -57,6 +58,7 @@ class Statement:
     soft_constraints: Sequence[Callable[..., Any]]
     systems: dict[str, System]
     correlation: Any
+    copulas: dict[tuple[str, ...], Any]
     input_limits: dict[str, tuple[float | None, float | None]]
     units: dict[str, str]
 
@@ -195,7 +197,14 @@ class Specification:
         """`n x s` inputs: a Latin hypercube."""
         varies, unit = self.start_bounds[1] > self.start_bounds[0], torch.zeros(n, len(self.input_names)).double()
         unit[:, varies] = latin_hypercube(n, self.n_varying, seed)
-        return self.runnable(from_unit(unit, self.framed(self.start_bounds)))
+        return self.filling(unit)
+
+    def filling(self, unit: Tensor) -> Tensor:
+        """The inputs (`n x s`) of space-filling runs, from points `unit` (`n x s`) of the unit cube."""
+        X = from_unit(unit, self.framed(self.start_bounds))
+        if self.law.blocks or self.law.links:
+            X = spread(self.law, self._in_box(X), unit, self.start_bounds, start_radius(self.targets), self.design)
+        return self.runnable(X)
 
     @property
     def exact_catalogues(self) -> dict[int, Tensor]:
@@ -203,13 +212,25 @@ class Specification:
         return {column: sizes for column, sizes in self.space.catalogues.items() if column not in self.law.laws}
 
     def runnable(self, X: Tensor) -> Tensor:
-        """The nearest inputs (`... x s`) within the augmented space, the laws' supports and exact catalogues."""
-        lower, upper = self.box.bounds.to(X)
-        X = X.clamp(lower, upper)
-        for column, possible in (self.exact_catalogues | self.law.supports).items():
-            values = possible.to(X)[(possible.to(X) >= lower[column]) & (possible.to(X) <= upper[column])]
-            X[..., column] = values[torch.bucketize(X[..., column].contiguous(), (values[1:] + values[:-1]) / 2)]
+        """The nearest inputs (`... x s`) within the augmented space, the laws' supports and exact catalogues.
+
+        Those that depend on each other are then moved to where they can occur together.
+        """
+        X = self._in_box(X)
+        if self.law.blocks or self.law.links:
+            return pulled_in(self.law, X, self.box.bounds.to(X), box_radius(self.targets))
         return X
+
+    def apart(self, X: Tensor) -> Tensor:
+        """Whether (`...`) a copula or a conditional law keeps runs away from the inputs `X` (`... x s`)."""
+        inside = self._in_box(X)
+        for column in self.law.counts:
+            inside[..., column].round_()
+        return (self.runnable(inside) != inside).any(-1)
+
+    def _in_box(self, X: Tensor) -> Tensor:
+        bounds = self.box.bounds.to(X)
+        return snapped(X.clamp(*bounds), bounds, self.exact_catalogues | self.law.supports)
 
 
 def _unit_of(part: Any) -> str | None:
@@ -243,8 +264,9 @@ def specify(stated: Statement) -> Specification:
     fields = [output.name for output in outputs if output.is_field]
     _check_parts(stated, (*input_names, *output_names, *fields, *stated.systems))
     targets = _targets(stated)
-    law = InputLaw(stated.design, stated.environment, stated.correlation)
-    space, box = DesignSpace(stated.design, stated.soft_constraints), law.box(box_radius(targets), stated.input_limits)
+    radius = box_radius(targets)
+    law = InputLaw(stated.design, stated.environment, stated.correlation, stated.copulas, radius, stated.input_limits)
+    space, box = DesignSpace(stated.design, stated.soft_constraints), AugmentedSpace(law.names, law.checked.clone())
     return Specification(
         stated=stated,
         input_names=input_names,

@@ -111,7 +111,7 @@ class Reliability(Statistic):
                     break
         self._draw, self._predicted = draw, predicted
         # A system's gradient splits the band among its members, so a search needs more samples, in a wider band.
-        system, self._stepped = len(self._outputs) > 1, len(law.supports) == len(law.laws)
+        system, self._stepped = len(self._outputs) > 1, law.is_discrete
         search = self.proposal.draw(4 * SEARCH_SAMPLES) if system and thorough and self._is_well_known() else draw
         self.sample, self._search_weights, self._search_band = (
             search.sample,

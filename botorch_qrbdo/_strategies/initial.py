@@ -5,7 +5,7 @@ from torch import Tensor
 
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._runs import stack
-from botorch_qrbdo._scales import from_unit, unit_distances
+from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Ask, Round
 from botorch_qrbdo._strategies.strategy import initial_size
 
@@ -16,12 +16,7 @@ _RISK_WEIGHT = 3  # a place that may fail is still tried once the others are fou
 def fill_gaps(round_: Round, k: int) -> Tensor:
     """`k x s` points, each as far as possible from all runs, and clear of places that keep failing."""
     evidence, bounds = round_.evidence, round_.spec.frame
-    candidates = round_.spec.runnable(
-        from_unit(
-            sobol(_CANDIDATES + _CANDIDATES_EACH * k, evidence.s, round_.rng),
-            round_.spec.framed(round_.spec.start_bounds),
-        )
-    )
+    candidates = round_.spec.filling(sobol(_CANDIDATES + _CANDIDATES_EACH * k, evidence.s, round_.rng))
     runs = stack([run.x for run in evidence.runs], evidence.s)
     gaps = unit_distances(candidates, runs, bounds).amin(-1) if len(runs) else candidates.new_ones(len(candidates))
     risk, rows = round_.failures.risk(candidates), []

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of, required_indices
+from botorch_qrbdo._problem.distributions import normal_cdf
+from botorch_qrbdo._problem.inputs import InputLaw
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 
@@ -19,7 +22,7 @@ _RELATIVE, _NEAR_ZERO = 1e-9, 1e-12  # allow for another processor's or library'
 def fingerprint(spec: Specification) -> dict[str, Any]:
     """What defines `spec`. Laws and functions appear as their values at points that never change."""
     law, scores = spec.law, as_double(_SCORES)
-    laws = {column: marginal.unrounded() for column, marginal in law.laws.items()}
+    laws = {column: marginal.unrounded() for column, marginal in law.marginals.items()}
     inputs: dict[str, dict[str, Any]] = {name: {} for name in spec.input_names}
     for column, (name, entry) in enumerate(inputs.items()):
         means = None
@@ -36,20 +39,28 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
     steps = torch.arange(1, _N_DESIGNS + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
     lower, upper = spec.space.bounds
     designs = spec.space.snap(torch.lerp(lower, upper, 0.05 + 0.9 * steps.frac()[:, : len(lower)]))
+    tails = _SCORES[-1] * (2 * steps.frac() - 1)
+    X = _inputs_at(law, designs, tails) if law.links else tails
+    for link in law.links:
+        quantiles = link.values(X, scores[:, None], law.checked).flatten().tolist()
+        inputs[link.name] |= {"quantiles": quantiles, "given": sorted(link.parents)}
     cost: dict[str, Any] = {"random": isinstance(spec.stated.cost, RandomCost), "quantile": None, "values": []}
     if not isinstance(spec.stated.cost, RandomCost):
         cost["values"] = spec.exact_cost(designs).tolist()
     else:
         cost["quantile"] = spec.stated.cost.quantile and float(spec.stated.cost.quantile)
         if spec.cost is not None:
-            rest = [
-                laws[k].values_at(2 * steps.frac()[:, k] - 1) if k in laws else 0 * steps[:, k] + law.constants[k]
-                for k in range(designs.shape[1], len(inputs))
-            ]
-            cost["values"] = spec.cost(torch.column_stack([designs, *rest])).tolist()
+            cost["values"] = spec.cost(_inputs_at(law, designs, 2 * steps.frac() - 1)).tolist()
     extras = {
         "failure_cost": {target.name: target.price for target in spec.targets if target.price},
         "design to assess": None if spec.design is None else {"values": spec.design.tolist()},
+        # The forward transform, since many families invert theirs numerically, to a few digits.
+        "copula": {
+            ", ".join(block.names): normal_cdf(block.independent(_in_and_across(tails[:, : len(block.names)])))
+            .flatten()
+            .tolist()
+            for block in law.blocks
+        },
     }
     return {key: value for key, value in extras.items() if value} | {
         "input order": list(spec.input_names),
@@ -64,6 +75,27 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         "cost": cost,
         "soft_constraints": [soft(designs).tolist() for soft in spec.space.soft_constraints],
     }
+
+
+def _inputs_at(law: InputLaw, designs: Tensor, scores: Tensor) -> Tensor:
+    """`designs` (`n x n_d`), and beside them the environment at its columns of `scores` (`n x s`)."""
+    X, n_d = torch.zeros_like(scores), designs.shape[1]
+    X[:, :n_d] = designs
+    for column, value in law.constants.items():
+        X[:, column] = value
+    for column in (column for column in law.marginals if column >= n_d):
+        # A conditional law may need a whole number.
+        marginal = law.marginals[column] if law.links else law.marginals[column].unrounded()
+        X[:, column] = marginal.values_at(scores[:, column])
+    for link in law.links:
+        X[:, link.column] = link.values(X, scores[:, link.column], law.checked)
+    return X
+
+
+def _in_and_across(scores: Tensor) -> Tensor:
+    """`scores` (`n x k`), then points on both diagonals: a strong copula is flat everywhere else."""
+    diagonal = as_double(_SCORES)[:, None] + 0.01 * scores[: len(_SCORES)]
+    return torch.cat([scores, diagonal, diagonal * (-1) ** torch.arange(scores.shape[1])])
 
 
 def _limits(output: Output) -> dict[str, Any]:

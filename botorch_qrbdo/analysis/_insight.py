@@ -21,6 +21,7 @@ USUAL_SHIFTS = (-0.5, -0.25, 0.0, 0.25, 0.5)  # in index: farther from its targe
 _MEAN_SAMPLES = 1024
 _AT_THE_LIMIT = 0.01  # in index: a search ends this near to a limit that holds it back
 _STEP = 0.01  # in normal score, either way, for a derivative
+_COUNT_STEP = 0.5  # the same where a conditional count follows, which a small step would seldom change
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +127,7 @@ def input_importance(result: Result) -> dict[str, dict[str, float]]:
     A share is the squared derivative of the margin in that input's normal score, averaged over the limit state
     where failures occur; the shares sum to one. For a flat limit state and independent inputs they are FORM's
     importance factors. For a discrete input, the derivative is the slope between the neighbouring values.
+    Conditional inputs follow those that they depend on, and their own share is that of their remaining scatter.
     """
     assessment, law = assessment_of(result), spec_of(result.problem).law
     design, importance = assessment.design, {}
@@ -133,14 +135,18 @@ def input_importance(result: Result) -> dict[str, dict[str, float]]:
         statistic, band = assessment.statistics[position], assessment.estimates[position].band
         X = band.sample.at(design)
         derivatives = []
-        for column, marginal in law.laws.items():
-            moved = X.repeat(2, 1, 1)
+        for place, (column, marginal) in enumerate(law.laws.items()):
+            moved, links = X.repeat(2, 1, 1), [k for k in law.links if column in (k.column, *k.ancestors)]
+            step = _COUNT_STEP if any(link.column in law.counts for link in links) else _STEP
+            steps, width = X.new_tensor([[-step], [step]]), X.new_tensor(2 * step)
             if column in law.supports:
                 moved[..., column], width = _neighbours(marginal, law.supports[column], X[:, column])
-            else:
+            elif column in law.marginals:
                 mean = design[column] if column < len(design) else None
-                scores = marginal.scores_of(X[:, column], mean) + X.new_tensor([[-_STEP], [_STEP]])
-                moved[..., column], width = marginal.values_at(scores, mean), X.new_tensor(2 * _STEP)
+                moved[..., column] = marginal.values_at(marginal.scores_of(X[:, column], mean) + steps, mean)
+            for link in links:
+                scores = band.sample.correlated[link.position] + steps * (link.position == place)
+                moved[..., link.column] = link.values(moved, scores, law.checked)
             derivatives.append(statistic.responses(moved).diff(dim=0)[0] / width)
         squares = torch.stack(derivatives, -1).square()
         shares = band.shares @ (squares / squares.sum(-1, keepdim=True).clamp_min(1e-300))

@@ -278,12 +278,16 @@ def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> D
 @torch.no_grad()
 def input_grid(
     result: Result, name: str, columns: Sequence[int], n: int
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The axes of two inputs, and on their grid (`n x n`) the margin of `name` and its signed U."""
-    statistic, bounds = _statistic(result, name), spec_of(result.problem).frame
-    axes, X = _grid(_failure_point(statistic, result.design).clamp(*bounds), bounds, columns, n)
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+    """The axes of two inputs, and three values on their grid (`n x n`).
+
+    They are the margin of `name`, its signed U, and whether the inputs cannot occur together.
+    """
+    statistic, spec = _statistic(result, name), spec_of(result.problem)
+    axes, X = _grid(_failure_point(statistic, result.design).clamp(*spec.frame), spec.frame, columns, n)
     margin, sigma, _ = statistic.predict(X)
-    return [axis.numpy() for axis in axes], margin.numpy(), (margin / sigma.clamp_min(1e-12)).numpy()
+    deviation = margin / sigma.clamp_min(1e-12)
+    return [axis.numpy() for axis in axes], margin.numpy(), deviation.numpy(), spec.apart(X).numpy()
 
 
 @serial_blas()

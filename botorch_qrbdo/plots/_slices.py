@@ -163,7 +163,8 @@ def augmented_slice(
 
     The deviation number U is the distance of the prediction from the limit, in standard deviations. Within 2,
     the surrogate is not sure on which side a point lies. Other inputs are held at a typical one of the final
-    design's samples at the quantile, and the runs are projected onto that plane.
+    design's samples at the quantile, and the runs are projected onto that plane. Where a copula or a conditional
+    law rules the inputs out, the plane is hatched.
 
     Args:
         result: A study's result.
@@ -178,7 +179,8 @@ def augmented_slice(
     columns = chosen_axes("inputs", [x, y], names, ranked)
     if len(columns) < 2 or not len(result.X):
         raise NothingToPlot("a slice of the augmented space needs two inputs that vary, and a study's runs")
-    axes, margin, deviation = _data.input_grid(result, name, columns, count("resolution", resolution, minimum=3))
+    resolution = count("resolution", resolution, minimum=3)
+    axes, margin, deviation, apart = _data.input_grid(result, name, columns, resolution)
     canvas = Canvas(ax, result)
     canvas.spread_decades(*axes)
     # U has a sharp valley along the limit state, which contours follow only while it keeps its sign.
@@ -187,6 +189,9 @@ def augmented_slice(
     bar = canvas.ax.inset_axes((1.03, 0, 0.035, 1))
     canvas.ax.figure.colorbar(filled, cax=bar, label="deviation number U (blue: safe, red: fails)")
     _Plane(canvas, *axes).outline(margin, "limit state", "black")
+    if apart.any():
+        # Averaged with its neighbours, or the edge would show the grid's steps.
+        _Plane(canvas, *axes).hatch(ndimage.uniform_filter(apart.astype(float), 3) - 0.5, "do not occur together")
 
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
