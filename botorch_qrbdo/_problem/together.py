@@ -25,7 +25,8 @@ def spread(law: InputLaw, X: Tensor, unit: Tensor, bounds: Tensor, radius: float
         radius: In normal score.
         design: The one design (`n_d`) that the runs are for, if there is only one.
     """
-    columns, n_d, scores = list(law.laws), len(law.ranges), {}
+    columns, n_d = list(law.laws), len(law.ranges)
+    scores: dict[int, Tensor] = {}
     for block in law.blocks:
         own = [columns[position] for position in block.positions]
         # A design variable's own number places its mean, so its scatter takes that of another row.

@@ -191,7 +191,7 @@ def augmented_slice(
     _Plane(canvas, *axes).outline(margin, "limit state", "black")
     if apart.any():
         # Averaged with its neighbours, or the edge would show the grid's steps.
-        _Plane(canvas, *axes).hatch(ndimage.uniform_filter(apart.astype(float), 3) - 0.5, "do not occur together")
+        _Plane(canvas, *axes).hatch(ndimage.gaussian_filter(apart.astype(float), 1.5) - 0.5, "do not occur together")
 
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
