@@ -20,8 +20,12 @@ SCRATCH = DOCS / "_build" / "tutorials"  # A tutorial runs in its own folder, so
 GALLERY = DOCS / "tutorials"
 TUTORIAL_LINK = re.compile(r"\(\.\./tutorials/(\w+)\.py\)")
 TUTORIALS = TUTORIAL_LINK.findall((DOCS / "index.md").read_text("utf-8"))
-NOT_RUN = [] if shutil.which("ccx") else ["external_solver", "plate"]
-NO_CALCULIX = "CalculiX (Debian: calculix-ccx) was not installed when this manual was built"
+CALCULIX, NGSPICE = ("ccx", "CalculiX (Debian: calculix-ccx)"), ("ngspice", "ngspice")
+NOT_RUN = {
+    name: f"{solver} was not installed when this manual was built"
+    for name, (program, solver) in {"external_solver": CALCULIX, "plate": CALCULIX, "amplifier": NGSPICE}.items()
+    if not shutil.which(program)
+}
 
 project = "botorch_qrbdo"
 release = installed_version(project)
@@ -70,15 +74,15 @@ def prepare_tutorials(app: Sphinx, config: Config) -> None:
     handler = logging.StreamHandler()  # The theme's colour schemes would install one that shows all of Dask's log.
     handler.setLevel(logging.WARNING)
     logging.basicConfig(handlers=[handler], force=True)
-    if NOT_RUN:  # Not a warning, which would fail the build.
-        print(f"Note: {NO_CALCULIX}, so the tutorials {' and '.join(NOT_RUN)} have no output.", file=sys.stderr)
+    for name, reason in NOT_RUN.items():  # Not a warning, which would fail the build.
+        print(f"Note: {reason}, so the tutorial {name} has no output.", file=sys.stderr)
 
 
 def edit_page(app: Sphinx, name: str, source: list[str]) -> None:
     """Point links to a tutorial's script at its page, and say on that page if it was not run."""
     source[0] = TUTORIAL_LINK.sub(rf"({GALLERY.name}/\1.rst)", source[0])
-    if name in [f"{GALLERY.name}/{tutorial}" for tutorial in NOT_RUN]:
-        notice = f"\n.. warning:: This page has no output: {NO_CALCULIX}.\n"
+    if reason := NOT_RUN.get(name.removeprefix(f"{GALLERY.name}/")):
+        notice = f"\n.. warning:: This page has no output: {reason}.\n"
         source[0] = re.sub(r"^=+\n", lambda title: title[0] + notice, source[0], count=1, flags=re.MULTILINE)
 
 

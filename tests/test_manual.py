@@ -1,5 +1,6 @@
 """What the README and the manual tell a user to run, and the package as installed. `make docs` runs the tutorials."""
 
+import math
 import os
 import re
 import runpy
@@ -53,6 +54,31 @@ def test_the_frame_tutorial_converges_and_repeats_no_run():
     assert names["result"].converged
     assert all(check.error < 0.01 for check in names["check"].constraints.values())
     assert len(list(Path("portal_frame/runs").iterdir())) == names["result"].n_calls + names["n"]
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+def test_the_circuit_tutorial_converges_and_fresh_chips_bear_it_out():
+    names = runpy.run_path(str(ROOT / "tutorials" / "amplifier.py"), run_name="__main__")
+    result, chips = names["result"], names["chips"]
+    assert result.converged and result.Y.isnan().any() and not result.failures
+    assert names["scrap"].proportion_ci(0.999).low < 0.01
+    # So few chips cannot show a yield of 99 %, but they show whether the surrogate that gives it is right.
+    inputs = names["problem"].sampler(len(chips), seed=1)(result.design)
+    errors = result.model.posterior(inputs[:, None]).mean[:, 0] - chips
+    assert (errors.square().mean(0).sqrt() < 0.1 * chips.std(0)).all()
+
+
+def test_the_recipes_match_their_closed_forms():
+    exec(code_of(ROOT / "docs" / "recipes.md"), names := {})
+    # The output is a product of two lognormal factors.
+    load, strength = 0.15**2, 0.07**2
+    shares = [part / ((1 + load) * (1 + strength) - 1) for part in (load, strength)]
+    assert names["sobol"]["S1"] == pytest.approx(shares, abs=0.02)
+    load, strength = math.log1p(load), math.log1p(strength)
+    for beta, point in names["curve"].items():
+        index = (math.log(math.pi / 4 * point.cost * 0.3) + (load - strength) / 2) / math.sqrt(load + strength)
+        assert point.converged and index == pytest.approx(beta, abs=0.05)
+    assert names["curve"][4].n_calls < 3 * names["curve"][2].n_calls
 
 
 def test_the_first_tutorials_notebook_runs_in_a_jupyter_kernel(monkeypatch):

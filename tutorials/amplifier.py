@@ -98,7 +98,9 @@ quit
 .endc
 .end
 """
-PROCESS = "tox=4n nch=2.3e17 xj=0.1u k1=0.5 k2=0 dvt0=0 eta0=0.01 pclm=0.8 pdiblc1=0.1 pdiblc2=0.002 cgso=0.4n cgdo=0.4n"
+PROCESS = (
+    "tox=4n nch=2.3e17 xj=0.1u k1=0.5 k2=0 dvt0=0 eta0=0.01 pclm=0.8 pdiblc1=0.1 pdiblc2=0.002 cgso=0.4n cgdo=0.4n"
+)
 AT_A_CORNER = """option temp={1}
 alter vsupply {2}
 op

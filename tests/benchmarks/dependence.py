@@ -1,6 +1,7 @@
 """Copulas on the example of Lebrun and Dutfoy, against quadrature; and a curve of cost against index, by reuse."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import pyvinecopulib as pv
@@ -9,7 +10,7 @@ from scipy import integrate, stats
 import botorch_qrbdo as qr
 
 COPULAS = [("gaussian", 0.5), ("frank", 4.73), ("frank", 10.0), ("clayton", 1.0)]
-SEEDS, INDICES = range(3), (2, 2.5, 3, 3.5, 4)
+SEEDS = range(3)
 
 
 def exact_index(pair, limit):
@@ -41,35 +42,35 @@ def copulas():
             )
 
 
-def curve():
-    """The tie of the manual's recipes."""
-    problem = qr.Problem(
+def curve(name, problem, simulator, indices, seeds):
+    """The calls for each of `indices` as every constraint's target, with and without the runs of the one before."""
+    for reuse in (True, False):
+        calls, errors, converged = np.zeros((len(seeds), len(indices))), [], 0
+        for seed in seeds:
+            last = None
+            for k, beta in enumerate(indices):
+                targets = {n: replace(c, beta=beta) for n, c in problem.constraints.items()}
+                stricter = problem.replace(constraints=targets)
+                result = qr.minimize(stricter, simulator, earlier_runs=last, seed=seed, progress=False)
+                calls[seed, k], last = result.n_calls - (last.n_calls if last else 0), result if reuse else None
+                failed = problem.margins(simulator(problem.sampler(2**20, seed=0)(result.design))) > 0
+                errors.append(abs(stats.norm.isf(float(failed.double().mean(0).max())) - beta))
+                converged += result.converged
+        print(f"{name}, reuse {reuse}: calls {calls.mean(0).round(1)}, converged {converged}, error {max(errors):.3f}")
+
+
+def curves():
+    tie = qr.Problem(  # that of the manual's recipes
         design={"diameter": qr.DesignVariable(1.5, 4)},
         environment={"load": qr.LogNormal(mean=1000, cov=0.15), "strength": qr.LogNormal(mean=300, cov=0.07)},
         cost=lambda diameter: diameter**2,
-        constraints={"stress_ratio": qr.Constraint(upper=1, beta=3)},
+        constraints={"stress_ratio": qr.Constraint(upper=1, beta=2)},
     )
-    variances = np.log1p(np.square([0.15, 0.07]))
-
-    def true_index(result):
-        return (np.log(np.pi / 4 * result.cost * 0.3) + (variances[0] - variances[1]) / 2) / variances.sum() ** 0.5
-
-    def simulator(diameter, load, strength):
-        return load / (np.pi / 4 * diameter**2 * strength)
-
-    for reuse in (True, False):
-        calls, errors, converged = np.zeros((len(SEEDS), len(INDICES))), [], 0
-        for seed in SEEDS:
-            last = None
-            for k, beta in enumerate(INDICES):
-                stricter = problem.replace(constraints={"stress_ratio": qr.Constraint(upper=1, beta=beta)})
-                result = qr.minimize(stricter, simulator, earlier_runs=last, seed=seed, progress=False)
-                calls[seed, k], last = len(result.X) - (len(last.X) if last else 0), result if reuse else None
-                errors.append(abs(true_index(result) - beta))
-                converged += result.converged
-        print(f"reuse {reuse}: calls {calls.mean(0).round(1)}, converged {converged}, largest error {max(errors):.3f}")
+    curve("tie", tie, lambda X: X[:, 1:2] / (np.pi / 4 * X[:, :1] ** 2 * X[:, 2:]), (2, 2.5, 3, 3.5, 4), SEEDS)
+    bracket = qr.test_problems.bracket()
+    curve("bracket", bracket.problem, bracket.simulator, (2, 2.5, 3), SEEDS[:1])
 
 
 if __name__ == "__main__":
     copulas()
-    curve()
+    curves()
