@@ -136,6 +136,7 @@ simulator = qr.simulators.ExternalSimulator(
 # %%
 # The study
 # ---------
+# It warns that some runs lacked values, which we expect here.
 
 result = qr.minimize(problem, simulator, seed=0, path=WORK / "study.jsonl", progress=False)
 print(result)

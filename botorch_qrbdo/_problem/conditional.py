@@ -41,15 +41,12 @@ class Conditional(Distribution):
         return f"Conditional({getattr(self.function, '__name__', type(self.function).__name__)})"
 
     def values_at(self, scores: Tensor, mean: Tensor | None = None) -> NoReturn:
-        """:meta private:"""
         raise TypeError("a Conditional has no law by itself; to truncate it, return a truncated law from its function")
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> NoReturn:
-        """:meta private:"""
         self.values_at(values)
 
     def check(self, means: tuple[float, float] | None) -> None:
-        """:meta private:"""
         if means is not None:
             raise TypeError("a Conditional is no scatter; leave the variable exact, and put it in the environment")
         if not callable(self.function) or hasattr(self.function, "ppf"):

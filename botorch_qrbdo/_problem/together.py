@@ -19,9 +19,9 @@ def spread(law: InputLaw, X: Tensor, unit: Tensor, bounds: Tensor, radius: float
 
     Args:
         law: The inputs' joint law.
-        X: The points of the box `bounds` (`2 x s`) at the places `unit` (`n x s`) in the unit cube.
-        unit: See `X`.
-        bounds: See `X`.
+        X: Points that fill the box.
+        unit: Their places in the unit cube, `n x s`.
+        bounds: The box, `2 x s`.
         radius: In normal score.
         design: The one design (`n_d`) that the runs are for, if there is only one.
     """
