@@ -152,15 +152,14 @@ def test_a_collapse_counts_against_every_target():
     problem = tie(constraints={"reserve": qr.Constraint(lower=0, beta=1), "sag": qr.Constraint(upper=500, beta=2)})
     result = solve(problem, lambda area, load, strength: (collapsing(area, load, strength), load / area))
     assert_solves_the_tie(result, "sag")
-    assert result.constraints["sag"].quantile == pytest.approx(1200 / result.design.item(), rel=0.02)
+    assert result.constraints["sag"].collapse_share > 0.99
 
 
-def test_an_output_that_only_passes_or_fails_has_bounds_that_hold():
-    result = solve(tie(), lambda X: (reserve(X) >= 0).double() - 0.5, max_calls=40)
-    low, high = result.constraints["reserve"].beta_bounds
-    assert not result.converged
-    assert low < tie_index(result.design) < high
-    assert any("only passes or fails" in warning for warning in result.warnings)
+def test_an_output_that_only_passes_or_fails_is_learnt_from_its_sides():
+    result = solve(tie(), lambda X: (reserve(X) >= 0).double() - 0.5, max_calls=80)
+    assert_solves_the_tie(result)
+    assert result.constraints["reserve"].quantile is None
+    assert any("load over capacity" in warning for warning in result.warnings)
 
 
 def failing_above(limit):

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -74,9 +75,10 @@ def test_sigkill_in_a_batch_keeps_the_finished_runs_and_frees_the_lock(stored, t
     try:
         assert process.wait(timeout=90) == -signal.SIGKILL
         simulator = Counted()
-        resumed = solve(tie(), simulator, batch_size=2, path=path)  # while the orphaned workers still live
+        resumed = solve(tie(), simulator, batch_size=2, path=path)  # orphaned workers may still live
     finally:
-        os.killpg(process.pid, signal.SIGKILL)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
     assert simulator.rows == whole.X[[2, *range(6, whole.n_calls)]].tolist()
     assert resumed.design.equal(whole.design)
 
@@ -164,7 +166,7 @@ def test_a_different_study_is_refused_with_the_difference_and_the_file_untouched
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda content: content.replace(b'"version": 2', b'"version": 3'), "newer format version 3"),
+        (lambda content: content.replace(b'"version": 3', b'"version": 4'), "newer format version 4"),
         (lambda content: content.replace(b'"id": 1, "x"', b'"id": 1 "x"'), "damaged at line 2"),
         (lambda content: content.replace(b'"y": [', b'"y": [1, ', 1), "damaged at line 3"),
         (lambda content: b"area,load\n1,2\n", "not a study file"),
@@ -203,9 +205,11 @@ def test_version_1_files_continue_from_the_middle_of_a_stage(name, tmp_path):
     notes = [json.loads(line)["memory"]["notes"] for line in before.splitlines() if b'"memory"' in line][-1]
     with qr.Study(column.problem, path=path) as study:
         memory, stored = engine_of(study).ledger.memory, study.result().X
+        evidence = engine_of(study).evidence()
     if name == "claim":
         assert memory.default.claim.bounds == notes["claim"]["bounds"]
-        assert [test.run for test in memory.default.claim.tests] == list(notes["claim"]["tests"].values()) != []
+        tests = evidence.asked_for("test", since=memory.default.claim.since)
+        assert [run.id for run, _ in tests] == list(notes["claim"]["tests"].values()) != []
     else:
         assert (memory.published.search, memory.published.iteration) == (notes["search"], notes["iteration"])
     assert path.read_bytes() == before
@@ -236,6 +240,34 @@ def test_version_2_files_open_whole_and_continue(tmp_path):
     assert (list(result.failures.values()), len(result.collapses), len(study.pending)) == (["solver diverged"], 1, 1)
     study.tell(study.pending, two_reserves(study.pending))
     assert tie_index(finish(study, two_reserves).design) == pytest.approx(2, abs=0.05)
+
+
+def test_a_version_2_study_that_had_converged_needs_no_new_run(tmp_path):
+    path = Path(shutil.copy(TESTS / "fixtures" / "study_v2_collapse.jsonl", tmp_path))
+    before, simulator = path.read_bytes(), Counted()
+    result = solve(tie(), simulator, path=path)
+    low, high = result.constraints["reserve"].beta_bounds
+    assert (result.converged, result.n_calls, simulator.rows, path.read_bytes()) == (True, 19, [], before)
+    assert low < tie_index(result.design) < high
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_3_files_open_whole_and_continue(tmp_path):
+    def simulator(X):
+        return torch.stack([reserve(X), (reserve(X) + 60).where(reserve(X) > -50, torch.nan)], -1)
+
+    path = Path(shutil.copy(TESTS / "fixtures" / "study_v3_missing.jsonl", tmp_path))
+    records = [json.loads(line) for line in path.read_text().splitlines()]
+    runs = [record for record in records if record["type"] == "run"]
+    kinds = [entry["purpose"]["kind"] for record in records for entry in record.get("runs", ())]
+    constraint = qr.Constraint(lower=0, beta=2, entries=["hot", "cold"], missing="fails")
+    study = qr.Study(tie(constraints={"reserve": constraint}), path=path)
+    result = study.result()
+    assert (result.X.tolist(), result.to_dict()["Y"]) == ([run["x"] for run in runs], [run["y"] for run in runs])
+    assert (result.failures, bool(result.Y.isnan().any()), len(study.pending)) == ({}, True, 1)
+    assert [run.purpose.kind for run in engine_of(study).evidence().runs] == kinds
+    study.tell(study.pending, simulator(study.pending))
+    assert tie_index(finish(study, simulator).design) == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("memory", [None, "text", {"stage": "two"}, {"design": [1.0, 2.0]}, {"later": 1}, {"stage": 7}])

@@ -93,6 +93,8 @@ def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
         marked = limited & top.isfinite() & (repeats.sum(0) > 1) & varies & (penalty | plateau)
         if marked.any():
             marked[marked.clone()] = ~_has_another_cause(X, repeats[:, marked])
+        # One code serves a whole solver, so an entry that has given it only once has a penalty too.
+        marked |= limited & penalty & torch.isin(top, top[marked & penalty])
         # A mark far from the other values is a code, and says only that the truth is beyond those.
         least = y.masked_fill(~y.isfinite(), torch.inf).amin(0)
         bound = upper.where(penalty, rest.maximum(lower).where((top - rest > rest - least) | ~rest.isfinite(), top))

@@ -87,8 +87,9 @@ def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int)
     for _ in range(_EDGE_PASSES):
         if not tails or not truth.learn_censoring(torch.cat(tails)[:_MOST_TAIL_CALLS]):
             break
-        best, _ = find_best(replace(assessor, spec=truth.spec, margins=truth.margins), best.design, rng, final=True)
-        if not truth.margins.boundaries:
+        again = replace(assessor, spec=truth.spec, margins=truth.margins).assess(best.design, fine=True)
+        best = settle(again)
+        if not truth.margins.boundaries or np.allclose(again.indices, best.indices, rtol=0, atol=tolerance):
             break
         bands = torch.cat([best.estimates[i].band.sample.at(best.design) for i in best.active or [best.nearest]])
         tails = [bands[rng.permutation(len(bands))[:_TAIL_CALLS]]]

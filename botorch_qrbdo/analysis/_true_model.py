@@ -59,6 +59,7 @@ class TrueModel(_Certain):
         self._X = spec.initial_design(_TYPICAL, seed=0)
         self._Y = self._outputs(self._X)
         self._filler: Surrogate | None = None
+        self._last = self._X, self._Y
         self._set_sizes(self._Y.where(self._Y.isfinite(), self._Y.nanmedian(0).values.nan_to_num(0.0)))
         self.learn_censoring(self._X[:0])
 
@@ -104,7 +105,11 @@ class TrueModel(_Certain):
         return {k: sizes for k, sizes in self._spec.exact_catalogues.items() if not torch.isin(rows[:, k], sizes).all()}
 
     def _blocks(self, rows: Tensor) -> Iterator[Tensor]:
-        return (self._outputs(block.contiguous()) for block in rows.split(max(_ELEMENTS // len(self._past), 1)))
+        """The outputs at `rows` (`N x s`), a block at a time. An output and its edge ask for the same rows in turn."""
+        for block in rows.split(max(_ELEMENTS // len(self._past), 1)):
+            if not block.equal(self._last[0]):
+                self._last = block, self._outputs(block.contiguous())
+            yield self._last[1]
 
     def _one(self, x: list[float]) -> Tensor:
         try:
