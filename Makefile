@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test test-manual lint docs benchmark
+.PHONY: setup demo test test-slow test-manual lint docs benchmark
 
 setup: $(READY)
 
@@ -16,7 +16,10 @@ demo: $(READY)
 	$(BIN)/python tutorials/demo.py
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not manual"
+
+test-slow: $(READY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-manual: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m manual

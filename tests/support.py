@@ -5,6 +5,7 @@ import math
 import time
 from pathlib import Path
 
+import pytest
 import torch
 from scipy import stats
 
@@ -52,6 +53,13 @@ def assess(problem, simulator, design=None, **options):
 
 def assert_holds(found, index):
     assert found.beta_bounds[0] < index < found.beta_bounds[1] < found.beta_bounds[0] + 0.13
+
+
+def assert_solves_the_tie(result, name="reserve"):
+    low, high = result.constraints[name].beta_bounds
+    assert result.converged
+    assert low < tie_index(result.design) < high
+    assert tie_index(result.design) == pytest.approx(2, abs=0.06)
 
 
 def finish(study, simulator):

@@ -99,6 +99,7 @@ def test_variance_reduction_from_a_level_is_in_units_of_index():
     assert scores[0].max() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CRITERIA)
 @pytest.mark.parametrize("kind", ["kriging", "list"])
 @pytest.mark.filterwarnings("ignore:Optimization failed", "ignore:.*nonnegative", "ignore:.*botorch")

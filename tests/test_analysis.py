@@ -34,6 +34,7 @@ def test_importances_are_forms_for_a_linear_limit_state(result):
     }
 
 
+@pytest.mark.slow
 def test_a_discrete_input_is_as_important_as_its_variance():
     problem = tie(environment={"trucks": stats.binom(40, 0.5), "strength": qr.Normal(mean=300, std=20)})
     result = solve(problem, lambda area, trucks, strength: area * strength - 800 - 10 * trucks)
@@ -41,6 +42,7 @@ def test_a_discrete_input_is_as_important_as_its_variance():
     assert analysis.input_importance(result)["reserve"]["trucks"] == pytest.approx(trucks, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_column_gives_its_true_importances_and_deterministic_optimum():
     benchmark = test_problems.column()
     result = solve(benchmark.problem, benchmark.simulator)
@@ -73,6 +75,7 @@ def test_validation_compares_bootstrapped_quantiles_and_resumes(result, tmp_path
         analysis.validate(result, simulator, **options | {"n": 50})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "pf", "too_few"), [(20, "0.05", True), (100, "0.03", False)])
 def test_validation_prints_the_pf_of_its_quantile_and_says_if_that_is_not_the_target(n, pf, too_few):
     result = solve(tie(units={"reserve": "kN"}), reserve)
@@ -99,6 +102,7 @@ def test_brute_force_does_not_trust_a_limit_state_beyond_input_limits(limits, re
     assert any("beyond input_limits" in warning for warning in found.warnings) != found.converged
 
 
+@pytest.mark.slow
 def test_brute_force_runs_only_listed_sizes():
     sizes, simulator = [3.1, 4.0, 4.3, 4.9], Counted()
     found = analysis.brute_force(tie(design={"area": qr.DesignVariable(values=sizes)}), simulator, tolerance=0.1)
@@ -106,6 +110,7 @@ def test_brute_force_runs_only_listed_sizes():
     assert {row[0] for row in simulator.rows} <= set(sizes)
 
 
+@pytest.mark.slow
 def test_brute_force_gives_floats_to_a_simulator_that_refuses_columns():
     def simulator(area, load):
         assert isinstance(load, float)

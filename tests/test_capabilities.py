@@ -15,6 +15,7 @@ from botorch_qrbdo import test_problems
 LOAD = {"load": qr.Normal(mean=1000, std=100)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "benchmark",
     [
@@ -32,6 +33,7 @@ def test_benchmarks_are_solved(benchmark):
     assert result.cost == pytest.approx(benchmark.true_cost(result.design), rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [qr.Strategy(), qr.Strategy.published(eta_q=0.01, n_iterations=30)])
 def test_correlation_reaches_both_strategies(strategy):
     area = solve(tie(correlation={("load", "strength"): -0.8}), reserve, strategy=strategy).design.item()
@@ -39,6 +41,7 @@ def test_correlation_reaches_both_strategies(strategy):
     assert (300 * area - 1000) / spread == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_no_call_crosses_a_cut_or_a_limit():
     problem = tie(
         environment={"load": qr.Truncated(LOAD["load"], upper=1100), "strength": qr.Normal(mean=300, std=20)},
@@ -54,6 +57,7 @@ def bars(X):
     return X[:, :1] * X[:, 2:] - X[:, 1:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [["a", "b", "c"], [["a", "b", "c"]], [["a", "b"], "c"]])
 def test_a_system_meets_its_one_target(groups):
     problem = tie(
@@ -70,6 +74,7 @@ def test_a_system_meets_its_one_target(groups):
     assert result.constraints["a"].beta == pytest.approx(index_of(failed[:, 0]), abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantile", [None, 0.9])
 def test_a_cheap_cost_of_random_inputs_is_minimized(quantile):
     cost = qr.RandomCost(lambda X: X[..., 0] + 0.04 * X[..., 1] / X[..., 0], quantile=quantile)
@@ -78,6 +83,7 @@ def test_a_cheap_cost_of_random_inputs_is_minimized(quantile):
     assert (result.design.item(), result.cost) == pytest.approx((0.2 * load**0.5, 0.4 * load**0.5), rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_column_on_a_grid_gives_the_optimum_of_enumeration():
     benchmark, sizes = test_problems.column(), np.arange(150, 351, 12.5).tolist()
     problem = benchmark.problem.replace(design={name: qr.DesignVariable(values=sizes) for name in "bh"})
@@ -88,6 +94,7 @@ def test_the_column_on_a_grid_gives_the_optimum_of_enumeration():
     assert set(result.X[:, :2].flatten().tolist()) <= set(sizes)
 
 
+@pytest.mark.slow
 def test_a_price_list_mixes_with_a_continuous_variable_a_correlation_and_a_rare_target():
     prices = {1.0: 1.0, 1.5: 1.3, 2.5: 2.9}
     problem = tie(
@@ -106,6 +113,7 @@ def noisy_reserve(size):
     return lambda X: reserve(X) + size * torch.from_numpy(rng.standard_normal(len(X)))
 
 
+@pytest.mark.slow
 def test_noise_is_filtered_and_not_counted_as_scatter():
     # Counted as scatter, this noise would raise the index by 0.2.
     result = solve(tie(), noisy_reserve(60), strategy=qr.Strategy(noisy=True, tolerance=0.1), batch_size=10)
@@ -114,12 +122,14 @@ def test_noise_is_filtered_and_not_counted_as_scatter():
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_a_noise_free_study_that_meets_noise_says_so_and_does_not_converge():
     with pytest.warns(UserWarning, match=r"'reserve' looks noisy.*noisy=True"):
         result = solve(tie(), noisy_reserve(30), batch_size=8)
     assert result.stop_reason in ("stalled", "unverified")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Output .* looks noisy")
 def test_a_kinked_output_of_many_inputs_is_not_called_converged_early():
     benchmark = test_problems.corroded_beam()

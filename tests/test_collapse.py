@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, stats
-from support import assess, double, random, reserve, solve, tie, tie_index, unit_bounds
+from support import assert_solves_the_tie, assess, double, random, reserve, solve, tie, tie_index, unit_bounds
 
 import botorch_qrbdo as qr
 from botorch_qrbdo._models.boundary import fit_boundaries, priors_with
@@ -22,13 +22,6 @@ def snapping(area, load, strength):
     if load > area * strength:
         raise qr.Collapse
     return load / (area * strength)
-
-
-def assert_solves_the_tie(result, name):
-    low, high = result.constraints[name].beta_bounds
-    assert result.converged
-    assert low < tie_index(result.design) < high
-    assert tie_index(result.design) == pytest.approx(2, abs=0.06)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -57,10 +50,12 @@ def snapped():
     return solve(SAG, snapping, max_calls=60)
 
 
+@pytest.mark.slow
 def test_a_collapse_inside_the_limit_sizes_the_design(snapped):
     assert_solves_the_tie(snapped, "sag")
 
 
+@pytest.mark.slow
 def test_the_result_says_that_collapses_govern_and_shows_no_quantile(snapped):
     sag = snapped.constraints["sag"]
     assert sag.collapse_share > 0.99
@@ -69,6 +64,7 @@ def test_the_result_says_that_collapses_govern_and_shows_no_quantile(snapped):
     assert "failures that are collapses" in repr(snapped)
 
 
+@pytest.mark.slow
 def test_the_analyses_and_the_report_follow_the_collapse(snapped, tmp_path):
     (point,) = qr.analysis.design_points(snapped)["sag"]
     assert point.index == pytest.approx(tie_index(snapped.design), abs=0.05)
@@ -178,6 +174,7 @@ def test_a_history_that_ends_early_keeps_its_first_steps():
     assert result.Y[:, 0].isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_gap_in_an_entry_with_no_limit_means_nothing():
     problem = tie(constraints={"reserve": qr.Constraint(lower=[0, -math.inf], beta=2, size=2)})
     result = solve(problem, lambda X: torch.stack([reserve(X), double([math.nan]).expand(len(X))], -1))

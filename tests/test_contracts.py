@@ -233,6 +233,7 @@ def test_an_acquisition_that_is_nan_everywhere_is_refused(selection):
         solve(tie(), reserve, strategy=strategy)
 
 
+@pytest.mark.slow
 def test_an_enrichments_inputs_give_the_quantile():
     seen = []
 

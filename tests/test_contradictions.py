@@ -49,6 +49,7 @@ def repeats(result):
     return result.n_calls - len(result.X.unique(dim=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shared", "pairs", "options"), [(LAWS, 7, {}), (LAWS, 7, {"workers": 2}), (["load"], 16, {})])
 def test_threads_that_share_a_model_are_named_and_the_study_ends(shared, pairs, options, tmp_path):
     result = in_threads(solver := Solver(*shared, pairs=pairs), path=tmp_path / "study", **options)
@@ -97,6 +98,7 @@ def earlier(function):
     return torch.tensor([[*x, function(*x)] for x in X], dtype=torch.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.03, 0.9])
 def test_imported_runs_of_another_model_are_suspected_before_noise(factor):
     result = assess(BAR, margin, earlier_runs=earlier(lambda s, load: factor * s - load), batch_size=6, max_calls=36)
@@ -104,6 +106,7 @@ def test_imported_runs_of_another_model_are_suspected_before_noise(factor):
     assert "contradict the study's own" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_sound_imported_runs_are_not_suspected():
     assert assess(BAR, margin, earlier_runs=earlier(margin), batch_size=6).warnings == ()
     result = assess(BAR, noisy(), earlier_runs=earlier(noisy()), batch_size=6, max_calls=36)

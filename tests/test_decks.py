@@ -56,6 +56,7 @@ def program(problem, text, folder):
     )
 
 
+@pytest.mark.slow
 def test_the_study_records_the_inputs_as_written(tmp_path):
     simulator = program(tie(), "# {{load:.0f}}\nprint({{area:.2f}} * {{strength:fit8}} - {{load}})", tmp_path / "runs")
     result = solve(tie(), simulator, max_calls=7)

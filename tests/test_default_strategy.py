@@ -17,6 +17,7 @@ import botorch_qrbdo as qr
 from botorch_qrbdo import test_problems
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most_calls"),
     [("column", 16), ("choi", 18), ("bracket", 50), ("haupt", 35), ("tension_rod", 40), ("curved_boundary", 30)],
@@ -60,11 +61,13 @@ def test_the_result_agrees_with_the_closed_form(result):
     assert sum(step.n_added for step in result.history if step.stage == "confirm") >= 2
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_study_and_ask_tell_is_the_same_loop(result):
     assert finish(qr.Study(tie(), seed=0), reserve).X.equal(result.X)
     assert not qr.Study(tie(), seed=1).ask().equal(result.X[:6])
 
 
+@pytest.mark.slow
 def test_global_random_state_and_settings_are_left_alone():
     def state():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
@@ -75,6 +78,7 @@ def test_global_random_state_and_settings_are_left_alone():
     assert state() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e6, -3e9)])
 def test_units_and_offsets_change_neither_calls_nor_answer(result, scale, shift):
     problem = qr.Problem(
@@ -91,6 +95,7 @@ def test_units_and_offsets_change_neither_calls_nor_answer(result, scale, shift)
     assert float((other.design - shift) / scale) == pytest.approx(float(result.design), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_finer_tolerance_gives_narrower_bounds():
     fine = solve(tie(), reserve, strategy=qr.Strategy(tolerance=0.01))
     lower, upper = fine.constraints["reserve"].beta_bounds
@@ -108,6 +113,7 @@ def test_a_spent_budget_is_named_and_keeps_the_runs(max_calls):
     assert 2 <= spent.design <= 10
 
 
+@pytest.mark.slow
 def test_with_no_feasible_design_it_gives_the_nearest():
     nearest = solve(tie(design={"area": qr.DesignVariable(2, 3.8)}), reserve)
     reported = nearest.constraints["reserve"]
@@ -119,6 +125,7 @@ def test_soft_constraints_that_nothing_meets_end_as_infeasible():
     assert solve(tie(soft_constraints=[lambda d: 11 - d[..., 0]]), reserve).stop_reason == "infeasible"
 
 
+@pytest.mark.slow
 def test_an_optimum_on_a_bound_has_an_inactive_constraint_with_a_true_index():
     safe = solve(tie(design={"area": qr.DesignVariable(5, 10)}), reserve, start={"area": 9})
     reported = safe.constraints["reserve"]
@@ -126,6 +133,7 @@ def test_an_optimum_on_a_bound_has_an_inactive_constraint_with_a_true_index():
     assert reported.beta_bounds[0] < tie_index([5]) < reported.beta_bounds[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Output 'constant' was the same")
 def test_outputs_that_are_constant_or_do_not_scatter_are_handled():
     limits = {"size": qr.Constraint(lower=36, pf=0.01), "constant": qr.Constraint(upper=0, pf=0.01)}
@@ -147,6 +155,7 @@ def test_an_output_that_is_flat_until_it_fails_is_not_taken_for_safe(seed):
     assert not found.converged or tie_index(found.design) > 2.9
 
 
+@pytest.mark.slow
 def test_a_second_failure_region_that_the_initial_design_misses_is_found():
     problem = qr.Problem(
         design={name: qr.DesignVariable(3, 7) for name in "ab"},
@@ -158,11 +167,13 @@ def test_a_second_failure_region_that_the_initial_design_misses_is_found():
     assert stats.norm.isf(stats.norm.sf(found.design).sum()) == pytest.approx(4.265, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_limit_state_beyond_the_input_limits_is_unverified():
     with pytest.warns(UserWarning, match="outside the augmented space"):
         assert solve(tie(input_limits={"load": (None, 1050)}), reserve).stop_reason == "unverified"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*failed near this design")
 def test_a_soft_constraint_may_be_undefined_on_a_bound():
     problem = tie(
@@ -175,12 +186,14 @@ def test_a_soft_constraint_may_be_undefined_on_a_bound():
     assert tie_index([found.design.prod()]) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_cost_in_steps_and_in_numpy_is_minimized():
     found = solve(tie(cost=lambda d: np.ceil(np.asarray(d)[..., 0] * 2)), lambda X: reserve(X).numpy())
     assert found.cost == 9
     assert tie_index(found.design) > 1.95
 
 
+@pytest.mark.slow
 def test_batches_need_fewer_rounds():
     benchmark = test_problems.bracket()
     batched = solve(benchmark.problem, benchmark.simulator, batch_size=4)
@@ -194,6 +207,7 @@ class Uncertainty(AcquisitionFunction):
         return self.model.posterior(X).variance.sum((-1, -2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [qr.Strategy, lambda **parts: qr.Strategy.published(eta_q=0.001, n_initial=5, **parts)]
 )
@@ -217,6 +231,7 @@ def stock_model(X, Y, bounds):
     return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")
 def test_a_users_model_is_the_surrogate():
     found = solve(tie(), reserve, strategy=qr.Strategy(model=stock_model, n_initial=12), max_calls=16)
@@ -224,6 +239,7 @@ def test_a_users_model_is_the_surrogate():
     assert tie_index(found.design) == pytest.approx(2, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_failed_refit_of_a_users_model_falls_back_on_the_last_good_one():
     def fragile(X, Y, bounds):
         if len(X) > 6:
@@ -261,6 +277,7 @@ def test_bad_settings_are_refused(settings):
         qr.Strategy(**settings)
 
 
+@pytest.mark.slow
 def test_conservative_puts_the_lower_bound_on_the_target(tmp_path):
     result = solve(tie(), reserve, strategy=qr.Strategy(conservative=True), path=tmp_path / "study")
     assert result.converged
@@ -268,6 +285,7 @@ def test_conservative_puts_the_lower_bound_on_the_target(tmp_path):
     assert qr.Study(tie(), path=tmp_path / "study").strategy.conservative
 
 
+@pytest.mark.slow
 def test_an_optimum_on_a_bound_is_not_claimed_on_slopes_that_no_run_has_tested():
     beam = qr.test_problems.cantilever()
     result = solve(beam.problem, beam.simulator, seed=3)  # its first runs all suggest the greatest depth

@@ -51,6 +51,7 @@ def test_sound_statements_do_not_warn():
     assert tie(**with_load(qr.Normal(mean=1000, cov=0.4)), input_limits={"load": (None, None)})
 
 
+@pytest.mark.slow
 def test_a_reversed_limit_is_pointed_out():
     with pytest.warns(UserWarning, match="No constraint is active.*'area'.*reversed"):
         result = solve(tie(constraints={"reserve": qr.Constraint(upper=0, beta=2)}), reserve)
@@ -104,6 +105,7 @@ def test_an_impossible_soft_constraint_is_named_and_costs_no_call(run):
     assert result.constraints["reserve"].verdict == "uncertain"
 
 
+@pytest.mark.slow
 def test_soft_constraints_that_leave_only_a_sliver_are_not_impossible():
     result = solve(tie(soft_constraints=[lambda area: 6 - area, lambda area: area - 6.00001]), reserve)
     assert result.converged

@@ -55,6 +55,7 @@ def test_a_field_is_judged_by_its_worst_entry(solved):
     assert solved.model.posterior(solved.X[:3]).mean.numpy() == pytest.approx(use(solved.X[:3]).numpy(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_moving_hot_spot_is_found_among_a_thousand_entries():
     plate = hole(1000)
     result = solve(plate.problem, plate.simulator)
@@ -85,6 +86,7 @@ def test_single_entries_are_named_only_if_one_stands_out(solved, shares, printed
     assert [text.get_text() for text in qr.plots.failure_shares(result).texts] == labels
 
 
+@pytest.mark.slow
 def test_constant_duplicated_and_tiny_entries_do_no_harm(solved):
     factors = double([1e-9, 1e9, 1.0] * 4)
 
@@ -103,6 +105,7 @@ def test_constant_duplicated_and_tiny_entries_do_no_harm(solved):
     assert result.n_calls <= solved.n_calls + 4
 
 
+@pytest.mark.slow
 def test_limits_by_entry_may_be_open():
     limits = [math.inf] * 12
     limits[2] = float(SHAPE[2] / SHAPE.max())
@@ -111,6 +114,7 @@ def test_limits_by_entry_may_be_open():
     assert (result.constraints["use"].shares[2], result.constraints["use"].limit) == pytest.approx((1, limits[2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [None, 1])
 def test_two_limits_share_one_target(size):
     problem = qr.Problem(
@@ -127,6 +131,7 @@ def test_two_limits_share_one_target(size):
     assert problem.margins([[7.0], [13.0]])[:, 0].tolist() == pytest.approx([0.2, 0.5])
 
 
+@pytest.mark.slow
 def test_a_field_in_a_system_beside_a_simulated_cost():
     problem = tie(
         constraints={"slack": qr.Constraint(lower=-300), "use": qr.Constraint(upper=1, size=12)},
@@ -138,6 +143,7 @@ def test_a_field_in_a_system_beside_a_simulated_cost():
     assert result.constraints["use"].shares[PEAK] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_field_with_a_catalogue_and_a_rare_target():
     sizes = [5.0, 5.6, 6.2, 7.0]
     result = solve(bar(beta=4.75).replace(design={"area": qr.DesignVariable(values=sizes)}), use)
@@ -145,6 +151,7 @@ def test_a_field_with_a_catalogue_and_a_rare_target():
     assert result.design.item() == min(size for size in sizes if tie_index([size]) > 4.75)
 
 
+@pytest.mark.slow
 def test_a_noisy_field():
     rng = np.random.default_rng(0)
     result = solve(bar(), lambda X: use(X).numpy() + rng.normal(0, 0.003, (1, 12)), strategy=qr.Strategy(noisy=True))
@@ -152,6 +159,7 @@ def test_a_noisy_field():
     assert tie_index(result.design) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_ask_tell_the_study_file_and_tables(solved, tmp_path):
     with qr.Study(bar(), seed=0, path=tmp_path / "study") as study:
         X = study.ask()
@@ -175,6 +183,7 @@ def test_ask_tell_the_study_file_and_tables(solved, tmp_path):
 TWO = tie(constraints={"a": qr.Constraint(upper=9, pf=0.1, size=4), "b": qr.Constraint(upper=9, pf=0.1)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "returned",
     [
@@ -227,6 +236,7 @@ def test_the_published_method_refuses_a_field():
         solve(bar(), use, strategy=qr.Strategy.published())
 
 
+@pytest.mark.slow
 def test_checks_and_views_of_a_field(solved, tmp_path):
     assert tie_index(qr.analysis.brute_force(bar(), use).design) == pytest.approx(2, abs=0.02)
     check = qr.analysis.validate(solved, use, n=50, progress=False)
@@ -250,6 +260,7 @@ def test_the_fast_worst_entry_is_the_dense_one():
     np.testing.assert_allclose(predictor.worst_mean(new.detach(), sides), predictor.worst(new.detach(), sides)[0])
 
 
+@pytest.mark.slow
 def test_many_scalar_constraints_are_pooled_and_each_is_reported():
     factors = torch.linspace(0.3, 1, 40, dtype=torch.float64)
     problem = tie(constraints={f"use {i}": qr.Constraint(upper=1, beta=2) for i in range(40)})
@@ -264,6 +275,7 @@ def test_many_scalar_constraints_are_pooled_and_each_is_reported():
         assert c.beta_bounds[0] - 0.05 <= tie_index(result.design / factor) <= c.beta_bounds[1] + 0.05
 
 
+@pytest.mark.slow
 def test_a_plane_of_many_inputs_takes_few_runs_more_than_it_has_inputs():
     problem = qr.Problem(
         design={"capacity": qr.DesignVariable(20, 50)},
@@ -304,6 +316,7 @@ def test_each_run_finds_its_own_left_out_sigma_once_repeats_are_merged():
     assert left_out.sigmas_at(X[[7, 1, 4]]).tolist() == pytest.approx(sigmas[[7, 1, 4], 0].tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_repeats", "rounding"), [(1, 0.0), (45, 0.0), (45, 1e-12)])
 def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats, rounding):
     problem, simulator = gamma_sum()
@@ -328,6 +341,7 @@ def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats, roundi
     assert inflation([*runs, *repeats]) == pytest.approx(inflation(runs), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_bounds_of_a_curved_output_of_many_inputs_are_not_overfitted():
     result = solve(*gamma_sum())
     low, high = result.constraints["excess"].beta_bounds

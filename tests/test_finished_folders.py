@@ -75,6 +75,7 @@ def test_a_folder_made_by_a_script_that_has_since_changed_is_not_taken(program, 
         assert first_run(program(), path) == (3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", ["other", None])
 def test_a_folder_of_another_study_is_not_taken(other, program, tmp_path, monkeypatch):
     first_run(program(), other and tmp_path / other)
@@ -91,6 +92,7 @@ def test_a_folder_of_an_earlier_release_is_taken(program, tmp_path):
     assert first_run(program(), path) == (1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("doubt", ["its env=", "for which study", "other filled files"])
 def test_a_doubtful_folder_of_an_earlier_release_is_named_and_run_again(doubt, program, tmp_path):
     path = unrecorded(program(), tmp_path / "study")

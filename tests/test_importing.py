@@ -48,6 +48,7 @@ def test_only_the_runs_are_imported(content, path):
     assert imported(path) == RUNS
 
 
+@pytest.mark.slow
 def test_a_row_that_may_be_a_summary_is_pointed_out(path):
     path.write_text(f"{NUMBERED}3,{MEAN}")
     with pytest.warns(UserWarning, match="line 4 looks like a summary.*taken"):

@@ -18,6 +18,7 @@ def assert_converged_on(result, index):
     assert_holds(result.constraints["reserve"], index)
 
 
+@pytest.mark.slow
 def test_constants_and_frozen_variables_reach_the_simulator_and_cost_no_runs():
     constants = {f"c{i}": 0.5 * i for i in range(15)} | {"bolts": 4}
     problem = tie(
@@ -38,6 +39,7 @@ def test_constants_and_frozen_variables_reach_the_simulator_and_cost_no_runs():
         qr.Study(problem).tell(result.runs | {"length": 9}, result.Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law", [stats.binom(20, 0.3), stats.Binomial(n=20, p=0.3), stats.poisson(6), stats.bernoulli(0.02)]
 )
@@ -53,6 +55,7 @@ def test_a_discrete_law_is_simulated_only_at_possible_values(law):
     assert stats.norm.isf(pf) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_inputs_that_are_all_discrete():
     result = solve(tie(environment={"trucks": stats.poisson(6)}), lambda area, trucks: 300 * area - 100 * trucks)
     assert result.converged
@@ -60,6 +63,7 @@ def test_inputs_that_are_all_discrete():
     assert_converged_on(result, stats.norm.isf(stats.poisson.sf(11, 6)))
 
 
+@pytest.mark.slow
 def test_measured_values_are_a_law():
     data = np.random.default_rng(0).normal(300, 20, 400)
     problem = tie(environment={"load": tie().environment["load"], "strength": data})
@@ -83,6 +87,7 @@ def test_whole_numbers_reach_templates_as_integers(tmp_path):
     assert program([[3, 1000, 300]]).item() == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [(1e-4, 1e5), (1e-7, 1e2), (1, 1e9)])
 def test_nine_decades_converge_like_two(bounds):
     narrow, wide = (solve(tie(design={"area": qr.DesignVariable(*ends)}), reserve) for ends in ((0.5, 50), bounds))
@@ -91,6 +96,7 @@ def test_nine_decades_converge_like_two(bounds):
     assert wide.n_calls <= 2 * narrow.n_calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chance", "beta"), [(0.05, 2.5), (0.001, 3.5)])
 @pytest.mark.filterwarnings("ignore:Output 'reserve' has a kink")
 def test_a_load_that_is_usually_zero_is_an_event_times_a_size(chance, beta):
@@ -113,6 +119,7 @@ def test_a_load_that_is_usually_zero_is_an_event_times_a_size(chance, beta):
         assert set(result.runs["strikes"]) == {0, 1}
 
 
+@pytest.mark.slow
 def test_a_load_that_is_usually_zero_may_be_measured_with_its_zeros():
     rng = np.random.default_rng(0)
     impacts = (rng.random(4000) < 0.05) * rng.normal(600, 100, 4000)
@@ -136,6 +143,7 @@ def test_an_index_found_beyond_the_measured_values_gets_a_warning():
         assess(problem, lambda X: X[:, 0] - 230, None)
 
 
+@pytest.mark.slow
 def test_whole_numbers_reach_functions_as_listed_integers():
     areas = {2: 3.0, 3: 4.0, 5: 4.5, 8: 7.0}
 
@@ -147,6 +155,7 @@ def test_whole_numbers_reach_functions_as_listed_integers():
     assert (result.converged, result.failures, result.design_by_name) == (True, {}, {"bolts": 5})
 
 
+@pytest.mark.slow
 def test_an_equality_is_one_variable_and_a_scatter_for_each_side():
     factor = qr.LogNormal(mean=1, cov=0.05)
     problem = tie(
@@ -160,6 +169,7 @@ def test_an_equality_is_one_variable_and_a_scatter_for_each_side():
     assert result.cost == pytest.approx(4 * math.exp(variance / 2 + 2 * math.sqrt(variance)), rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_chosen_with_its_nominal_value():
     problem = tie(
         design={"area": qr.DesignVariable(2, 10), "tolerance": qr.DesignVariable(0.02, 1)},
@@ -182,6 +192,7 @@ def test_events_too_rare_for_an_optimization_are_within_reach_of_an_assessment()
     assert not any("too rarely" in warning for warning in study.result().warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Each of")
 def test_events_that_no_run_includes_void_convergence():
     events = {f"event {i}": stats.bernoulli(0.001) for i in range(8)}

@@ -83,6 +83,7 @@ def named_reserve(strength, load, area):
     return math.fsum([area * strength, -max(load, 0)])
 
 
+@pytest.mark.slow
 def test_a_simulator_by_name_serves_every_driver():
     problem = tie(cost=lambda area: area)
     with ProcessPoolExecutor(1) as pool:
@@ -97,6 +98,7 @@ def test_a_simulator_by_name_serves_every_driver():
     assert again.X.tolist() == result.X.tolist() + simulator.rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", [abs, math.fabs, np.linalg.norm], ids=["columns", "floats", "reducing"])
 def test_brute_force_takes_a_simulator_by_name(norm):
     found = qr.analysis.brute_force(tie(), lambda area, load, strength: area * strength - norm(load), tolerance=0.1)

@@ -41,6 +41,7 @@ def g09(x):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("function", "bounds", "optimum"),

@@ -19,6 +19,7 @@ def serial():
     return solve(tie(), reserve, batch_size=3)
 
 
+@pytest.mark.slow
 def test_threads_run_a_round_together_and_give_the_serial_study(serial):
     threads = set()
 
@@ -34,6 +35,7 @@ def test_threads_run_a_round_together_and_give_the_serial_study(serial):
     assert result.design.equal(serial.design)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_runs_that_were_under_way(serial, tmp_path):
     def interrupted(X):
         first = X[0].equal(serial.X[0])
@@ -65,12 +67,14 @@ def die(X):
     os._exit(1)
 
 
+@pytest.mark.slow
 def test_a_broken_pool_leaves_its_runs_pending(tmp_path):
     with ProcessPoolExecutor(1) as executor, pytest.raises(BrokenExecutor, match="each took a worker down: area = "):
         solve(tie(), die, executor=executor, path=tmp_path / "study")
     assert len(qr.Study(tie(), path=tmp_path / "study").pending) == 6
 
 
+@pytest.mark.slow
 def test_a_pool_that_cannot_start_blames_no_point(tmp_path):
     with ProcessPoolExecutor(2, initializer=die, initargs=[0]) as pool, pytest.raises(BrokenExecutor, match="pending"):
         solve(tie(), reserve, executor=pool, batch_size=3, path=tmp_path / "study")
@@ -87,6 +91,7 @@ def assert_only_it_failed(result, row, serial):
     assert result.X.equal(serial.X[:6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "options"), [(0, {"batch_size": 3}), (3, {"batch_size": 3}), (1, {"workers": 2})])
 def test_a_point_that_kills_a_pools_worker_is_named_and_fails_alone(row, options, serial, tmp_path):
     simulator, path = partial(die_at, serial.X[row].tolist()), tmp_path / "study"
@@ -96,6 +101,7 @@ def test_a_point_that_kills_a_pools_worker_is_named_and_fails_alone(row, options
     assert len(stored_runs(path)) == 6
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_a_dask_worker_does_not_fail_its_neighbour(serial, tmp_path):
     fatal, neighbour = serial.X[:2].tolist()
 
@@ -122,6 +128,7 @@ def test_a_point_that_kills_a_dask_worker_does_not_fail_its_neighbour(serial, tm
     assert_only_it_failed(result, 0, serial)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_worker_killed_mid_run(serial, tmp_path):
     fatal, marker = serial.X[6].tolist(), tmp_path / "killed"
 

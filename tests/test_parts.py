@@ -18,6 +18,7 @@ def fitted(benchmark, n, **options):
     return qr.fit_kriging(X, benchmark.simulator(X), benchmark.problem.augmented_space.bounds, **options)
 
 
+@pytest.mark.slow
 def test_the_warped_fit_is_the_studys_surrogate():
     result = solve(COLUMN.problem, COLUMN.simulator)
     X = COLUMN.problem.sampler(64, seed=0)(result.design)
@@ -72,6 +73,7 @@ def test_runnable_points_keep_to_limits_and_catalogues():
     assert X[0, 0] == 5.2
 
 
+@pytest.mark.slow
 def test_the_tutorials_own_loop_solves_the_bracket():
     script = (Path(__file__).parents[1] / "tutorials" / "own_loop.py").as_posix()
     with torch.random.fork_rng():

@@ -100,6 +100,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["linear", "published"])
 def test_histories_show_the_recorded_steps(case, request):
     result = request.getfixturevalue(case)
@@ -268,6 +269,7 @@ def test_by_default_plots_show_the_neighbourhood_of_the_design(linear):
     assert (quantiles.min(), quantiles.max()) == pytest.approx((1 - 1.25, 1 + 1.25), abs=0.15)
 
 
+@pytest.mark.slow
 def test_units_reach_tables_axes_and_the_report(tmp_path):
     problem = linear_problem(
         design={"w": qr.DesignVariable(0, 6, unit="mm"), "h": qr.DesignVariable(0, 1)},
@@ -341,6 +343,7 @@ def test_axes_carry_units(bar):
     assert draw(plots.cost_history, bar).get_ylabel() == "cost [kg]"
 
 
+@pytest.mark.slow
 def test_what_has_only_one_value_is_no_axis(tmp_path):
     frozen = linear_problem(
         design={"w": qr.DesignVariable(0, 6), "h": qr.DesignVariable(1, 1)},

@@ -14,6 +14,7 @@ AREA = {"area": qr.DesignVariable(values=list(PRICES))}
 MIXED = AREA | {"bolts": qr.DesignVariable(values=range(3)), "length": qr.DesignVariable(1, 2)}
 
 
+@pytest.mark.slow
 def test_the_cheapest_safe_size_of_a_price_list_is_found():
     result = solve(tie(design=AREA, cost=lambda area: PRICES[area]), reserve)
     assert (result.converged, result.design_by_name, result.cost) == (True, {"area": 6.2}, 17)

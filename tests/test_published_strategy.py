@@ -38,6 +38,7 @@ def test_the_same_design_is_checked_again_after_enrichment(column):
     assert all(repeats)
 
 
+@pytest.mark.slow
 def test_batch_sizes_an_infeasible_start_and_improving_designs_only():
     benchmark = test_problems.choi()
     strategy = qr.Strategy.published(n_initial=6, eta=0.05, eta_q=0.01, global_batch_size=4, improving_only=True)
@@ -48,6 +49,7 @@ def test_batch_sizes_an_infeasible_start_and_improving_designs_only():
     assert benchmark.is_good(result.design)
 
 
+@pytest.mark.slow
 def test_without_refinement_the_design_is_the_searchs_best():
     result = solve(tie(), reserve, strategy=qr.Strategy.published(refine=False, eta_q=0.01))
     best = [step for step in result.history if step.best and step.stage == "search"][-1]

@@ -32,6 +32,7 @@ def test_an_index_beyond_reach_gets_only_a_side(index, bounds):
         assert assess(bare(), lambda a, b: index - a).constraints["g"].beta_bounds == bounds
 
 
+@pytest.mark.slow
 def test_two_failure_regions_give_two_design_points():
     result = assess(bare(), lambda a, b: 3 - a * b)
     assert_holds(result.constraints["g"], stats.norm.isf(9.8193e-3))
@@ -39,6 +40,7 @@ def test_two_failure_regions_give_two_design_points():
     assert points == pytest.approx([-(3**0.5), 3**0.5], abs=0.15)
 
 
+@pytest.mark.slow
 def test_members_systems_and_fields_each_get_an_index(tmp_path):
     problem = bare(
         constraints={"first": qr.Constraint(upper=2), "second": qr.Constraint(upper=[2.5, 9], size=2)},
@@ -61,6 +63,7 @@ def optimum():
     return solve(tie(), reserve)
 
 
+@pytest.mark.slow
 def test_the_runs_of_an_optimization_serve_another_design(optimum):
     simulator = Counted()
     result = assess(tie(), simulator, {"area": 4.5}, earlier_runs=optimum)
@@ -102,6 +105,7 @@ def total(area, price=2000):
     return area + price * stats.norm.sf(tie_index([area]))
 
 
+@pytest.mark.slow
 def test_a_cost_of_failure_is_weighed_against_the_cost():
     result = solve(tie(constraints={"reserve": qr.Constraint(lower=0, failure_cost=2000)}), reserve)
     assert result.converged
@@ -110,6 +114,7 @@ def test_a_cost_of_failure_is_weighed_against_the_cost():
     assert result.cost_bounds[0] < total(result.design.item()) < result.cost_bounds[1] < 1.01 * result.cost
 
 
+@pytest.mark.slow
 def test_a_target_still_holds_beside_a_systems_cost_of_failure():
     problem = tie(
         constraints={"reserve": qr.Constraint(lower=0)},
@@ -121,6 +126,7 @@ def test_a_target_still_holds_beside_a_systems_cost_of_failure():
     assert result.cost == pytest.approx(total(result.design.item(), 20), rel=0.002)
 
 
+@pytest.mark.slow
 def test_the_safest_design_within_a_budget():
     loads = np.array([700.0, 1000.0, 1300.0])
     problem = qr.Problem(
@@ -141,6 +147,7 @@ def test_the_safest_design_within_a_budget():
         assert index(result.design) == pytest.approx(-best.fun, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cost",
     [

@@ -91,6 +91,7 @@ def test_report_is_self_contained(report):
     assert not [tag for tag, attributes in page.tags if tag in ("script", "link") or "href" in attributes]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="chromium is not on PATH")
 def test_names_stay_text_in_a_browser(report, tmp_path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
@@ -126,6 +127,7 @@ def test_a_study_whose_runs_all_failed_gets_a_report(tmp_path):
     assert not page.images
 
 
+@pytest.mark.slow
 def test_another_model_gets_no_leave_one_out(result, tmp_path):
     model = SingleTaskGP(result.X / 5, result.Y)
     page = read(write_html(replace(result, model=model), tmp_path / "r.html"))
@@ -133,6 +135,7 @@ def test_another_model_gets_no_leave_one_out(result, tmp_path):
     assert len(page.images) == 8
 
 
+@pytest.mark.slow
 def test_brute_force_gets_the_plots_that_need_no_runs(tmp_path):
     page = read(write_html(qr.analysis.brute_force(PROBLEM, simulator, tolerance=0.05), tmp_path / "r.html"))
     assert {"brute force", "Converged: all targets are met, within the tolerance"} <= set(page.texts)

@@ -15,6 +15,7 @@ def loss(x, w):
     return 1 + (x - 2 * w) ** 2
 
 
+@pytest.mark.slow
 def test_the_mean_is_minimized_and_reported(tmp_path):
     result = solve(PROBLEM, loss)
     for found in (result, qr.analysis.brute_force(PROBLEM, loss, progress=False)):
@@ -24,6 +25,7 @@ def test_the_mean_is_minimized_and_reported(tmp_path):
     assert "need a constraint" in qr.report.write_html(result, tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_inputs_that_give_no_cost_void_convergence():
     def fragile(x, w):
         if w > 1.5:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import optimize, spatial, stats
-from support import double, finish, reserve, solve, tie, tie_index
+from support import assert_solves_the_tie, double, finish, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
 from botorch_qrbdo._models.censoring import ABOVE, BELOW, EXACT, MISSING, impute
@@ -22,13 +22,6 @@ def collapsing(area, load, strength):
     if area * strength < load:
         raise qr.Collapse("no equilibrium")
     return area * strength - load
-
-
-def assert_solves_the_tie(result, name="reserve"):
-    low, high = result.constraints[name].beta_bounds
-    assert result.converged
-    assert low < tie_index(result.design) < high
-    assert tie_index(result.design) == pytest.approx(2, abs=0.06)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -62,6 +55,7 @@ def test_bounds_thousands_of_sigmas_away_give_the_likeliest_values_that_meet_the
     np.testing.assert_allclose(means[1:] - z[0], likeliest, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("report", "kind"),
     [
@@ -77,6 +71,7 @@ def test_penalties_and_plateaus_are_recognized(report, kind):
     assert any(kind in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_entries_of_a_field_are_censored_alike():
     problem = tie(constraints={"reserve": qr.Constraint(lower=0, beta=2, size=3)})
     result = solve(problem, lambda X: (y := reserve(X)[:, None] + double([0, 60, 200])).where(y >= 0, -1e6))
@@ -84,6 +79,7 @@ def test_entries_of_a_field_are_censored_alike():
     assert "entries" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_value_that_repeats_with_a_catalogue_size_is_exact():
     problem = tie(
         design={"area": qr.DesignVariable(values=[3.0, 4.5, 6.0])},
@@ -100,6 +96,7 @@ def collapsed(tmp_path_factory):
         return solve(tie(), collapsing, executor=pool, path=path), path
 
 
+@pytest.mark.slow
 def test_a_collapse_is_past_the_limit_and_no_failed_run(collapsed):
     result, path = collapsed
     assert_solves_the_tie(result)
@@ -108,6 +105,7 @@ def test_a_collapse_is_past_the_limit_and_no_failed_run(collapsed):
     assert qr.Study(tie(), path=path).result().collapses == result.collapses
 
 
+@pytest.mark.slow
 def test_collapses_can_be_told_and_go_through_tables(collapsed, tmp_path):
     result, study = collapsed[0], qr.Study(tie(), seed=0)
     while not study.done:
@@ -123,6 +121,7 @@ def test_collapses_can_be_told_and_go_through_tables(collapsed, tmp_path):
         assert (other.result().collapses, other.result().failures) == (result.collapses, {})
 
 
+@pytest.mark.slow
 def test_validate_and_brute_force_count_collapses(collapsed):
     check = qr.analysis.validate(collapsed[0], collapsing, n=200, progress=False)
     assert check.constraints["reserve"].n_violations == len(check.collapses) == (reserve(check.X) < 0).sum() > 0
@@ -148,6 +147,7 @@ def test_a_program_that_exits_with_an_error_may_have_collapsed(tmp_path):
         program([[9, 1000, 300]])
 
 
+@pytest.mark.slow
 def test_a_collapse_counts_against_every_target():
     problem = tie(constraints={"reserve": qr.Constraint(lower=0, beta=1), "sag": qr.Constraint(upper=500, beta=2)})
     result = solve(problem, lambda area, load, strength: (collapsing(area, load, strength), load / area))
@@ -155,6 +155,7 @@ def test_a_collapse_counts_against_every_target():
     assert result.constraints["sag"].collapse_share > 0.99
 
 
+@pytest.mark.slow
 def test_an_output_that_only_passes_or_fails_is_learnt_from_its_sides():
     result = solve(tie(), lambda X: (reserve(X) >= 0).double() - 0.5, max_calls=80)
     assert_solves_the_tie(result)
@@ -171,6 +172,7 @@ def failing_above(limit):
     return simulator
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_failing_region_that_the_design_can_meet_prevents_convergence(seed):
     result = solve(RARE, failing_above(1230), seed=seed)
@@ -180,6 +182,7 @@ def test_a_failing_region_that_the_design_can_meet_prevents_convergence(seed):
     assert any("failed near this design" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_far_region_and_scattered_failures_do_not():
     assert_solves_the_tie(
         solve(tie(environment=tie().environment), lambda X: reserve(X) * (math.nan if X[0, 0] > 7.5 else 1))
@@ -189,6 +192,7 @@ def test_a_far_region_and_scattered_failures_do_not():
     assert result.failures
 
 
+@pytest.mark.slow
 def test_the_worst_of_two_modes_is_found_and_named():
     problem = qr.Problem(
         design={"allowance": qr.DesignVariable(-1, 2)},
@@ -205,6 +209,7 @@ def test_the_worst_of_two_modes_is_found_and_named():
     assert any("kink" in warning and "size=" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_smooth_output_has_no_warning_and_a_small_possible_saving():
     result = finish(qr.Study(tie(), seed=0), reserve)
     assert result.warnings == ()
@@ -212,6 +217,7 @@ def test_a_smooth_output_has_no_warning_and_a_small_possible_saving():
     assert solve(tie(), reserve, strategy=qr.Strategy(n_initial=4), max_calls=4).possible_saving > 0.01
 
 
+@pytest.mark.slow
 def test_an_output_clipped_at_its_limit_is_named_and_the_advice_works():
     def clipped(X):
         return reserve(X).clamp_min(0)
@@ -220,6 +226,7 @@ def test_an_output_clipped_at_its_limit_is_named_and_the_advice_works():
     assert_solves_the_tie(solve(tie(constraints={"reserve": qr.Constraint(lower=1e-6, beta=2)}), clipped))
 
 
+@pytest.mark.slow
 def test_a_saving_that_the_bounds_leave_open_is_not_denied():
     # The cost is near zero at the optimum, so that a small error is a large share of it.
     problem = tie(cost=lambda area: area - 4.15)

@@ -115,6 +115,7 @@ def parallel(kind):
     return {} if kind == "serial" else {"workers": 2, **pool}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handler", HANDLERS)
 @pytest.mark.parametrize(
     ("simulator", "kind"),
@@ -152,6 +153,7 @@ def test_runs_that_a_signal_to_the_group_ends_stay_pending(simulator, kind, hand
     wait_for(lambda: not any(map(is_running, pids)))
 
 
+@pytest.mark.slow
 def test_a_function_that_survives_the_signal_is_kept_and_its_own_exit_is_a_failed_run(launch, tmp_path):
     calls = []
 
@@ -170,6 +172,7 @@ def test_a_function_that_survives_the_signal_is_kept_and_its_own_exit_is_a_faile
     assert failures == [None, "RuntimeError: the simulator called exit(3)", None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "send", "number"),
     [
@@ -190,6 +193,7 @@ def test_no_solver_outlives_the_driver(kind, send, number, launch, tmp_path):
     assert not list(tmp_path.glob("runs/*/.exit.json"))
 
 
+@pytest.mark.slow
 def test_idle_workers_of_a_dead_driver_do_not_keep_its_study_locked(launch, tmp_path):
     path = tmp_path / "study"
     driver = launch(
@@ -201,6 +205,7 @@ def test_idle_workers_of_a_dead_driver_do_not_keep_its_study_locked(launch, tmp_
     assert len(qr.Study(tie(), path=path).pending) == 1
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_while_the_next_is_planned_is_on_disk_at_once(tmp_path, monkeypatch):
     path, plan, planning, slow, seen = tmp_path / "study", engine.plan, threading.Event(), threading.Lock(), []
 

@@ -190,6 +190,7 @@ def test_a_normal_exit_leaves_no_children(external, tmp_path):
     assert gone(family(tmp_path))
 
 
+@pytest.mark.slow
 @linux
 def test_a_timeout_ends_even_processes_that_ignore_sigterm(external, tmp_path):
     code = f"import signal; signal.signal(signal.SIGTERM, signal.SIG_IGN){FAMILY}time.sleep(30)"

@@ -33,6 +33,7 @@ def path(stored, tmp_path):
     return tmp_path / "study.jsonl"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES.values(), ids=STRATEGIES)
 @pytest.mark.filterwarnings("ignore:.*torn last line")
 def test_a_file_cut_anywhere_resumes_to_the_same_study_without_repeating_a_run(strategy, tmp_path):
@@ -68,6 +69,7 @@ solve(tie(), simulator, batch_size=2, path=sys.argv[1], executor=ProcessPoolExec
 """
 
 
+@pytest.mark.slow
 def test_sigkill_in_a_batch_keeps_the_finished_runs_and_frees_the_lock(stored, tmp_path):
     whole, path = stored[0], tmp_path / "study.jsonl"
     command = [sys.executable, "-c", KILLED, path, repr(whole.X[2, 0].item())]
@@ -83,6 +85,7 @@ def test_sigkill_in_a_batch_keeps_the_finished_runs_and_frees_the_lock(stored, t
     assert resumed.design.equal(whole.design)
 
 
+@pytest.mark.slow
 def test_ctrl_c_is_raised_and_the_same_call_resumes(stored, tmp_path):
     def interrupted(X):
         if X[0].equal(stored[0].X[7]):
@@ -97,6 +100,7 @@ def test_ctrl_c_is_raised_and_the_same_call_resumes(stored, tmp_path):
     assert simulator.rows == stored[0].X[7:].tolist()
 
 
+@pytest.mark.slow
 def test_a_larger_budget_continues_as_if_there_had_been_no_stop(tmp_path):
     for budget in (3, 7):
         assert solve(tie(), reserve, max_calls=budget, path=tmp_path / "study").stop_reason == "budget"
@@ -110,6 +114,7 @@ def test_a_finer_tolerance_continues_a_converged_study(stored, path):
     assert finer.n_calls > stored[0].n_calls
 
 
+@pytest.mark.slow
 def test_looking_at_a_study_with_other_settings_leaves_it_as_it_was(stored, path):
     for strategy in (qr.Strategy(tolerance=0.01), qr.Strategy(tolerance=0.5)):
         qr.Study(tie(), strategy=strategy, path=path).result()
@@ -230,6 +235,7 @@ def two_reserves(X):
     return torch.stack([reserve(X), reserve(X) + X[:, 3]], dim=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_version_2_files_open_whole_and_continue(tmp_path):
     path = Path(shutil.copy(TESTS / "fixtures" / "study_v2_field.jsonl", tmp_path))
@@ -251,6 +257,7 @@ def test_a_version_2_study_that_had_converged_needs_no_new_run(tmp_path):
     assert low < tie_index(result.design) < high
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_version_3_files_open_whole_and_continue(tmp_path):
     def simulator(X):
@@ -270,6 +277,7 @@ def test_version_3_files_open_whole_and_continue(tmp_path):
     assert tie_index(finish(study, simulator).design) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, "text", {"stage": "two"}, {"design": [1.0, 2.0]}, {"later": 1}, {"stage": 7}])
 @pytest.mark.parametrize("strategy", STRATEGIES.values(), ids=STRATEGIES)
 def test_memory_that_cannot_be_read_is_rebuilt_from_the_runs(memory, strategy, tmp_path):

@@ -22,6 +22,7 @@ def started(**options):
     return study
 
 
+@pytest.mark.slow
 def test_the_order_of_results_makes_no_difference():
     study = qr.Study(tie(), seed=0)
     for x in study.ask().flip(0):
@@ -29,6 +30,7 @@ def test_the_order_of_results_makes_no_difference():
     assert study.ask().equal(started().ask())
 
 
+@pytest.mark.slow
 def test_asking_with_points_pending_gives_new_ones_near_the_limit():
     study = started()
     X = torch.cat([study.ask(), study.ask(2), study.ask()])
@@ -43,6 +45,7 @@ def test_asking_with_points_pending_gives_new_ones_near_the_limit():
     assert (len(study.pending), study.n_calls) == (0, 6)
 
 
+@pytest.mark.slow
 def test_asking_again_before_any_result_fills_the_space_further():
     study = qr.Study(tie(), seed=0)
     X = torch.cat([study.ask(4), study.ask(), study.ask(3), study.ask()])
@@ -50,6 +53,7 @@ def test_asking_again_before_any_result_fills_the_space_further():
     assert torch.pdist(X / tie().augmented_space.bounds.diff(dim=0)).min() > 0.15
 
 
+@pytest.mark.slow
 def test_workers_that_never_wait_for_each_other_converge():
     study, queue = qr.Study(tie(), seed=0), []
     while not study.done:
@@ -60,6 +64,7 @@ def test_workers_that_never_wait_for_each_other_converge():
     assert tie_index(study.result().design) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [3, 6])
 def test_rounded_inputs_clear_their_pending_points(digits):
     study = qr.Study(tie(), seed=0)
@@ -71,6 +76,7 @@ def test_rounded_inputs_clear_their_pending_points(digits):
     assert study.result().X[-1].equal(X[-1])
 
 
+@pytest.mark.slow
 def test_runs_never_asked_for_replace_the_initial_design():
     study = qr.Study(tie(), seed=0)
     X = tie().initial_design(12, seed=5)
@@ -103,6 +109,7 @@ def test_a_bad_tell_is_refused_whole(X, Y, message):
     assert study.n_calls == 0
 
 
+@pytest.mark.slow
 def test_a_simulator_of_the_wrong_shape_stops_at_its_first_call():
     simulator = Counted(lambda X: X)
     with pytest.raises(ValueError, match=r"\['reserve'\].*shape \(1, 3\)"):
@@ -123,6 +130,7 @@ def failing_at(*calls, then=reserve):
     return simulator
 
 
+@pytest.mark.slow
 def test_each_kind_of_failure_is_kept_with_its_reason():
     result = solve(tie(), failing_at((2, TimeoutError("slow")), (4, math.nan), (9, math.inf), (10, SystemExit(3))))
     assert result.converged
@@ -141,6 +149,7 @@ def test_each_kind_of_failure_is_kept_with_its_reason():
     )
 
 
+@pytest.mark.slow
 def test_a_retry_repeats_the_point_and_counts_as_a_call():
     result = solve(tie(), failing_at((7, OSError()), (8, OSError()), (9, OSError())), retries=2)
     assert result.X[6].equal(result.X[7])
@@ -148,6 +157,7 @@ def test_a_retry_repeats_the_point_and_counts_as_a_call():
     assert not result.X[6].equal(result.X[9])
 
 
+@pytest.mark.slow
 def test_if_the_first_runs_all_fail_the_original_error_is_raised_and_the_study_can_go_on(tmp_path):
     simulator = Counted(lambda X: 1 / 0)
     with pytest.raises(ZeroDivisionError):
@@ -164,6 +174,7 @@ def test_one_nan_fails_a_run_of_several_outputs():
     assert study.result().failures == {0: "mesh"}
 
 
+@pytest.mark.slow
 def test_a_missing_reason_is_no_failure_and_an_error_without_words_is_one():
     study = qr.Study(tie(), seed=0)
     X = study.ask(3)
@@ -171,6 +182,7 @@ def test_a_missing_reason_is_no_failure_and_an_error_without_words_is_one():
     assert study.result().failures == {1: "mesh", 2: "TimeoutError()"}
 
 
+@pytest.mark.slow
 def test_first_runs_that_fail_end_a_study_told_from_many_processes(tmp_path):
     for _ in range(5):
         with qr.Study(tie(), path=tmp_path / "study") as study:
@@ -183,12 +195,14 @@ def test_first_runs_that_fail_end_a_study_told_from_many_processes(tmp_path):
     assert not study.done
 
 
+@pytest.mark.slow
 def test_a_simulator_that_breaks_down_stops_the_study():
     result = solve(tie(), failing_at(*[(call, OSError("no licence")) for call in range(8, 500)]))
     assert result.stop_reason == "failed_runs"
     assert result.n_calls <= 27
 
 
+@pytest.mark.slow
 def test_a_region_that_keeps_failing_is_avoided():
     result = solve(tie(), lambda X: reserve(X).where(X[:, 0] > 4.0, math.nan), seed=1)
     assert result.converged
@@ -196,6 +210,7 @@ def test_a_region_that_keeps_failing_is_avoided():
     assert len(result.failures) <= 6
 
 
+@pytest.mark.slow
 def test_an_optimum_hidden_by_failures_is_not_called_converged():
     result = solve(tie(), lambda X: reserve(X).where(X[:, 0] > 5.5, math.nan))
     assert result.stop_reason == "failed_runs"
@@ -209,6 +224,7 @@ def test_an_optimum_hidden_by_failures_is_not_called_converged():
     assert mended.X[: result.n_calls - len(result.failures)].equal(result.X[result.Y[:, 0].isfinite()])
 
 
+@pytest.mark.slow
 def test_the_bracket_survives_random_failures():
     benchmark, rng = test_problems.bracket(), np.random.default_rng(0)
     result = solve(benchmark.problem, lambda X: benchmark.simulator(X) * (math.nan if rng.random() < 0.15 else 1))
@@ -216,6 +232,7 @@ def test_the_bracket_survives_random_failures():
     assert benchmark.is_good(result.design)
 
 
+@pytest.mark.slow
 def test_ctrl_c_without_a_file_returns_the_runs():
     with pytest.warns(UserWarning, match="interrupted"):
         result = solve(tie(), failing_at((8, KeyboardInterrupt())))
@@ -230,15 +247,18 @@ def test_warnings_point_at_the_line_of_the_call():
         assert {warning.filename for warning in caught if words in str(warning.message)} == {__file__}
 
 
+@pytest.mark.slow
 def test_the_problem_of_an_assessed_design_can_be_minimized():
     assessed = qr.Study(tie(), design=[4.5]).problem
     assert tie_index(solve(assessed, reserve).design) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_callback_can_stop_the_study():
     assert solve(tie(), reserve, callback=lambda study: study.n_calls >= 7).n_calls == 7
 
 
+@pytest.mark.slow
 def test_an_error_in_a_study_without_a_file_saves_the_runs(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with pytest.raises(KeyError) as caught:
@@ -248,6 +268,7 @@ def test_an_error_in_a_study_without_a_file_saves_the_runs(tmp_path, monkeypatch
     assert qr.Study(tie(), path=path).n_calls == 6
 
 
+@pytest.mark.slow
 def test_a_csv_file_carries_runs_out_and_back(tmp_path):
     study, path = started(), tmp_path / "runs.csv"
     study.tell(study.ask(), [math.nan], failures=["=cmd()"])

@@ -28,6 +28,7 @@ def assert_solves_the_tie(result):
     assert tie_index(result.design) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hanging", [2, 7, 8, 9])
 def test_a_run_that_hangs_holds_up_nothing_and_is_kept_when_it_ends(hanging, tmp_path):
     release, lock, started = threading.Event(), threading.Lock(), []
@@ -50,6 +51,7 @@ def test_a_run_that_hangs_holds_up_nothing_and_is_kept_when_it_ends(hanging, tmp
     assert sorted(path.name for path in tmp_path.iterdir() if path.suffix != ".lock") == ["study"]
 
 
+@pytest.mark.slow
 def test_a_spent_budget_does_not_wait_for_a_run_that_hangs():
     release, first = threading.Event(), threading.Lock()
 
@@ -63,6 +65,7 @@ def test_a_spent_budget_does_not_wait_for_a_run_that_hangs():
     assert (result.stop_reason, result.n_calls) == ("budget", 11)
 
 
+@pytest.mark.slow
 def test_workers_keep_to_their_number_and_to_the_budget():
     busy, most = threading.Semaphore(2), []
 
@@ -77,6 +80,7 @@ def test_workers_keep_to_their_number_and_to_the_budget():
     assert qr.reliability(tie(), reserve, [4.5], workers=4, seed=0, progress=False).converged
 
 
+@pytest.mark.slow
 def test_an_executor_that_would_idle_is_pointed_out():
     with ThreadPoolExecutor(2) as pool, pytest.warns(UserWarning, match="one run at a time.*workers="):
         solve(tie(), reserve, executor=pool, max_calls=7)
@@ -93,6 +97,7 @@ def down_after(n):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"batch_size": 8}, {}, {"workers": 3}])
 def test_an_outage_is_not_a_failing_region(options, tmp_path):
     options |= {"path": tmp_path / "study"}
@@ -123,6 +128,7 @@ def raising_once(X):
     return reserve(X)
 
 
+@pytest.mark.slow
 def test_an_error_that_cannot_be_unpickled_is_just_a_failed_run():
     with ProcessPoolExecutor(2) as pool:
         result = solve(tie(), raising_once, executor=pool, workers=2)
@@ -144,6 +150,7 @@ def read(folder):
     return float((folder / "stdout.log").read_text())
 
 
+@pytest.mark.slow
 def test_faults_of_set_up_and_transport_are_raised_and_leave_their_runs_pending(tmp_path):
     blocked = program(tmp_path / "file" / "runs")
     (tmp_path / "file").touch()
@@ -159,6 +166,7 @@ def test_faults_of_set_up_and_transport_are_raised_and_leave_their_runs_pending(
     assert len(qr.Study(tie(), path=tmp_path / "study").pending) == 6
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_no_run_of_a_parallel_round(tmp_path, monkeypatch):
     append, together = Journal.append, threading.Barrier(6)
 
@@ -182,6 +190,7 @@ def test_a_full_disk_loses_no_run_of_a_parallel_round(tmp_path, monkeypatch):
     os.remove(rescued)
 
 
+@pytest.mark.slow
 def test_runs_that_ended_in_their_folders_are_collected(tmp_path):
     simulator = program(tmp_path / "runs")
     with qr.Study(tie(), seed=0, path=tmp_path / "study") as study:
@@ -194,6 +203,7 @@ def test_runs_that_ended_in_their_folders_are_collected(tmp_path):
     assert len(list((tmp_path / "runs").iterdir())) == 4 + 3
 
 
+@pytest.mark.slow
 def test_a_pending_retry_is_run_and_not_read_from_the_folder_of_its_first_try(tmp_path):
     licence, options = tmp_path / "licence", {"path": tmp_path / "study", "retries": 1}
     simulator = program(tmp_path / "runs", f"open({str(licence)!r}); " + "print({{area}} * {{strength}} - {{load}})")
@@ -207,6 +217,7 @@ def test_a_pending_retry_is_run_and_not_read_from_the_folder_of_its_first_try(tm
     assert list(solve(tie(), simulator, max_calls=2, **options).failures) == [0]
 
 
+@pytest.mark.slow
 def test_workers_take_up_a_pending_run_after_five_collected_failures(tmp_path, monkeypatch):
     simulator = program(tmp_path / "runs", "1 / 0  # {{area}} {{strength}} {{load}}")
     with qr.Study(tie(), seed=0, path=tmp_path / "study") as study:
@@ -253,6 +264,7 @@ solve(tie(), simulator, executor=executor, batch_size=2, path=folder / "study")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "external", "send"), [("pool", False, os.killpg), ("dask", False, os.kill), ("pool", True, os.kill)]
 )
@@ -279,6 +291,7 @@ def test_ctrl_c_keeps_the_runs_under_way_starts_no_more_and_ends_programs(kind, 
     assert not external or not any(Path("/proc", file.name.removeprefix("started-")).exists() for file in started)
 
 
+@pytest.mark.slow
 def test_a_running_study_can_be_watched(tmp_path):
     path, seen = tmp_path / "study", []
 
@@ -294,6 +307,7 @@ def test_a_running_study_can_be_watched(tmp_path):
     assert seen == list(range(6, result.n_calls + 1))
 
 
+@pytest.mark.slow
 def test_a_study_in_a_folder_that_cannot_be_written_opens_for_reading(tmp_path, monkeypatch):
     result = solve(tie(), reserve, path=tmp_path / "study")
 
@@ -304,6 +318,7 @@ def test_a_study_in_a_folder_that_cannot_be_written_opens_for_reading(tmp_path, 
     assert qr.Study(tie(), path=tmp_path / "study").result().design.equal(result.design)
 
 
+@pytest.mark.slow
 def test_the_bar_shows_the_runs_under_way_and_a_cluster_without_workers(capsys):
     from distributed import Client
 
