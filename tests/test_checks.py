@@ -200,3 +200,14 @@ def test_the_search_follows_a_thin_ridge_and_the_possible_saving_holds():
     assert result.converged
     assert result.cost == pytest.approx(1.8391, rel=0.01)
     assert result.cost * (1 - result.possible_saving) < 1.8391
+
+
+@pytest.mark.slow
+def test_a_failing_region_counts_for_pooled_constraints_too():
+    problem = tie(constraints={f"c{k}": qr.Constraint(lower=-40 * k, beta=2) for k in range(34)})
+
+    def failing(X):
+        return reserve(X).where(X[:, 1] < 1150, torch.nan)[:, None].expand(-1, 34)
+
+    results = told(problem, failing, 60).result().constraints.values()
+    assert min(found.pf_with_failed_runs for found in results) > stats.norm.sf(1.5) / 2

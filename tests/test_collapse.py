@@ -180,3 +180,17 @@ def test_a_gap_in_an_entry_with_no_limit_means_nothing():
     result = solve(problem, lambda X: torch.stack([reserve(X), double([math.nan]).expand(len(X))], -1))
     assert_solves_the_tie(result, "reserve")
     assert (result.failures, result.warnings) == ({}, ())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verify", [False, True])
+def test_the_published_method_takes_collapses(verify):
+    def collapsing(area, load, strength):
+        if area * strength - load < -100:
+            raise qr.Collapse
+        return area * strength - load
+
+    result = solve(tie(), collapsing, strategy=qr.Strategy.published(verify=verify, eta_q=0.02, n_iterations=40))
+    assert result.collapses
+    assert result.converged or not verify
+    assert tie_index(result.design) == pytest.approx(2, abs=0.05 if verify else 0.3)

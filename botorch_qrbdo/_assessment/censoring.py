@@ -64,7 +64,7 @@ class Censoring:
 
     def collapsed(self, Y: Tensor) -> Tensor:
         """Whether each run (`...`) of `Y` (`... x m`) has no value for any constraint, but is past every limit."""
-        return self.lost(Y)[..., self.limited].all(-1)
+        return self.lost(Y)[..., self.limited].all(-1) & self.limited.any()
 
     def exact(self, Y: Tensor) -> Tensor:
         """`Y` (`... x m`) with NaN for all but true values."""

@@ -31,7 +31,7 @@ def check_best_design(round_: Round) -> Ask | Stop:
     for check in CHECKS:
         if check.slow and memory.claim and not candidate.tested:
             continue
-        if (outcome := check.runs(candidate)) is not None:
+        if outcome := check.runs(candidate):
             return outcome
     return Stop("converged")
 
@@ -67,7 +67,8 @@ def best_design(
 def _still_the_one(round_: Round) -> Assessment | None:
     """The last best design, if it needs more runs and no refit has come: one run hardly moves a long study."""
     memory, assessor = round_.memory, round_.assessor
-    if memory.design is None or memory.default.rival or memory.fits.fitted_at == len(round_.evidence.X):
+    refitted = round_.strategy.model is not None or memory.fits.fitted_at == len(round_.evidence.X)
+    if memory.design is None or memory.default.rival or refitted:
         return None
     same = assessor.assess(as_double(memory.design))
     settled = same.spread < _SETTLED and all(e.value < 2 * e.half_width for e in same.estimates)

@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
 from botorch_qrbdo._assessment.failing_region import with_failed_runs
+from botorch_qrbdo._assessment.failures import FailureMap
 from botorch_qrbdo._assessment.final import judge_all
 from botorch_qrbdo._assessment.optimum import WORTH_SAVING, possible_saving
 from botorch_qrbdo._assessment.verdict import cost_bounds, unknown_constraint
@@ -128,7 +129,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     """The design and its verdict, after a last look."""
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
-    constraints = with_failed_runs(whole, round_.failures, constraints)
+    constraints = with_failed_runs(whole, FailureMap(round_.evidence, round_.whole), constraints)
     doubts = [doubt for check in CHECKS for doubt in check.doubts(Answer(round_, design, constraints, reason))]
     can_save = design.violation() == 0 and round_.spec.design is None
     return {

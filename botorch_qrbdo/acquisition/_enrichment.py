@@ -14,7 +14,8 @@ class Enrichment:
     Attributes:
         model: A BoTorch model of `m` margins, one for each constraint: each fails above zero, whichever way its
             limit points. A margin is a monotone function of its output, in no particular unit. A field's is that
-            of its worst entry.
+            of its worst entry. Once runs have lost values, as in a collapse, a further margin follows
+            for each such edge.
         design: The design, `n_d`.
         samples: The candidates for the next runs, `N x s`. Under the default strategy they are only the inputs
             next to the quantiles, so take no statistic from them.

@@ -94,11 +94,16 @@ class TrueModel(_Certain):
 
         def at(points: Tensor) -> Tensor:
             lost = torch.cat([censoring.lost(Y.where(Y.isfinite(), torch.nan)) for Y in self._blocks(points)])
-            if loss.name == COLLAPSE:
-                return lost[:, censoring.limited].all(-1, keepdim=True).double()
-            return lost[:, self._spec.outputs[loss.hides[0]].columns].any(-1, keepdim=True).double()
+            return self._struck(lost, loss).double()
 
         return (between_sizes(self._unlisted(rows), at, rows) > 0.5).reshape(X.shape[:-1])
+
+    def _struck(self, lost: Tensor, loss: Loss) -> Tensor:
+        """Whether runs with these `lost` values (`N x m`) are beyond the edge of `loss`: `N x 1`."""
+        if loss.name == COLLAPSE:
+            assert self._filler is not None
+            return lost[:, self._filler.censoring.limited].all(-1, keepdim=True)
+        return lost[:, self._spec.outputs[loss.hides[0]].columns].any(-1, keepdim=True)
 
     def _unlisted(self, rows: Tensor) -> dict[int, Tensor]:
         """The catalogues in which some of `rows` (`N x s`) lie between sizes."""
@@ -160,8 +165,7 @@ class TrueModel(_Certain):
         lost, covered = censoring.lost(outputs.where(outputs.isfinite(), torch.nan)), torch.zeros_like(Y).bool()
         for loss in self._filler.losses:
             hidden = torch.isin(columns, torch.cat([self._spec.outputs[k].columns for k in loss.hides]))
-            struck = lost[:, censoring.limited].all(-1, keepdim=True) if loss.name == COLLAPSE else lost[:, columns]
-            covered |= hidden & struck
+            covered |= hidden & self._struck(lost, loss)
         failing = (signs * (signs * guesses).maximum(signs * past)).where(~covered, guesses)
         return failing.where(~Y.isfinite() | lost[:, columns], safe)
 

@@ -62,7 +62,7 @@ class Check:
     """A study has converged when no check asks for runs, and no doubt voids its verdict.
 
     Attributes:
-        runs: Asks for the runs that would tell, or ends the study, or passes with `None`. It is called only once
+        runs: Asks for the runs that would tell, or ends the study, or passes with none. It is called only once
             the checks before it have passed.
         doubts: The warnings about the answer, whatever the strategy and however it stopped.
         slow: Whether it is skipped while a claim's tests run. It is then made before them, and once more after.

@@ -78,11 +78,11 @@ class _Gate:
 
     def quantiles(self, design: Tensor) -> QuantileBounds:
         """The bounds of the margins' quantiles at `design`."""
-        return quantile_bounds(self._round.assessor.margins.model, self._sampler(design), _alphas(self._round))
+        return quantile_bounds(self._round.margins.model, self._sampler(design), _alphas(self._round))
 
     def spreads(self, margins: QuantileBounds) -> Tensor:
         """The spread (`m`) of each quantile, in the outputs' own units as the paper has it."""
-        (signs, limits), physical = self._round.spec.plain_limits(), self._round.assessor.margins.physical
+        (signs, limits), physical = self._round.spec.plain_limits(), self._round.margins.physical
         curves = torch.stack([margins.lower, margins.value, margins.upper])
         lower, value, upper = torch.stack([physical(curve, k)[0] for k, curve in enumerate(curves.T)], -1) * signs
         spreads = QuantileBounds(lower=lower, value=value, upper=upper).spread(limits, self._output_std)
