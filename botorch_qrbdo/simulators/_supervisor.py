@@ -125,7 +125,7 @@ def _just_succeeded(program: subprocess.Popen[bytes], reaper: threading.Thread) 
     if sys.platform != "win32" and program.returncode is None:
         with suppress(ProcessLookupError, PermissionError):
             os.kill(program.pid, signal.SIGSTOP)
-            reaper.join(_LAST_MOMENT)
+        reaper.join(_LAST_MOMENT)  # also if it is gone: it may have been reaped before its code is noted
     return program.returncode == 0
 
 
