@@ -74,7 +74,8 @@ def test_runnable_points_keep_to_limits_and_catalogues():
 
 
 @pytest.mark.slow
-def test_the_tutorials_own_loop_solves_the_bracket():
+def test_the_tutorials_own_loop_solves_the_bracket(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     script = (Path(__file__).parents[1] / "tutorials" / "own_loop.py").as_posix()
     with torch.random.fork_rng():
         names = runpy.run_path(script)
