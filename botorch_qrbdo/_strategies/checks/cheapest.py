@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from botorch_qrbdo._assessment.assessor import Assessment, Optimism
+from botorch_qrbdo._assessment.collapse_shares import collapses_govern
 from botorch_qrbdo._assessment.optimum import APART, WORTH_SAVING, distance, evolve, possible_saving, settle
 from botorch_qrbdo._assessment.rough_costs import why_unreliable
 from botorch_qrbdo._runs import stack
@@ -14,6 +15,7 @@ from botorch_qrbdo._strategies.round import Ask, Round
 # The benefit of the doubt. With a tolerance to spare, a rival is better by more than the accuracy asked for.
 _OPTIMISM = Optimism(1.5, spare=1.0)
 _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4  # and for each input: with noise, the bounds may never get that narrow
+_WORTH_SAVING_ON_AN_EDGE = 0.004  # sides place an edge at the design, but understate the error of its slopes
 _STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
 _MOST_SLOPE_TESTS = 2  # rounds: a second if the first has moved the design
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
@@ -59,7 +61,8 @@ def _seek_saving(round_: Round, best: Assessment) -> Ask | None:
     if len(round_.evidence.asked_for("saving")) >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
         return None
     saving, cheapest = possible_saving(best, by_runs=True)
-    if saving <= WORTH_SAVING:
+    on_edge = any(collapses_govern(best, best.statistics[i], best.estimates[i]) for i in best.active)
+    if saving <= (_WORTH_SAVING_ON_AN_EDGE if on_edge else WORTH_SAVING):
         return None
     follow(round_, cheapest)
     return narrow(round_, cheapest, "saving")
