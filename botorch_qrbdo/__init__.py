@@ -1,7 +1,7 @@
 """Reliability-based design optimization with adaptive Kriging, as a BoTorch extension."""
 
 from botorch_qrbdo import acquisition, analysis, optim, plots, report, selection, simulators, test_problems
-from botorch_qrbdo._assessment.index_bounds import index_bounds
+from botorch_qrbdo._assessment.verdict.index_bounds import index_bounds
 from botorch_qrbdo._minimize import minimize, reliability
 from botorch_qrbdo._models.fitting import fit_kriging
 from botorch_qrbdo._problem.conditional import Conditional

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qrbdo import plots as views
-from botorch_qrbdo._assessment.verdict import MET_WITHIN
+from botorch_qrbdo._assessment.verdict.constraints import MET_WITHIN
 from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._progress import patient_bar

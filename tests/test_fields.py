@@ -15,8 +15,8 @@ from scipy import stats
 from support import Counted, double, finish, random, reserve, solve, tie, tie_index, unit_bounds
 
 import botorch_qrbdo as qr
-from botorch_qrbdo._assessment.refit import Fits
-from botorch_qrbdo._assessment.surrogate import fit_surrogate
+from botorch_qrbdo._assessment.surrogate.fitted import fit_surrogate
+from botorch_qrbdo._assessment.surrogate.refit import Fits
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.predictors import Predictor, Sides, predictor_for
 from botorch_qrbdo._study.study import engine_of

@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.forecasts import surprises
-from botorch_qrbdo._assessment.optimum import APART, distance, settle
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.design.optimum import APART, distance, settle
+from botorch_qrbdo._assessment.surrogate.forecasts import surprises
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.statistics import Estimate
 from botorch_qrbdo._runs import Purpose, Run

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.optimum import Survey, find_best
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.design.optimum import Survey, find_best
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Candidate

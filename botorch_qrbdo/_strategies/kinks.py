@@ -2,8 +2,8 @@
 
 import torch
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.kinks import examine, followed
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.surrogate.kinks import examine, followed
 from botorch_qrbdo._models.fitting import is_constant
 from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._strategies.round import Round

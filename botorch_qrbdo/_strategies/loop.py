@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from botorch_qrbdo._assessment.exact import nearest_if_impossible
+from botorch_qrbdo._assessment.design.exact import nearest_if_impossible
 from botorch_qrbdo._strategies.default import check_best_design
 from botorch_qrbdo._strategies.initial import initial_design
 from botorch_qrbdo._strategies.published.stages import paper_stages

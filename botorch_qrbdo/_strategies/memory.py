@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from botorch_qrbdo._assessment.kinks import Kink
-from botorch_qrbdo._assessment.refit import Fits
+from botorch_qrbdo._assessment.surrogate.kinks import Kink
+from botorch_qrbdo._assessment.surrogate.refit import Fits
 
 
 @dataclass(kw_only=True)

@@ -10,12 +10,12 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment, Assessor
-from botorch_qrbdo._assessment.censoring import find_censoring
-from botorch_qrbdo._assessment.failures import FailureMap
-from botorch_qrbdo._assessment.margins import Margins
-from botorch_qrbdo._assessment.pooling import leaving, pooled
-from botorch_qrbdo._assessment.surrogate import Surrogate, fit_surrogate
+from botorch_qrbdo._assessment.design.assessor import Assessment, Assessor
+from botorch_qrbdo._assessment.design.pooling import leaving, pooled
+from botorch_qrbdo._assessment.surrogate.censoring import find_censoring
+from botorch_qrbdo._assessment.surrogate.failures import FailureMap
+from botorch_qrbdo._assessment.surrogate.fitted import Surrogate, fit_surrogate
+from botorch_qrbdo._assessment.surrogate.margins import Margins
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence, Purpose, stack

@@ -9,8 +9,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, checked_tolerance
-from botorch_qrbdo._assessment.refit import ModelBuilder
+from botorch_qrbdo._assessment.design.assessor import DEFAULT_TOLERANCE, checked_tolerance
+from botorch_qrbdo._assessment.surrogate.refit import ModelBuilder
 from botorch_qrbdo._checks import count, finite, positive
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.kernels import KernelName

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
-from botorch_qrbdo._assessment.failing_region import with_failed_runs
-from botorch_qrbdo._assessment.failures import FailureMap
-from botorch_qrbdo._assessment.final import judge_all
-from botorch_qrbdo._assessment.optimum import WORTH_SAVING, possible_saving
-from botorch_qrbdo._assessment.verdict import cost_bounds, unknown_constraint
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.design.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
+from botorch_qrbdo._assessment.design.optimum import WORTH_SAVING, possible_saving
+from botorch_qrbdo._assessment.surrogate.failures import FailureMap
+from botorch_qrbdo._assessment.verdict.constraints import cost_bounds, unknown_constraint
+from botorch_qrbdo._assessment.verdict.failing_region import with_failed_runs
+from botorch_qrbdo._assessment.verdict.final import judge_all
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.problem import Problem

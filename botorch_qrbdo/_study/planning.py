@@ -5,8 +5,8 @@ from dataclasses import asdict
 
 import torch
 
-from botorch_qrbdo._assessment.forecasts import forecast
-from botorch_qrbdo._assessment.mixed_runs import mixed_run
+from botorch_qrbdo._assessment.diagnostics.mixed_runs import mixed_run
+from botorch_qrbdo._assessment.surrogate.forecasts import forecast
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._strategies.loop import advance, planning
 from botorch_qrbdo._strategies.round import Round, Stop

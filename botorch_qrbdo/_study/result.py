@@ -9,10 +9,10 @@ import numpy as np
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.exact import SoftResult
-from botorch_qrbdo._assessment.hot_spots import NOTABLE_SHARE, shares_by_place
-from botorch_qrbdo._assessment.verdict import ConstraintResult
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.design.exact import SoftResult
+from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult
+from botorch_qrbdo._assessment.verdict.hot_spots import NOTABLE_SHARE, shares_by_place
 from botorch_qrbdo._problem.description import limit_text
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.problem import Problem, spec_of

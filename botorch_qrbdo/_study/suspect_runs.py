@@ -5,9 +5,9 @@ from collections.abc import Collection
 
 from torch import Tensor
 
-from botorch_qrbdo._assessment.diagnostics import SPARE_RUNS, undeclared_noise
-from botorch_qrbdo._assessment.imported_runs import NOISY, data_of, is_from_imported_runs, with_values
-from botorch_qrbdo._assessment.mixed_runs import DIFFERENT, difference, repeated_runs
+from botorch_qrbdo._assessment.diagnostics.imported_runs import NOISY, data_of, is_from_imported_runs, with_values
+from botorch_qrbdo._assessment.diagnostics.mixed_runs import DIFFERENT, difference, repeated_runs
+from botorch_qrbdo._assessment.diagnostics.outputs import SPARE_RUNS, undeclared_noise
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters
 from botorch_qrbdo._runs import Evidence, Run
 from botorch_qrbdo._strategies.loop import planning

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessment, Assessor, checked_tolerance
-from botorch_qrbdo._assessment.exact import nearest_if_impossible
-from botorch_qrbdo._assessment.optimum import evolve, find_best, settle
-from botorch_qrbdo._assessment.verdict import cost_bounds, judge_constraints
+from botorch_qrbdo._assessment.design.assessor import NO_OPTIMISM, Assessment, Assessor, checked_tolerance
+from botorch_qrbdo._assessment.design.exact import nearest_if_impossible
+from botorch_qrbdo._assessment.design.optimum import evolve, find_best, settle
+from botorch_qrbdo._assessment.verdict.constraints import cost_bounds, judge_constraints
 from botorch_qrbdo._calling import Simulator
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._study.result import Result, assessment_of

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.optimum import find_best, local_optimum
+from botorch_qrbdo._assessment.design.optimum import find_best, local_optimum
 from botorch_qrbdo._checks import finite
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.definitions import target_index

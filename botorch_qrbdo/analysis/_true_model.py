@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from botorch_qrbdo._assessment.censoring import find_censoring
-from botorch_qrbdo._assessment.collapses import COLLAPSE, Loss
-from botorch_qrbdo._assessment.margins import margins_of
-from botorch_qrbdo._assessment.refit import Fits
-from botorch_qrbdo._assessment.surrogate import Surrogate, fit_surrogate
+from botorch_qrbdo._assessment.surrogate.censoring import find_censoring
+from botorch_qrbdo._assessment.surrogate.collapses import COLLAPSE, Loss
+from botorch_qrbdo._assessment.surrogate.fitted import Surrogate, fit_surrogate
+from botorch_qrbdo._assessment.surrogate.margins import margins_of
+from botorch_qrbdo._assessment.surrogate.refit import Fits
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._models.boundary import Boundary
 from botorch_qrbdo._models.censoring import ABOVE, BELOW

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.collapses import members
+from botorch_qrbdo._assessment.surrogate.collapses import members
 from botorch_qrbdo._calling import Simulator, caller_for
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._executors import check_executor

@@ -8,9 +8,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.collapses import in_series, members
-from botorch_qrbdo._assessment.hot_spots import HotSpots
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.surrogate.collapses import in_series, members
+from botorch_qrbdo._assessment.verdict.hot_spots import HotSpots
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.definitions import TARGET_RANGE, Target
 from botorch_qrbdo._problem.problem import spec_of

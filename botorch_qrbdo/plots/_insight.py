@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from botorch_qrbdo._assessment.hot_spots import NOTABLE_SHARE, shares_by_place
+from botorch_qrbdo._assessment.verdict.hot_spots import NOTABLE_SHARE, shares_by_place
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._study.result import Result

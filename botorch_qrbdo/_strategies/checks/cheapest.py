@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from botorch_qrbdo._assessment.assessor import Assessment, Optimism
-from botorch_qrbdo._assessment.collapse_shares import collapses_govern
-from botorch_qrbdo._assessment.optimum import APART, WORTH_SAVING, distance, evolve, possible_saving, settle
-from botorch_qrbdo._assessment.rough_costs import why_unreliable
+from botorch_qrbdo._assessment.design.assessor import Assessment, Optimism
+from botorch_qrbdo._assessment.design.optimum import APART, WORTH_SAVING, distance, evolve, possible_saving, settle
+from botorch_qrbdo._assessment.diagnostics.rough_costs import why_unreliable
+from botorch_qrbdo._assessment.verdict.collapse_shares import collapses_govern
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.checks.check import Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.optimum import Survey
-from botorch_qrbdo._assessment.verdict import ConstraintResult
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.design.optimum import Survey
+from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult
 from botorch_qrbdo._strategies.claims import is_tested
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.censoring import describe_censoring
-from botorch_qrbdo._assessment.collapse_shares import collapses_govern
-from botorch_qrbdo._assessment.verdict import MET_WITHIN
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.surrogate.censoring import describe_censoring
+from botorch_qrbdo._assessment.verdict.collapse_shares import collapses_govern
+from botorch_qrbdo._assessment.verdict.constraints import MET_WITHIN
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from botorch_qrbdo._assessment.assessor import Optimism
-from botorch_qrbdo._assessment.optimum import settle
+from botorch_qrbdo._assessment.design.assessor import Optimism
+from botorch_qrbdo._assessment.design.optimum import settle
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow
 from botorch_qrbdo._strategies.initial import fill_gaps

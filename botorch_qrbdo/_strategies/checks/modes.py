@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.forecasts import surprises
-from botorch_qrbdo._assessment.kinks import nearest_to_failing, on_sphere, suspects
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.surrogate.forecasts import surprises
+from botorch_qrbdo._assessment.surrogate.kinks import Kink, nearest_to_failing, on_sphere, splitter_of
+from botorch_qrbdo._models.planes import fit_planes
 from botorch_qrbdo._problem.inputs import BaseSample
-from botorch_qrbdo._runs import Purpose
+from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._runs import Evidence, Purpose
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing import probes
@@ -22,6 +26,31 @@ _DIRECTIONS = 512
 _BEYOND = 0.5  # in index past the target: a mode that begins further out adds little
 _POOR = 0.15  # in index
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
+_JUST_BEYOND = 0.15  # in index past the target, where a mode is probed
+# In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
+_NEAR, _UNKNOWN = 0.5, 0.25
+_BODY = 256  # samples that show a margin's scatter and slope
+
+
+def _suspects(
+    design: Assessment, k: int, evidence: Evidence, kink: Kink, beta: float, rng: np.random.Generator
+) -> Tensor:
+    """Scores (`c x r`) at which a mode of output `k` may fail unknown to the surrogate, the likeliest first."""
+    spec, predictor = design.assessor.spec, design.margins.predictor
+    process, body = (
+        splitter_of(spec, spec.outputs[k], evidence, kink.side).process(kink.theta),
+        sobol_scores(_BODY, len(spec.law.laws), 0),
+    )
+    around = BaseSample(spec.law, body).at(design.design)
+    values = process.y[:, 0] / process.mean(around).std().clamp_min(1e-300)
+    planes = fit_planes(process.straightened(evidence.X).numpy(), values.numpy(), rng)
+    along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes.fits)[:, :-1]).T
+    scores = (max(beta, 0.0) + _JUST_BEYOND) * torch.nn.functional.normalize((along - along.mean(0)).T @ body, dim=-1)
+    X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
+    by_planes = torch.from_numpy(planes.largest(process.straightened(X).numpy())).quantile(0.75, dim=0)
+    unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
+    order = unknown.argsort(descending=True)
+    return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN))[order]]]
 
 
 def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
@@ -56,7 +85,7 @@ def _runs(candidate: Candidate) -> Ask | None:
             if left <= 0 or (kind == "suspect" and not kink.possible):
                 continue
             found = (
-                suspects(best, k, round_.surrogate.exact_runs(spec.outputs[k]), kink, beta, round_.rng)
+                _suspects(best, k, round_.surrogate.exact_runs(spec.outputs[k]), kink, beta, round_.rng)
                 if kind == "suspect"
                 else _unvisited(round_, best, k, beta)
             )

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from botorch_qrbdo._assessment.diagnostics import clipped_outputs, constant_outputs, undeclared_noise
-from botorch_qrbdo._assessment.imported_runs import describe_contradiction, describe_noise
-from botorch_qrbdo._assessment.mixed_runs import describe_mixing
+from botorch_qrbdo._assessment.diagnostics.imported_runs import describe_contradiction, describe_noise
+from botorch_qrbdo._assessment.diagnostics.mixed_runs import describe_mixing
+from botorch_qrbdo._assessment.diagnostics.outputs import clipped_outputs, constant_outputs, undeclared_noise
 from botorch_qrbdo._strategies.checks.check import Answer, Check, Doubt
 
 

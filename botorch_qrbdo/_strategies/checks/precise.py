@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 
-from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
-from botorch_qrbdo._assessment.reach import MOST_OUTSIDE, share_outside
-from botorch_qrbdo._assessment.verdict import ConstraintResult
+from botorch_qrbdo._assessment.design.assessor import LEVELS, Assessment
+from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult
+from botorch_qrbdo._assessment.verdict.reach import MOST_OUTSIDE, share_outside
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.doubts import beyond_the_data, never_varied
 from botorch_qrbdo._problem.specification import Specification

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._strategies.checks.check import Check
 from botorch_qrbdo._strategies.round import Round, Stop
 

@@ -6,11 +6,10 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.diagnostics import failure_warnings, held_back_by_failures
-from botorch_qrbdo._assessment.failing_region import Union
-from botorch_qrbdo._assessment.failures import SAME_PLACE
-from botorch_qrbdo._assessment.verdict import MET_WITHIN
+from botorch_qrbdo._assessment.design.assessor import FAILING_EDGE, Assessment
+from botorch_qrbdo._assessment.surrogate.failures import SAME_PLACE
+from botorch_qrbdo._assessment.verdict.constraints import MET_WITHIN
+from botorch_qrbdo._assessment.verdict.failing_region import Union
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._runs import KEEP_THE_REST, stack
 from botorch_qrbdo._scales import unit_distances
@@ -22,6 +21,8 @@ from botorch_qrbdo._strategies.round import Ask, Round, Stop
 _TO_SIZE, _TO_SIZE_EACH, _MOST, _MOST_EACH = 6, 2, 10, 4
 _MORE_FAILURES = 1.05  # a failing region that adds less to a probability is not why its target is missed
 _MOST_UNKNOWN_COSTS, _COST_SAMPLES = 0.01, 4096  # a smaller share hardly moves a mean; these samples resolve it
+_AT_THE_EDGE = 0.1  # in normal score: the search stops a little short of an edge that holds it back
+_NEAR = 0.15  # of the box: about one standard deviation of an input
 
 
 def _runs(candidate: Candidate) -> Ask | Stop | None:
@@ -66,12 +67,24 @@ def _again(round_: Round, best: Assessment, failed: Tensor) -> Ask:
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:
     round_, design = answer.round_, answer.design
-    if design.statistics:
-        yield from map(Doubt, failure_warnings(design, round_.evidence))
+    yield from _of_failures_nearby(design, round_.evidence.failed)
     yield from _of_hidden_failures(answer) if design.statistics else _of_unknown_costs(round_, design)
     yield from _of_failing_edge(design)
     yield from _of_spoilt_runs(round_)
     yield from _of_overdue_runs(round_)
+
+
+def _of_failures_nearby(design: Assessment, failed: Tensor) -> Iterator[Doubt]:
+    """Runs that `failed` (`k x s`) at inputs that the design may well meet."""
+    if not (len(failed) and design.statistics):
+        return
+    samples = torch.cat([statistic.sample.at(design.design) for statistic in design.statistics])
+    reach = _NEAR * design.assessor.spec.box.bounds.diff(dim=0)
+    if near := int(((failed >= samples.amin(0) - reach) & (failed <= samples.amax(0) + reach)).all(-1).sum()):
+        yield Doubt(
+            f"{near} run{'s' * (near > 1)} failed near this design. Failed runs are left out of the surrogate; if the "
+            "simulator fails because the structure does, the true probability is higher: raise Collapse instead."
+        )
 
 
 def _of_hidden_failures(answer: Answer) -> Iterator[Doubt]:
@@ -94,7 +107,9 @@ def _of_failing_region(text: str) -> Doubt:
 
 def _of_failing_edge(design: Assessment) -> Iterator[Doubt]:
     """A search that a failing region has held back."""
-    if design.assessor.spec.design is None and held_back_by_failures(design):
+    if (region := design.assessor.failing) is None or design.assessor.spec.design is not None:
+        return
+    if region.score(design.assessor.nominal.at(design.design)) > FAILING_EDGE - _AT_THE_EDGE:
         yield _of_failing_region(
             "The design is at the edge of a region where the simulator keeps failing. A better one may lie inside."
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._strategies.choosing.placement import informative
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Ask, Round

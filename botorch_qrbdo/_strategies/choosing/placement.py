@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._quantiles.statistics import Band
 from botorch_qrbdo._scales import unit_distances

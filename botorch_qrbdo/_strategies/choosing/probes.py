@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.diagnostics import constant_outputs
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.diagnostics.outputs import constant_outputs
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores

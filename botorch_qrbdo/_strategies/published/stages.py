@@ -6,9 +6,9 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, SOFT_WEIGHT, Assessor
-from botorch_qrbdo._assessment.optimum import settle
-from botorch_qrbdo._assessment.refit import Fits
+from botorch_qrbdo._assessment.design.assessor import DEFAULT_TOLERANCE, SOFT_WEIGHT, Assessor
+from botorch_qrbdo._assessment.design.optimum import settle
+from botorch_qrbdo._assessment.surrogate.refit import Fits
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._quantiles.bounds import QuantileBounds, quantile_bounds, std_over_box
 from botorch_qrbdo._quantiles.weighted import rank_weights

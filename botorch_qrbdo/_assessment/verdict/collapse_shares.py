@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import Estimate
 from botorch_qrbdo._quantiles.weighted import BAND, Ranking

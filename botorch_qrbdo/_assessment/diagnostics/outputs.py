@@ -1,4 +1,4 @@
-"""Reasons to doubt a result: noise, outputs that never varied, limit states out of reach, and failed runs."""
+"""Outputs that are noisy, clipped at their limit, or never varied."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import FAILING_EDGE, Assessment
-from botorch_qrbdo._assessment.forecasts import surprises
-from botorch_qrbdo._assessment.refit import field_of
-from botorch_qrbdo._assessment.surrogate import Surrogate
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.surrogate.fitted import Surrogate
+from botorch_qrbdo._assessment.surrogate.forecasts import surprises
+from botorch_qrbdo._assessment.surrogate.refit import field_of
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.pieces import Splitter
@@ -25,8 +25,6 @@ SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature l
 _SCATTER_SAMPLES = 128
 _NEWEST, _TOO_GOOD = 6, 0.5  # so many forecasts seldom err by less than this share of the noise
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
-_AT_THE_EDGE = 0.1  # in normal score: the search stops a little short of an edge that holds it back
-_NEAR = 0.15  # of the box: about one standard deviation of an input
 
 
 @dataclass(frozen=True)
@@ -116,27 +114,3 @@ def clipped_outputs(spec: Specification, evidence: Evidence) -> list[str]:
     margins = spec.margins(evidence.Y).nan_to_num(-math.inf)
     clipped = (margins.amax(0) == 0) & ((margins == 0).sum(0) > 1) & ~_never_changed(evidence)
     return [output.name for output in spec.constraints if clipped[output.columns].any()]
-
-
-def held_back_by_failures(design: Assessment) -> bool:
-    """Whether the design is at the edge of a region where the simulator fails."""
-    region = design.assessor.failing
-    return region is not None and bool(
-        region.score(design.assessor.nominal.at(design.design)) > FAILING_EDGE - _AT_THE_EDGE
-    )
-
-
-def failure_warnings(design: Assessment, evidence: Evidence) -> list[str]:
-    """A warning if runs failed at inputs that the design may well meet."""
-    spec, failed = design.assessor.spec, evidence.failed
-    if not len(failed):
-        return []
-    samples = torch.cat([statistic.sample.at(design.design) for statistic in design.statistics])
-    reach = _NEAR * spec.box.bounds.diff(dim=0)
-    near = int(((failed >= samples.amin(0) - reach) & (failed <= samples.amax(0) + reach)).all(-1).sum())
-    if not near:
-        return []
-    return [
-        f"{near} run{'s' * (near > 1)} failed near this design. Failed runs are left out of the surrogate; if the "
-        "simulator fails because the structure does, the true probability is higher: raise Collapse instead."
-    ]

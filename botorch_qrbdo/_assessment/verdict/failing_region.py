@@ -7,9 +7,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.failures import FailureMap
-from botorch_qrbdo._assessment.verdict import ConstraintResult
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.surrogate.failures import FailureMap
+from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult
 from botorch_qrbdo._models.boundary import Boundary
 
 _SAMPLES, _WIDE = 8192, 0.4  # the region may lie in any direction

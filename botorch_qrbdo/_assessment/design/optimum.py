@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import NO_OPTIMISM, Assessment, Assessor, Optimism
-from botorch_qrbdo._assessment.search import search_functions
+from botorch_qrbdo._assessment.design.assessor import NO_OPTIMISM, Assessment, Assessor, Optimism
+from botorch_qrbdo._assessment.design.search import search_functions
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import normal_cdf
 from botorch_qrbdo._problem.sampling import sobol

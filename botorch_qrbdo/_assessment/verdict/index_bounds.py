@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from botorch.models.model import Model
 
-from botorch_qrbdo._assessment.assessor import DEFAULT_TOLERANCE, Assessor, checked_tolerance
-from botorch_qrbdo._assessment.forecasts import calibrated
-from botorch_qrbdo._assessment.margins import margins_of
-from botorch_qrbdo._assessment.verdict import ConstraintResult, judge_constraints
+from botorch_qrbdo._assessment.design.assessor import DEFAULT_TOLERANCE, Assessor, checked_tolerance
+from botorch_qrbdo._assessment.surrogate.forecasts import calibrated
+from botorch_qrbdo._assessment.surrogate.margins import margins_of
+from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult, judge_constraints
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._models.predictors import predictor_for

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from botorch_qrbdo._assessment.assessor import Assessment
-from botorch_qrbdo._assessment.margins import Margins
-from botorch_qrbdo._assessment.pooling import POOL
-from botorch_qrbdo._assessment.verdict import ConstraintResult, index_with_bounds, judge_constraints
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.design.pooling import POOL
+from botorch_qrbdo._assessment.surrogate.margins import Margins
+from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult, index_with_bounds, judge_constraints
 from botorch_qrbdo._problem.specification import Specification
 
 _NEAREST = 8  # members of a safe pool that still get an index of their own; the rest share its lower bound

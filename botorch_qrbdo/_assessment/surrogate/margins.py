@@ -8,7 +8,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qrbdo._assessment.censoring import Censoring
+from botorch_qrbdo._assessment.surrogate.censoring import Censoring
 from botorch_qrbdo._models.boundary import Boundary
 from botorch_qrbdo._models.columns import WithColumns
 from botorch_qrbdo._models.envelopes import EnvelopeModel, Envelopes

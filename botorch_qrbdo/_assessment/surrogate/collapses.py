@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.censoring import Censoring
-from botorch_qrbdo._assessment.margins import Margins
-from botorch_qrbdo._assessment.refit import Fits
+from botorch_qrbdo._assessment.surrogate.censoring import Censoring
+from botorch_qrbdo._assessment.surrogate.margins import Margins
+from botorch_qrbdo._assessment.surrogate.refit import Fits
 from botorch_qrbdo._models.boundary import Boundary, fit_boundaries, priors_with
 from botorch_qrbdo._models.envelopes import Envelopes
 from botorch_qrbdo._models.predictors import Predictor, Sides

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
 from botorch_qrbdo._models.hyperparameters import Hyperparameters
 from botorch_qrbdo._models.pieces import Splitter
 from botorch_qrbdo._models.planes import fit_planes
@@ -24,9 +23,6 @@ _SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to exp
 _NEAREST = 0.4  # of all directions: modes share their main loads, so they lie near the known one
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
 _LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes
-_BEYOND = 0.15  # in index past the target, where a mode is probed
-# In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
-_NEAR, _UNKNOWN = 0.5, 0.25
 _LEAST_RADIUS = 0.5  # for an index near zero, or below
 _BODY = 256  # samples that show a margin's scatter and slope
 
@@ -130,24 +126,3 @@ def followed(kink: Kink, spec: Specification, output: Output, evidence: Evidence
     """`kink` with the newer runs given to its modes. What was found of its first runs stays."""
     split = splitter_of(spec, output, evidence, kink.side).continued(kink.owners, kink.theta)
     return replace(kink, owners=split.owners.tolist(), theta=split.theta)
-
-
-def suspects(
-    design: Assessment, k: int, evidence: Evidence, kink: Kink, beta: float, rng: np.random.Generator
-) -> Tensor:
-    """Scores (`c x r`) at which a mode of output `k` may fail unknown to the surrogate, the likeliest first."""
-    spec, predictor = design.assessor.spec, design.margins.predictor
-    process, body = (
-        splitter_of(spec, spec.outputs[k], evidence, kink.side).process(kink.theta),
-        sobol_scores(_BODY, len(spec.law.laws), 0),
-    )
-    around = BaseSample(spec.law, body).at(design.design)
-    values = process.y[:, 0] / process.mean(around).std().clamp_min(1e-300)
-    planes = fit_planes(process.straightened(evidence.X).numpy(), values.numpy(), rng)
-    along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes.fits)[:, :-1]).T
-    scores = (max(beta, 0.0) + _BEYOND) * torch.nn.functional.normalize((along - along.mean(0)).T @ body, dim=-1)
-    X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
-    by_planes = torch.from_numpy(planes.largest(process.straightened(X).numpy())).quantile(0.75, dim=0)
-    unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
-    order = unknown.argsort(descending=True)
-    return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN))[order]]]

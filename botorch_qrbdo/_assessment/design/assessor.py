@@ -11,7 +11,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from botorch_qrbdo._assessment.margins import Margins
+from botorch_qrbdo._assessment.surrogate.margins import Margins
 from botorch_qrbdo._checks import finite
 from botorch_qrbdo._models.boundary import Boundary
 from botorch_qrbdo._problem.definitions import Target

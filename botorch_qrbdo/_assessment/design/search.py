@@ -7,7 +7,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment, Optimism
+from botorch_qrbdo._assessment.design.assessor import Assessment, Optimism
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo.optim._refinement import SearchFunctions
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
 

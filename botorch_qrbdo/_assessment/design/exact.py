@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import soft_excess
-from botorch_qrbdo._assessment.optimum import local_optimum
+from botorch_qrbdo._assessment.design.assessor import soft_excess
+from botorch_qrbdo._assessment.design.optimum import local_optimum
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._problem.specification import Specification

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessor
+from botorch_qrbdo._assessment.design.assessor import Assessor
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.weighted import Ranking
 

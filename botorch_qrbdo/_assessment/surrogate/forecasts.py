@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.margins import Margins
+from botorch_qrbdo._assessment.surrogate.margins import Margins
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._models.censoring import EXACT, MISSING
 from botorch_qrbdo._models.likelihood import FEW_INPUTS

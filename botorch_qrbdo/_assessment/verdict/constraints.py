@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 from scipy.special import ndtr
 
-from botorch_qrbdo._assessment.assessor import LEVELS, Assessment
-from botorch_qrbdo._assessment.collapse_shares import collapse_share, collapses_govern, without_values
-from botorch_qrbdo._assessment.collapses import in_series, members
-from botorch_qrbdo._assessment.hot_spots import HotSpots
-from botorch_qrbdo._assessment.reach import share_within_reach, shift_by_warp
+from botorch_qrbdo._assessment.design.assessor import LEVELS, Assessment
+from botorch_qrbdo._assessment.surrogate.collapses import in_series, members
+from botorch_qrbdo._assessment.verdict.collapse_shares import collapse_share, collapses_govern, without_values
+from botorch_qrbdo._assessment.verdict.hot_spots import HotSpots
+from botorch_qrbdo._assessment.verdict.reach import share_within_reach, shift_by_warp
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._quantiles.reliability import Reliability

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._quantiles.statistics import Band
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.assessor import Assessment
+from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification

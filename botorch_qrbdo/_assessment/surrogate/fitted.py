@@ -10,12 +10,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qrbdo._assessment.censoring import Censoring, find_censoring, only_sides
-from botorch_qrbdo._assessment.collapses import Loss, find_losses, fit_loss, with_losses
-from botorch_qrbdo._assessment.forecasts import calibrated
-from botorch_qrbdo._assessment.kinks import Kink, splitter_of
-from botorch_qrbdo._assessment.margins import Margins, margins_of
-from botorch_qrbdo._assessment.refit import Fits, ModelBuilder, fit_own_model, fit_users_model
+from botorch_qrbdo._assessment.surrogate.censoring import Censoring, find_censoring, only_sides
+from botorch_qrbdo._assessment.surrogate.collapses import Loss, find_losses, fit_loss, with_losses
+from botorch_qrbdo._assessment.surrogate.forecasts import calibrated
+from botorch_qrbdo._assessment.surrogate.kinks import Kink, splitter_of
+from botorch_qrbdo._assessment.surrogate.margins import Margins, margins_of
+from botorch_qrbdo._assessment.surrogate.refit import Fits, ModelBuilder, fit_own_model, fit_users_model
 from botorch_qrbdo._models.censoring import ABOVE, BELOW, EXACT, MISSING
 from botorch_qrbdo._models.fitting import first_duplicates, merge_duplicates
 from botorch_qrbdo._models.hyperparameters import Family

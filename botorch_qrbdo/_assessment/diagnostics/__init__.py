@@ -1,0 +1,1 @@
+"""What in the runs speaks against the surrogate's assumptions?"""

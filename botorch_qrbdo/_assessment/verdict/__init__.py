@@ -1,0 +1,1 @@
+"""What does a result say of each constraint at a design?"""
