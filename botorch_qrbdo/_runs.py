@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -71,6 +71,8 @@ class Run:
         purpose: Why it did. Files of versions 1 and 2 tell that only of tests and probes.
         retry_of: The id of the run that it repeats: a failed one, or a good one to see if the simulator is down.
         collapsed: Whether it raised `Collapse`. It then has no outputs, but is no failed run.
+        gradients: Those of the outputs against the inputs, `m x s`, with NaN where not known; `None` if it gave none.
+        coarse: Whether it is a run of the coarse model.
     """
 
     id: int
@@ -83,6 +85,8 @@ class Run:
     purpose: Purpose | None = None
     retry_of: int | None = None
     collapsed: bool = False
+    gradients: np.ndarray | None = field(default=None, compare=False)
+    coarse: bool = False
 
     @property
     def pending(self) -> bool:
@@ -121,7 +125,8 @@ class String:
 class Evidence:
     """The runs of a study with `s` inputs and `m` outputs, in the order of their ids.
 
-    Those before `settings_since` were asked for under other settings, such as a coarser tolerance.
+    Those before `settings_since` were asked for under other settings, such as a coarser tolerance. All of this is
+    about the simulator itself: the coarse model's runs share its ids, and are kept apart in `coarse_runs`.
     """
 
     runs: Sequence[Run]
@@ -129,6 +134,12 @@ class Evidence:
     s: int
     m: int
     settings_since: int = 0
+    coarse_runs: Sequence[Run] = ()
+
+    @cached_property
+    def coarse(self) -> "Evidence":
+        """The same for the coarse model."""
+        return Evidence(self.coarse_runs, self.next_id, self.s, self.m, self.settings_since)
 
     def asked_for(self, *kinds: str, since: int = 0) -> list[tuple[Run, Purpose]]:
         """The runs with a purpose of these `kinds`, under the present settings and from the id `since`."""

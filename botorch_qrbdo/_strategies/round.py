@@ -37,10 +37,11 @@ class Stop:
 
 @dataclass(frozen=True)
 class Ask:
-    """Points to run (each `1 x s`), and the purpose of each."""
+    """Points to run (each `1 x s`), and the purpose of each. They are all for the simulator, or all `coarse`."""
 
     points: tuple[Tensor, ...] = ()
     purposes: tuple[Purpose, ...] = ()
+    coarse: bool = False
 
     @classmethod
     def of(cls, X: Tensor, purpose: Purpose | str) -> "Ask":
@@ -65,6 +66,8 @@ class Round:
         batch_size: How many points a stage should give, unless it has a size of its own.
         requested: The number of points that the user asked for, which overrides any size.
         budget: The runs that may still be asked for.
+        expects_gradients: Whether the user has said that runs will bring gradients. They count wherever they come.
+        coarse_cost: That of a coarse run as a share of a fine one, if a coarse model can be run.
         steps: What the stages add to the history.
     """
 
@@ -77,6 +80,8 @@ class Round:
     batch_size: int
     requested: int | None
     budget: int
+    expects_gradients: bool = False
+    coarse_cost: float | None = None
     steps: list[Step] = field(default_factory=list)
 
     @cached_property
