@@ -41,20 +41,25 @@ def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> Planes
     common = np.linalg.solve(design.T @ design + 1e-3 * np.eye(width), design.T @ target)
     # Modes of one structure share their main loads, so each plane is drawn toward the common one.
     prior = np.append(np.full(width - 1, (width - 1) / max(np.square(common[:-1]).sum(), 1.0)), 1.0)
-    found = []
-    for k in _COUNTS:
-        planes, noise = common + rng.standard_normal((k, width)) / np.sqrt(prior), _FIRST_NOISE
-        for sweep in range(_SWEEPS):
-            owned = (design @ planes.T).argmax(1) == np.arange(k)[:, None]
-            precision = (design.T * owned[:, None]) @ design / noise**2 + np.diag(prior)
-            pull = (owned * target) @ design / noise**2 + prior * common
-            if sweep < _DRAWN_SWEEPS:
-                pull += (np.linalg.cholesky(precision) @ rng.standard_normal((k, width, 1)))[..., 0]
-            planes = np.linalg.solve(precision, pull[..., None])[..., 0]
-            misfit = np.square((design @ planes.T).max(1) - target).sum()
-            noise = max(min(noise, (misfit / n) ** 0.5), _LEAST_NOISE, 0.7 * noise)
-        spare = n - np.minimum(owned.sum(1), width).sum()
-        found.append(((misfit / n) ** 0.5, (misfit / spare) ** 0.5 if spare > 2 else np.inf, planes[owned.any(1)]))
+    # All fits advance together. Each has room for the most planes, and never gives a run to those beyond its count.
+    unused = np.where(np.arange(max(_COUNTS)) < np.array(_COUNTS)[:, None], 0.0, -np.inf)[..., None]
+    fits = common + rng.standard_normal((*unused.shape[:2], width)) / np.sqrt(prior)
+    noise = np.full((len(fits), 1, 1), _FIRST_NOISE)
+    for sweep in range(_SWEEPS):
+        owned = (fits @ design.T + unused).argmax(1)[:, None] == np.arange(fits.shape[1])[:, None]
+        weighted = (owned / noise**2)[:, :, None] * design.T
+        pull = weighted @ target + prior * common
+        if sweep < _DRAWN_SWEEPS:  # this has the covariance of the precision
+            pull += (owned / noise * rng.standard_normal(owned.shape)) @ design
+            pull += np.sqrt(prior) * rng.standard_normal(pull.shape)
+        fits = np.linalg.solve(weighted @ design + np.diag(prior), pull[..., None])[..., 0]
+        misfits = np.square((fits @ design.T + unused).max(1) - target).sum(-1)
+        noise = np.sqrt(misfits / n)[:, None, None].clip(0.7 * noise, noise).clip(_LEAST_NOISE)
+    spares = n - np.minimum(owned.sum(-1), width).sum(-1)
+    found = [
+        ((misfit / n) ** 0.5, (misfit / spare) ** 0.5 if spare > 2 else np.inf, planes[owns.any(1)])
+        for misfit, spare, planes, owns in zip(misfits, spares, fits, owned, strict=True)
+    ]
     found.sort(key=lambda fit: fit[0])
     kept = [spread * planes for error, _, planes in found if error <= _PLAUSIBLE * max(found[0][0], _LEAST_NOISE)]
     return Planes(kept, spread * min(error for _, error, _ in found))

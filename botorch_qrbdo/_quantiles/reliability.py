@@ -28,7 +28,7 @@ _MAX_LEVELS = 6  # each level of adaptation gains about one in index
 _REMOTE_SIGMAS, _REMOTE_MARGIN = 3, 2  # remote: this many scatters from the limit, even with this many sigmas of error
 _PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
 _SYSTEM_BAND = 0.4  # in index
-_WELL_KNOWN = 0.1  # in index: several times the error of a search on few samples
+_WELL_KNOWN, _VAGUE = 0.1, 0.3  # in index: several times the error of a search on the usual samples, and on fewer
 _TAIL_DEPTH = 0.5  # in index: samples further from the quantile have no say in it
 _HEAD = 256  # about half lie in the tail, so entries that they miss cause under 2 % of the failures
 _GAP_ERROR = 0.006  # in index, of what those entries add: about the error of the whole sample
@@ -112,17 +112,14 @@ class Reliability(Statistic):
         self._draw, self._predicted = draw, predicted
         # A system's gradient splits the band among its members, so a search needs more samples, in a wider band.
         system, self._stepped = len(self._outputs) > 1, law.is_discrete
-        search = self.proposal.draw(4 * SEARCH_SAMPLES) if system and thorough and self._is_well_known() else draw
-        self.sample, self._search_weights, self._search_band = (
-            search.sample,
-            search.weights,
-            _SYSTEM_BAND if system else BAND,
-        )
-
-    def _is_well_known(self) -> bool:
-        """Whether the surrogate's error near the quantile is small enough for that of a few samples to matter."""
-        shares = Ranking(self._predicted.values, self._draw.weights).coefficients(self.target.beta)
-        return bool(shares @ self._predicted.sigmas < _WELL_KNOWN)
+        # The error of the search's samples need only be small beside that of the surrogate.
+        error = float(Ranking(predicted.values, draw.weights).coefficients(target.beta) @ predicted.sigmas)
+        if error > _VAGUE and (thorough or not self.remote):
+            draw = self.proposal.draw(SEARCH_SAMPLES // 4)
+        elif system and thorough and error < _WELL_KNOWN:
+            draw = self.proposal.draw(4 * SEARCH_SAMPLES)
+        self.sample, self._search_weights = draw.sample, draw.weights
+        self._search_band = _SYSTEM_BAND if system else BAND
 
     def _combine(self, mean: Tensor, sigma: Tensor) -> _Prediction:
         margins, sigma = mean / self.scales, sigma * (self._inflation[self._outputs] / self.scales)

@@ -14,6 +14,7 @@ SearchFunctions = Callable[[np.ndarray], np.ndarray]
 FEASIBLE = 1e-3
 _STEP = 1e-5
 _MAX_NODES = 120
+_VERY_COARSE, _FEWEST_ITERATIONS = 10.0, 6  # a few steps cross the cube and come back to the constraints
 # Move limits, as shares of a variable's range: the first, the factors after a failed and a full step, and the last.
 _FIRST_LIMIT, _SHRINK, _GROW, _LAST_LIMIT = 0.08, 0.25, 1.5, 0.004
 _MOST_MOVES = 12  # growing limits cross the cube in fewer
@@ -41,6 +42,11 @@ class _Local:
         self._values: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, np.ndarray] = {}
         self.best, self.strayed = Solution(lower, math.inf, math.inf), False
+
+    def _options(self, iterations: int) -> dict[str, float]:
+        """Those of SLSQP. A very coarse search only has to show the way, and gets fewer `iterations`."""
+        share = min(_VERY_COARSE / self._coarseness, 1.0)
+        return {"maxiter": max(round(share * iterations), _FEWEST_ITERATIONS), "ftol": 1e-6 * self._coarseness}
 
     def solution(self, x: np.ndarray) -> Solution:
         x = x.clip(self._lower, self._upper)
@@ -85,7 +91,7 @@ class _Local:
             bounds=list(zip(self._lower, self._upper, strict=True)),
             constraints={"type": "ineq", "fun": lambda x: -self.values(x)[1:], "jac": lambda x: -self.jacobian(x)[1:]},
             callback=stop_when_flat,
-            options={"maxiter": 20 + 2 * len(start), "ftol": 1e-6},
+            options=self._options(20 + 2 * len(start)),
         )
         last = self.solution(found.x) if np.isfinite(found.x).all() else self.best
         if last.violation > 0:
@@ -120,7 +126,7 @@ class _Local:
                 "fun": lambda z: z[-1] - self.values(z[:-1])[1:] / scale,
                 "jac": lambda z: last - np.pad(self.jacobian(z[:-1])[1:], ((0, 0), (0, 1))) / scale,
             },
-            options={"maxiter": 20, "ftol": 1e-6},
+            options=self._options(20),
         )
 
 

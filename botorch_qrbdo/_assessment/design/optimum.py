@@ -21,7 +21,7 @@ APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same op
 _SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sampling noise
 _PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one need only show that a rival exists
 # A search's precision, relative to the finest, follows the spread over the tolerance.
-_COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 30.0, 10.0
+_COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 60.0, 10.0
 _UNKNOWN, _REPORTED = Optimism(Z95, to_bound=True), Optimism(Z95, as_reported=True)
 WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
 _SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
@@ -67,7 +67,7 @@ def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM, *, precise: bo
         functions = search_functions(current, optimism, moving)
         # An optimum need not be found more precisely than the surrogate knows it.
         coarseness = min(max(_COARSENESS_GAIN * current.spread / assessor.tolerance, 1.0), _COARSEST)
-        coarseness = _OPTIMISTIC_COARSENESS if rough else coarseness
+        coarseness = max(coarseness, _OPTIMISTIC_COARSENESS * rough)
         design, feasible = local_optimum(space, functions, current.design, coarseness, radius)
         if not feasible and radius < 1:
             design, _ = local_optimum(space, functions, current.design, coarseness)
