@@ -5,13 +5,15 @@ import os
 import pickle
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._autograd import gradients_of
 from botorch_qrbdo._interruption import (
     asked_by,
     end_with,
@@ -21,6 +23,9 @@ from botorch_qrbdo._interruption import (
     stop_is_wanted,
 )
 from botorch_qrbdo._labels import brief
+from botorch_qrbdo._problem.layout import Layout
+from botorch_qrbdo._problem.pairs import Reading, UnusableGradients, read_pair, with_gradients
+from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signals import Signalled, raised_by_handler
@@ -28,6 +33,11 @@ from botorch_qrbdo._signatures import NamedCall, named_call, named_inputs
 from botorch_qrbdo._warnings import warn
 
 Simulator = Callable[..., Any]
+Gradients = bool | Literal["autograd"]
+NOT_CONNECTED = (
+    'with gradients="autograd" the outputs must be computed from the inputs in torch, but they are not connected to '
+    "them. Look for float(), item(), detach(), no_grad(), torch.tensor([...]) in place of torch.stack, math or NumPy"
+)
 # What torch says when the rows of a one-row tensor are taken for its inputs, or it is indexed by a name.
 _ROWS_FOR_INPUTS = ("for dimension 0 with size 1", "values to unpack", "too many indices for tensor", "data type 'str'")
 
@@ -40,6 +50,15 @@ class Outcome:
     error: Exception | None = None
     reason: str | None = None
     skipped: bool = False
+
+
+@dataclass(frozen=True)
+class _Apart:
+    """A run's `outputs` as returned, with the `m x s` `gradients` that were found for them, or else the `fault`."""
+
+    outputs: Any
+    gradients: np.ndarray | None = None
+    fault: str | None = None
 
 
 def outcome_of(run: Callable[[], Any], *, portable: bool) -> Outcome:
@@ -69,6 +88,8 @@ class Caller:
     named: NamedCall | None
     whole_numbers: tuple[str, ...]
     study: str | None = None  # for `asked_by`
+    gradients: Gradients = False
+    layout: Layout = ()  # only for autograd
 
     def attempt(self, x: list[float], stop: str | None = None, driver: int | None = None, token: str = "") -> Outcome:
         """One run, whose own errors come back as data. So whatever this raises is a fault of set-up or transport.
@@ -96,26 +117,58 @@ class Caller:
     def collect(self, x: list[float]) -> Outcome | None:
         """The outcome of a run at `x` that ended while no driver was there to record it, if the simulator has one."""
         finder = getattr(self.simulator, "finished_run", None)
-        return None if finder is None or (read := finder(x, self.study)) is None else outcome_of(read, portable=False)
+        if finder is None or (read := finder(x, self.study)) is None:
+            return None
+        return outcome_of(partial(self._keeping_values, read), portable=False)
 
     def __call__(self, x: list[float]) -> Any:
-        """What the simulator returns at `x`."""
+        """What the simulator returns at `x`, as plain data. `read_run` makes outputs and gradients of it."""
+        if self.gradients == "autograd":
+            return self._differentiated(x)
+        if self.named is None:
+            return self._keeping_values(partial(self._call, self.simulator, torch.tensor([x], dtype=torch.float64)))
+        return self._keeping_values(partial(self._call, self.named, named_inputs(self.names, x, self.whole_numbers)))
+
+    def _keeping_values(self, run: Callable[[], Any]) -> Any:
+        """What `run` returns. An adapter reads the gradients itself, and its error then holds the values."""
         try:
+            return _plain(run())
+        except UnusableGradients as error:
+            if not self.gradients:
+                raise
+            return _Apart(error.outputs, fault=" ".join([f"{error}.", *getattr(error, "__notes__", ())]).rstrip("."))
+
+    def _differentiated(self, x: list[float]) -> _Apart:
+        with torch.inference_mode(False), torch.enable_grad():
+            inputs = torch.tensor(x, dtype=torch.float64, requires_grad=True)
+            # Copies, which the simulator may change in place.
             if self.named is None:
-                outputs = self.simulator(torch.tensor([x], dtype=torch.float64))
+                returned = self._call(self.simulator, inputs[None].clone())
             else:
-                outputs = self.named(named_inputs(self.names, x, self.whole_numbers))
+                returned = self._call(self.named, dict(zip(self.names, map(torch.clone, inputs), strict=True)))
+            try:
+                gradients = gradients_of(returned, inputs, self.layout)
+            except Exception as error:
+                if raised_by_handler(error):
+                    raise
+                return _Apart(_plain(returned), fault=f"autograd could not differentiate the simulator: {error}")
+        return _Apart(_plain(returned), gradients, NOT_CONNECTED if gradients is None else None)
+
+    def _call(self, function: Callable[[Any], Any], inputs: Any) -> Any:
+        try:
+            return function(inputs)
         except SystemExit as error:
             if raised_by_handler(error):
                 raise
             raise RuntimeError(f"the simulator called exit({error.code!r})") from error
-        except (IndexError, TypeError, ValueError) as error:
+        except (IndexError, TypeError, ValueError, RuntimeError) as error:
             if type(error).__module__ == "builtins" and (remedy := self._remedy(str(error))):
                 error.args = (f"{error}. {remedy}",)
             raise
-        return _plain(outputs)
 
     def _remedy(self, message: str) -> str | None:
+        if self.gradients == "autograd" and "numpy()" in message:
+            return 'With gradients="autograd", write the simulator in torch alone: detaching would lose the gradients'
         if self.named is not None:
             return "Its arguments are floats: use math or NumPy" if "must be Tensor" in message else None
         if not any(sign in message for sign in _ROWS_FOR_INPUTS):
@@ -140,12 +193,35 @@ def _plain(outputs: Any) -> Any:
     return outputs.tolist() if isinstance(outputs, Tensor) else outputs
 
 
-def caller_for(spec: Specification, simulator: Simulator) -> Caller:
+def read_run(spec: Specification, caller: Caller, returned: Any) -> Reading:
+    """The `1 x m` outputs and `1 x m x s` gradients in what `caller` `returned`. See to its `fault`."""
+    read = partial(as_outputs, spec, rows=1)
+    if not isinstance(returned, _Apart):
+        return read_pair(read, spec.layout, spec.input_names, returned, expected=caller.gradients is True)
+    reading = read_pair(read, spec.layout, spec.input_names, returned.outputs, expected=False)
+    if reading.fault is None and returned.fault is not None and reading.outputs.isfinite().any():
+        return Reading(reading.outputs, fault=returned.fault)
+    return reading if reading.fault else with_gradients(reading.outputs, spec.layout, caller.names, returned.gradients)
+
+
+def caller_for(spec: Specification, simulator: Simulator, gradients: Gradients = False) -> Caller:
     """How to call `simulator`. It refuses one that cannot be called with the inputs of `spec`."""
     if not callable(simulator):
         raise TypeError(f"simulator must be callable, got {simulator!r}")
+    if not (isinstance(gradients, bool | np.bool_) or (isinstance(gradients, str) and gradients == "autograd")):
+        advice = ". For a function of its own, let the simulator return (outputs, gradients)" * callable(gradients)
+        kind = ValueError if isinstance(gradients, str) else TypeError
+        raise kind(f'gradients must be True, False or "autograd", got {gradients!r}{advice}')
     named = named_call(simulator, spec.input_names, "the simulator")
+    if traced := gradients == "autograd":
+        if hasattr(simulator, "finished_run"):
+            raise ValueError(
+                'gradients="autograd" cannot see into a program; let read_outputs return (outputs, gradients), and '
+                "pass gradients=True"
+            )
+        named = getattr(simulator, "named_function", named)
     unused = [] if named is None else [n for n in spec.input_names if n not in (*named.positional, *named.keywords)]
     if unused and not (spec.random_cost and spec.cost):  # a random cost may have inputs of its own
         warn(f"the simulator has no parameters for the inputs {brief(unused)}")
-    return Caller(simulator, spec.input_names, named, spec.law.whole_numbers)
+    caller = Caller(simulator, spec.input_names, named, spec.law.whole_numbers, gradients=bool(gradients))
+    return replace(caller, gradients="autograd", layout=spec.layout) if traced else caller

@@ -32,8 +32,9 @@ def words(text: str) -> str:
     return fold(text.replace("_", " ")).lstrip("#% ")
 
 
-def _without_unit(text: str) -> str:
-    return _UNIT.sub("", words(text))
+def without_unit(text: str) -> str:
+    """`text` without what it has in brackets at its end."""
+    return _UNIT.sub("", text)
 
 
 # How a label and a name are spelt for comparison: from strict to loose, so that `t` and `T` each keep their own.
@@ -42,7 +43,7 @@ _SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (tidy, tidy),
     (fold, fold),
     (words, words),
-    (_without_unit, words),
+    (lambda label: without_unit(words(label)), words),
 )
 
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
-from botorch_qrbdo._calling import Simulator, caller_for
+from botorch_qrbdo._calling import Gradients, Simulator, caller_for
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._executors import check_executor
 from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
@@ -27,6 +28,7 @@ def minimize(
     problem: Problem,
     simulator: Simulator,
     *,
+    gradients: Gradients = False,
     strategy: Strategy | None = None,
     seed: int | None = None,
     start: Any = None,
@@ -51,6 +53,9 @@ def minimize(
         simulator: A function with a parameter named after each input, which gets floats. It returns the outputs as
             a dict by name, or in declared order. A function of one parameter gets a float64 tensor instead, with
             one row and a column for each of `problem.input_names`. For a program, see `simulators.ExternalSimulator`.
+        gradients: `True` if the simulator returns `(outputs, gradients)`: a dict of outputs, each a dict of inputs,
+            or an array `m x s`. NaN or a missing name means not known. `"autograd"` if it is written in torch, to have
+            it differentiated; named parameters then get tensors.
         strategy: How to choose runs: by default `Strategy()`, which also holds the tolerance and `noisy`, or
             `Strategy.published()` for the paper's method.
         seed: The same seed gives the same study, except with `workers`. By default a fresh one, or that in `path`.
@@ -77,7 +82,7 @@ def minimize(
     problem = to_optimize(problem)
     settings: dict[str, Any] = {"strategy": strategy, "seed": seed, "start": start, "batch_size": batch_size}
     settings |= {"max_calls": max_calls, "retries": retries, "path": path}
-    return _run(problem, simulator, earlier_runs, executor, workers, progress, callback, settings)
+    return _run(problem, simulator, gradients, earlier_runs, executor, workers, progress, callback, settings)
 
 
 def reliability(
@@ -85,6 +90,7 @@ def reliability(
     simulator: Simulator,
     design: Any = None,
     *,
+    gradients: Gradients = False,
     earlier_runs: Any = None,
     executor: Executor | None = None,
     workers: int | None = None,
@@ -103,6 +109,7 @@ def reliability(
         simulator: A function with a parameter named after each input, which gets floats. It returns the outputs as
             a dict by name, or in declared order. `minimize` lists the other forms.
         design: A dict by name, or a value for each design variable. Leave it out if the problem has none.
+        gradients: `True` if the simulator returns `(outputs, gradients)`, or `"autograd"`, as for `minimize`.
         earlier_runs: Runs to start from: a `Result`, or a CSV file or table in memory with a column for each input
             and output. The `Result` of an optimization often leaves few runs to add.
         executor: A `concurrent.futures.Executor` for parallel runs; give `workers` or `batch_size` with it.
@@ -120,12 +127,13 @@ def reliability(
     """
     spec = spec_of(problem)
     settings["design"] = as_design(spec, "design", spec.design if design is None else design)
-    return _run(problem, simulator, earlier_runs, executor, workers, progress, callback, settings)
+    return _run(problem, simulator, gradients, earlier_runs, executor, workers, progress, callback, settings)
 
 
 def _run(
     problem: Problem,
     simulator: Simulator,
+    gradients: Gradients,
     earlier_runs: Any,
     executor: Executor | None,
     workers: int | None,
@@ -133,12 +141,12 @@ def _run(
     callback: Callback,
     settings: dict[str, Any],
 ) -> Result:
-    caller = caller_for(spec_of(problem), simulator)
+    caller = caller_for(spec_of(problem), simulator, gradients)
     check_executor(executor)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, got {callback!r}")
     workers = None if workers is None else count("workers", workers)
-    study = Study(problem, **settings)
+    study = Study(problem, gradients=bool(gradients), **settings)
     engine = engine_of(study)
     if executor is not None and workers is None and engine.batch_size == 1:
         advice = "Give workers=, the number of runs to keep under way."
@@ -166,7 +174,9 @@ def _run(
             warn("interrupted: returning the result so far")
             reason = "interrupted"
         runner.progress.close()
-        return engine.result(reason)
+        result = engine.result(reason)
+        # So that `validate` can call the same simulator in the same way.
+        return replace(result, settings={**result.settings, "gradients": caller.gradients}) if gradients else result
 
 
 @contextmanager

@@ -21,14 +21,14 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from botorch_qrbdo._calling import Caller, Outcome
+from botorch_qrbdo._calling import NOT_CONNECTED, Caller, Outcome, read_run
 from botorch_qrbdo._executors import lost_its_worker, most_at_once, renewed
 from botorch_qrbdo._problem.fields import WrongLength
-from botorch_qrbdo._problem.reading import as_outputs
+from botorch_qrbdo._problem.pairs import Reading, UnusableGradients
 from botorch_qrbdo._progress import Progress
 from botorch_qrbdo._runs import FIRST_RUNS, KEEP_THE_REST, Collapse, Run
 from botorch_qrbdo._signals import Signalled, Witness, raised_by_handler
-from botorch_qrbdo._study.engine import Engine
+from botorch_qrbdo._study.engine import Engine, Told
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._warnings import warn
 
@@ -49,6 +49,7 @@ class Runner:
         self.under_way: dict[Future[Outcome], Run] = {}
         self._first_error: Exception | None = None
         self._first_runs: list[Run] = []
+        self._has_had_gradients = False
         self._late, self._began = threading.Lock(), time.monotonic()
         self._lost: list[tuple[Run, Exception]] = []
         self._restarted: set[int] = set()
@@ -96,7 +97,7 @@ class Runner:
         """Put a run on disk from the thread that sees it end, since the driver's may be planning for long."""
         with suppress(Exception):  # Whatever is wrong shows again when the run is recorded.
             if future.exception() is None and not self._says_nothing(run, outcome := future.result()):
-                self._engine.ledger.write_ahead(self._record_of(run, outcome))
+                self._engine.ledger.write_ahead(self._read(run, outcome)[0])
 
     def _was_signalled(self, run: Run) -> bool:
         return self._witness.count() > self._signals_before[run.id]
@@ -106,7 +107,7 @@ class Runner:
         if outcome.skipped or not self._was_signalled(run):
             return outcome.skipped
         with suppress(Exception):
-            return outcome.error is not None or None in self._record_of(run, outcome)["y"]
+            return outcome.error is not None or None in self._read(run, outcome)[0]["y"]
         return True
 
     def await_some(self, timeout: float | None = None) -> int:
@@ -204,16 +205,17 @@ class Runner:
         while self.under_way:
             self.await_some()
 
-    def _record_of(self, run: Run, outcome: Outcome) -> Record:
+    def _read(self, run: Run, outcome: Outcome) -> tuple[Record, Reading]:
         if isinstance(outcome.error, WrongLength):
             raise outcome.error
-        y = as_outputs(self._engine.spec, outcome.returned, 1)[0].tolist()
+        reading = read_run(self._engine.spec, self._caller, outcome.returned)
         failure = outcome.error if isinstance(outcome.error, Collapse) else outcome.reason
-        return self._engine.records_of([run.id], [self._caller.as_run(run.x)], [y], [failure])[0]
+        told = Told(run.id, self._caller.as_run(run.x), reading.outputs[0].tolist(), failure, reading.of_run(0))
+        return self._engine.records_of([told])[0], reading
 
     def _record(self, run: Run, outcome: Outcome) -> None:
         try:
-            record = self._record_of(run, outcome)
+            record, reading = self._read(run, outcome)
         except WrongLength as wrong:
             self._engine.keep_unread(run.id, self._caller.as_run(run.x), str(wrong), wrong.returned)
             wrong.add_note("The run counts as failed. The study file has its values, under 'returned'.")
@@ -222,6 +224,10 @@ class Runner:
             self._first_error = self._first_error or outcome.error
         self._engine.ledger.commit(record, hold=True)
         self.progress.count()
+        self._has_had_gradients |= reading.gradients is not None
+        # Once autograd has worked, outputs that are not connected are constants, such as a penalty.
+        if reading.fault and not record["failure"] and not (reading.fault == NOT_CONNECTED and self._has_had_gradients):
+            raise UnusableGradients(f"{reading.fault}. The run's values are kept.")
 
     def raise_if_nothing_worked(self, fewest: int = 1) -> None:
         """Raise the first error if the first runs, `fewest` at least, all failed."""

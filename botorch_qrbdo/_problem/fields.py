@@ -160,7 +160,7 @@ def block_of(slot: Slot, item: Any, subject: str, rows: int | None) -> Tensor:
         item = np.asarray(item).tolist()
     if slot.size and isinstance(item, list | tuple) and _are_unlike_runs(item):
         return torch.stack([block_of(slot, run, subject, 1).reshape(-1) for run in item])
-    part = as_double(item).detach().cpu()
+    part = as_double(item).cpu()  # with its graph, for autograd
     if (block := _scalars(part) if slot.size is None else _field(slot, part, rows)) is not None:
         _check_mesh(slot, part, block, subject)
         return block

@@ -1,7 +1,7 @@
 """Finding the run that a told row belongs to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -43,11 +43,13 @@ class Comparison:
         new: Rows at other inputs, or that repeat a run.
         mended: Rows with outputs for a run that failed, each with that run.
         conflicts: Rows with other outputs than a run that succeeded, each with that run.
+        with_gradients: Rows that only add gradients to a run that has none, each with that run.
     """
 
     new: list[TableRun]
     mended: list[tuple[TableRun, Run]]
     conflicts: list[tuple[TableRun, Run]]
+    with_gradients: list[tuple[TableRun, Run]] = field(default_factory=list)
 
 
 def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
@@ -82,6 +84,8 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
     for row in rows:
         if same := next((run for run in at_inputs_of(row) if agree(row, run)), None):
             paired.add(same.id)
+            if row.gradients is not None and same.gradients is None and same.succeeded and not same.collapsed:
+                comparison.with_gradients.append((row, same))
         else:
             unknown.append(row)
     for row in unknown:

@@ -4,8 +4,8 @@ import codecs
 import math
 import os
 import reprlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from botorch_qrbdo._checks import NotReal, as_double, naming, real
 from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
 from botorch_qrbdo._problem.fields import block_of
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
+from botorch_qrbdo._run_tables.derivatives import derivative_header, doubted_derivatives, find_derivatives
 from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_infinite, is_no_value, is_number
@@ -39,6 +40,7 @@ class TableRun:
         pending: Whether the run still waits for its outputs.
         mended: Whether it was exported as failed, and has all its outputs now.
         collapsed: Whether its status or an output says so.
+        gradients: `m x s`, with NaN where not known; `None` if it has none.
     """
 
     line: int
@@ -48,6 +50,7 @@ class TableRun:
     pending: bool
     mended: bool = False
     collapsed: bool = False
+    gradients: np.ndarray | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
             ) from None
         labelled = Columns([str(place) for place in range(array.shape[1])], list(array.T))
     _check_count(min(map(_length, labelled.values), default=0), max_rows)
-    labelled = _with_fields_spread(labelled, wanted.layout)
+    labelled = _with_fields_spread(labelled, wanted)
     labels = list(labelled.labels)
     values = [np.asarray(column, dtype=object).reshape(-1).tolist() for column in labelled.values]
     if len({len(column) for column in values}) > 1:
@@ -154,10 +157,17 @@ def _check_count(rows: int, max_rows: int) -> None:
         raise ValueError(f"the table has {rows:,} rows, more runs than the limit of {max_rows:,}; keep fewer rows")
 
 
-def _with_fields_spread(table: Columns, layout: Layout) -> Columns:
-    """`table` with a column for each entry of a field that has one column of arrays."""
-    fields = {s.name: s for s in layout if s.size and not s.is_among(table.labels)}
+def _with_fields_spread(table: Columns, wanted: Wanted) -> Columns:
+    """`table` with a column for each entry of a field that has one column of arrays. Likewise its gradients."""
+    every = [slot for slot in wanted.layout if slot.size]
+    fields = {slot.name: slot for slot in every if not slot.is_among(table.labels)}
     slots = {place: fields[name] for name, place in match(table.labels, list(fields))[0].items()}
+    headers = {place: slot.column_names for place, slot in slots.items()}
+    taken = {*slots, *match(table.labels, [*wanted.inputs, *wanted.outputs])[0].values()}
+    others = {place: label for place, label in enumerate(table.labels) if every and place not in taken}
+    for place, (k, against) in find_derivatives(others, [slot.name for slot in every], wanted.inputs).items():
+        slots[place] = every[k]
+        headers[place] = [derivative_header(name, wanted.inputs[against]) for name in every[k].column_names]
     labels, values = [], []
     for place, (label, column) in enumerate(zip(table.labels, table.values, strict=True)):
         if (slot := slots.get(place)) is None:
@@ -166,7 +176,7 @@ def _with_fields_spread(table: Columns, layout: Layout) -> Columns:
         else:
             cells = column if isinstance(column, list | tuple | Tensor) else np.asarray(column)
             runs = [_entries(slot, cell, line) for line, cell in enumerate(cells, start=1)]
-            labels += slot.column_names
+            labels += headers[place]
             values += [[run[entry] for run in runs] for entry in range(slot.width)]
     return Columns(labels, values, table.ordered)
 
@@ -199,9 +209,15 @@ def _read(
     status, reason = status_headers(names)
     where = columns(header, [*names, status, reason])
     doubt_further_entries(wanted.layout, [*map(unescape, header.cells)], "the table")
-    rows = _rows(header, body, [where[name] for name in names], len(inputs), max_rows)
-    number = NumberReader((row.cells[where[name]] for row in rows for name in names), separator, decimal)
-    others = sorted(set(range(len(header.cells))) - set(where.values()))
+    unread = {k: unescape(header.cells[k]) for k in sorted(set(range(len(header.cells))) - set(where.values()))}
+    with naming(f"line {header.line}"):
+        derivatives = find_derivatives(unread, outputs, inputs)
+    others = [column for column in unread if column not in derivatives]
+    for doubt in doubted_derivatives([unread[column] for column in others]):
+        warn(doubt)
+    rows = _rows(header, body, [where[name] for name in names], len(inputs), max_rows, derivatives)
+    numeric = [*(where[name] for name in names), *derivatives]
+    number = NumberReader((cell for row in rows for k in numeric if (cell := row.cells[k])), separator, decimal)
     runs: list[TableRun] = []
     with_outputs: list[Record] = []
     for row in rows:
@@ -232,10 +248,30 @@ def _read(
             causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in spoilt[:MOST_CAUSES])
             failure = why or causes or "marked as failed"
         y = [values[name] if math.isfinite(values[name]) else math.nan for name in outputs]
-        runs.append(TableRun(row.line, [values[name] for name in inputs], y, failure, pending, mended, collapsed))
+        x, gradients = (
+            [values[name] for name in inputs],
+            _gradients(header, row, derivatives, number, len(y), len(inputs)),
+        )
+        runs.append(TableRun(row.line, x, y, failure, pending, mended, collapsed, gradients))
         with_outputs += [row] * (not (spoilt or pending or collapsed))
     _doubt_statuses(header, with_outputs, where, status)
     return runs
+
+
+def _gradients(
+    header: Record, row: Record, derivatives: Mapping[int, tuple[int, int]], number: NumberReader, m: int, s: int
+) -> np.ndarray | None:
+    """Those (`m x s`) of a `row`, if it has any."""
+    cells = {k: cell for k in derivatives if (cell := row.cells[k]) and not (is_no_value(cell) or is_collapse(cell))}
+    if not cells:
+        return None
+    gradients = np.full((m, s), np.nan)
+    for column, cell in cells.items():
+        try:
+            gradients[derivatives[column]] = number(cell)
+        except ValueError as error:
+            raise ValueError(f"line {row.line}, column {header.cells[column]!r}: {error}") from None
+    return gradients
 
 
 def _doubt_statuses(header: Record, rows: Sequence[Record], where: Mapping[str, int], status: str) -> None:
@@ -250,8 +286,18 @@ def _doubt_statuses(header: Record, rows: Sequence[Record], where: Mapping[str, 
         warn(doubt)
 
 
-def _rows(header: Record, body: Iterable[Record], wanted: Sequence[int], n_inputs: int, max_rows: int) -> list[Record]:
-    """The rows that may be runs, each as long as the header. The `wanted` columns begin with the inputs'."""
+def _rows(
+    header: Record,
+    body: Iterable[Record],
+    wanted: Sequence[int],
+    n_inputs: int,
+    max_rows: int,
+    optional: Collection[int],
+) -> list[Record]:
+    """The rows that may be runs, each as long as the header.
+
+    The `wanted` columns begin with the inputs'. A row may end before the `optional` ones, but not inside one.
+    """
     rows: list[Record] = []
     marked: list[Record] = []
     wordy: list[int] = []
@@ -270,7 +316,8 @@ def _rows(header: Record, body: Iterable[Record], wanted: Sequence[int], n_input
             wordy += [record.line] * has_units
             has_units = True
         else:
-            _check_length(record, header, needed)
+            cut = not record.terminated and len(record.cells) - 1 in optional
+            _check_length(record, header, max(needed, len(record.cells) * cut))
             rows.append(Record(record.line, cells, True))
             after_header = False
         if max(len(rows), len(marked)) > max_rows:

@@ -3,9 +3,11 @@
 import math
 import os
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
+
+import numpy as np
 
 from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, PENDING, escape, status_headers
 
@@ -27,7 +29,11 @@ class Row(Protocol):
 
 
 def write_runs(
-    path: str | os.PathLike[str], input_names: Sequence[str], output_names: Sequence[str], rows: Iterable[Row]
+    path: str | os.PathLike[str],
+    input_names: Sequence[str],
+    output_names: Sequence[str],
+    rows: Iterable[Row],
+    further: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Write inputs, outputs, status and reason, replacing any file at `path` in one step.
 
@@ -36,10 +42,13 @@ def write_runs(
         input_names: The headers for each row's `x`.
         output_names: The headers for each row's `y`. An output that is not finite is left empty.
         rows: The runs.
+        further: More columns by header, each with a number or a word of ours for each row.
     """
-    names = [*input_names, *output_names]
-    lines = [",".join(map(_text, [*names, *status_headers(names)]))]
-    lines += [_line(row, len(input_names), len(output_names)) for row in rows]
+    names, further = [*input_names, *output_names], further or {}
+    lines = [",".join(map(_text, [*names, *status_headers(names), *further]))]
+    for place, row in enumerate(rows):
+        cells = (_cell(column[place]) for column in further.values())
+        lines.append(",".join([_line(row, len(input_names), len(output_names)), *cells]))
     # Without the byte-order mark, Excel takes UTF-8 for the local code page.
     content = "".join(line + "\r\n" for line in lines).encode("utf-8-sig", "backslashreplace")
     target = Path(path).resolve()
@@ -69,8 +78,12 @@ def _line(row: Row, n_inputs: int, n_outputs: int) -> str:
         status = PENDING
     else:
         status = COLLAPSED if row.collapsed else DONE
-    numbers = [repr(float(value)) if math.isfinite(value) else "" for value in (*row.x, *y)]
+    numbers = map(_cell, (*row.x, *y))
     return ",".join([*numbers, status, _text(row.failure[:_MAX_REASON]) if row.failure else ""])
+
+
+def _cell(value: float | str) -> str:
+    return value if isinstance(value, str) else repr(float(value)) if math.isfinite(value) else ""
 
 
 def _text(text: str) -> str:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
@@ -16,7 +18,7 @@ from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runs import outputs_of, stack
+from botorch_qrbdo._runs import Run, outputs_of, stack
 from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Answer, stop_despite
 from botorch_qrbdo._strategies.checks.precise import of_rare_events
@@ -145,6 +147,14 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     }
 
 
+def _gradients_of(runs: Sequence[Run], m: int, s: int) -> Tensor | None:
+    """Those of finished `runs`, `n x m x s`, if any has some."""
+    if all(run.gradients is None for run in runs):
+        return None
+    unknown = np.full((m, s), np.nan)
+    return torch.from_numpy(np.stack([unknown if run.gradients is None else run.gradients for run in runs]))
+
+
 def conclude(
     problem: Problem, round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]
 ) -> Result:
@@ -172,6 +182,7 @@ def conclude(
         n_calls_at_paper_stop=at_paper_stop,
         X=stack([run.x for run in finished], evidence.s),
         Y=outputs_of(finished, evidence.m),
+        gradients=_gradients_of(finished, evidence.m, evidence.s),
         failures={row: run.failure for row, run in enumerate(finished) if run.failure is not None},
         collapses=tuple(row for row, run in enumerate(finished) if run.collapsed),
         history=tuple(history),

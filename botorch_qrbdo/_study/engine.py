@@ -1,11 +1,13 @@
 """A study's rounds and records, behind `Study` and the runner."""
 
 import copy
+import itertools
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from botorch_qrbdo._checks import as_double, count, is_gap
@@ -17,6 +19,7 @@ from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial_size, settings_of
 from botorch_qrbdo._study.conclusion import conclude
+from botorch_qrbdo._study.gradient_records import gradients_record
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.ledger import Ledger, run_record
 from botorch_qrbdo._study.opening import open_records
@@ -31,6 +34,16 @@ _DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
 _BUDGET_AN_INITIAL_RUN = 2  # leaves as many runs for the search as a large initial design takes
 _FAILED_CHECKS = 3  # in a row, at points that have worked, after a string of other failures: no longer chance
 PathLike = str | os.PathLike[str]
+
+
+class Told(NamedTuple):
+    """A finished run to record. It has no `id` unless it is known. A `failure` is a reason, a `Collapse` or `None`."""
+
+    id: int | None
+    x: list[float]
+    y: list[float]
+    failure: Any = None
+    gradients: np.ndarray | None = None
 
 
 class Engine:
@@ -49,6 +62,7 @@ class Engine:
         retries: int,
         path: PathLike | None,
         read_only: bool,
+        gradients: bool,
     ) -> None:
         self.problem, self.spec = problem, spec_of(problem)
         design = self.spec.design if design is None else design
@@ -73,6 +87,9 @@ class Engine:
             if (size or 0) > MAX_RUNS:
                 raise ValueError(f"{name}={size} is over the limit of {MAX_RUNS} runs in a study")
         seed = None if seed is None else count("seed", seed, minimum=0)
+        if not isinstance(gradients, bool | np.bool_):
+            raise TypeError(f"gradients must be True or False, got {gradients!r}; give the gradients to tell")
+        self._expects_gradients = bool(gradients)
         self._plan: tuple[Any, Record] | None = None
         if read_only and path is None:
             raise ValueError("read_only needs the path of a study")
@@ -134,6 +151,7 @@ class Engine:
             batch_size=self.batch_size,
             requested=requested,
             budget=self.budget(),
+            expects_gradients=self._expects_gradients,
         )
 
     def _next(self, requested: int | None) -> Record:
@@ -169,34 +187,29 @@ class Engine:
         """For each row of `X` (`k x s`), the id of the pending run that it is, if any."""
         return match_pending(X, self.pending_runs(), self.spec.frame)
 
-    def finish(
-        self,
-        ids: Sequence[int | None],
-        X: Sequence[list[float]],
-        Y: Sequence[list[float]],
-        failures: Sequence[Any],
-        hold: bool = False,
-    ) -> None:
-        """Record runs under their ids, or else under new ones. A failure is a reason, a `Collapse` or `None`."""
-        self.ledger.commit(*self.records_of(ids, X, Y, failures), hold=hold)
+    def finish(self, runs: Sequence[Told]) -> None:
+        """Record `runs` under their ids, or else under new ones."""
+        self.ledger.commit(*self.records_of(runs))
 
-    def records_of(
-        self, ids: Sequence[int | None], X: Sequence[list[float]], Y: Sequence[list[float]], failures: Sequence[Any]
-    ) -> list[Record]:
+    def records_of(self, runs: Sequence[Told]) -> list[Record]:
         """What `finish` commits."""
-        if (total := len(self.ledger.runs) + ids.count(None)) > MAX_RUNS:
+        if (total := len(self.ledger.runs) + sum(run.id is None for run in runs)) > MAX_RUNS:
             raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
-        fresh, records = iter(range(self.ledger.next_id, self.ledger.next_id + len(ids))), []
-        for run_id, x, y, failure in zip(ids, X, Y, failures, strict=True):
-            if (failure is Collapse or isinstance(failure, Collapse)) and not self.spec.constraints:
-                failure = "the structure collapsed, and the problem has no constraint that could fail"
-            if failure is Collapse or isinstance(failure, Collapse):
-                record = run_record(next(fresh) if run_id is None else run_id, x, [math.nan] * len(y), None)
-                records.append(record | {"collapse": "" if failure is Collapse else str(failure)})
-                continue
-            reason = _in_words(failure) or self._why_spoilt(y)
-            records.append(run_record(next(fresh) if run_id is None else run_id, x, y, reason))
-        return records
+        fresh = itertools.count(self.ledger.next_id)
+        return [self._record_of(next(fresh) if run.id is None else run.id, run) for run in runs]
+
+    def _record_of(self, run_id: int, run: Told) -> Record:
+        failure = run.failure
+        if failure is Collapse or isinstance(failure, Collapse):
+            if self.spec.constraints:
+                record = run_record(run_id, run.x, [math.nan] * len(run.y), None)
+                return record | {"collapse": "" if failure is Collapse else str(failure)}
+            failure = "the structure collapsed, and the problem has no constraint that could fail"
+        record = run_record(run_id, run.x, run.y, _in_words(failure) or self._why_spoilt(run.y))
+        if run.gradients is not None and record["failure"] is None:
+            gradients = np.where(np.isfinite(run.y)[:, None], run.gradients, np.nan)  # No value has no slope.
+            record |= {"gradients": gradients_record(gradients)} if np.isfinite(gradients).any() else {}
+        return record
 
     def _why_spoilt(self, y: list[float]) -> str | None:
         """Why the outputs `y` make their run a failed one, if they do."""

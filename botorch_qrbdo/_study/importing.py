@@ -8,7 +8,7 @@ from botorch_qrbdo._problem.reading import check_constants, far_outside
 from botorch_qrbdo._run_tables.matching import compare
 from botorch_qrbdo._run_tables.reading import Wanted, read_runs, read_table
 from botorch_qrbdo._runs import Collapse, stack
-from botorch_qrbdo._study.engine import MAX_RUNS, Engine
+from botorch_qrbdo._study.engine import MAX_RUNS, Engine, Told
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._warnings import warn
 
@@ -39,10 +39,10 @@ def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str 
         warn(doubt)
     taken = [*found.new, *(row for row, _ in found.mended)]
     ids = [*engine.match(X), *(run.id for _, run in found.mended)]
-    engine.finish(
-        ids,
-        [row.x for row in taken],
-        [row.y for row in taken],
-        [Collapse if row.collapsed else row.failure for row in taken],
-    )
-    return len(taken)
+    runs = [
+        Told(run_id, row.x, row.y, Collapse if row.collapsed else row.failure, row.gradients)
+        for run_id, row in zip(ids, taken, strict=True)
+    ]
+    runs += [Told(run.id, run.x, run.y or row.y, None, row.gradients) for row, run in found.with_gradients]
+    engine.finish(runs)
+    return len(runs)

@@ -8,6 +8,7 @@ from typing import Any
 
 from botorch_qrbdo._runs import Evidence, Run
 from botorch_qrbdo._strategies.memory import Memory, Step
+from botorch_qrbdo._study.gradient_records import gradients_from
 from botorch_qrbdo._study.journal import VERSION, Journal, Record, decode, encode
 from botorch_qrbdo._study.memory_cache import load_memory
 from botorch_qrbdo._study.purposes import purpose_of
@@ -148,6 +149,8 @@ class Ledger:
             run = self.runs.get(record["id"]) or self._add(Run(id=record["id"], x=record["x"]))
             run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
             run.y, run.collapsed = self._numbers(record["y"], "output order"), "collapse" in record
+            stored = record.get("gradients")
+            run.gradients = None if stored is None else gradients_from(stored, len(run.y), len(run.x))
             self.failures_in_a_row = self.failures_in_a_row + (run.asked is not None) if run.failure else 0
             repeats_a_success = (
                 run.retry_of is not None and run.retry_of in self.runs and self.runs[run.retry_of].succeeded

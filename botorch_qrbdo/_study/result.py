@@ -16,6 +16,7 @@ from botorch_qrbdo._assessment.verdict.hot_spots import NOTABLE_SHARE, shares_by
 from botorch_qrbdo._problem.description import limit_text
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._run_tables.derivatives import derivative_columns
 from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, status_headers
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._tables import Table, as_html, as_text
@@ -49,7 +50,10 @@ class Result:
         n_calls_at_paper_stop: With `Strategy.published(verify=True)`, those before the checks took over; else `None`.
         X: Their inputs, `n_calls x s`.
         Y: Their outputs, `n_calls x m`, with NaN in the rows of failed runs.
-        runs: `X` and `Y` as NumPy columns by name, for `pandas.DataFrame(result.runs)` or `earlier_runs=`.
+        gradients: Those of the outputs against the inputs, `n_calls x m x s`, with NaN where not known; `None` if
+            no run has any.
+        runs: `X`, `Y` and the known gradients as NumPy columns by name, for `pandas.DataFrame(result.runs)` or
+            `earlier_runs=`.
             Where NaN can mean something other than a failed run, a column `run_status` tells them apart.
         failures: Why each failed run failed, by its row.
         collapses: The rows of the runs that raised `Collapse`. They have NaN in `Y`, and are no failed runs.
@@ -75,6 +79,7 @@ class Result:
     cost_bounds: tuple[float, float] | None = None
     possible_saving: float | None = None
     collapses: tuple[int, ...] = ()
+    gradients: Tensor | None = None
     n_calls_at_paper_stop: int | None = None
     soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
     on_bounds: Mapping[str, str] = field(default_factory=dict)
@@ -100,6 +105,8 @@ class Result:
                 COLLAPSED if i in self.collapses else FAILED if i in self.failures else DONE for i in range(len(self.X))
             ]
             runs[status_headers(names)[0]] = np.array(states)
+        if self.gradients is not None:
+            runs |= derivative_columns(self.problem.input_names, self.problem.output_names, [*self.gradients.numpy()])
         return runs
 
     def to_dict(self) -> dict[str, Any]:
@@ -122,6 +129,7 @@ class Result:
                 "output_names": self.problem.output_names,
                 "X": self.X.tolist(),
                 "Y": self.Y.tolist(),
+                "gradients": None if self.gradients is None else self.gradients.tolist(),
                 "failures": self.failures,
                 "collapses": self.collapses,
                 "history": [asdict(step) for step in self.history],

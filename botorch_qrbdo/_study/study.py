@@ -9,13 +9,15 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo._problem.reading import as_inputs, as_outputs, check_constants, far_outside
+from botorch_qrbdo._problem.reading import as_inputs, check_constants, far_outside
+from botorch_qrbdo._run_tables.derivatives import derivative_columns
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
 from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.telling import read_told, tell_runs
 from botorch_qrbdo._warnings import warn
 
 BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
@@ -39,6 +41,8 @@ class Study:
             the study is done, closed or deleted.
         read_only: Look at the study in `path` as it is now, even while it is running, and change nothing. One in
             a folder that cannot be written is always opened so.
+        gradients: Whether runs will be told with gradients, so that a small initial design will do. Those that
+            are told or stored are used in any case.
     """
 
     def __init__(
@@ -54,6 +58,7 @@ class Study:
         retries: int = RETRIES,
         path: PathLike | None = None,
         read_only: bool = False,
+        gradients: bool = False,
     ) -> None:
         self._engine = Engine(
             problem,
@@ -66,6 +71,7 @@ class Study:
             retries=retries,
             path=path,
             read_only=read_only,
+            gradients=gradients,
         )
         self.problem, self.strategy = self._engine.problem, self._engine.strategy
 
@@ -98,18 +104,21 @@ class Study:
         runs = self._engine.ask(None if n is None else count("n", n))
         return stack([run.x for run in runs], len(self.problem.input_names))
 
-    def tell(self, X: Any, Y: Any, *, failures: Sequence[Any] | None = None) -> None:
+    def tell(self, X: Any, Y: Any, *, failures: Sequence[Any] | None = None, gradients: Any = None) -> None:
         """Record finished runs: any of the pending ones, in any order, and others as well.
 
         Args:
             X: The inputs that were run, `k x s`, or `s` for one, or by name. They may be rounded.
             Y: The outputs, `k x m` or by name. A row with NaN or infinity is a failed run.
             failures: For each row, why it failed, or `Collapse`, or else `None` or NaN.
+            gradients: Those of the outputs against the inputs: `k x m x s`, or a dict of outputs, each a dict of
+                inputs. NaN or a missing name means not known. If they do not fit, the values are recorded all the
+                same; tell the same runs again to add them.
         """
         inputs = as_inputs(self._engine.spec, X)
         if len(inputs) > MAX_RUNS:  # before the outputs are read, which can take long
             raise ValueError(f"{len(inputs)} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
-        outputs = as_outputs(self._engine.spec, Y, len(inputs))
+        reading = read_told(self._engine.spec, Y, gradients, len(inputs))
         if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
         if not len(inputs) and len(self.pending) and (self._engine.budget() <= 0 or self._engine.evidence().strings):
@@ -118,12 +127,7 @@ class Study:
         check_constants(self._engine.spec, inputs)
         for doubt in far_outside(self._engine.spec, inputs):
             warn(doubt)
-        self._engine.finish(
-            self._engine.match(inputs),
-            inputs.tolist(),
-            outputs.tolist(),
-            [None] * len(inputs) if failures is None else list(failures),
-        )
+        tell_runs(self._engine, inputs, reading, [None] * len(inputs) if failures is None else list(failures))
 
     def abandon(self, X: Any = None) -> None:
         """Give up the pending points `X` (`k x s`), or all of them. They count as no calls."""
@@ -155,7 +159,8 @@ class Study:
         journal = self._engine.ledger.journal
         if journal is not None and os.path.exists(path) and os.path.samefile(path, journal.path):
             raise ValueError(f"{path} is the study file itself; export to another name")
-        write_runs(path, self.problem.input_names, self.problem.output_names, self._engine.evidence().runs)
+        inputs, outputs, runs = self.problem.input_names, self.problem.output_names, self._engine.evidence().runs
+        write_runs(path, inputs, outputs, runs, derivative_columns(inputs, outputs, [run.gradients for run in runs]))
 
     def result(self) -> Result:
         """The best design so far, with its verdict. It can be called at any time."""

@@ -133,7 +133,7 @@ def validate(
         raise ValueError(f"n={n} is over the limit of {MAX_RUNS} runs")
     if not spec.constraints:
         raise ValueError("validate compares the quantiles of constraints, and this problem has none")
-    caller = caller_for(spec, simulator)
+    caller = caller_for(spec, simulator, result.settings.get("gradients", False))
     check_executor(executor)
     rng = np.random.default_rng(count("seed", seed, minimum=0))
     # Independent draws, as the bootstrap assumes.

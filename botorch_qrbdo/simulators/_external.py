@@ -13,12 +13,13 @@ from torch import Tensor
 
 from botorch_qrbdo._interruption import asked_by, is_of_set_up, mark_as_set_up
 from botorch_qrbdo._problem.fields import WrongLength
+from botorch_qrbdo._problem.pairs import UnusableGradients
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signals import raised_by_handler
 from botorch_qrbdo._signatures import named_inputs
 from botorch_qrbdo.simulators._finished import INPUTS, find_finished, identity_of
-from botorch_qrbdo.simulators._names import Names
+from botorch_qrbdo.simulators._names import Names, Returned
 from botorch_qrbdo.simulators._program import EXIT, LOGS, Program, tails
 from botorch_qrbdo.simulators._templates import Template, Templates
 
@@ -42,7 +43,8 @@ class ExternalSimulator:
             `{{name:.6e}}` for a Python format.
         read_outputs: Takes the run's folder. Returns a mapping by output name (other keys are ignored), a
             sequence in declared order, or a number if there is one output. A field is one array. It is also
-            called after an exit with an error, only so that it can raise `Collapse`.
+            called after an exit with an error, only so that it can raise `Collapse`. For
+            `minimize(gradients=True)`, it returns `(outputs, gradients)`.
         directory: Where the runs' folders are made.
         timeout: The seconds that one run may take.
         env: Environment variables, added to those of the process that does the run.
@@ -80,15 +82,18 @@ class ExternalSimulator:
         if self.directory.exists() and not self.directory.is_dir():
             raise NotADirectoryError(f"directory: {self.directory} is a file")
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """The outputs (`k x m`) at inputs `X` (`k x s`), run one after another."""
-        return self._names.map_rows(self._run, X)
+    def __call__(self, X: Tensor) -> Any:
+        """The outputs (`k x m`) at inputs `X` (`k x s`), run one after another.
+
+        If `read_outputs` gives gradients, it is the pair of the outputs and those (`k x m x s`).
+        """
+        return self._names.simulate(self._run, X)
 
     def as_written(self, X: Any) -> Tensor:
         """The inputs `X` (`k x s`) as the templates round them. `minimize` records these; pass them to `tell`."""
         return self._names.map_rows(self._templates.as_written, X, len(self._names.inputs))
 
-    def finished_run(self, x: Sequence[float], study: str | None = None) -> Callable[[], list[float]] | None:
+    def finished_run(self, x: Sequence[float], study: str | None = None) -> Callable[[], Returned] | None:
         """If a folder holds this very run of the `study`, and it came to its end, a function that reads its outputs.
 
         `minimize` uses it on resuming, for runs that ended after their driver died.
@@ -108,7 +113,7 @@ class ExternalSimulator:
         listing = json.dumps(dict(zip(inputs, self._templates.as_written(inputs), strict=True)), indent=2)
         return {INPUTS: listing.encode() + b"\n", **self._templates.filled(inputs)}
 
-    def _run(self, inputs: dict[str, float]) -> list[float]:
+    def _run(self, inputs: dict[str, float]) -> Returned:
         folder = self.directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
         try:
             files = self._files(inputs)
@@ -121,7 +126,7 @@ class ExternalSimulator:
         identity = identity_of(self._program, files, asked_by.get())
         return self._outputs(folder, partial(self._program.run, folder, identity))
 
-    def _outputs(self, folder: Path, run: Callable[[], None]) -> list[float]:
+    def _outputs(self, folder: Path, run: Callable[[], None]) -> Returned:
         try:
             run()
         except RuntimeError as error:
@@ -137,8 +142,8 @@ class ExternalSimulator:
                     raise
             raise
         try:
-            return self._names.ordered(self._read_outputs(folder), "read_outputs")
-        except (Collapse, WrongLength) as error:
+            return self._names.read(self._read_outputs(folder), "read_outputs")
+        except (Collapse, WrongLength, UnusableGradients) as error:
             error.add_note(f"The run's files are in {folder}.")
             raise
         except Exception as error:

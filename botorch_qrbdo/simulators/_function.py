@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo.simulators._names import Names
+from botorch_qrbdo._signatures import NamedCall
+from botorch_qrbdo.simulators._names import Names, Returned
 
 
 class FunctionSimulator:
@@ -19,6 +20,7 @@ class FunctionSimulator:
         problem: Gives the names of the inputs and outputs.
         function: Takes each input as a keyword argument. Returns a mapping by output name (other keys are
             ignored), a sequence in declared order, or a number if there is one output. A field is one array.
+            It may also return `(outputs, gradients)`.
 
     Example:
         >>> simulator = FunctionSimulator(problem, lambda b, h, load: {"stress": load / (b * h)})
@@ -29,12 +31,20 @@ class FunctionSimulator:
         _check_signature(function, self._names.inputs)
         self._function = function
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """The outputs (`k x m`) at inputs `X` (`k x s`)."""
-        return self._names.map_rows(self._run, X)
+    def __call__(self, X: Tensor) -> Any:
+        """The outputs (`k x m`) at inputs `X` (`k x s`), paired with gradients (`k x m x s`) if there are any."""
+        return self._names.simulate(self._run, X)
 
-    def _run(self, inputs: dict[str, float]) -> list[float]:
-        return self._names.ordered(self._function(**inputs), "the function")
+    @property
+    def named_function(self) -> NamedCall:
+        """The function itself, which autograd has to call with tensors.
+
+        :meta private:
+        """
+        return NamedCall(self._function, (), self._names.inputs)
+
+    def _run(self, inputs: dict[str, float]) -> Returned:
+        return self._names.read(self._function(**inputs), "the function")
 
 
 def _check_signature(function: Callable[..., Any], names: tuple[str, ...]) -> None:

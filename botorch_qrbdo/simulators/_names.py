@@ -13,8 +13,11 @@ from botorch_qrbdo._checks import is_absent, naming, real
 from botorch_qrbdo._labels import brief, by_name, columns_of
 from botorch_qrbdo._problem.fields import one_run
 from botorch_qrbdo._problem.layout import optional_columns
+from botorch_qrbdo._problem.pairs import read_pair
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._signatures import named_inputs
+
+Returned = list[float] | tuple[list[float], np.ndarray]
 
 
 class Names:
@@ -25,15 +28,44 @@ class Names:
         self.inputs, self.whole_numbers = spec.input_names, spec.law.whole_numbers
         self.outputs, self._layout = spec.output_names, spec.layout
 
-    def map_rows(self, run: Callable[[dict[str, float]], list[float]], X: Any, width: int | None = None) -> Tensor:
-        """`k x m` (or `width`) values, from calling `run` on the named inputs of each row of `X` (`k x s`)."""
+    def map_rows(self, run: Callable[[dict[str, float]], list[float]], X: Any, width: int) -> Tensor:
+        """`k x width` values, from calling `run` on the named inputs of each row of `X` (`k x s`)."""
         X = by_name(X, self.inputs, "X")
         if X.ndim != 2 or X.shape[1] != len(self.inputs):
             raise ValueError(
                 f"X must be k x {len(self.inputs)} with columns {list(self.inputs)}, got shape {tuple(X.shape)}"
             )
         rows = [run(named_inputs(self.inputs, row, self.whole_numbers)) for row in X.tolist()]
-        return torch.tensor(rows, dtype=torch.float64, device=X.device).reshape(len(X), width or len(self.outputs))
+        return torch.tensor(rows, dtype=torch.float64, device=X.device).reshape(len(X), width)
+
+    def simulate(self, run: Callable[[dict[str, float]], Returned], X: Any) -> Any:
+        """The same for outputs: `k x m`, or the pair of those and `k x m x s` gradients if any run gives a pair."""
+        gradients: list[np.ndarray | None] = []
+
+        def outputs_at(inputs: dict[str, float]) -> list[float]:
+            returned = run(inputs)
+            outputs, own = returned if isinstance(returned, tuple) else (returned, None)
+            gradients.append(own)
+            return outputs
+
+        Y = self.map_rows(outputs_at, X, len(self.outputs))
+        if all(own is None for own in gradients):
+            return Y
+        return Y, torch.from_numpy(np.stack([self._unknown() if own is None else own for own in gradients])).to(Y)
+
+    def _unknown(self) -> np.ndarray:
+        return np.full((len(self.outputs), len(self.inputs)), np.nan)
+
+    def read(self, returned: Any, source: str) -> Returned:
+        """One run's outputs, or the pair of those and `m x s` gradients, from what `source` returned."""
+
+        def read(data: Any) -> Tensor:
+            return torch.tensor([self.ordered(data, source)], dtype=torch.float64)
+
+        reading = read_pair(read, self._layout, self.inputs, returned, expected=None)
+        reading.raise_fault()
+        outputs = reading.outputs[0].tolist()
+        return outputs if reading.gradients is None else (outputs, reading.gradients[0])
 
     def ordered(self, returned: Any, source: str) -> list[float]:
         """One run's outputs in declared order, from the mapping, sequence or number `source` returned."""

@@ -1,0 +1,188 @@
+"""Gradients as users give them, checked and in declared order."""
+
+import math
+import operator
+import reprlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from botorch_qrbdo._checks import as_double, is_gap, naming
+from botorch_qrbdo._labels import Columns, brief, columns_of, match
+from botorch_qrbdo._problem.layout import Layout, Slot
+
+_ONE_NUMBER = Slot("")
+
+
+def as_gradients(layout: Layout, inputs: Sequence[str], data: Any, rows: int) -> np.ndarray:
+    """The gradients of `rows` runs as `rows x m x s`, with NaN for those that are not known."""
+    with naming("the gradients"):
+        gradients = _of_runs(layout, inputs, data, rows)
+    return np.where(np.isfinite(gradients), gradients, np.nan)
+
+
+def _of_runs(layout: Layout, inputs: Sequence[str], data: Any, rows: int) -> np.ndarray:
+    names, m = [slot.name for slot in layout], sum(slot.width for slot in layout)
+    if (labelled := _labelled(data, names)) is not None:
+        return _by_output(layout, inputs, labelled, rows)
+    if _is_uneven(data):
+        if len(data) == rows:
+            return np.concatenate([_of_runs(layout, inputs, run, 1) for run in data])
+        if len(data) == len(layout):
+            return _by_output(layout, inputs, Columns(names, list(data)), rows)
+    if len(layout) == 1:
+        return _of_output(layout[0], inputs, data, rows)
+    columns = [name for slot in layout for name in slot.column_names]
+    if _is_uneven(data) and len(data) == m:
+        return _by_output(layout, inputs, Columns(columns, list(data)), rows)
+    return _shaped(_array(data), (rows, m, len(inputs)), f"runs, outputs {brief(columns)} and inputs {brief(inputs)}")
+
+
+def _by_output(layout: Layout, inputs: Sequence[str], labelled: Columns, rows: int) -> np.ndarray:
+    """From labels that name outputs, or single entries as in `stress[3]`."""
+    parts, first = {}, 0
+    for slot in layout:
+        parts[slot.name] = first, slot
+        if slot.is_among(labelled.labels):
+            parts |= {name: (column, Slot(name)) for column, name in enumerate(slot.column_names, first)}
+        first += slot.width
+    unmentioned = len(layout) == 1 and not match(labelled.labels, list(parts))[0]  # as the only output may be
+    if unmentioned and (match(labelled.labels, inputs)[0] or _entry_places(layout[0], labelled.labels)):
+        return _from_labels(layout[0], inputs, labelled, rows)
+    gradients = np.full((rows, first, len(inputs)), np.nan)
+    for name, place in _places(labelled.labels, list(parts), "the outputs").items():
+        column, slot = parts[name]
+        with naming(f"of {name!r}"):
+            gradients[:, column : column + slot.width] = _of_output(slot, inputs, labelled.values[place], rows)
+    return gradients
+
+
+def _of_output(slot: Slot, inputs: Sequence[str], data: Any, rows: int) -> np.ndarray:
+    """Those of one output, `rows x width x s`."""
+    if (labelled := _labelled(data, inputs)) is not None:
+        return _from_labels(slot, inputs, labelled, rows)
+    if _is_uneven(data):
+        if len(data) == rows:
+            return np.concatenate([_of_output(slot, inputs, run, 1) for run in data])
+        if len(data) == slot.size:
+            return np.concatenate([_of_output(_ONE_NUMBER, inputs, entry, rows) for entry in data], 1)
+    axes = f"runs, {'entries' if slot.size else 'one output'} and inputs {brief(inputs)}"
+    return _over_entries(slot, _array(data), rows, (len(inputs),), axes)
+
+
+def _from_labels(slot: Slot, inputs: Sequence[str], labelled: Columns, rows: int) -> np.ndarray:
+    """The same, from labels that name inputs, or else entries."""
+    gradients = np.full((rows, slot.width, len(inputs)), np.nan)
+    by_input = len(match(labelled.labels, inputs)[0]) == len(labelled.labels)
+    if not by_input and (entries := _entry_places(slot, labelled.labels)) is not None:
+        for entry, label, value in zip(entries, labelled.labels, labelled.values, strict=True):
+            with naming(f"at entry {label}"):
+                gradients[:, entry] = _of_output(_ONE_NUMBER, inputs, value, rows)[:, 0]
+        return gradients
+    places = _places(
+        labelled.labels, inputs, f"{_entries_in_words(slot)}, or the inputs" if slot.size else "the inputs"
+    )
+    for column, name in enumerate(inputs):
+        if name in places:
+            with naming(f"against {name!r}"):
+                gradients[..., column] = _against_input(slot, labelled.values[places[name]], rows)
+    return gradients
+
+
+def _against_input(slot: Slot, data: Any, rows: int) -> np.ndarray:
+    """One output's derivatives against one input, `rows x width`."""
+    of_entries = slot.size and (rows == 1 or isinstance(data, Mapping))  # Otherwise a column's labels are the runs'.
+    if not of_entries or (labelled := _labelled(data)) is None:
+        return _over_entries(slot, _array(data), rows, (), "runs and entries" if slot.size else "runs and one output")
+    if (entries := _entry_places(slot, labelled.labels)) is None:
+        raise ValueError(f"{brief(labelled.labels)} are not all among {_entries_in_words(slot)}")
+    values = np.full((rows, slot.width), np.nan)
+    for entry, value in zip(entries, labelled.values, strict=True):
+        values[:, entry] = _shaped(_array(value), (rows,), "runs")
+    return values
+
+
+def _entry_places(slot: Slot, labels: Sequence[str]) -> list[int] | None:
+    """The entry that each label stands for, if they are all names of a field's entries, or all numbers of them."""
+    found = match(labels, slot.entries)[0]
+    if slot.entries and len(found) == len(labels):
+        places = {found[name]: entry for entry, name in enumerate(slot.entries) if name in found}
+        return [places[place] for place in range(len(labels))]
+    # Where the names are numbers themselves, as those of nodes are, a number is never a position.
+    if not slot.size or any(map(str.isdecimal, slot.entries)):
+        return None
+    return [*map(int, labels)] if all(label.isdecimal() and int(label) < slot.width for label in labels) else None
+
+
+def _entries_in_words(slot: Slot) -> str:
+    return f"the entries {brief(slot.entries) if slot.entries else f'0 to {slot.width - 1}'}"
+
+
+def _places(labels: Sequence[str], names: Sequence[str], kind: str) -> dict[str, int]:
+    """The place of each name that has a label. A label that is no name is refused, since it may be a misspelt one."""
+    found, clash = match(labels, names)
+    if clash:
+        raise ValueError(clash)
+    taken = set(found.values())
+    if unknown := [label for place, label in enumerate(labels) if place not in taken]:
+        raise ValueError(f"{brief(unknown)} are not among {kind} {brief(names)}")
+    return found
+
+
+def _labelled(data: Any, names: Sequence[str] = ()) -> Columns | None:
+    """`data` by label, unless it has none, or only the positions that a frame has by default."""
+    if isinstance(data, Mapping):  # An entry's number may come straight from `argmax`.
+        data = {operator.index(key) if hasattr(key, "__index__") else key: value for key, value in data.items()}
+    if type(data) in (list, tuple) or (columns := columns_of(data, names)) is None:
+        return None
+    return None if columns.ordered and columns.labels == [*map(str, range(len(columns.labels)))] else columns
+
+
+def _is_uneven(data: Any) -> bool:
+    """Whether `data` is a list whose items make no array, so that each needs reading."""
+    if type(data) not in (list, tuple):
+        return False
+    if any(_labelled(item) is not None for item in data):
+        return True
+    try:
+        as_double(data)
+    except (TypeError, ValueError, RuntimeError):
+        return True
+    return False
+
+
+def _array(data: Any) -> np.ndarray:
+    if not isinstance(data, list | tuple) and hasattr(data, "iloc") and data.ndim == 1:
+        data = data.tolist()  # A frame's column may hold an array in each cell.
+    try:
+        return np.array(math.nan) if is_gap(data) else as_double(data).detach().cpu().numpy()
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"expected real numbers in an array, or by name, but got {reprlib.repr(data)}") from None
+
+
+def _over_entries(slot: Slot, array: np.ndarray, rows: int, last: tuple[int, ...], axes: str) -> np.ndarray:
+    """`array` as `rows x width x last`. A field may have the shape of its mesh, or end early if it is optional."""
+    sizes, before, after = _sizes(array.shape), _sizes((rows,)), _sizes(last)
+    own = sizes[len(before) : len(sizes) - len(after)]
+    if slot.size and sizes == (*before, *own, *after) and array.ndim:
+        if len(own) > 1 and math.prod(own) == slot.size and slot.mesh in ((), own):
+            return array.reshape(rows, slot.size, *last)
+        if slot.optional and len(own) < 2 and array.ndim > len(last) and (given := math.prod(own)) < slot.size:
+            padded = np.full((rows, slot.size, *last), np.nan)
+            padded[:, :given] = array.reshape(rows, given, *last)
+            return padded
+    return _shaped(array, (rows, slot.width, *last), axes)
+
+
+def _shaped(array: np.ndarray, shape: tuple[int, ...], axes: str) -> np.ndarray:
+    """`array` with `shape`, of which it may lack the axes of size one. One NaN will do for all of it."""
+    if array.size <= 1 and not np.isfinite(array).any():
+        return np.full(shape, np.nan)
+    if _sizes(array.shape) != _sizes(shape):
+        raise ValueError(f"expected shape {' x '.join(map(str, shape))}, for {axes}, but got shape {array.shape}")
+    return array.reshape(shape)
+
+
+def _sizes(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
