@@ -9,7 +9,8 @@ PUBLIC = {
     "Study System Truncated Uniform Weibull fit_kriging index_bounds minimize quantile_bounds reliability",
     "acquisition": "DeviationNumber Enrichment GlobalQuantileDeviationNumber LocalQuantileDeviationNumber "
     "QuantileVarianceReduction",
-    "analysis": "brute_force cost_of_index design_points deterministic_optimum input_importance leave_one_out validate",
+    "analysis": "brute_force cost_of_index design_points deterministic_optimum form input_importance leave_one_out "
+    "validate",
     "optim": "OnePlusOneCMAES",
     "plots": "augmented_slice cost_history cost_of_index design_slice failure_shares input_importance "
     "leave_one_out output_distribution quantile_profile spread_history",

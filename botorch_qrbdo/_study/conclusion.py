@@ -18,7 +18,7 @@ from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runs import Run, outputs_of, stack
+from botorch_qrbdo._runs import Evidence, Run, outputs_of, stack
 from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Answer, stop_despite
 from botorch_qrbdo._strategies.checks.precise import of_rare_events
@@ -155,6 +155,19 @@ def _gradients_of(runs: Sequence[Run], m: int, s: int) -> Tensor | None:
     return torch.from_numpy(np.stack([unknown if run.gradients is None else run.gradients for run in runs]))
 
 
+def finished_runs(evidence: Evidence) -> dict[str, Any]:
+    """The fields of a result that hold its runs."""
+    finished = [run for run in evidence.runs if not run.pending]
+    return {
+        "n_calls": len(finished),
+        "X": stack([run.x for run in finished], evidence.s),
+        "Y": outputs_of(finished, evidence.m),
+        "gradients": _gradients_of(finished, evidence.m, evidence.s),
+        "failures": {row: run.failure for row, run in enumerate(finished) if run.failure is not None},
+        "collapses": tuple(row for row, run in enumerate(finished) if run.collapsed),
+    }
+
+
 def conclude(
     problem: Problem, round_: Round, reason: str, final: bool, history: Sequence[Step], settings: Mapping[str, Any]
 ) -> Result:
@@ -175,17 +188,11 @@ def conclude(
         if round_.strategy.noisy and not round_.by_paper:
             messages = messages | {"converged": (_MESSAGES | messages)["converged"] + _NO_KINKS_SOUGHT}
         findings = completed(round_.whole, findings, messages)
-    finished = [run for run in evidence.runs if not run.pending]
     return Result(
         problem=problem,
-        n_calls=len(finished),
         n_calls_at_paper_stop=at_paper_stop,
-        X=stack([run.x for run in finished], evidence.s),
-        Y=outputs_of(finished, evidence.m),
-        gradients=_gradients_of(finished, evidence.m, evidence.s),
-        failures={row: run.failure for row, run in enumerate(finished) if run.failure is not None},
-        collapses=tuple(row for row, run in enumerate(finished) if run.collapsed),
         history=tuple(history),
         settings=settings,
+        **finished_runs(evidence),
         **findings,
     )

@@ -46,6 +46,7 @@ class Result:
         warnings: Reasons to doubt the result.
         constraints: A `ConstraintResult` for each constraint and system, by name.
         soft_constraints: A `SoftResult` for each.
+        design_points: Of `analysis.form` only: for each active constraint, its most probable failing inputs by name.
         n_calls: The finished simulator runs, failed ones included.
         n_calls_at_paper_stop: With `Strategy.published(verify=True)`, those before the checks took over; else `None`.
         X: Their inputs, `n_calls x s`.
@@ -83,6 +84,7 @@ class Result:
     n_calls_at_paper_stop: int | None = None
     soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
     on_bounds: Mapping[str, str] = field(default_factory=dict)
+    design_points: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     _assessment: Assessment | None = field(default=None)
 
     @property
@@ -123,6 +125,7 @@ class Result:
                     for name, result in self.constraints.items()
                 },
                 "soft_constraints": {name: asdict(result) for name, result in self.soft_constraints.items()},
+                "design_points": self.design_points,
                 "n_calls": self.n_calls,
                 "n_calls_at_paper_stop": self.n_calls_at_paper_stop,
                 "input_names": self.problem.input_names,
@@ -147,7 +150,10 @@ class Result:
 def assessment_of(result: Result) -> Assessment:
     """The final design on the final surrogate."""
     if (assessment := result._assessment) is None:  # noqa: SLF001
-        raise ValueError("this result has no surrogate: the study needs at least two successful runs")
+        why = (
+            "FORM fits none" if result.settings["method"] == "form" else "the study needs at least two successful runs"
+        )
+        raise ValueError(f"this result has no surrogate: {why}")
     return assessment
 
 
@@ -185,12 +191,15 @@ def tables(result: Result) -> list[Table]:
         )
     soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
     lost = [(name, f"{100 * s:.0f} %") for name, c in result.constraints.items() if (s := c.collapse_share) is not None]
+    points = result.design_points
+    inputs = [(label(name), *(f"{x[name]:.6g}" for x in points.values())) for name in result.problem.input_names]
     found = [
         Table(("design", "value"), [*design, *[(label("cost"), f"{cost}{saving}")] * priced]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
         Table(("constraint", f"failures that {'are collapses' if result.collapses else 'give no value'}"), lost),
         Table(("field", "entries with most of its failures"), places),
+        Table(("design point of", *points), inputs * bool(points)),
         Table(("soft constraint", "value, at most 0", "verdict"), soft),
     ]
     return [table for table in found if table.rows]

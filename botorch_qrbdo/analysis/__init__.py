@@ -2,6 +2,7 @@
 
 from botorch_qrbdo.analysis._brute_force import brute_force
 from botorch_qrbdo.analysis._design_points import design_points
+from botorch_qrbdo.analysis._form.driver import form
 from botorch_qrbdo.analysis._insight import cost_of_index, deterministic_optimum, input_importance, leave_one_out
 from botorch_qrbdo.analysis._validation import validate
 
@@ -10,6 +11,7 @@ __all__ = [
     "cost_of_index",
     "design_points",
     "deterministic_optimum",
+    "form",
     "input_importance",
     "leave_one_out",
     "validate",

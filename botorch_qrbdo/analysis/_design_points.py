@@ -1,6 +1,6 @@
 """The most probable failure points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,10 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.problem import spec_of
+from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
@@ -41,7 +44,14 @@ class DesignPoint:
 @serial_blas()
 @torch.no_grad()
 def design_points(result: Result) -> dict[str, list[DesignPoint]]:
-    """For each active constraint or system, its design points on the final surrogate, the most probable first."""
+    """For each active constraint or system, its design points on the final surrogate, the most probable first.
+
+    For a result of `form`, they are its own.
+    """
+    if result.design_points:
+        points = {name: as_double([list(x.values())]) for name, x in result.design_points.items()}
+        spec, found = spec_of(result.problem), result.constraints
+        return {name: _described(spec, result.design, X, [found[name].beta]) for name, X in points.items()}
     design = assessment_of(result)
     return {design.statistics[i].target.name: _points(design, design.statistics[i]) for i in design.active}
 
@@ -66,16 +76,22 @@ def _points(design: Assessment, statistic: Reliability) -> list[DesignPoint]:
         # What lies beyond its tangent plane belongs to the same region.
         crossed = crossed[1:][crossed[1:] @ point < _SAME_REGION * point @ point]
     found.sort(key=lambda point: float(point.norm()))
-    sample = spec.sampler(4 * _SAMPLES, 0)(design.design)
+    near = [point for point in found if point.norm() < found[0].norm() + _FARTHER]
+    X, indices = [inputs(point[None])[0] for point in near], [side * float(point.norm()) for point in near]
+    return _described(spec, design.design, X, indices)
+
+
+def _described(spec: Specification, design: Tensor, X: Iterable[Tensor], indices: list[float]) -> list[DesignPoint]:
+    """The points of a `design` (`n_d`) at the inputs `X` (`k x s`)."""
+    sample = spec.sampler(4 * _SAMPLES, 0)(design)
     means = sample.mean(0).where(sample.mean(0).abs() > _ZERO_MEAN * sample.std(0), torch.nan)
     return [
         DesignPoint(
-            inputs=dict(zip(spec.input_names, (x := inputs(point[None])[0]).tolist(), strict=True)),
+            inputs=dict(zip(spec.input_names, x.tolist(), strict=True)),
             ratios=dict(zip(spec.input_names, (x / means).tolist(), strict=True)),
-            index=side * float(point.norm()),
+            index=index,
         )
-        for point in found
-        if point.norm() < found[0].norm() + _FARTHER
+        for x, index in zip(X, indices, strict=True)
     ]
 
 

@@ -1,0 +1,1 @@
+"""The first-order reliability method, and the design loops built on it."""

@@ -1,0 +1,90 @@
+"""The simulator's outputs and their derivatives at a point, from runs that a study keeps."""
+
+from collections.abc import Sequence
+from itertools import dropwhile
+
+import numpy as np
+
+from botorch_qrbdo._calling import Caller
+from botorch_qrbdo._runner import Runner
+from botorch_qrbdo._runs import Run
+from botorch_qrbdo._study.engine import Engine
+
+_PURPOSE = "form"
+
+
+class BudgetSpent(Exception):
+    """The next runs would exceed `max_calls`."""
+
+
+class NoValues(Exception):
+    """A run that is needed failed or collapsed."""
+
+
+class Runs:
+    """Runs each point once. The loops are deterministic, so one that is resumed finds its points in the file."""
+
+    def __init__(self, engine: Engine, caller: Caller, runner: Runner) -> None:
+        self._engine, self._caller, self._runner = engine, caller, runner
+        self._lower, self._upper = engine.spec.box.bounds.numpy()
+        stored = engine.evidence().runs
+        if any(run.purpose is None or run.purpose.kind != _PURPOSE for run in stored):
+            raise ValueError("path holds other runs than those of form; give it a file of its own")
+        runner.collect()
+        # The failures at the end of a file may be an outage, so those points are tried again.
+        kept = list(dropwhile(lambda run: run.failure is not None, reversed(stored)))
+        self._known = {tuple(run.asked or run.x): run for run in reversed(kept)}
+
+    def _run(self, points: Sequence[np.ndarray]) -> list[Run]:
+        ledger, keys = self._engine.ledger, [tuple(point.tolist()) for point in points]
+        if new := dict(enumerate((key for key in keys if key not in self._known), ledger.next_id)):
+            if len(new) > self._engine.budget():
+                raise BudgetSpent
+            entries = [{"id": run_id, "x": list(x), "purpose": {"kind": _PURPOSE}} for run_id, x in new.items()]
+            ledger.commit({"type": "ask", "runs": entries, "memory": {}, "steps": []})
+            self._known |= {x: ledger.runs[run_id] for run_id, x in new.items()}
+        if any(self._known[key].pending for key in keys):
+            self._runner.run_pending()
+        return [self._known[key] for key in keys]
+
+    def _beside(self, x: np.ndarray, column: int, step: float) -> np.ndarray | None:
+        """`x` moved by `step` in one input, or further if a template rounds that away; `None` outside the box."""
+        moved, written = x.copy(), self._caller.as_run(x.tolist())[column]
+        while step and self._lower[column] <= x[column] + step <= self._upper[column]:
+            moved[column] = x[column] + step
+            if self._caller.as_run(moved.tolist())[column] != written:
+                return moved
+            step *= 2
+        return None
+
+    def linearize(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs (`m`) at `x` (`s`), and their derivatives (`m x s`), which are zero where `steps` (`s`) are.
+
+        What the simulator does not give comes from a forward difference, or a backward one if that cannot be run.
+        """
+        inside = x.clip(self._lower, self._upper)
+        (base,) = self._run([inside])
+        if not base.succeeded:
+            raise NoValues
+        y, slopes = np.array(base.y), np.full((len(base.y or ()), len(x)), np.nan)
+        if base.gradients is not None:
+            slopes[:] = base.gradients
+        slopes[:, steps == 0] = 0.0
+        tried: set[int] = set()
+        for side in (1, -1):
+            unknown = np.isnan(slopes).any(0).nonzero()[0].tolist()
+            points = {k: point for k in unknown if (point := self._beside(inside, k, side * steps[k])) is not None}
+            tried |= points.keys()
+            for k, run in zip(points, self._run(list(points.values())), strict=True):
+                if run.succeeded:
+                    difference = (np.array(run.y) - y) / (run.x[k] - base.x[k])
+                    slopes[:, k] = np.where(np.isnan(slopes[:, k]), difference, slopes[:, k])
+        for k in np.isnan(slopes).any(0).nonzero()[0].tolist():
+            if k in tried:
+                raise NoValues
+            raise ValueError(
+                f"no difference in {self._engine.spec.input_names[k]!r} fits into the augmented space; "
+                "lower step=, or let the template write more digits"
+            )
+        # The run may lie a little off, since templates round and no run leaves the augmented space.
+        return y + slopes @ (x - base.x), slopes
