@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_qrbdo._autograd import gradients_of
 from botorch_qrbdo._interruption import (
+    as_coarse,
     asked_by,
     end_with,
     is_of_set_up,
@@ -90,6 +91,7 @@ class Caller:
     study: str | None = None  # for `asked_by`
     gradients: Gradients = False
     layout: Layout = ()  # only for autograd
+    coarse: bool = False
 
     def attempt(self, x: list[float], stop: str | None = None, driver: int | None = None, token: str = "") -> Outcome:
         """One run, whose own errors come back as data. So whatever this raises is a fault of set-up or transport.
@@ -103,7 +105,7 @@ class Caller:
         if elsewhere := driver not in (None, os.getpid()):
             outlive_one_interrupt()
             end_with(driver)
-        context, study = stop_file.set(stop), asked_by.set(self.study)
+        context, study, model = stop_file.set(stop), asked_by.set(self.study), as_coarse.set(self.coarse)
         try:
             return Outcome(skipped=True) if stop_is_wanted() else outcome_of(partial(self, x), portable=elsewhere)
         except (KeyboardInterrupt, SystemExit) as error:
@@ -113,11 +115,12 @@ class Caller:
         finally:
             stop_file.reset(context)
             asked_by.reset(study)
+            as_coarse.reset(model)
 
     def collect(self, x: list[float]) -> Outcome | None:
         """The outcome of a run at `x` that ended while no driver was there to record it, if the simulator has one."""
         finder = getattr(self.simulator, "finished_run", None)
-        if finder is None or (read := finder(x, self.study)) is None:
+        if finder is None or (read := finder(x, self.study, self.coarse)) is None:
             return None
         return outcome_of(partial(self._keeping_values, read), portable=False)
 
@@ -204,15 +207,18 @@ def read_run(spec: Specification, caller: Caller, returned: Any) -> Reading:
     return reading if reading.fault else with_gradients(reading.outputs, spec.layout, caller.names, returned.gradients)
 
 
-def caller_for(spec: Specification, simulator: Simulator, gradients: Gradients = False) -> Caller:
+def caller_for(
+    spec: Specification, simulator: Simulator, gradients: Gradients = False, *, coarse: bool = False
+) -> Caller:
     """How to call `simulator`. It refuses one that cannot be called with the inputs of `spec`."""
+    subject = "the coarse model" if coarse else "the simulator"
     if not callable(simulator):
-        raise TypeError(f"simulator must be callable, got {simulator!r}")
+        raise TypeError(f"{'coarse' if coarse else 'simulator'} must be callable, got {simulator!r}")
     if not (isinstance(gradients, bool | np.bool_) or (isinstance(gradients, str) and gradients == "autograd")):
         advice = ". For a function of its own, let the simulator return (outputs, gradients)" * callable(gradients)
         kind = ValueError if isinstance(gradients, str) else TypeError
         raise kind(f'gradients must be True, False or "autograd", got {gradients!r}{advice}')
-    named = named_call(simulator, spec.input_names, "the simulator")
+    named = named_call(simulator, spec.input_names, subject)
     if traced := gradients == "autograd":
         if hasattr(simulator, "finished_run"):
             raise ValueError(
@@ -221,7 +227,10 @@ def caller_for(spec: Specification, simulator: Simulator, gradients: Gradients =
             )
         named = getattr(simulator, "named_function", named)
     unused = [] if named is None else [n for n in spec.input_names if n not in (*named.positional, *named.keywords)]
-    if unused and not (spec.random_cost and spec.cost):  # a random cost may have inputs of its own
+    # A random cost may have inputs of its own, and a simpler model may well neglect some.
+    if unused and not coarse and not (spec.random_cost and spec.cost):
         warn(f"the simulator has no parameters for the inputs {brief(unused)}")
-    caller = Caller(simulator, spec.input_names, named, spec.law.whole_numbers, gradients=bool(gradients))
+    caller = Caller(
+        simulator, spec.input_names, named, spec.law.whole_numbers, gradients=bool(gradients), coarse=coarse
+    )
     return replace(caller, gradients="autograd", layout=spec.layout) if traced else caller

@@ -14,6 +14,8 @@ from typing import Any
 stop_file: ContextVar[str | None] = ContextVar("stop_file", default=None)
 # The study that asked for the run in this thread: its file, or "" if it has none.
 asked_by: ContextVar[str | None] = ContextVar("asked_by", default=None)
+# Whether the run in this thread is one of the coarse model.
+as_coarse: ContextVar[bool] = ContextVar("as_coarse", default=False)
 _SET_UP = "botorch_qrbdo_set_up"
 _LOOK_EVERY = 0.25  # seconds: a worker with no driver ends about as soon as a stopped program does
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from botorch_qrbdo._calling import Gradients, Simulator, caller_for
+from botorch_qrbdo._calling import Caller, Gradients, Simulator, caller_for
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._executors import check_executor
 from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
@@ -15,6 +15,7 @@ from botorch_qrbdo._runner import Runner, running
 from botorch_qrbdo._runs import Run
 from botorch_qrbdo._signals import Signalled
 from botorch_qrbdo._strategies.strategy import Strategy
+from botorch_qrbdo._study.coarse import NO_COARSE_MODEL
 from botorch_qrbdo._study.engine import Engine, PathLike
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import BATCH_SIZE, RETRIES, Study, engine_of
@@ -29,6 +30,8 @@ def minimize(
     simulator: Simulator,
     *,
     gradients: Gradients = False,
+    coarse: Simulator | None = None,
+    coarse_cost: float | None = None,
     strategy: Strategy | None = None,
     seed: int | None = None,
     start: Any = None,
@@ -37,6 +40,7 @@ def minimize(
     retries: int = RETRIES,
     path: PathLike | None = None,
     earlier_runs: Any = None,
+    earlier_coarse_runs: Any = None,
     executor: Executor | None = None,
     workers: int | None = None,
     progress: bool = True,
@@ -56,6 +60,9 @@ def minimize(
         gradients: `True` if the simulator returns `(outputs, gradients)`: a dict of outputs, each a dict of inputs,
             or an array `m x s`. NaN or a missing name means not known. `"autograd"` if it is written in torch, to have
             it differentiated; named parameters then get tensors.
+        coarse: A cheaper model with the same inputs and outputs, in any form that `simulator` may have. Its runs
+            count in neither `max_calls` nor `n_calls`.
+        coarse_cost: The cost of one of its runs, as a share of a fine one. It is required with `coarse`.
         strategy: How to choose runs: by default `Strategy()`, which also holds the tolerance and `noisy`, or
             `Strategy.published()` for the paper's method.
         seed: The same seed gives the same study, except with `workers`. By default a fresh one, or that in `path`.
@@ -67,6 +74,7 @@ def minimize(
         path: A file that keeps each run as it ends. If it exists, the study continues from it.
         earlier_runs: Runs to start from: a `Result`, or a CSV file or table in memory with a column for each input
             and output. See `Study.import_csv`.
+        earlier_coarse_runs: The same for runs of the coarse model.
         executor: A `concurrent.futures.Executor` for parallel runs; give `workers` or `batch_size` with it. For Dask,
             pass `client.get_executor()`.
         workers: Keep this many runs under way, and start one as soon as another ends, in place of rounds of
@@ -82,7 +90,8 @@ def minimize(
     problem = to_optimize(problem)
     settings: dict[str, Any] = {"strategy": strategy, "seed": seed, "start": start, "batch_size": batch_size}
     settings |= {"max_calls": max_calls, "retries": retries, "path": path}
-    return _run(problem, simulator, gradients, earlier_runs, executor, workers, progress, callback, settings)
+    sources = _Sources(simulator, gradients, coarse, coarse_cost, earlier_runs, earlier_coarse_runs)
+    return _run(problem, sources, executor, workers, progress, callback, settings)
 
 
 def reliability(
@@ -91,7 +100,10 @@ def reliability(
     design: Any = None,
     *,
     gradients: Gradients = False,
+    coarse: Simulator | None = None,
+    coarse_cost: float | None = None,
     earlier_runs: Any = None,
+    earlier_coarse_runs: Any = None,
     executor: Executor | None = None,
     workers: int | None = None,
     progress: bool = True,
@@ -110,8 +122,11 @@ def reliability(
             a dict by name, or in declared order. `minimize` lists the other forms.
         design: A dict by name, or a value for each design variable. Leave it out if the problem has none.
         gradients: `True` if the simulator returns `(outputs, gradients)`, or `"autograd"`, as for `minimize`.
+        coarse: A cheaper model with the same inputs and outputs.
+        coarse_cost: The cost of one of its runs, as a share of a fine one. It is required with `coarse`.
         earlier_runs: Runs to start from: a `Result`, or a CSV file or table in memory with a column for each input
             and output. The `Result` of an optimization often leaves few runs to add.
+        earlier_coarse_runs: The same for runs of the coarse model.
         executor: A `concurrent.futures.Executor` for parallel runs; give `workers` or `batch_size` with it.
         workers: Keep this many runs under way. Without an `executor`, they run in threads, which mix the runs of a
             solver that holds one model in each process.
@@ -127,26 +142,52 @@ def reliability(
     """
     spec = spec_of(problem)
     settings["design"] = as_design(spec, "design", spec.design if design is None else design)
-    return _run(problem, simulator, gradients, earlier_runs, executor, workers, progress, callback, settings)
+    sources = _Sources(simulator, gradients, coarse, coarse_cost, earlier_runs, earlier_coarse_runs)
+    return _run(problem, sources, executor, workers, progress, callback, settings)
+
+
+@dataclass(frozen=True)
+class _Sources:
+    """The arguments that say where runs come from."""
+
+    simulator: Simulator
+    gradients: Gradients
+    coarse: Simulator | None
+    coarse_cost: float | None
+    earlier_runs: Any
+    earlier_coarse_runs: Any
+
+    def callers(self, problem: Problem) -> tuple[Caller, Caller | None]:
+        """Those of the simulator and of the coarse model, checked."""
+        caller = caller_for(spec := spec_of(problem), self.simulator, self.gradients)
+        if self.coarse is None:
+            if self.coarse_cost is not None:
+                raise ValueError("coarse_cost needs coarse=, the cheaper model that it is the cost of")
+            return caller, None
+        coarse = caller_for(spec, self.coarse, coarse=True)
+        if self.coarse_cost is None:
+            raise ValueError(
+                "coarse= needs coarse_cost=, the cost of a coarse run as a share of a fine one, such as 0.02"
+            )
+        return caller, coarse
 
 
 def _run(
     problem: Problem,
-    simulator: Simulator,
-    gradients: Gradients,
-    earlier_runs: Any,
+    sources: _Sources,
     executor: Executor | None,
     workers: int | None,
     progress: bool,
     callback: Callback,
     settings: dict[str, Any],
 ) -> Result:
-    caller = caller_for(spec_of(problem), simulator, gradients)
+    caller, coarse = sources.callers(problem)
     check_executor(executor)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, got {callback!r}")
     workers = None if workers is None else count("workers", workers)
-    study = Study(problem, gradients=bool(gradients), **settings)
+    coarse_cost = NO_COARSE_MODEL if coarse is None else sources.coarse_cost
+    study = Study(problem, gradients=bool(caller.gradients), coarse_cost=coarse_cost, **settings)
     engine = engine_of(study)
     if executor is not None and workers is None and engine.batch_size == 1:
         advice = "Give workers=, the number of runs to keep under way."
@@ -154,10 +195,12 @@ def _run(
     with ExitStack() as stack:
         if workers is not None and executor is None:
             stack.callback((executor := ThreadPoolExecutor(workers)).shutdown, wait=False)
-        runner = stack.enter_context(running(engine, caller, executor, progress))
+        runner = stack.enter_context(running(engine, caller, executor, progress, coarse))
         try:
-            if earlier_runs is not None:
-                study.import_csv(earlier_runs)
+            if sources.earlier_runs is not None:
+                study.import_csv(sources.earlier_runs)
+            if sources.earlier_coarse_runs is not None:
+                study.import_csv(sources.earlier_coarse_runs, coarse=True)
             runner.collect()
             check = ThreadCheck(engine, runner, executor, workers)
             reason = (
@@ -176,7 +219,9 @@ def _run(
         runner.progress.close()
         result = engine.result(reason)
         # So that `validate` can call the same simulator in the same way.
-        return replace(result, settings={**result.settings, "gradients": caller.gradients}) if gradients else result
+        return (
+            replace(result, settings={**result.settings, "gradients": caller.gradients}) if caller.gradients else result
+        )
 
 
 @contextmanager
@@ -223,7 +268,7 @@ def _as_runs_end(study: Study, runner: Runner, callback: Callback, check: Thread
             runner.start(runs)
         if engine.ledger.stop is not None and runner.await_some(timeout=0):
             continue  # a run that ended meanwhile lifts the stop
-        if _is_over(engine, runner):
+        if _is_over(engine, runner) or not (runs or runner.under_way or waiting):
             if check():
                 continue
             break

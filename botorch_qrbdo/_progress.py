@@ -15,10 +15,11 @@ patient_bar = partial(tqdm, delay=10, leave=False)  # for what is usually done w
 class Progress:
     """Counts calls, and says what the study is doing or waiting for."""
 
-    def __init__(self, calls: int, executor: Executor | None, shown: bool) -> None:
+    def __init__(self, calls: int, coarse_calls: int, executor: Executor | None, shown: bool) -> None:
         self._bar = tqdm(initial=calls, unit=" calls", desc="botorch_qrbdo", disable=not shown)
         self._executor, self._closed = executor, threading.Event()
         self.under_way, self.computing, self.findings = 0, False, ""
+        self._coarse_calls = coarse_calls
         if shown:
             threading.Thread(target=self._tick, daemon=True).start()
 
@@ -35,11 +36,13 @@ class Progress:
     def refresh(self, remark: str = "") -> None:
         """Show the present state."""
         parts = [self.findings, f"{self.under_way} under way" * bool(self.under_way), "computing" * self.computing]
-        self._bar.set_postfix_str(", ".join(filter(None, parts)) + remark)
+        coarse = f"{self._coarse_calls} coarse calls" * bool(self._coarse_calls)
+        self._bar.set_postfix_str(", ".join(filter(None, [coarse, *parts])) + remark)
 
-    def count(self) -> None:
-        """One more call has ended."""
-        self._bar.update()
+    def count(self, coarse: bool) -> None:
+        """One more call has ended. One of the coarse model shows with the next tick."""
+        self._coarse_calls += coarse
+        self._bar.update(int(not coarse))
 
     def say(self, message: str) -> None:
         """Write a line, also if the bar is hidden."""

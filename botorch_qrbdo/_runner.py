@@ -1,12 +1,11 @@
 """Calling the simulator for a study's pending points, so that no finished run is lost."""
 
-import math
 import os
 import tempfile
 import threading
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -23,16 +22,18 @@ from pathlib import Path
 
 from botorch_qrbdo._calling import NOT_CONNECTED, Caller, Outcome, read_run
 from botorch_qrbdo._executors import lost_its_worker, most_at_once, renewed
+from botorch_qrbdo._first_runs import FirstRuns
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.pairs import Reading, UnusableGradients
 from botorch_qrbdo._progress import Progress
-from botorch_qrbdo._runs import FIRST_RUNS, KEEP_THE_REST, Collapse, Run
+from botorch_qrbdo._runs import FIRST_RUNS, Collapse, Run
 from botorch_qrbdo._signals import Signalled, Witness, raised_by_handler
 from botorch_qrbdo._study.engine import Engine, Told
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._warnings import warn
 
 _LEAST_PATIENCE = 30.0  # seconds to wait for a run that may hang: in a young study, a busy machine explains a delay
+_FEWEST_COARSE = 2  # failed runs, with none that worked, that keep a fine run from starting: one may be chance
 
 
 class Runner:
@@ -42,23 +43,22 @@ class Runner:
         under_way: The runs that the executor has.
     """
 
-    def __init__(self, engine: Engine, caller: Caller, executor: Executor | None, progress: Progress) -> None:
+    def __init__(
+        self, engine: Engine, callers: Sequence[Caller], executor: Executor | None, progress: Progress
+    ) -> None:
         journal = engine.ledger.journal
         self._engine, self._executor, self.progress = engine, executor, progress
-        self._caller = replace(caller, study=str(journal.path) if journal else "")
+        # These go by whether a run is coarse.
+        self._callers = {c.coarse: replace(c, study=str(journal.path) if journal else "") for c in callers}
+        self._first = {coarse: FirstRuns(coarse) for coarse in self._callers}
+        self._stops = {c.coarse: _stop_file(c, journal.path.parent if journal else None) for c in callers}
         self.under_way: dict[Future[Outcome], Run] = {}
-        self._first_error: Exception | None = None
-        self._first_runs: list[Run] = []
         self._has_had_gradients = False
         self._late, self._began = threading.Lock(), time.monotonic()
         self._lost: list[tuple[Run, Exception]] = []
         self._restarted: set[int] = set()
         self._witness, self._resources = Witness(), ExitStack()
         self._signals_before: dict[int, int] = {}
-        # Where the workers are likeliest to see it.
-        folder = getattr(caller.simulator, "directory", None) if hasattr(caller.simulator, "finished_run") else None
-        folder = folder or (journal.path.parent if journal else tempfile.gettempdir())
-        self._stop = Path(folder) / f".botorch_qrbdo-stop-{uuid.uuid4().hex}"
         self._resources.callback(self._witness.close)
         engine.ledger.failures_in_a_row = 0  # whatever broke the simulator may have been mended since
 
@@ -66,27 +66,30 @@ class Runner:
         """Record the pending runs that ended while no driver was there."""
         for run in self._engine.pending_runs():
             # A repeat would find the folder of the run that it repeats.
-            if run.retry_of is None and (outcome := self._caller.collect(run.x)) is not None:
+            if run.retry_of is None and (outcome := self._callers[run.coarse].collect(run.x)) is not None:
                 self._record(run, outcome)
 
     def start(self, runs: Iterable[Run]) -> None:
         """Hand `runs` to the executor; without one, run them."""
         for run in runs:
-            self._first_runs += [run] * (len(self._first_runs) < FIRST_RUNS)
+            if not run.coarse:
+                self._await_the_coarse_model()
+            self._first[run.coarse].add(run)
             self._signals_before[run.id] = self._witness.count()
             if self._executor is not None:
                 self._submit(run)
                 continue
             self.progress.under_way = 1
-            if self._says_nothing(run, outcome := self._caller.attempt(run.x)):
+            if self._says_nothing(run, outcome := self._callers[run.coarse].attempt(run.x)):
                 raise Signalled
             self._record(run, outcome)
             self.raise_if_nothing_worked(FIRST_RUNS)
 
     def _submit(self, run: Run) -> None:
         assert self._executor is not None
+        attempt, stop = self._callers[run.coarse].attempt, str(self._stops[run.coarse])
         try:
-            future = self._executor.submit(self._caller.attempt, run.x, str(self._stop), os.getpid(), uuid.uuid4().hex)
+            future = self._executor.submit(attempt, run.x, stop, os.getpid(), uuid.uuid4().hex)
         except BrokenExecutor as error:
             (future := Future()).set_exception(error)
         self.under_way[future] = run
@@ -174,7 +177,7 @@ class Runner:
                 fatal[0][1].add_note(f"The first runs each took a worker down: {self._named(r for r, _ in fatal)}.")
                 raise fatal[0][1]
             # Until some run has worked, the fault may be the set-up's.
-            while fatal and (self._engine.has_worked() or not waiting):
+            while fatal and (self._engine.has_worked(fatal[0][0].coarse) or not waiting):
                 run, error = fatal.pop(0)
                 reason = f"{type(error).__name__}: the run took its worker down, also when it ran alone"
                 self._record(run, Outcome(error=error, reason=reason))
@@ -188,7 +191,7 @@ class Runner:
         if error := next((error for _, error in self._lost if isinstance(error, BrokenExecutor)), None):
             wait(self.under_way)  # A broken pool fails all its runs, the overdue too.
             self._take_ended()
-            if (pool := renewed(self._executor, self._caller)) is None:
+            if (pool := renewed(self._executor, self._callers)) is None:
                 points = self._named(run for run, _ in self._lost)
                 error.add_note(f"These points stay pending: {points}. If one is the cause, tell it as failed.")
                 raise error
@@ -206,53 +209,64 @@ class Runner:
             self.await_some()
 
     def _read(self, run: Run, outcome: Outcome) -> tuple[Record, Reading]:
-        if isinstance(outcome.error, WrongLength):
-            raise outcome.error
-        reading = read_run(self._engine.spec, self._caller, outcome.returned)
+        caller = self._callers[run.coarse]
+        try:
+            if isinstance(outcome.error, WrongLength):
+                raise outcome.error
+            reading = read_run(self._engine.spec, caller, outcome.returned)
+        except (TypeError, ValueError) as error:
+            if not (run.coarse and self._engine.has_worked(coarse=True)):
+                raise
+            # Its outputs have matched before, so this is a crash of that model, which must not stop the study.
+            return self._read(run, Outcome(reason=f"{type(error).__name__}: {error}"))
         failure = outcome.error if isinstance(outcome.error, Collapse) else outcome.reason
-        told = Told(run.id, self._caller.as_run(run.x), reading.outputs[0].tolist(), failure, reading.of_run(0))
+        told = Told(run.id, caller.as_run(run.x), reading.outputs[0].tolist(), failure, reading.of_run(0), run.coarse)
         return self._engine.records_of([told])[0], reading
 
     def _record(self, run: Run, outcome: Outcome) -> None:
         try:
             record, reading = self._read(run, outcome)
-        except WrongLength as wrong:
-            self._engine.keep_unread(run.id, self._caller.as_run(run.x), str(wrong), wrong.returned)
-            wrong.add_note("The run counts as failed. The study file has its values, under 'returned'.")
+        except (TypeError, ValueError) as error:
+            if run.coarse:
+                error.args = (f"the coarse model must give the same outputs as the simulator, but does not: {error}",)
+            if isinstance(error, WrongLength):
+                self._engine.keep_unread(run, self._callers[run.coarse].as_run(run.x), str(error), error.returned)
+                error.add_note("The run counts as failed. The study file has its values, under 'returned'.")
             raise
         if not isinstance(outcome.error, Collapse):
-            self._first_error = self._first_error or outcome.error
+            self._first[run.coarse].error = self._first[run.coarse].error or outcome.error
         self._engine.ledger.commit(record, hold=True)
-        self.progress.count()
+        self.progress.count(run.coarse)
         self._has_had_gradients |= reading.gradients is not None
         # Once autograd has worked, outputs that are not connected are constants, such as a penalty.
         if reading.fault and not record["failure"] and not (reading.fault == NOT_CONNECTED and self._has_had_gradients):
-            raise UnusableGradients(f"{reading.fault}. The run's values are kept.")
+            pair = "gradients cannot be combined with coarse=, so let both models return only their outputs"
+            raise UnusableGradients(f"{pair if True in self._callers else reading.fault}. The run's values are kept.")
 
     def raise_if_nothing_worked(self, fewest: int = 1) -> None:
-        """Raise the first error if the first runs, `fewest` at least, all failed."""
-        # The first asked for, and not the first to end: in parallel, crashes end before sound runs do.
-        if (
-            len(self._first_runs) < fewest
-            or not all(run.failure for run in self._first_runs)
-            or self._engine.has_worked()
-        ):
-            return
-        reason = self._first_runs[0].failure
-        if self._first_error is None:
-            self._first_error = RuntimeError(f"the simulator gives no finite outputs: {reason}")
-            if any(map(math.isfinite, self._first_runs[0].y or ())):
-                self._first_error.add_note(KEEP_THE_REST)
-        self._first_error.add_note("The first runs all failed, so the study stopped.")
-        raise self._first_error
+        """Raise the first error if the first runs, `fewest` at least, all failed. Of coarse ones it takes them all."""
+        for coarse, first in self._first.items():
+            if not self._engine.has_worked(coarse):
+                first.raise_if_all_failed(FIRST_RUNS if coarse else fewest)
+
+    def _await_the_coarse_model(self) -> None:
+        """Before a fine run is spent, see that some coarse run has worked, or raise the first error."""
+        while True in self._callers and not self._engine.evidence().coarse.successes:
+            if not any(run.coarse for run in self.under_way.values()):
+                return self._first[True].raise_if_all_failed(_FEWEST_COARSE)
+            self.await_some()
 
     def _start_no_more(self, end_programs: bool) -> None:
         # Dask's futures can be cancelled while they run, which would lose their outputs.
         if isinstance(self._executor, ThreadPoolExecutor | ProcessPoolExecutor):
             self.under_way = {future: run for future, run in self.under_way.items() if not future.cancel()}
-        if self.under_way and end_programs:
+        for stop in self._stops.values() if self.under_way and end_programs else ():
             with suppress(OSError):
-                self._stop.touch()
+                stop.touch()
+
+    def _remove_stop_files(self) -> None:
+        for stop in self._stops.values():
+            stop.unlink(missing_ok=True)
 
     def _keep(self, future: Future[Outcome], run: Run) -> None:
         """Record a run that ended after the study did. If the file cannot take it, it stays in memory."""
@@ -263,14 +277,14 @@ class Runner:
     def wind_down(self, error: BaseException) -> None:
         """After `error`, start no run, and keep those under way. Only an interrupt or a broken set-up ends programs."""
         interrupted = isinstance(error, KeyboardInterrupt | SystemExit) or raised_by_handler(error)
-        self._start_no_more(interrupted or error is self._first_error)
+        self._start_no_more(interrupted or any(error is first.error for first in self._first.values()))
         if not all(future.done() for future in self.under_way):
             self.progress.say("Waiting for the runs under way, to keep them. Ctrl-C leaves without.")
         while self.under_way:
             for future in wait(self.under_way, return_when=FIRST_COMPLETED).done:
                 self._keep(future, self.under_way[future])
                 del self.under_way[future]
-        self._stop.unlink(missing_ok=True)
+        self._remove_stop_files()
 
     def close(self) -> None:
         """End the processes that this runner started for itself."""
@@ -289,13 +303,19 @@ class Runner:
                         warn(f"A run ended after its study, and could not join it. {rescue(self._engine)}")
                     ledger.release()
                 if not self.under_way:
-                    self._stop.unlink(missing_ok=True)
+                    self._remove_stop_files()
                     self.close()
 
         if not self.under_way:
             self.close()
         for future in list(self.under_way):
             future.add_done_callback(keep)
+
+
+def _stop_file(caller: Caller, study_folder: Path | None) -> Path:
+    """Where the workers are likeliest to see it."""
+    folder = getattr(caller.simulator, "directory", None) if hasattr(caller.simulator, "finished_run") else None
+    return Path(folder or study_folder or tempfile.gettempdir()) / f".botorch_qrbdo-stop-{uuid.uuid4().hex}"
 
 
 def rescue(engine: Engine) -> str:
@@ -305,13 +325,17 @@ def rescue(engine: Engine) -> str:
             file.writelines(engine.ledger.everything())
     except OSError:
         return "These runs could not be stored anywhere:\n" + b"".join(engine.ledger.unwritten_runs).decode()
-    return f"The {engine.evidence().n_calls} finished runs are saved. To continue, pass path={file.name!r}."
+    finished = engine.evidence().n_calls + engine.evidence().coarse.n_calls
+    return f"The {finished} finished runs are saved. To continue, pass path={file.name!r}."
 
 
 @contextmanager
-def running(engine: Engine, caller: Caller, executor: Executor | None, shown: bool) -> Iterator[Runner]:
+def running(
+    engine: Engine, caller: Caller, executor: Executor | None, shown: bool, coarse: Caller | None = None
+) -> Iterator[Runner]:
     """A runner with a progress bar. If an error escapes and runs are not in a file, they are saved to one."""
-    runner = Runner(engine, caller, executor, Progress(engine.evidence().n_calls, executor, shown))
+    progress = Progress(engine.evidence().n_calls, engine.evidence().coarse.n_calls, executor, shown)
+    runner = Runner(engine, [caller] if coarse is None else [caller, coarse], executor, progress)
     try:
         yield runner
     except BaseException as error:
@@ -320,7 +344,7 @@ def running(engine: Engine, caller: Caller, executor: Executor | None, shown: bo
         finally:
             runner.close()
             only_in_memory = engine.ledger.journal is None and (
-                engine.evidence().successes or isinstance(error, WrongLength)
+                engine.evidence().successes or engine.evidence().coarse.successes or isinstance(error, WrongLength)
             )
             if only_in_memory or engine.ledger.unwritten_runs:
                 error.add_note(note := rescue(engine))

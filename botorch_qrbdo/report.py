@@ -22,6 +22,7 @@ from botorch_qrbdo._tables import Table, as_html
 from botorch_qrbdo.analysis import design_points
 from botorch_qrbdo.plots._canvas import detached_figure
 from botorch_qrbdo.plots._choices import NothingToPlot, governing
+from botorch_qrbdo.plots._coarse import coarse_against_fine, differences
 
 __all__ = ["write_html"]
 
@@ -44,6 +45,10 @@ figure { margin: 0; break-inside: avoid }
 img { width: 100% }
 figcaption { font-size: .9rem; color: #555 }
 """
+_COARSE_NOTE = (
+    "Each coarse run is held against the final surrogate's prediction of the simulator at the same inputs, and a field "
+    "by the run's worst entry. Far from the fine runs, that prediction itself leans on the coarse ones."
+)
 
 
 def write_html(result: Result, path: str | os.PathLike[str], *, title: str | None = None, plots: bool = True) -> Path:
@@ -64,6 +69,7 @@ def write_html(result: Result, path: str | os.PathLike[str], *, title: str | Non
         _section("Failed runs", as_html([_failures(result)])) if result.failures else "",
         _section("Result", as_html(tables(result))),
         _section("Design points", as_html(points)) if (points := _design_points(result)) else "",
+        _section("Coarse model", as_html([_COARSE_NOTE, differences(result)])) if _has_two_models(result) else "",
         _section("Problem", as_html(describe(spec_of(result.problem)))),
         _section("Plots", _gallery(result)) if plots else "",
         _section("Settings", as_html([Table(("setting", "value"), list(_flattened(result.settings)))])),
@@ -131,6 +137,10 @@ def _design_points(result: Result) -> list[str | Table]:
     return [note, Table(("input", *(label for label, _ in columns)), rows)]
 
 
+def _has_two_models(result: Result) -> bool:
+    return result.n_coarse_calls > 0 and result.model is not None
+
+
 def _failures(result: Result) -> Table:
     def inputs(row: int) -> str:
         pairs = zip(result.problem.input_names, result.X[row].tolist(), strict=True)
@@ -157,6 +167,14 @@ def _versions() -> Iterator[tuple[str, str]]:
             yield package, "not installed"
 
 
+def _deciding_outputs(result: Result) -> list[str]:
+    """The governing constraints, the members of governing systems, and a simulated cost."""
+    spec, names = spec_of(result.problem), set(governing(result))
+    for system in names & spec.stated.systems.keys():
+        names.update(*spec.stated.systems[system].groups)
+    return [output.name for output in spec.outputs if output.name in names or output.is_cost]
+
+
 def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]:
     """The design first, then what it would take to change it, then the evidence behind it."""
     for name in governing(result):
@@ -177,6 +195,11 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
         views.augmented_slice,
         "Where the simulator ran. Blue is safe and red fails; in the pale band the surrogate is unsure.",
     )
+    for name in _deciding_outputs(result) if _has_two_models(result) else ():
+        yield (
+            partial(coarse_against_fine, output=name),
+            f"How the coarse model's {name} differs. Any smooth curve is as useful as the diagonal; scatter is not.",
+        )
     yield views.leave_one_out, "Each run predicted from the others. About one in twenty should be outside."
     yield views.cost_history, "The cost of each design checked, as judged at the time."
     yield views.spread_history, "The uncertainty at each step. Runs narrow it to the threshold."

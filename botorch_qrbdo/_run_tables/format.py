@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from botorch_qrbdo._labels import words
 
 DONE, FAILED, PENDING, COLLAPSED = "done", "failed", "pending", "collapsed"
+FINE, COARSE = "fine", "coarse"
 
 # A spreadsheet set up for another separator ignores our quotes, so a cell can begin after any of these.
 _CELL_START = r"(^|[;\t\r\n])"
@@ -31,3 +32,11 @@ def status_headers(names: Iterable[str]) -> tuple[str, str]:
     while taken & {words(status), words(reason)}:
         status, reason = "qr_" + status, "qr_" + reason
     return status, reason
+
+
+def model_header(names: Iterable[str]) -> str:
+    """The header of the column that tells fine runs from coarse ones, which differs from all `names`."""
+    taken, header = set(map(words, names)), "run_model"
+    while words(header) in taken:
+        header = "qr_" + header
+    return header

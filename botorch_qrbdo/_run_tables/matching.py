@@ -15,19 +15,22 @@ from botorch_qrbdo._scales import is_logarithmic, widths
 _MISPLACED = 0.01  # of the augmented space's width: a mesh or a test rig may not take the exact value
 
 
-def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int | None]:
-    """For each row of `X` (`k x s`), the id of the pending run that it is, allowing for rounding, or `None`.
+def distances(X: Tensor, runs: Sequence[Run], bounds: Tensor) -> Tensor:
+    """From each row of `X` (`k x s`) to each of `p` runs, `k x p`; infinite if it cannot be that run.
 
     Rounding to three significant digits passes, and so does an error of 1 % of the augmented space's width.
     """
+    asked, width = stack([run.x for run in runs], X.shape[1]), widths(bounds)
+    gaps, slack = (X[:, None] - asked).abs(), asked.abs().where(is_logarithmic(bounds), width)
+    return (gaps / width).norm(dim=-1).where((gaps <= COARSEST * asked.abs() + _MISPLACED * slack).all(-1), torch.inf)
+
+
+def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int | None]:
+    """For each row of `X` (`k x s`), the id of the pending run that it is, allowing for rounding, or `None`."""
     matches: list[int | None] = [None] * len(X)
     if not pending or not len(X):
         return matches
-    asked, width = stack([run.x for run in pending], X.shape[1]), widths(bounds)
-    gaps, slack = (X[:, None] - asked).abs(), asked.abs().where(is_logarithmic(bounds), width)
-    distance = (
-        (gaps / width).norm(dim=-1).where((gaps <= COARSEST * asked.abs() + _MISPLACED * slack).all(-1), torch.inf)
-    )
+    distance = distances(X, pending, bounds)
     while distance.min() < torch.inf:
         row, column = divmod(int(distance.argmin()), len(pending))
         matches[row] = pending[column].id
@@ -37,19 +40,21 @@ def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int
 
 @dataclass(frozen=True)
 class Comparison:
-    """A table's finished rows against a study's runs. Rows that the study already has are in none of these.
+    """A table's finished rows against a study's runs.
 
     Attributes:
         new: Rows at other inputs, or that repeat a run.
         mended: Rows with outputs for a run that failed, each with that run.
         conflicts: Rows with other outputs than a run that succeeded, each with that run.
         with_gradients: Rows that only add gradients to a run that has none, each with that run.
+        known: Rows whose inputs and outputs the study has already.
     """
 
     new: list[TableRun]
     mended: list[tuple[TableRun, Run]]
     conflicts: list[tuple[TableRun, Run]]
     with_gradients: list[tuple[TableRun, Run]] = field(default_factory=list)
+    known: list[TableRun] = field(default_factory=list)
 
 
 def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
@@ -84,6 +89,7 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
     for row in rows:
         if same := next((run for run in at_inputs_of(row) if agree(row, run)), None):
             paired.add(same.id)
+            comparison.known.append(row)
             if row.gradients is not None and same.gradients is None and same.succeeded and not same.collapsed:
                 comparison.with_gradients.append((row, same))
         else:

@@ -16,12 +16,12 @@ from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
 from botorch_qrbdo._problem.fields import block_of
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
 from botorch_qrbdo._run_tables.derivatives import derivative_header, doubted_derivatives, find_derivatives
-from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, status_headers, unescape
+from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, model_header, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_infinite, is_no_value, is_number
 from botorch_qrbdo._run_tables.other_rows import is_comment, is_rule, is_summary_label, is_units, summarizes
 from botorch_qrbdo._run_tables.records import Record, open_text, records
-from botorch_qrbdo._run_tables.statuses import doubted_other_status, doubted_statuses, state_of
+from botorch_qrbdo._run_tables.statuses import doubted_other_status, doubted_statuses, is_coarse, state_of
 from botorch_qrbdo._runs import MOST_CAUSES, is_collapse
 from botorch_qrbdo._warnings import warn
 
@@ -41,6 +41,7 @@ class TableRun:
         mended: Whether it was exported as failed, and has all its outputs now.
         collapsed: Whether its status or an output says so.
         gradients: `m x s`, with NaN where not known; `None` if it has none.
+        coarse: Whether the coarse model made it, if the table says.
     """
 
     line: int
@@ -51,6 +52,7 @@ class TableRun:
     mended: bool = False
     collapsed: bool = False
     gradients: np.ndarray | None = field(default=None, compare=False)
+    coarse: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,8 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
     names = [*wanted.inputs, *wanted.outputs]
     optional = optional_columns(wanted.layout) | {slot.name for slot in wanted.layout if slot.optional}
     if isinstance(table, list | tuple) and table and hasattr(table[0], "__len__"):
-        _check_count(len(table), max_rows)
+        first = columns_of(table[0])
+        _check_count(len(table), _limit(first.labels if first else (), names, max_rows))
     if (labelled := columns_of(table, names, optional)) is None:
         if getattr(table, "ndim", 0) > 1:
             _check_count(len(table), max_rows)
@@ -126,7 +129,7 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
                 f"expected the path of a file, or a table of {brief(names)}; got {reprlib.repr(table)}"
             ) from None
         labelled = Columns([str(place) for place in range(array.shape[1])], list(array.T))
-    _check_count(min(map(_length, labelled.values), default=0), max_rows)
+    _check_count(min(map(_length, labelled.values), default=0), _limit(labelled.labels, names, max_rows))
     labelled = _with_fields_spread(labelled, wanted)
     labels = list(labelled.labels)
     values = [np.asarray(column, dtype=object).reshape(-1).tolist() for column in labelled.values]
@@ -149,6 +152,11 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
 
 def _length(column: Any) -> int:
     return len(column) if getattr(column, "ndim", isinstance(column, list | tuple | range)) else 1
+
+
+def _limit(labels: Sequence[str], names: Sequence[str], max_rows: int) -> int:
+    """The most rows of a table with these `labels`. One with runs of two models may have `max_rows` of each."""
+    return max_rows * (1 + len(match(labels, [model_header(names)])[0]))
 
 
 def _check_count(rows: int, max_rows: int) -> None:
@@ -206,8 +214,9 @@ def _read(
 ) -> list[TableRun]:
     inputs, outputs = wanted.inputs, wanted.outputs
     names = [*inputs, *outputs]
-    status, reason = status_headers(names)
-    where = columns(header, [*names, status, reason])
+    (status, reason), model = status_headers(names), model_header(names)
+    where = columns(header, [*names, status, reason, model])
+    max_rows = _limit(header.cells, names, max_rows)
     doubt_further_entries(wanted.layout, [*map(unescape, header.cells)], "the table")
     unread = {k: unescape(header.cells[k]) for k in sorted(set(range(len(header.cells))) - set(where.values()))}
     with naming(f"line {header.line}"):
@@ -252,7 +261,9 @@ def _read(
             [values[name] for name in inputs],
             _gradients(header, row, derivatives, number, len(y), len(inputs)),
         )
-        runs.append(TableRun(row.line, x, y, failure, pending, mended, collapsed, gradients))
+        with naming(f"line {row.line}, column {model!r}"):
+            coarse = is_coarse(cells[model]) if model in cells else None
+        runs.append(TableRun(row.line, x, y, failure, pending, mended, collapsed, gradients, coarse))
         with_outputs += [row] * (not (spoilt or pending or collapsed))
     _doubt_statuses(header, with_outputs, where, status)
     return runs

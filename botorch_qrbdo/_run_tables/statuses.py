@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 from botorch_qrbdo._labels import brief, words
-from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, PENDING
+from botorch_qrbdo._run_tables.format import COARSE, COLLAPSED, DONE, FAILED, FINE, PENDING
 from botorch_qrbdo._run_tables.numbers import is_no_value
 
 # Beside our own words stand those that solvers, schedulers and people write.
@@ -24,6 +24,13 @@ def state_of(cell: str) -> str | None:
     text = words(cell.replace("-", " ")).rstrip(".!")
     known = (state for state, spellings in _SPELLINGS.items() if re.fullmatch(spellings, text))
     return next(known, DONE if is_no_value(cell) else None)
+
+
+def is_coarse(cell: str) -> bool:
+    """Whether a `cell` in the column of models marks a coarse run. It is never guessed."""
+    if words(cell) not in (FINE, COARSE):
+        raise ValueError(f"write {FINE!r} or {COARSE!r}, for the model that made the run; got {cell[:60]!r}")
+    return words(cell) == COARSE
 
 
 def doubted_statuses(column: str, cells: Mapping[int, str]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """From the last round of a study to its result."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -194,5 +195,6 @@ def conclude(
         history=tuple(history),
         settings=settings,
         **finished_runs(evidence),
+        _coarse_runs=tuple(replace(run) for run in evidence.coarse_runs if not run.pending),
         **findings,
     )

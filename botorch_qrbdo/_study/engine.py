@@ -18,6 +18,7 @@ from botorch_qrbdo._run_tables.matching import match_pending
 from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run, stack
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial_size, settings_of
+from botorch_qrbdo._study.coarse import checked_cost, open_coarse_cost
 from botorch_qrbdo._study.conclusion import conclude
 from botorch_qrbdo._study.gradient_records import gradients_record
 from botorch_qrbdo._study.journal import Record
@@ -44,6 +45,7 @@ class Told(NamedTuple):
     y: list[float]
     failure: Any = None
     gradients: np.ndarray | None = None
+    coarse: bool = False
 
 
 class Engine:
@@ -63,6 +65,7 @@ class Engine:
         path: PathLike | None,
         read_only: bool,
         gradients: bool,
+        coarse_cost: float | None,
     ) -> None:
         self.problem, self.spec = problem, spec_of(problem)
         design = self.spec.design if design is None else design
@@ -89,13 +92,15 @@ class Engine:
         seed = None if seed is None else count("seed", seed, minimum=0)
         if not isinstance(gradients, bool | np.bool_):
             raise TypeError(f"gradients must be True or False, got {gradients!r}; give the gradients to tell")
-        self._expects_gradients = bool(gradients)
+        self.expects_gradients = bool(gradients)
+        coarse_cost = checked_cost(coarse_cost, strategy, self.expects_gradients)
         self._plan: tuple[Any, Record] | None = None
         if read_only and path is None:
             raise ValueError("read_only needs the path of a study")
         self.ledger = Ledger(path, read_only)
         try:
             self.strategy, self._seed = open_records(self.ledger, self.spec, strategy, seed)
+            self.coarse_cost = open_coarse_cost(self.ledger, coarse_cost, self.strategy, self.expects_gradients)
         except BaseException:
             self.ledger.release()
             raise
@@ -103,25 +108,40 @@ class Engine:
         untested = [s for s in self.evidence().strings if not (s.outage or s.tested) and len(s.runs) >= FIRST_RUNS]
         if self.ledger.stop_version == 1 and untested:
             self.ledger.stop = None
+        if coarse_cost is not None:
+            self._doubt_unused()
+
+    def _doubt_unused(self) -> None:
+        """Warn of what is kept, but does not go together."""
+        if self.coarse_cost is None and not self.ledger.coarse_runs:
+            return
+        if self.expects_gradients or any(run.gradients is not None for run in self.ledger.runs.values()):
+            warn("This study has a coarse model or runs of one, so gradients are kept, but not used.")
+        if self.strategy.paper or self.strategy.model:
+            warn("Strategy.published and Strategy(model=) learn only one simulator, so coarse runs are not used.")
 
     def evidence(self) -> Evidence:
         """The runs so far."""
-        return self.ledger.evidence(len(self.spec.input_names), len(self.spec.output_names))
+        return self.ledger.evidence(
+            len(self.spec.input_names), len(self.spec.output_names), can_run_coarse=self.coarse_cost is not None
+        )
 
-    def pending_runs(self) -> list[Run]:
-        """The runs asked for and not yet told."""
-        return [run for run in self.evidence().runs if run.pending]
+    def pending_runs(self, coarse: bool | None = None) -> list[Run]:
+        """The runs asked for and not yet told, in order: of both models, or of one."""
+        evidence = self.evidence()
+        runs = (run for run in (*evidence.runs, *evidence.coarse_runs) if run.pending and coarse in (None, run.coarse))
+        return sorted(runs, key=lambda run: run.id)
 
     def budget(self) -> int:
-        """How many more runs may be asked for."""
+        """How many more fine runs may be asked for."""
         runs, n_initial = self.ledger.runs.values(), self.strategy.n_initial or 0
         own = max(_DEFAULT_BUDGET, _BUDGET_AN_INPUT * self.spec.n_varying, _BUDGET_AN_INITIAL_RUN * n_initial)
         default = min(own + sum(run.asked is None for run in runs), MAX_RUNS)
         return (self._max_calls or default) - len(runs)
 
-    def has_worked(self) -> bool:
-        """Whether any run that the study asked for has succeeded."""
-        return any(run.asked and run.succeeded for run in self.ledger.runs.values())
+    def has_worked(self, coarse: bool = False) -> bool:
+        """Whether any run that the study asked of the simulator, or of the `coarse` model, has succeeded."""
+        return any(run.asked and run.succeeded for run in self.ledger.runs_of(coarse))
 
     def keeps_failing(self) -> bool:
         """Whether the simulator is down, or has never worked."""
@@ -151,7 +171,8 @@ class Engine:
             batch_size=self.batch_size,
             requested=requested,
             budget=self.budget(),
-            expects_gradients=self._expects_gradients,
+            expects_gradients=self.expects_gradients,
+            coarse_cost=self.coarse_cost if len(self.ledger.coarse_runs) < MAX_RUNS else None,
         )
 
     def _next(self, requested: int | None) -> Record:
@@ -167,12 +188,14 @@ class Engine:
         """Make the next round's runs pending: `n` of them, or the round's own number."""
         if self.ledger.stop is not None or self.budget() <= 0 or not (record := self._next(n)).get("runs"):
             return []
-        first = not any(run.asked for run in self.ledger.runs.values())
+        if coarse := record["runs"][0].get("coarse", False):
+            record = record | {"runs": record["runs"][: MAX_RUNS - len(self.ledger.coarse_runs)]}
+        first = not coarse and not any(run.asked for run in self.ledger.runs.values())
         if first and (size := initial_size(self.strategy, self.spec)) >= self.budget() + len(self.ledger.runs):
             advice = "none is left to search with; raise max_calls, or lower Strategy(n_initial=)"
             warn(f"The initial design takes {size} runs, so {advice}.")
         self.ledger.commit(record)
-        return [self.ledger.runs[entry["id"]] for entry in record["runs"]]
+        return [(self.ledger.coarse_runs if coarse else self.ledger.runs)[entry["id"]] for entry in record["runs"]]
 
     def run_to_repeat(self, follow_up: bool) -> Run | None:
         """The run that would show best, if it were repeated alone, whether threads have mixed the runs."""
@@ -183,18 +206,27 @@ class Engine:
         self.ledger.commit(plan_repeat(self.next_round(), run))
         return self.pending_runs()[-1]
 
-    def match(self, X: Tensor) -> list[int | None]:
-        """For each row of `X` (`k x s`), the id of the pending run that it is, if any."""
-        return match_pending(X, self.pending_runs(), self.spec.frame)
+    def match(self, X: Tensor, coarse: Sequence[bool]) -> list[int | None]:
+        """For each row of `X` (`k x s`), the id of the pending run of its own model that it is, if any."""
+        ids: dict[int, int | None] = {}
+        for source in (False, True):
+            rows = [row for row, own in enumerate(coarse) if own == source]
+            pending = [run for run in self.ledger.runs_of(source) if run.pending]
+            ids |= zip(rows, match_pending(X[rows], pending, self.spec.frame), strict=True)
+        return [ids[row] for row in range(len(X))]
 
     def finish(self, runs: Sequence[Told]) -> None:
         """Record `runs` under their ids, or else under new ones."""
         self.ledger.commit(*self.records_of(runs))
+        if any(run.gradients is not None for run in runs) or (self.coarse_cost is None and any(r.coarse for r in runs)):
+            self._doubt_unused()
 
     def records_of(self, runs: Sequence[Told]) -> list[Record]:
         """What `finish` commits."""
-        if (total := len(self.ledger.runs) + sum(run.id is None for run in runs)) > MAX_RUNS:
-            raise ValueError(f"{total} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
+        for coarse, held in ((False, self.ledger.runs), (True, self.ledger.coarse_runs)):
+            if (total := len(held) + sum(run.id is None and run.coarse == coarse for run in runs)) > MAX_RUNS:
+                many = f"{total}{' coarse' * coarse} runs"
+                raise ValueError(f"{many} are over the limit of {MAX_RUNS} in a study; none of these was added")
         fresh = itertools.count(self.ledger.next_id)
         return [self._record_of(next(fresh) if run.id is None else run.id, run) for run in runs]
 
@@ -202,10 +234,10 @@ class Engine:
         failure = run.failure
         if failure is Collapse or isinstance(failure, Collapse):
             if self.spec.constraints:
-                record = run_record(run_id, run.x, [math.nan] * len(run.y), None)
+                record = run_record(run_id, run.x, [math.nan] * len(run.y), None, run.coarse)
                 return record | {"collapse": "" if failure is Collapse else str(failure)}
             failure = "the structure collapsed, and the problem has no constraint that could fail"
-        record = run_record(run_id, run.x, run.y, _in_words(failure) or self._why_spoilt(run.y))
+        record = run_record(run_id, run.x, run.y, _in_words(failure) or self._why_spoilt(run.y), run.coarse)
         if run.gradients is not None and record["failure"] is None:
             gradients = np.where(np.isfinite(run.y)[:, None], run.gradients, np.nan)  # No value has no slope.
             record |= {"gradients": gradients_record(gradients)} if np.isfinite(gradients).any() else {}
@@ -218,10 +250,10 @@ class Engine:
         named = [f"{spec.output_names[k]!r} is {y[k]}" for k in spoilt.nonzero()[:MOST_CAUSES, 0].tolist()]
         return f"output {', '.join(named)}" if named else None
 
-    def keep_unread(self, run_id: int, x: list[float], failure: str, returned: Any) -> None:
+    def keep_unread(self, run: Run, x: list[float], failure: str, returned: Any) -> None:
         """Record a run as failed, with what it `returned` that does not fit the outputs."""
         missing = [math.nan] * len(self.spec.output_names)
-        self.ledger.commit(run_record(run_id, x, missing, failure) | {"returned": returned}, hold=True)
+        self.ledger.commit(run_record(run.id, x, missing, failure, run.coarse) | {"returned": returned}, hold=True)
 
     def adopt(self, X: Tensor) -> list[Run]:
         """Make `X` (`k x s`) the study's only runs, pending unless they are stored already."""
@@ -243,6 +275,8 @@ class Engine:
             "max_calls": self._max_calls,
             "retries": self._retries,
         }
+        if self.coarse_cost is not None:
+            settings["coarse_cost"] = self.coarse_cost
         final = reason == self.ledger.stop
         result = conclude(self.problem, self.next_round(), reason, final, self.ledger.history, settings)
         if reason != "running":

@@ -1,28 +1,83 @@
 """Taking a table's runs into a study."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.reading import check_constants, far_outside
 from botorch_qrbdo._run_tables.matching import compare
-from botorch_qrbdo._run_tables.reading import Wanted, read_runs, read_table
+from botorch_qrbdo._run_tables.reading import TableRun, Wanted, read_runs, read_table
 from botorch_qrbdo._runs import Collapse, stack
+from botorch_qrbdo._study.coarse import check_coarse
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, Told
-from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.result import Result, coarse_table
+from botorch_qrbdo._study.sources import told_sources
 from botorch_qrbdo._warnings import warn
 
 
-def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str | None) -> int:
+def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str | None, coarse: bool | None) -> int:
     """Record what a file or a table in memory adds to the study; returns how many runs that is."""
+    if not isinstance(coarse, bool | None):
+        raise TypeError(f"coarse must be True or False, got {coarse!r}")
+    if coarse:
+        check_coarse("runs of a coarse model", engine.strategy, engine.expects_gradients)
     wanted = Wanted(engine.spec.input_names, engine.spec.layout, engine.spec.spoils)
-    source = source.runs if isinstance(source, Result) else source
-    if isinstance(source, str | bytes | os.PathLike):
+    if isinstance(source, Result):
+        rows = _of_result(source, wanted, bool(coarse))
+    elif isinstance(source, str | bytes | os.PathLike):
         rows = read_runs(os.fsdecode(source), wanted, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
     else:
         rows = read_table(source, wanted, max_rows=MAX_RUNS)
-    found = compare(rows, engine.evidence().runs)
-    X = stack([row.x for row in found.new], len(wanted.inputs))
+    rows = _with_sources(engine, [row for row in rows if not row.pending], coarse)
+    runs = [run for kind in (False, True) for run in _added(engine, [r for r in rows if r.coarse == kind], kind)]
+    engine.finish(runs)
+    return len(runs)
+
+
+def _of_result(result: Result, wanted: Wanted, coarse: bool) -> list[TableRun]:
+    """Its runs of both kinds. A study of the coarse model alone has them as its own."""
+    own = read_table(result.runs, wanted, max_rows=MAX_RUNS)
+    if not result.n_coarse_calls:
+        return [replace(row, coarse=coarse) for row in own]
+    others = read_table(coarse_table(result), wanted, max_rows=MAX_RUNS)
+    return [*(replace(row, coarse=False) for row in own), *(replace(row, coarse=True) for row in others)]
+
+
+def _with_sources(engine: Engine, rows: list[TableRun], coarse: bool | None) -> list[TableRun]:
+    """`rows`, each with its model: as marked, or else as stated, or else that of the study's run which it is."""
+    if coarse and (lines := [row.line for row in rows if row.coarse is False]):
+        raise ValueError(
+            f"lines {brief(lines)} are fine runs, and cannot be taken as coarse ones. This source keeps the two apart "
+            "itself: give it as earlier_runs=, or import it without coarse=True"
+        )
+    unmarked = [row for row in rows if row.coarse is None]
+    if coarse is not None or not (engine.ledger.coarse_runs or engine.ledger.abandoned_coarse_runs):
+        return [replace(row, coarse=bool(coarse)) if row.coarse is None else row for row in rows]
+    sources: dict[int, bool] = {}
+    for kind in (False, True):
+        sources |= dict.fromkeys((row.line for row in compare(unmarked, engine.ledger.runs_of(kind)).known), kind)
+        unmarked = [row for row in unmarked if row.line not in sources]
+    X = stack([row.x for row in unmarked], len(engine.spec.input_names))
+    # A coarse run that failed may have been mended, and one that did not may have been corrected.
+    found = compare(unmarked, engine.ledger.runs_of(coarse=True))
+    awaited = {
+        row.line for row, run in zip(unmarked, engine.match(X, [False] * len(X)), strict=True) if run is not None
+    }
+    if lines := sorted({row.line for row, _ in (*found.mended, *found.conflicts)} - awaited):
+        raise ValueError(
+            f"lines {brief(lines)} are at the inputs of coarse runs, with other outputs; say which model made them "
+            "with coarse=True or coarse=False"
+        )
+    sources |= zip((row.line for row in unmarked), told_sources(engine, X, [row.y for row in unmarked]), strict=True)
+    return [replace(row, coarse=sources[row.line]) if row.coarse is None else row for row in rows]
+
+
+def _added(engine: Engine, rows: Sequence[TableRun], coarse: bool) -> list[Told]:
+    """What `rows` of one model add to its runs. It warns of those that are in doubt."""
+    found = compare(rows, engine.ledger.runs_of(coarse))
+    X = stack([row.x for row in found.new], len(engine.spec.input_names))
     check_constants(engine.spec, X)
     doubts = far_outside(engine.spec, X)
     if found.conflicts:
@@ -38,11 +93,9 @@ def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str 
     for doubt in doubts:
         warn(doubt)
     taken = [*found.new, *(row for row, _ in found.mended)]
-    ids = [*engine.match(X), *(run.id for _, run in found.mended)]
+    ids = [*engine.match(X, [coarse] * len(X)), *(run.id for _, run in found.mended)]
     runs = [
-        Told(run_id, row.x, row.y, Collapse if row.collapsed else row.failure, row.gradients)
+        Told(run_id, row.x, row.y, Collapse if row.collapsed else row.failure, row.gradients, coarse)
         for run_id, row in zip(ids, taken, strict=True)
     ]
-    runs += [Told(run.id, run.x, run.y or row.y, None, row.gradients) for row, run in found.with_gradients]
-    engine.finish(runs)
-    return len(runs)
+    return runs + [Told(run.id, run.x, run.y or [], None, row.gradients, coarse) for row, run in found.with_gradients]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
+from botorch_qrbdo._checks import probability
 from botorch_qrbdo._runs import Evidence, Run
 from botorch_qrbdo._strategies.memory import Memory, Step
 from botorch_qrbdo._study.gradient_records import gradients_from
@@ -20,6 +21,10 @@ class Ledger:
     Attributes:
         header: The first record, once there is one.
         settings: The latest settings.
+        runs: Those of the simulator, by id.
+        coarse_runs: Those of the coarse model, which share the ids.
+        coarse_cost: The latest cost of a coarse run, if the study has had a coarse model.
+        last_asked_from: The first id of the latest round that asked for runs.
         version: The format of the latest records.
         stop_version: That of the latest round.
         stop: The reason of a stop that no later record has overtaken.
@@ -32,7 +37,10 @@ class Ledger:
         self.header: Record | None = None
         self.settings: Record = {}
         self.runs: dict[int, Run] = {}
-        self.next_id = self._settings_since = 0
+        self.coarse_runs: dict[int, Run] = {}
+        self.abandoned_coarse_runs: list[Run] = []
+        self.coarse_cost: float | None = None
+        self.next_id = self._settings_since = self.last_asked_from = 0
         self.version = self.stop_version = VERSION
         self._memory: Memory | None = Memory()
         self._stored: tuple[Any, int] = None, VERSION
@@ -56,6 +64,23 @@ class Ledger:
     def everything(self) -> list[bytes]:
         """The whole study, as the lines of a file."""
         return [*(encode(record) for _, record in self._opened_with), *self.lines]
+
+    @property
+    def was_stored(self) -> bool:
+        """Whether the study began before it was opened."""
+        return bool(self._opened_with)
+
+    def find(self, run_id: int) -> Run | None:
+        """The run of either model that has this id."""
+        return self.runs.get(run_id) or self.coarse_runs.get(run_id)
+
+    def _is_pending(self, run_id: int) -> bool:
+        return (run := self.find(run_id)) is not None and run.pending
+
+    def runs_of(self, coarse: bool) -> list[Run]:
+        """Those of one model, in order of id."""
+        runs = self.coarse_runs if coarse else self.runs
+        return [runs[run_id] for run_id in sorted(runs)]
 
     @property
     def memory(self) -> Memory:
@@ -86,7 +111,7 @@ class Ledger:
         if (journal := self.journal) is None:
             return
         with journal.writing:
-            if self.runs[record["id"]].pending:
+            if self._is_pending(record["id"]):
                 locked, line = journal.locked, encode(record)
                 try:
                     journal.append(b"".join([*self._deferred, line]))
@@ -98,7 +123,7 @@ class Ledger:
     def commit(self, *records: Record, hold: bool = False) -> None:
         """Make `records` durable, then take them in. With `hold`, they are taken in even if that fails."""
         with self.journal.writing if self.journal else nullcontext():
-            self._ahead = {line: i for line, i in self._ahead.items() if i in self.runs and self.runs[i].pending}
+            self._ahead = {line: i for line, i in self._ahead.items() if self._is_pending(i)}
             # A stop that follows a run in the file must have seen it.
             if not (self._ahead and any(record["type"] == "stop" for record in records)):
                 self._commit(records, hold)
@@ -124,17 +149,20 @@ class Ledger:
         for line in lines:
             self._apply(decode(line))
 
-    def evidence(self, s: int, m: int) -> Evidence:
-        """The runs as the stages see them."""
-        return Evidence([self.runs[run_id] for run_id in sorted(self.runs)], self.next_id, s, m, self._settings_since)
+    def evidence(self, s: int, m: int, *, can_run_coarse: bool) -> Evidence:
+        """The runs as the stages see them. They must not wait for coarse runs that nobody will make."""
+        coarse = [run for run in self.runs_of(coarse=True) if can_run_coarse or not run.pending]
+        return Evidence(self.runs_of(coarse=False), self.next_id, s, m, self._settings_since, coarse)
 
     def _apply(self, record: Record) -> None:
         kind = record["type"]
-        self.stop = self.stop if kind == "upgrade" else None
+        self.stop = self.stop if kind in ("upgrade", "coarse") else None
         if kind == "study":
             self.header, self.settings, self.version = record, record["settings"], record["version"]
         elif kind == "upgrade":
             self.version = record["version"]
+        elif kind == "coarse":
+            self.coarse_cost = probability("cost", record["cost"])
         elif kind == "settings":
             self.settings, self._settings_since = record["settings"], self.next_id
             self.memory.forget_convergence()
@@ -144,23 +172,33 @@ class Ledger:
             self._stored, self._memory = (record.get("memory"), self.version), None
             for entry in record.get("runs", ()):
                 self._add(Run(asked=entry["x"], **entry | {"purpose": purpose_of(entry, record.get("memory"))}))
+            self.last_asked_from = min((entry["id"] for entry in record.get("runs", ())), default=self.last_asked_from)
             self.stop, self.stop_version = record.get("reason"), self.version
         elif kind == "run":
-            run = self.runs.get(record["id"]) or self._add(Run(id=record["id"], x=record["x"]))
-            run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
-            run.y, run.collapsed = self._numbers(record["y"], "output order"), "collapse" in record
-            stored = record.get("gradients")
-            run.gradients = None if stored is None else gradients_from(stored, len(run.y), len(run.x))
-            self.failures_in_a_row = self.failures_in_a_row + (run.asked is not None) if run.failure else 0
-            repeats_a_success = (
-                run.retry_of is not None and run.retry_of in self.runs and self.runs[run.retry_of].succeeded
-            )
-            self.failed_checks = self.failed_checks + repeats_a_success if run.failure else 0
+            self._finish(record)
         elif kind == "abandon":
             for run_id in record["ids"]:
-                del self.runs[run_id]
+                if run_id in self.coarse_runs:
+                    self.abandoned_coarse_runs.append(self.coarse_runs.pop(run_id))
+                else:
+                    del self.runs[run_id]
         else:
             raise ValueError(f"unknown record type {kind!r}")
+
+    def _finish(self, record: Record) -> None:
+        coarse = bool(record.get("coarse"))
+        run = self.find(record["id"]) or self._add(Run(id=record["id"], x=record["x"], coarse=coarse))
+        if run.coarse != coarse:
+            raise ValueError(f"run {run.id} is both a fine and a coarse one")
+        run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
+        run.y, run.collapsed = self._numbers(record["y"], "output order"), "collapse" in record
+        stored = record.get("gradients")
+        run.gradients = None if stored is None else gradients_from(stored, len(run.y), len(run.x))
+        if coarse:
+            return
+        self.failures_in_a_row = self.failures_in_a_row + (run.asked is not None) if run.failure else 0
+        repeats_a_success = run.retry_of is not None and run.retry_of in self.runs and self.runs[run.retry_of].succeeded
+        self.failed_checks = self.failed_checks + repeats_a_success if run.failure else 0
 
     def _numbers(self, values: Sequence[float | None], names: str) -> list[float]:
         if self.header is None or len(values) != len(self.header["problem"][names]):
@@ -168,11 +206,14 @@ class Ledger:
         return [math.nan if value is None else float(value) for value in values]
 
     def _add(self, run: Run) -> Run:
-        self.runs[run.id], self.next_id = run, max(self.next_id, run.id + 1)
+        (self.coarse_runs if run.coarse else self.runs)[run.id] = run
+        self.next_id = max(self.next_id, run.id + 1)
         return run
 
 
-def run_record(run_id: int, x: list[float], y: list[float], failure: str | None) -> Record:
+def run_record(run_id: int, x: list[float], y: list[float], failure: str | None, coarse: bool = False) -> Record:
     """The record of a finished run."""
     outputs = [value if math.isfinite(value) else None for value in y]
-    return {"type": "run", "id": run_id, "x": x, "y": outputs, "failure": failure}
+    return {"type": "run", "id": run_id, "x": x, "y": outputs, "failure": failure} | (
+        {"coarse": True} if coarse else {}
+    )

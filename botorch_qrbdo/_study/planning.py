@@ -86,7 +86,9 @@ def _advance(round_: Round) -> Record:
         {"id": i, "x": x[0].tolist(), "purpose": purpose_record(purpose), "forecast": None}
         for i, (x, purpose) in enumerate(zip(outcome.points, outcome.purposes, strict=True), round_.evidence.next_id)
     ]
-    if round_.memory.stage > 0:
+    if outcome.coarse:
+        return {"type": "ask", "runs": [entry | {"coarse": True} for entry in entries]}
+    if entries and round_.memory.stage > 0:
         with planning(round_):
             values, columns = forecast(round_.margins_in_view, torch.cat(outcome.points))
         for entry, own_values, own_columns in zip(entries, values.tolist(), columns.tolist(), strict=True):

@@ -18,6 +18,7 @@ from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._run_tables.derivatives import derivative_columns
 from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, status_headers
+from botorch_qrbdo._runs import Run, outputs_of, stack
 from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._tables import Table, as_html, as_text
 
@@ -58,6 +59,9 @@ class Result:
             Where NaN can mean something other than a failed run, a column `run_status` tells them apart.
         failures: Why each failed run failed, by its row.
         collapses: The rows of the runs that raised `Collapse`. They have NaN in `Y`, and are no failed runs.
+        n_coarse_calls: The finished runs of a coarse model, failed ones included. They are in none of the above.
+        coarse_X: Their inputs, `n_coarse_calls x s`.
+        coarse_Y: Their outputs, `n_coarse_calls x m`, with NaN in the rows of those that failed or collapsed.
         model: The final surrogate, a BoTorch model in physical units; `None` with fewer than two good runs.
         history: A `Step` for each design checked.
         settings: The strategy, seed and sizes, as plain data.
@@ -86,6 +90,7 @@ class Result:
     on_bounds: Mapping[str, str] = field(default_factory=dict)
     design_points: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     _assessment: Assessment | None = field(default=None)
+    _coarse_runs: tuple[Run, ...] = field(default=())
 
     @property
     def converged(self) -> bool:
@@ -97,19 +102,30 @@ class Result:
 
     @property
     def runs(self) -> dict[str, np.ndarray]:
-        columns = np.vstack([self.X.numpy().T, self.Y.numpy().T])
-        names = (*self.problem.input_names, *self.problem.output_names)
-        runs = dict(zip(names, columns, strict=True))
+        states = [
+            COLLAPSED if i in self.collapses else FAILED if i in self.failures else DONE for i in range(len(self.X))
+        ]
         # A status is needed unless NaN marks the failed runs and no others, and would be read back so.
         lacking = int(self.Y.isnan().any(-1).sum())
-        if lacking > len(self.failures) or not spec_of(self.problem).spoils(self.Y[list(self.failures)]).any(-1).all():
-            states = [
-                COLLAPSED if i in self.collapses else FAILED if i in self.failures else DONE for i in range(len(self.X))
-            ]
-            runs[status_headers(names)[0]] = np.array(states)
+        plain = (
+            lacking <= len(self.failures) and spec_of(self.problem).spoils(self.Y[list(self.failures)]).any(-1).all()
+        )
+        runs = _columns(self.problem, self.X, self.Y, None if plain else states)
         if self.gradients is not None:
             runs |= derivative_columns(self.problem.input_names, self.problem.output_names, [*self.gradients.numpy()])
         return runs
+
+    @property
+    def n_coarse_calls(self) -> int:
+        return len(self._coarse_runs)
+
+    @property
+    def coarse_X(self) -> Tensor:
+        return stack([run.x for run in self._coarse_runs], len(self.problem.input_names))
+
+    @property
+    def coarse_Y(self) -> Tensor:
+        return outputs_of(self._coarse_runs, len(self.problem.output_names))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for `json.dump`, without the model. Infinity and NaN become `None`."""
@@ -135,6 +151,9 @@ class Result:
                 "gradients": None if self.gradients is None else self.gradients.tolist(),
                 "failures": self.failures,
                 "collapses": self.collapses,
+                "n_coarse_calls": self.n_coarse_calls,
+                "coarse_X": self.coarse_X.tolist(),
+                "coarse_Y": self.coarse_Y.tolist(),
                 "history": [asdict(step) for step in self.history],
                 "settings": self.settings,
             }
@@ -157,13 +176,29 @@ def assessment_of(result: Result) -> Assessment:
     return assessment
 
 
+def coarse_table(result: Result) -> dict[str, np.ndarray]:
+    """The coarse runs as columns by name, with their status."""
+    runs = result._coarse_runs  # noqa: SLF001
+    states = [COLLAPSED if run.collapsed else DONE if run.succeeded else FAILED for run in runs]
+    return _columns(result.problem, result.coarse_X, result.coarse_Y, states)
+
+
+def _columns(problem: Problem, X: Tensor, Y: Tensor, states: Sequence[str] | None) -> dict[str, np.ndarray]:
+    names = (*problem.input_names, *problem.output_names)
+    columns = dict(zip(names, np.vstack([X.numpy().T, Y.numpy().T]), strict=True))
+    return columns if states is None else columns | {status_headers(names)[0]: np.array(states)}
+
+
 def headline(result: Result) -> str:
     """Whether it converged, after how many calls, and why."""
     state = "Converged" if result.converged else f"NOT converged ({result.stop_reason})"
     failed = f", {len(result.failures)} of them failed" if result.failures else ""
     failed += f", {len(result.collapses)} of them collapses" if result.collapses else ""
     paper = f" ({result.n_calls_at_paper_stop} at the paper's own stop)" * bool(result.n_calls_at_paper_stop)
-    return f"{state} after {result.n_calls} simulator calls{paper}{failed}. {result.message}"
+    coarse = f"{',' * bool(failed)} and {result.n_coarse_calls} of the coarse model" * bool(result.n_coarse_calls)
+    if empty := int(result.coarse_Y.isnan().all(-1).sum()):
+        coarse += f", {empty} of them without values"
+    return f"{state} after {result.n_calls} simulator calls{paper}{failed}{coarse}. {result.message}"
 
 
 def tables(result: Result) -> list[Table]:

@@ -5,18 +5,22 @@ from collections.abc import Sequence
 from types import TracebackType
 from typing import Any, Self
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.reading import as_inputs, check_constants, far_outside
 from botorch_qrbdo._run_tables.derivatives import derivative_columns
+from botorch_qrbdo._run_tables.format import COARSE, FINE, model_header
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
 from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.sources import asked_sources
 from botorch_qrbdo._study.telling import read_told, tell_runs
 from botorch_qrbdo._warnings import warn
 
@@ -43,6 +47,8 @@ class Study:
             a folder that cannot be written is always opened so.
         gradients: Whether runs will be told with gradients, so that a small initial design will do. Those that
             are told or stored are used in any case.
+        coarse_cost: The cost of a run of a coarse model, as a share of a fine one; by default, the stored study's.
+            Some rounds are then for that model: see `is_coarse`.
     """
 
     def __init__(
@@ -59,6 +65,7 @@ class Study:
         path: PathLike | None = None,
         read_only: bool = False,
         gradients: bool = False,
+        coarse_cost: float | None = None,
     ) -> None:
         self._engine = Engine(
             problem,
@@ -72,18 +79,19 @@ class Study:
             path=path,
             read_only=read_only,
             gradients=gradients,
+            coarse_cost=coarse_cost,
         )
         self.problem, self.strategy = self._engine.problem, self._engine.strategy
 
     @property
     def n_calls(self) -> int:
-        """The finished runs, failed ones included."""
+        """The finished runs, failed ones included, but not those of a coarse model."""
         return self._engine.evidence().n_calls
 
     @property
     def pending(self) -> Tensor:
-        """The points asked for and not yet told, `p x s`."""
-        return self._engine.evidence().pending
+        """The points asked for and not yet told, `p x s`, those for a coarse model included."""
+        return stack([run.x for run in self._engine.pending_runs()], len(self.problem.input_names))
 
     @property
     def done(self) -> bool:
@@ -104,7 +112,13 @@ class Study:
         runs = self._engine.ask(None if n is None else count("n", n))
         return stack([run.x for run in runs], len(self.problem.input_names))
 
-    def tell(self, X: Any, Y: Any, *, failures: Sequence[Any] | None = None, gradients: Any = None) -> None:
+    def is_coarse(self, X: Any) -> Tensor:
+        """For each of the pending points `X` (`k x s`), whether it is for the coarse model. A round's are all alike."""
+        return torch.tensor(asked_sources(self._engine, as_inputs(self._engine.spec, X)), dtype=torch.bool)
+
+    def tell(
+        self, X: Any, Y: Any, *, failures: Sequence[Any] | None = None, gradients: Any = None, coarse: Any = None
+    ) -> None:
         """Record finished runs: any of the pending ones, in any order, and others as well.
 
         Args:
@@ -114,6 +128,8 @@ class Study:
             gradients: Those of the outputs against the inputs: `k x m x s`, or a dict of outputs, each a dict of
                 inputs. NaN or a missing name means not known. If they do not fit, the values are recorded all the
                 same; tell the same runs again to add them.
+            coarse: Whether the coarse model made these runs: one truth value, or one for each row. By default a row
+                is of the model that it is pending for, and otherwise a fine run.
         """
         inputs = as_inputs(self._engine.spec, X)
         if len(inputs) > MAX_RUNS:  # before the outputs are read, which can take long
@@ -127,17 +143,26 @@ class Study:
         check_constants(self._engine.spec, inputs)
         for doubt in far_outside(self._engine.spec, inputs):
             warn(doubt)
-        tell_runs(self._engine, inputs, reading, [None] * len(inputs) if failures is None else list(failures))
+        tell_runs(self._engine, inputs, reading, [None] * len(inputs) if failures is None else list(failures), coarse)
 
-    def abandon(self, X: Any = None) -> None:
-        """Give up the pending points `X` (`k x s`), or all of them. They count as no calls."""
-        inputs = self.pending if X is None else as_inputs(self._engine.spec, X)
-        if None in (ids := self._engine.match(inputs)):
+    def abandon(self, X: Any = None, *, coarse: bool | None = None) -> None:
+        """Give up the pending points `X` (`k x s`), or all of them. They count as no calls.
+
+        With `coarse`, only those of the coarse model are meant, or only the others.
+        """
+        if not isinstance(coarse, bool | None):
+            raise TypeError(f"coarse must be True or False, got {coarse!r}")
+        everything = stack([run.x for run in self._engine.pending_runs(coarse)], len(self.problem.input_names))
+        inputs = everything if X is None else as_inputs(self._engine.spec, X)
+        sources = asked_sources(self._engine, inputs) if coarse is None else [coarse] * len(inputs)
+        if None in (ids := self._engine.match(inputs, sources)):
             raise ValueError(f"{inputs[ids.index(None)].tolist()} is not a pending point")
         if ids:
             self._engine.ledger.commit({"type": "abandon", "ids": ids})
 
-    def import_csv(self, path: Any, *, encoding: str | None = None, decimal: str | None = None) -> int:
+    def import_csv(
+        self, path: Any, *, encoding: str | None = None, decimal: str | None = None, coarse: bool | None = None
+    ) -> int:
         """Tell the runs in a CSV file or a table, with columns matched by name.
 
         Runs that the study has are skipped, even if rounded. A failed run that now has outputs is taken, and
@@ -148,19 +173,26 @@ class Study:
                 pending.
             encoding: Needed only for a code page other than Windows-1252.
             decimal: `"."` or `","`, if the file leaves it open.
+            coarse: Whether the coarse model made the runs. An export marks each itself, in a column `run_model`.
+                By default, other rows are taken as by `tell`.
 
         Returns:
             The number of runs added or mended.
         """
-        return import_runs(self._engine, path, encoding, decimal)
+        return import_runs(self._engine, path, encoding, decimal, coarse)
 
     def export_csv(self, path: PathLike) -> None:
         """Write all runs and pending points to a CSV file, which `import_csv` reads back."""
         journal = self._engine.ledger.journal
         if journal is not None and os.path.exists(path) and os.path.samefile(path, journal.path):
             raise ValueError(f"{path} is the study file itself; export to another name")
-        inputs, outputs, runs = self.problem.input_names, self.problem.output_names, self._engine.evidence().runs
-        write_runs(path, inputs, outputs, runs, derivative_columns(inputs, outputs, [run.gradients for run in runs]))
+        inputs, outputs, evidence = self.problem.input_names, self.problem.output_names, self._engine.evidence()
+        runs = sorted([*evidence.runs, *evidence.coarse_runs], key=lambda run: run.id)
+        further = derivative_columns(inputs, outputs, [run.gradients for run in runs])
+        if evidence.coarse_runs:
+            models = np.array([COARSE if run.coarse else FINE for run in runs])
+            further = {model_header([*inputs, *outputs]): models} | further
+        write_runs(path, inputs, outputs, runs, further)
 
     def result(self) -> Result:
         """The best design so far, with its verdict. It can be called at any time."""
@@ -179,7 +211,8 @@ class Study:
         self.close()
 
     def __repr__(self) -> str:
-        return f"Study({self.n_calls} calls, {len(self.pending)} pending)"
+        coarse = self._engine.evidence().coarse.n_calls
+        return f"Study({self.n_calls} calls, {f'{coarse} coarse, ' * bool(coarse)}{len(self.pending)} pending)"
 
 
 def engine_of(study: Study) -> Engine:

@@ -24,6 +24,7 @@ FEASIBLE = {"marker": "o", "color": BLUE, "markersize": 4}
 INFEASIBLE = {"marker": "x", "color": RED, "markersize": 5}
 ENRICHED = {"marker": "o", "color": "black", "markersize": 9, "fillstyle": "none", "markeredgewidth": 0.7}
 FINAL = {"marker": "*", "color": "gold", "markersize": 14, "markeredgecolor": "black", "zorder": 5}
+COARSE = {"marker": "o", "color": "#444444", "markersize": 3.5, "fillstyle": "none", "markeredgewidth": 0.6}
 LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--"}
 # For the user's names, in which a dollar sign is not mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

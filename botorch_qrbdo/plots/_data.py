@@ -348,3 +348,20 @@ def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, 
     if not len(shifts):
         raise ValueError("shifts needs at least one value")
     return dict(sorted(_insight.cost_of_index(result, shifts).items()))
+
+
+@torch.no_grad()
+def coarse_and_fine(result: Result) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """By output, its values in the coarse runs that have one, and the simulator's as predicted there.
+
+    Of a field, each run gives the entry that the coarse model has worst.
+    """
+    X, Y, found = result.coarse_X, result.coarse_Y, {}
+    predicted = _final(result).assessor.margins.columns_at(X, torch.arange(Y.shape[1]))
+    for output in spec_of(result.problem).outputs:
+        excess = output.excess(Y[:, output.columns], 1.0).nan_to_num(-torch.inf)
+        worst = output.columns[excess.argmax(-1, keepdim=True)]
+        pairs = torch.cat([Y.gather(1, worst), predicted.gather(1, worst)], -1)
+        coarse, fine = pairs[pairs.isfinite().all(-1)].numpy().T
+        found[output.name] = coarse, fine
+    return found

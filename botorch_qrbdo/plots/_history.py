@@ -76,7 +76,8 @@ def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
     calls = canvas.ax.twinx()
     spent = [*(step.n_calls for step in result.history), result.n_calls]
     (line,) = calls.plot(spent, color=GREY, linewidth=1, drawstyle="steps-post")
-    canvas.explain(line, "simulator calls (right)")
+    coarse = f", besides {result.n_coarse_calls} coarse" * bool(result.n_coarse_calls)
+    canvas.explain(line, "simulator calls (right)" + coarse)
     calls.set_ylabel("simulator calls", color=GREY)
     calls.set_ylim(0, 1.05 * result.n_calls)
     calls.locator_params(axis="y", integer=True)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
-from botorch_qrbdo.plots._canvas import FINAL, GREY, INFEASIBLE, SERIES, Canvas
+from botorch_qrbdo.plots._canvas import COARSE, FINAL, GREY, INFEASIBLE, SERIES, Canvas
 from botorch_qrbdo.plots._choices import NothingToPlot, chosen_axes, chosen_constraint, governing
 from botorch_qrbdo.plots._history import mark_proposals
 
@@ -163,8 +163,8 @@ def augmented_slice(
 
     The deviation number U is the distance of the prediction from the limit, in standard deviations. Within 2,
     the surrogate is not sure on which side a point lies. Other inputs are held at a typical one of the final
-    design's samples at the quantile, and the runs are projected onto that plane. Where a copula or a conditional
-    law rules the inputs out, the plane is hatched.
+    design's samples at the quantile, and the runs are projected onto that plane, with those of a coarse model as small
+    circles. Where a copula or a conditional law rules the inputs out, the plane is hatched.
 
     Args:
         result: A study's result.
@@ -196,6 +196,7 @@ def augmented_slice(
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
     failed, initial = np.isin(rows, list(result.failures)), rows < n_initial
+    canvas.points(result.coarse_X[:, columns].numpy(), "coarse runs", COARSE | {"clip_on": False})
     canvas.points(runs[initial & ~failed], "initial runs", _RUN | {"marker": "^", "color": "white"})
     canvas.points(runs[~initial & ~failed], "added runs", _RUN | {"marker": "s", "color": "#444444"})
     canvas.points(runs[failed], "failed runs", INFEASIBLE | {"color": "black", "markersize": 7, "clip_on": False})

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._interruption import asked_by, is_of_set_up, mark_as_set_up
+from botorch_qrbdo._interruption import as_coarse, asked_by, is_of_set_up, mark_as_set_up
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.pairs import UnusableGradients
 from botorch_qrbdo._problem.problem import Problem
@@ -93,7 +93,9 @@ class ExternalSimulator:
         """The inputs `X` (`k x s`) as the templates round them. `minimize` records these; pass them to `tell`."""
         return self._names.map_rows(self._templates.as_written, X, len(self._names.inputs))
 
-    def finished_run(self, x: Sequence[float], study: str | None = None) -> Callable[[], Returned] | None:
+    def finished_run(
+        self, x: Sequence[float], study: str | None = None, coarse: bool = False
+    ) -> Callable[[], Returned] | None:
         """If a folder holds this very run of the `study`, and it came to its end, a function that reads its outputs.
 
         `minimize` uses it on resuming, for runs that ended after their driver died.
@@ -104,7 +106,7 @@ class ExternalSimulator:
             files = self._files(named_inputs(self._names.inputs, x, self._names.whole_numbers))
         except Exception:  # The run itself will show what is wrong.
             return None
-        if (found := find_finished(self.directory, self._program, files, study)) is None:
+        if (found := find_finished(self.directory, self._program, files, study, coarse)) is None:
             return None
         folder, code = found
         return partial(self._outputs, folder, partial(self._program.check, folder, "exit", code))
@@ -123,7 +125,7 @@ class ExternalSimulator:
         except OSError as error:
             mark_as_set_up(error)
             raise
-        identity = identity_of(self._program, files, asked_by.get())
+        identity = identity_of(self._program, files, asked_by.get(), as_coarse.get())
         return self._outputs(folder, partial(self._program.run, folder, identity))
 
     def _outputs(self, folder: Path, run: Callable[[], None]) -> Returned:

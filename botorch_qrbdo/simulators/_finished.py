@@ -22,7 +22,7 @@ _PARTS = {
 }
 
 
-def identity_of(program: Program, files: Files, study: str | None) -> dict[str, Any]:
+def identity_of(program: Program, files: Files, study: str | None, coarse: bool) -> dict[str, Any]:
     """What decides the outcome of a run, as far as it can be seen. `env` may hold secrets, so it is a digest."""
     return {
         "command": program.command,
@@ -30,6 +30,7 @@ def identity_of(program: Program, files: Files, study: str | None) -> dict[str, 
         "named files": [_contents(argument) for argument in program.command],
         "filled files": {str(name): _digest(content) for name, content in files.items()},
         "study": study,
+        "coarse": coarse,
     }
 
 
@@ -53,14 +54,18 @@ def _file_digest(path: str, size: int, changed: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def find_finished(directory: Path, program: Program, files: Files, study: str | None) -> tuple[Path, int] | None:
+def find_finished(
+    directory: Path, program: Program, files: Files, study: str | None, coarse: bool
+) -> tuple[Path, int] | None:
     """The newest folder in which this run came to its own end, with its exit code. A near miss gives a warning."""
-    identity, misses = identity_of(program, files, study), []
+    identity, misses = identity_of(program, files, study, coarse), []
     for folder in sorted((file.parent for file in directory.glob(f"*/{EXIT}")), reverse=True):
         with suppress(OSError, ValueError, KeyError, TypeError):  # What cannot be checked is run again.
             if (folder / INPUTS).read_bytes() != files[INPUTS]:
                 continue
-            if (report := json.loads((folder / EXIT).read_text()))["code"] >= 0:
+            report = json.loads((folder / EXIT).read_text())
+            # The two models may share a directory and a point, and differ only in what cannot be seen.
+            if report["code"] >= 0 and report.get("coarse", False) == coarse:
                 older = "env" not in report
                 difference = _old_doubt(folder, report, program, files) if older else _difference(report, identity)
                 if difference is None:
