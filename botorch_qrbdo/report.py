@@ -198,7 +198,7 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
     for name in _deciding_outputs(result) if _has_two_models(result) else ():
         yield (
             partial(coarse_against_fine, output=name),
-            f"How the coarse model's {name} differs. Any smooth curve is as useful as the diagonal; scatter is not.",
+            f"How the coarse model's {name} differs. An offset or a factor does less harm than scatter.",
         )
     yield views.leave_one_out, "Each run predicted from the others. About one in twenty should be outside."
     yield views.cost_history, "The cost of each design checked, as judged at the time."

@@ -246,6 +246,15 @@ def test_told_values_are_kept_and_their_gradients_can_follow():
     np.testing.assert_array_equal([run.gradients for run in runs_of(study)], slopes(X))
 
 
+def test_telling_again_repeats_no_run_that_has_no_gradients():
+    study, X = qr.Study(tie()), tie().initial_design(3, seed=0)
+    study.tell(X, Y := [1.0, 2.0, math.inf])
+    study.tell(X, Y, gradients={"area": [4.0, None, None], "load": [-1, NAN, NAN]})
+    study.tell(X[1:], Y[1:], gradients={"load": -1})
+    assert study.n_calls == 3
+    np.testing.assert_array_equal([run.gradients[0] for run in runs_of(study)[:2]], [[4, -1, NAN], [NAN, -1, NAN]])
+
+
 def told(path=None):
     """Runs with all, some and none of their gradients, and a failed one."""
     study = qr.Study(with_field(), seed=0, path=path, gradients=True)

@@ -94,7 +94,9 @@ def _against_input(slot: Slot, data: Any, rows: int) -> np.ndarray:
     """One output's derivatives against one input, `rows x width`."""
     of_entries = slot.size and (rows == 1 or isinstance(data, Mapping))  # Otherwise a column's labels are the runs'.
     if not of_entries or (labelled := _labelled(data)) is None:
-        return _over_entries(slot, _array(data), rows, (), "runs and entries" if slot.size else "runs and one output")
+        array = _array(data)
+        array = array if slot.size or array.ndim else np.full(rows, array)  # A constant holds for every run.
+        return _over_entries(slot, array, rows, (), "runs and entries" if slot.size else "runs and one output")
     if (entries := _entry_places(slot, labelled.labels)) is None:
         raise ValueError(f"{brief(labelled.labels)} are not all among {_entries_in_words(slot)}")
     values = np.full((rows, slot.width), np.nan)

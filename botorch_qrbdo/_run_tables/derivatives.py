@@ -7,6 +7,9 @@ from functools import cache
 import numpy as np
 
 from botorch_qrbdo._labels import brief, tidy, without_unit, words
+from botorch_qrbdo._run_tables.numbers import NumberReader, is_no_value
+from botorch_qrbdo._run_tables.records import Record
+from botorch_qrbdo._runs import is_collapse
 
 _OPENING = re.compile(r"[#%\s]*[dD∂]")
 _DIVIDER = re.compile(r"[/_ ]\s*[dD∂]")
@@ -46,6 +49,22 @@ def find_derivatives(
                     raise ValueError(f"duplicate columns {other + 1} and {column + 1} match {header!r}; remove one")
                 break
     return {column: places for places, column in found.items()}
+
+
+def gradients_in(
+    header: Record, row: Record, derivatives: Mapping[int, tuple[int, int]], number: NumberReader, m: int, s: int
+) -> np.ndarray | None:
+    """Those (`m x s`) of a `row`, if it has any."""
+    cells = {k: cell for k in derivatives if (cell := row.cells[k]) and not (is_no_value(cell) or is_collapse(cell))}
+    if not cells:
+        return None
+    gradients = np.full((m, s), np.nan)
+    for column, cell in cells.items():
+        try:
+            gradients[derivatives[column]] = number(cell)
+        except ValueError as error:
+            raise ValueError(f"line {row.line}, column {header.cells[column]!r}: {error}") from None
+    return gradients
 
 
 def doubted_derivatives(labels: Sequence[str]) -> Iterator[str]:

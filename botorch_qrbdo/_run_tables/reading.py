@@ -15,7 +15,7 @@ from botorch_qrbdo._checks import NotReal, as_double, naming, real
 from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
 from botorch_qrbdo._problem.fields import block_of
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
-from botorch_qrbdo._run_tables.derivatives import derivative_header, doubted_derivatives, find_derivatives
+from botorch_qrbdo._run_tables.derivatives import derivative_header, doubted_derivatives, find_derivatives, gradients_in
 from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, model_header, status_headers, unescape
 from botorch_qrbdo._run_tables.header import columns, find_header
 from botorch_qrbdo._run_tables.numbers import NumberReader, is_infinite, is_no_value, is_number
@@ -257,32 +257,14 @@ def _read(
             causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in spoilt[:MOST_CAUSES])
             failure = why or causes or "marked as failed"
         y = [values[name] if math.isfinite(values[name]) else math.nan for name in outputs]
-        x, gradients = (
-            [values[name] for name in inputs],
-            _gradients(header, row, derivatives, number, len(y), len(inputs)),
-        )
+        x = [values[name] for name in inputs]
+        gradients = gradients_in(header, row, derivatives, number, len(y), len(x))
         with naming(f"line {row.line}, column {model!r}"):
             coarse = is_coarse(cells[model]) if model in cells else None
         runs.append(TableRun(row.line, x, y, failure, pending, mended, collapsed, gradients, coarse))
         with_outputs += [row] * (not (spoilt or pending or collapsed))
     _doubt_statuses(header, with_outputs, where, status)
     return runs
-
-
-def _gradients(
-    header: Record, row: Record, derivatives: Mapping[int, tuple[int, int]], number: NumberReader, m: int, s: int
-) -> np.ndarray | None:
-    """Those (`m x s`) of a `row`, if it has any."""
-    cells = {k: cell for k in derivatives if (cell := row.cells[k]) and not (is_no_value(cell) or is_collapse(cell))}
-    if not cells:
-        return None
-    gradients = np.full((m, s), np.nan)
-    for column, cell in cells.items():
-        try:
-            gradients[derivatives[column]] = number(cell)
-        except ValueError as error:
-            raise ValueError(f"line {row.line}, column {header.cells[column]!r}: {error}") from None
-    return gradients
 
 
 def _doubt_statuses(header: Record, rows: Sequence[Record], where: Mapping[str, int], status: str) -> None:

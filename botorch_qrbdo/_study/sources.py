@@ -72,9 +72,7 @@ def told_sources(engine: Engine, X: Tensor, Y: Sequence[list[float]]) -> list[bo
                 "recorded: say which model made it with coarse=True or coarse=False"
             )
         if told and np.isfinite(Y[row]).any():  # The two models may agree exactly, so this is no error.
-            warn(
-                f"The run at {point} counts as the fine one that is pending, but has the very outputs of the coarse one."
-            )
+            warn(f"The run at {point} counts as the pending fine one, but has the very outputs of the coarse one.")
     if unasked and engine.pending_runs(coarse=True):
         warn(
             f"{len(unasked)} of {len(X)} runs are at no pending point, so they count as fine runs, although coarse "

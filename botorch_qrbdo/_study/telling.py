@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_qrbdo._problem.pairs import Reading, UnusableGradients, read_pair, with_gradients
 from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import Run, is_collapse
 from botorch_qrbdo._study.engine import Engine, Told
 from botorch_qrbdo._study.sources import stated_sources, told_sources
 
@@ -26,15 +27,24 @@ def tell_runs(engine: Engine, X: Tensor, reading: Reading, failures: Sequence[An
     """Record the runs at `X` (`k x s`). A fault of their gradients is raised once their values are safe."""
     Y = reading.outputs.tolist()
     sources = stated_sources(coarse, len(X)) or told_sources(engine, X, Y)
-    bare = {tuple(run.x): run for run in engine.evidence().successes if run.gradients is None}
+    # The very same run again, now with gradients, is no new one. Nor is it if they still do not fit.
+    again = reading.gradients is not None or reading.fault is not None
+    bare = {tuple(run.x): run for run in engine.evidence().runs if again and not run.pending and run.gradients is None}
     runs = []
     for row, (run_id, x, y) in enumerate(zip(engine.match(X, sources), X.tolist(), Y, strict=True)):
-        gradients = reading.of_run(row)
-        # The very same run again, now with gradients, is no new one. Nor is it if they still do not fit.
-        if (gradients is not None or reading.fault) and not sources[row] and (same := bare.pop(tuple(x), None)):
-            repeats = run_id is not None and engine.ledger.runs[run_id].retry_of == same.id
-            run_id = same.id if not repeats and np.array_equal(y, same.y or (), equal_nan=True) else run_id
-        runs.append(Told(run_id, x, y, failures[row], gradients, sources[row]))
+        told = Told(run_id, x, y, failures[row], reading.of_run(row), sources[row])
+        if (same := bare.get(tuple(x))) is None or not _is_the_same(engine, told, same):
+            runs.append(told)
+        elif told.gradients is not None and same.succeeded and not same.collapsed:
+            runs.append(told._replace(id=same.id))
     engine.finish(runs)
     if reading.fault:
         raise UnusableGradients(f"{reading.fault}. The values are kept; to add gradients, tell the same runs again.")
+
+
+def _is_the_same(engine: Engine, told: Told, run: Run) -> bool:
+    """Whether `told` is the fine `run` at its inputs once more, and not a repeat that the study asked for."""
+    if told.coarse or (told.id is not None and engine.ledger.runs[told.id].retry_of is not None):
+        return False
+    y = np.where(np.isfinite(told.y), told.y, np.nan)
+    return np.array_equal(y, run.y or (), equal_nan=True) or (run.collapsed and is_collapse(told.failure))
