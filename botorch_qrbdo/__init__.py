@@ -3,7 +3,7 @@
 from botorch_qrbdo import acquisition, analysis, optim, plots, report, selection, simulators, test_problems
 from botorch_qrbdo._assessment.verdict.index_bounds import index_bounds
 from botorch_qrbdo._minimize import minimize, reliability
-from botorch_qrbdo._models.fitting import fit_kriging
+from botorch_qrbdo._models.fit_kriging import fit_kriging
 from botorch_qrbdo._problem.conditional import Conditional
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.distributions import Gumbel, LogNormal, Normal, Truncated, Uniform, Weibull

@@ -30,6 +30,11 @@ def to_unit(X: Tensor, bounds: Tensor) -> Tensor:
     return (logged(X, bounds) - ends[0]) / widths(ends)
 
 
+def unit_slopes(X: Tensor, bounds: Tensor) -> Tensor:
+    """The derivative (`... x s`) of `to_unit` at `X`."""
+    return 1 / (widths(logged(bounds, bounds)) * X.maximum(bounds[0]).where(is_logarithmic(bounds), 1.0))
+
+
 def from_unit(unit: Tensor, bounds: Tensor) -> Tensor:
     """The inverse of `to_unit`, within the box."""
     ends = logged(bounds, bounds)

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._models.censoring import propagate
+from botorch_qrbdo._models.covariance import Covariance
 from botorch_qrbdo._models.kernels import radial
 from botorch_qrbdo._models.likelihood import STRONGEST_BEND
 from botorch_qrbdo._models.predictors import Outputs, Predictor
-from botorch_qrbdo._models.process import Covariance, Process
+from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._models.warps import SMALLEST_BEND
 from botorch_qrbdo._scales import is_logarithmic
 

@@ -32,9 +32,18 @@ class Censored:
     sides: Tensor
     leading: Tensor
 
+    def of(self, entries: Tensor) -> "Censored":
+        """The same for some `entries`. Where the leading one is not among them, one that is censored leads."""
+        sides, among = self.sides[:, entries], self.leading[:, None] == entries
+        return Censored(sides, (2 * among + (sides != EXACT)).argmax(-1))
 
-def impute(prior: Array, z: Array, sides: NDArray[np.int64], variance: Array | None) -> tuple[Array, Array, Array]:
+
+def impute(
+    prior: Array, trend: Array, z: Array, sides: NDArray[np.int64], variance: Array | None
+) -> tuple[Array, Array, Array]:
     """The posterior of entries with unknown constant trends, and the covariance `prior` (`n x n`) times a variance.
+
+    `trend` (`n`) is 1 for a value and 0 for a slope.
 
     Returns:
         The posterior means at the runs (`n x E`), whose interpolant is the posterior mean everywhere; the noise
@@ -44,7 +53,7 @@ def impute(prior: Array, z: Array, sides: NDArray[np.int64], variance: Array | N
     patterns, groups = np.unique(sides, axis=1, return_inverse=True)
     for group, pattern in enumerate(patterns.T):
         entries, exact = np.flatnonzero(groups == group), pattern == EXACT
-        mean, covariance, misfit = _given_exact(prior, z[:, entries], exact)
+        mean, covariance, misfit = _given_exact(prior, trend, z[:, entries], exact)
         degrees = max(int(exact.sum()) - 3, 0)
         own = misfit / max(degrees, 1) if variance is None else variance[entries]
         if variance is None and not degrees:  # too few values for a scale, but they span about one
@@ -65,18 +74,20 @@ def impute(prior: Array, z: Array, sides: NDArray[np.int64], variance: Array | N
     return means, noise, variances
 
 
-def _given_exact(prior: Array, z: Array, exact: NDArray[np.bool_]) -> tuple[Array, Array, Array]:
+def _given_exact(prior: Array, ones: Array, z: Array, exact: NDArray[np.bool_]) -> tuple[Array, Array, Array]:
     """The means (`c x E`) and covariance (`c x c`) at the other runs, and the exact ones' weighted squares (`E`)."""
     own = prior[np.ix_(~exact, ~exact)]
     if not exact.any():
         return np.zeros_like(z) + z.mean(0), own + prior.diagonal().mean(), np.zeros(z.shape[1])
-    cross, centre = prior[np.ix_(exact, ~exact)], z[exact].mean(0)
-    factor, values = cho_factor(prior[np.ix_(exact, exact)], lower=True), z[exact] - centre
-    of_ones, of_cross = cho_solve(factor, np.ones(len(values))), cho_solve(factor, cross)
-    trend, unexplained = of_ones @ values / of_ones.sum(), 1 - of_cross.sum(0)
-    covariance = own - cross.T @ of_cross + np.outer(unexplained, unexplained) / of_ones.sum()
-    misfit = ((values - trend) * cho_solve(factor, values - trend)).sum(0)
-    return centre + trend + of_cross.T @ (values - trend), (covariance + covariance.T) / 2, misfit
+    cross, ones = prior[np.ix_(exact, ~exact)], ones[exact]
+    centre = ones @ z[exact] / ones.sum()
+    factor, values = cho_factor(prior[np.ix_(exact, exact)], lower=True), z[exact] - np.outer(ones, centre)
+    of_ones, of_cross = cho_solve(factor, ones), cho_solve(factor, cross)
+    trend, unexplained = of_ones @ values / (of_ones @ ones), 1 - ones @ of_cross
+    covariance = own - cross.T @ of_cross + np.outer(unexplained, unexplained) / (of_ones @ ones)
+    values = values - np.outer(ones, trend)
+    misfit = (values * cho_solve(factor, values)).sum(0)
+    return centre + trend + of_cross.T @ values, (covariance + covariance.T) / 2, misfit
 
 
 def _likeliest(correlation: Array, bounds: Array, signs: NDArray[np.int64]) -> Array:

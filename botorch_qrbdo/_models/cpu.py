@@ -21,9 +21,9 @@ _CHUNK = 12_288
 _FIELD_ELEMENTS, _FIELD_ROWS = 100_000, 48  # a field's block fits the cache, but is tall enough for a fast product
 
 
-def _matern(thirds: Array, scratch: Array) -> Array:
-    """Turn a third of the squared distances into correlations, in place."""
-    exponent = np.sqrt(thirds, out=scratch)
+def matern(thirds: Array, decay: Array) -> Array:
+    """Turn a third of the squared distances r² into correlations, in place. `decay` is left holding exp(-r)."""
+    exponent = np.sqrt(thirds, out=decay)
     exponent *= -(3**0.5)
     thirds -= exponent
     thirds += 1
@@ -31,23 +31,39 @@ def _matern(thirds: Array, scratch: Array) -> Array:
     return thirds
 
 
-@dataclass(frozen=True, kw_only=True)
-class CpuProcess:
-    """A `Process`'s tensors as arrays, for `n` training points, `s` inputs and one output."""
+def rate_of(decay: Array) -> Array:
+    """From exp(-r), the factor (1 + r) exp(-r) / 3: a correlation's gradient is minus this times the offset."""
+    return (1 - np.log(decay + 1e-300)) * decay / 3
 
-    kernel: KernelName
+
+def warp(unit: Array, bends: Array) -> Array:
+    """`warps.warp` in place. It returns the stretch, by which the warp's slope is divided."""
+    growth = np.expm1(bends)
+    stretch = unit.clip(0, 1)
+    unit -= stretch
+    unit *= growth
+    stretch *= growth
+    stretch += 1
+    unit /= stretch
+    unit += np.log(stretch)
+    unit *= 1 / bends
+    return stretch
+
+
+def with_norms(points: Array) -> Array:
+    """Fill the last two rows of `points` (`(s + 2) x N`) with the squared norm of the others, and with ones."""
+    np.einsum("ij,ij->j", points[:-2], points[:-2], out=points[-2])
+    points[-1] = 1
+    return points
+
+
+@dataclass(frozen=True)
+class CpuKernel:
+    """The correlation with `n` training points, given by their `features` (`n x s`), and a linear term."""
+
+    name: KernelName
     linear: float
-    lower: Array  # s x 1
-    width: Array  # s x 1
-    scale: Array  # s x 1
-    bends: Array | None  # s x 1
-    features: Array  # n x s
-    whitener: Array  # n x n
-    whitened_ones: Array  # n
-    weights: Array  # n
-    trend: float
-    variance: float
-    floor: float
+    features: Array
 
     @cached_property
     def _padded(self) -> Array:
@@ -56,51 +72,25 @@ class CpuProcess:
         excess = 1 + 2 * (s + 2) * np.finfo(float).eps  # so that rounding cannot make one negative
         return np.column_stack([-2 * self.features, np.full(n, excess), excess * np.square(self.features).sum(1)]) / 3
 
-    @cached_property
-    def _information(self) -> float:
-        return float(self.whitened_ones @ self.whitened_ones)
+    def blocks(self, points: Array, height: int = 0) -> Iterator[tuple[slice, Array, Array]]:
+        """For each block of `b` points: its columns, its correlations and exp(-r), each `n x b` in a reused buffer.
 
-    @cached_property
-    def _slopes(self) -> Array:
-        return self.linear * (self.weights @ self.features)
-
-    def _points(self, X: Array) -> Array:
-        """The `s` features of `X` (`N x s`), then their squared norm and a one: `(s + 2) x N`."""
-        points = np.empty((X.shape[1] + 2, len(X)))
-        unit = np.subtract(X.T, self.lower, out=points[:-2])
-        unit *= 1 / self.width
-        if self.bends is not None:
-            growth = np.expm1(self.bends)
-            stretch = unit.clip(0, 1)
-            unit -= stretch
-            unit *= growth
-            stretch *= growth
-            stretch += 1
-            unit /= stretch
-            unit += np.log(stretch, out=stretch)
-            unit *= 1 / self.bends
-        unit -= 0.5
-        unit *= self.scale
-        np.einsum("ij,ij->j", unit, unit, out=points[-2])
-        points[-1] = 1
-        return points
-
-    def _blocks(self, points: Array) -> Iterator[tuple[slice, Array]]:
-        """For each block of `b` points: its columns, and its correlations `n x b` in a reused buffer."""
+        The blocks are narrow enough for `height` rows to fit the cache, if that is more than `n`.
+        """
         n, total = len(self.features), points.shape[1]
-        size = min(max(_BLOCK_ELEMENTS // n // 64 * 64, 256), total or 1)
+        size = min(max(_BLOCK_ELEMENTS // max(n, height) // 64 * 64, 256), total or 1)
         spare = np.empty(3 * n * size + 8)
         scratch = spare[-spare.ctypes.data % 64 // 8 :]  # starts on a cache line
         for start in range(0, total, size):
             columns = slice(start, start + size)
             if start == 0 or start + size > total:
                 b = min(size, total - start)
-                correlation, distance, gap = scratch[: 3 * n * b].reshape(3, n, b)
-            if self.kernel == "radial":
-                _matern(np.matmul(self._padded, points[:, columns], out=correlation), distance)
+                correlation, decay, gap = scratch[: 3 * n * b].reshape(3, n, b)
+            if self.name == "radial":
+                matern(np.matmul(self._padded, points[:, columns], out=correlation), decay)
             else:
-                self._product(points[:-2, columns], correlation, distance, gap)
-            yield columns, correlation
+                self._product(points[:-2, columns], correlation, decay, gap)
+            yield columns, correlation, decay
 
     def _product(self, features: Array, polynomial: Array, distance: Array, gap: Array) -> None:
         """Fill `polynomial` with the product kernel: the inputs' polynomials, times one exponential."""
@@ -118,15 +108,81 @@ class CpuProcess:
             polynomial *= gap
         polynomial *= np.exp(np.negative(distance, out=distance), out=distance)
 
+    def covariances(self, points: Array, height: int = 0) -> Iterator[tuple[slice, Array, Array]]:
+        """As `blocks`, with the linear term added."""
+        for columns, prior, decay in self.blocks(points, height):
+            if self.linear:
+                prior += (self.linear * self.features) @ points[:-2, columns]
+            yield columns, prior, decay
+
+    def variance_of_sums(self, points: Array, weights: Array) -> Array:
+        """For the radial kernel, the prior variance (`D`) of the `weights` (`B`) times `D x B` `points` in a row."""
+        features, norms = points[:-2].reshape(len(points) - 2, -1, len(weights)), points[-2].reshape(-1, len(weights))
+        thirds = np.abs(norms[:, :, None] + norms[:, None] - 2 * features.transpose(1, 2, 0) @ features.swapaxes(0, 1))
+        thirds *= 1 / 3
+        curved = matern(thirds, np.empty_like(thirds)) @ weights @ weights
+        return curved + self.linear * np.square(features @ weights).sum(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CpuProcess:
+    """A `Process`'s tensors as arrays, for `n` observations, `s` inputs and one output."""
+
+    kernel: CpuKernel
+    lower: Array  # s x 1
+    width: Array  # s x 1
+    scale: Array  # s x 1
+    bends: Array | None  # s x 1
+    whitener: Array  # n x n
+    whitened_ones: Array  # n
+    weights: Array  # n
+    trend: float
+    variance: float
+    floor: float
+
+    @cached_property
+    def _information(self) -> float:
+        return float(self.whitened_ones @ self.whitened_ones)
+
+    @cached_property
+    def _plane(self) -> Array:
+        """The slopes (`s`) of the mean's linear term."""
+        return self.kernel.linear * (self.weights @ self.kernel.features)
+
+    def _points(self, X: Array) -> Array:
+        """The `s` features of `X` (`N x s`), then their squared norm and a one: `(s + 2) x N`."""
+        points = np.empty((X.shape[1] + 2, len(X)))
+        unit = np.subtract(X.T, self.lower, out=points[:-2])
+        unit *= 1 / self.width
+        if self.bends is not None:
+            warp(unit, self.bends)
+        unit -= 0.5
+        unit *= self.scale
+        return with_norms(points)
+
+    def _covariances(self, points: Array) -> Iterator[tuple[slice, Array]]:
+        """For each block of `b` points: its columns, and its covariances with the data, `n x b`, to be overwritten."""
+        return ((columns, prior) for columns, prior, _ in self.kernel.covariances(points))
+
+    def _own(self, points: Array) -> Array:
+        """The prior variances (`N`) at `points`."""
+        return 1 + self.kernel.linear * points[-2]
+
+    def _own_of_sums(self, points: Array, weights: Array) -> Array:
+        return self.kernel.variance_of_sums(points, weights)
+
+    def _fill_mean(self, points: Array, mean: Array) -> None:
+        """Fill `mean` (`N`) with that at `points`, less the trend."""
+        for columns, correlation, _ in self.kernel.blocks(points):
+            np.matmul(self.weights, correlation, out=mean[columns])
+        mean += self._plane @ points[:-2]
+
     def mean(self, X: Array) -> Array:
         """The mean (`N`) at `X` (`N x s`)."""
         mean = np.empty(len(X))
         for start in range(0, len(X), _CHUNK):
-            points, part = self._points(X[start : start + _CHUNK]), mean[start : start + _CHUNK]
-            for columns, correlation in self._blocks(points):
-                np.matmul(self.weights, correlation, out=part[columns])
-            part += self._slopes @ points[:-2] + self.trend
-        return mean
+            self._fill_mean(self._points(X[start : start + _CHUNK]), mean[start : start + _CHUNK])
+        return mean + self.trend
 
     def _whiten(self, prior: Array, out: Array) -> None:
         """Overwrite covariances with the data (`n x b`); `out` (`2 x b`) gets what `_variance` needs of them."""
@@ -146,13 +202,11 @@ class CpuProcess:
             rows = slice(start, start + _CHUNK)
             points = self._points(X[rows])
             sums = np.empty((3, points.shape[1]))
-            for columns, prior in self._blocks(points):
-                if self.linear:
-                    prior += (self.linear * self.features) @ points[:-2, columns]
+            for columns, prior in self._covariances(points):
                 np.matmul(self.weights, prior, out=sums[2, columns])
                 self._whiten(prior, sums[:2, columns])
             np.add(sums[2], self.trend, out=mean[rows])
-            np.sqrt(self._variance(1 + self.linear * points[-2], sums), out=sigma[rows])
+            np.sqrt(self._variance(self._own(points), sums), out=sigma[rows])
         return mean, sigma
 
     def _priors(self, X: Array, spread: Array | None) -> Iterator[tuple[int, Array]]:
@@ -162,13 +216,11 @@ class CpuProcess:
         """
         for start in range(0, len(X), _CHUNK):
             points = self._points(X[start : start + _CHUNK])
-            for columns, prior in self._blocks(points):
-                if self.linear:
-                    prior += (self.linear * self.features) @ points[:-2, columns]
+            for columns, prior in self._covariances(points):
                 padded, first = np.vstack([prior, points[-1:, columns]]).T, start + columns.start
                 if spread is not None:
                     self._whiten(prior, sums := np.empty((2, len(padded))))
-                    variance = self._variance(1 + self.linear * points[-2, columns], sums) / self.variance
+                    variance = self._variance(self._own(points[:, columns]), sums) / self.variance
                     spread[first : first + len(padded)] = np.sqrt(variance)
                 yield first, padded
 
@@ -204,13 +256,8 @@ class CpuProcess:
     def variance_of_sums(self, X: Array, weights: Array) -> Array:
         """For the radial kernel, the variance (`D`) of the `weights` (`B`) times the output at `X` (`D x B x s`)."""
         d, b, s = X.shape
-        points = self._points(X.reshape(-1, s))
-        correlation = _matern(thirds := self._padded @ points, np.empty_like(thirds))
-        features, norms = points[:s].reshape(s, d, b), points[s].reshape(d, b)
-        centre = features @ weights
-        prior = correlation.reshape(-1, d, b) @ weights + self.linear * self.features @ centre
-        self._whiten(prior, whitened := np.empty((2, d)))
-        thirds = np.abs(norms[:, :, None] + norms[:, None] - 2 * features.transpose(1, 2, 0) @ features.swapaxes(0, 1))
-        thirds *= 1 / 3
-        own = _matern(thirds, np.empty_like(thirds)) @ weights @ weights + self.linear * np.square(centre).sum(0)
-        return self._variance(own, whitened, weights.sum())
+        points, prior = self._points(X.reshape(-1, s)), np.empty((len(self.weights), d * b))
+        for columns, block in self._covariances(points):
+            prior[:, columns] = block
+        self._whiten(prior.reshape(-1, d, b) @ weights, whitened := np.empty((2, d)))
+        return self._variance(self._own_of_sums(points, weights), whitened, weights.sum())

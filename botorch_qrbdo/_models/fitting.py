@@ -1,35 +1,33 @@
 """Fitting Kriging models to data."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from scipy.optimize import minimize
 from scipy.special import exprel
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, count
 from botorch_qrbdo._models.censoring import EXACT, Censored
+from botorch_qrbdo._models.covariance import Covariance
 from botorch_qrbdo._models.cpu import Array
+from botorch_qrbdo._models.gradients import as_extras, by_pattern
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
-from botorch_qrbdo._models.kernels import KERNELS, KernelName
-from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, Likelihood, away_from_zero
-from botorch_qrbdo._models.process import Covariance, Process
+from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._models.slope_likelihood import SLOPE_VARIANCE
 from botorch_qrbdo._models.warps import OutputMap
-from botorch_qrbdo._scales import linear_on, to_unit, widths
+from botorch_qrbdo._scales import to_unit, unit_slopes, widths
 from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
 _OVERHANG = 0.25  # of the warped range: an entry that passes its end by more would be all outliers
 _PLANE = {"log_lengthscales": 2.0, "log_linear": 10.0}
-_GUESS, _GUESS_SHIFTS = {"log_linear": 3.0, "log_noise": -12.0}, (1.0, -0.25, -1.5)  # from nearly flat to winding
+_GUESS = {"log_linear": 3.0, "log_noise": -12.0, "log_slope_noise": -6.0, "log_slope_bias": -6.0}
+_GUESS_SHIFTS = (1.0, -0.25, -1.5)  # from nearly flat to winding
 _WINDING = 3.0  # in squared sigmas: what a more winding guess must gain, as it is vaguer and so less often surprised
 _FEWEST_EXACT = 4  # runs, for a likelihood to mean anything
 _UNFORESEEN = 1.2  # in sigmas; a bound that is exactly at the forecast has 1
-_CROWDED = 0.01  # of a side of many decades: with a quarter of the runs this near its end, they are on a log scale
 _SAME_POINT = 1e-8  # of each side of the box: so near, a correlation is one to rounding
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
@@ -46,7 +44,10 @@ def fit_hyperparameters(
     family: Family,
     previous: Hyperparameters | None = None,
     restart: bool = True,
+    *,
     pieces: np.ndarray | None = None,
+    gradients: Tensor | None = None,
+    ends: tuple[float, float] | None = None,
 ) -> tuple[Hyperparameters, float]:
     """The best hyperparameters for `y`, and their negative log likelihood.
 
@@ -58,17 +59,24 @@ def fit_hyperparameters(
         previous: The last good hyperparameters: a start, and the answer if the search fails.
         restart: Whether to search from fixed starts as well as from `previous`.
         pieces: For each run, which of several independent processes it comes from.
+        gradients: Those of `y`, `n x K x s`, with NaN where they are not known.
+        ends: The range of the output's warp, if it is wider than that of `y`.
     """
     s = X.shape[-1]
-    if not (y := y[:, ~is_constant(y)]).numel():
+    if not (y := y[:, (changes := ~is_constant(y))]).numel():
         return (Hyperparameters.uniform(s) if previous is None else previous), FAILED
+    gradients = None if gradients is None else gradients[:, changes]
     if not (varies := (bounds[1] > bounds[0]).cpu().numpy()).all():
-        kept = previous and previous.of_inputs(varies)
-        theta, misfit = fit_hyperparameters(X[:, varies], y, bounds[:, varies], family, kept, restart, pieces)
+        kept, gradients = previous and previous.of_inputs(varies), None if gradients is None else gradients[..., varies]
+        theta, misfit = fit_hyperparameters(
+            X[:, varies], y, bounds[:, varies], family, kept, restart, pieces=pieces, gradients=gradients, ends=ends
+        )
         return theta.with_constants(varies), misfit
     unit = to_unit(X, bounds) if family.flexible else (X - bounds[0]) / widths(bounds)
+    rates = unit_slopes(X, bounds)[:, None] if family.flexible else 1 / widths(bounds)
+    against_unit = None if gradients is None else (gradients / rates).cpu().numpy()
     with np.errstate(all="ignore"):
-        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces)
+        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces, against_unit, ends)
     free, centre = likelihood.free, likelihood.centre.vector()
     starts = [] if previous is None else [previous.vector()]
     if restart or previous is None:
@@ -77,7 +85,7 @@ def fit_hyperparameters(
         if family.flexible and s > FEW_INPUTS:  # from the other starts, warps would overfit a plane first
             starts.append(centre + Hyperparameters.uniform(s, **_PLANE).vector())
 
-    best, lowest, size = starts[0], FAILED, len(y) * likelihood.patterns
+    best, lowest, size = starts[0], FAILED, likelihood.size * likelihood.patterns
 
     def objective(values: Array) -> tuple[float, Array]:
         nonlocal best, lowest
@@ -113,8 +121,17 @@ def build_process(
     output_map: OutputMap | None = None,
     censored: Censored | None = None,
     variance: Tensor | None = None,
+    gradients: Tensor | None = None,
 ) -> Process:
-    """The process of the physical outputs `y` (`n x E`) at `X` (`n x s`), with the hyperparameters `theta`."""
+    """The process of the physical outputs `y` (`n x E`) at `X` (`n x s`), with the hyperparameters `theta`.
+
+    It has those of their `gradients` (`n x E x s`) that are known for all entries.
+    """
+    linear = math.exp(theta.log_linear) if family.flexible else 0.0
+    extras = (
+        None if gradients is None else as_extras(X, y, gradients.where(bounds[1] > bounds[0], math.nan), output_map)
+    )
+    of_a_slope = 0.0 if extras is None else SLOPE_VARIANCE + linear
     return Process(
         X,
         y if output_map is None else output_map.forward(y),
@@ -123,10 +140,13 @@ def build_process(
         bends=X.new_tensor(away_from_zero(theta.input_bends)) if family.flexible else None,
         covariance=Covariance(
             kernel=family.kernel,
-            linear=math.exp(theta.log_linear) if family.flexible else 0.0,
+            linear=linear,
             noise=math.exp(theta.log_noise) if family.noisy else 0.0,
             logarithmic=family.flexible,
+            slope_noise=of_a_slope * math.exp(theta.log_slope_noise),
+            slope_bias=of_a_slope * math.exp(theta.log_slope_bias),
         ),
+        extras=extras,
         output_map=output_map,
         censored=censored,
         variance=variance,
@@ -144,13 +164,15 @@ class Field:
         y: The outputs, the newest run last.
         nearness: `n x E`, largest for the entry that matters most in each run.
         every: Whether any entry may matter, so that all of a small field are chosen.
+        gradients: Those of `y`, `n x E x s`, with NaN where they are not known.
 
     Attributes:
+        groups: The entries that have the same slopes known, and so can share a factorization.
         leading: That entry for each run.
         chosen: The entries that stand for all in the likelihood.
     """
 
-    def __init__(self, y: Tensor, nearness: Tensor, every: bool = False) -> None:
+    def __init__(self, y: Tensor, nearness: Tensor, every: bool = False, gradients: Tensor | None = None) -> None:
         self.y, self._constant = y, is_constant(y)
         self._sizes = y.abs().amax(0).clamp_min(1e-300) if y.shape[1] > 1 else y.new_ones(1)
         # The newer runs are near the design, where it matters which entries govern.
@@ -158,6 +180,11 @@ class Field:
         governing = self.leading[len(y) // 2 :].flip(0).tolist()
         governing += range(y.shape[1] if every and y.shape[1] <= _MOST_CHOSEN else 0)
         self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
+        self.gradients, self.groups = None, [torch.arange(y.shape[1], device=y.device)]
+        if gradients is not None and gradients.isfinite().any():
+            self.gradients, self.groups = by_pattern(gradients, self.leading)
+            known = self.gradients[:, self.chosen].isfinite()
+            self.chosen = self.chosen[(known == known[:, known.sum((0, 2)).argmax(), None]).all(2).all(0)]
 
     @property
     def representatives(self) -> Tensor:
@@ -167,6 +194,37 @@ class Field:
     def scaled(self, y: Tensor) -> Tensor:
         """The same for other values `y` (`n x E`)."""
         return y[:, self.chosen] / self._sizes[self.chosen]
+
+    def scaled_gradients(self, rows: Tensor | slice = slice(None)) -> Tensor | None:
+        """Those of the representatives in some `rows`, `n x K x s`."""
+        return None if self.gradients is None else self.gradients[rows][:, self.chosen] / self._sizes[self.chosen, None]
+
+    def processes(
+        self,
+        X: Tensor,
+        bounds: Tensor,
+        family: Family,
+        theta: Hyperparameters,
+        output_map: OutputMap | None,
+        censored: Censored | None = None,
+    ) -> list[Process]:
+        """One for each of the `groups`."""
+        if len(self.groups) == 1:
+            return [build_process(X, self.y, bounds, family, theta, output_map, censored, None, self.gradients)]
+        assert self.gradients is not None
+        return [
+            build_process(
+                X,
+                self.y[:, entries],
+                bounds,
+                family,
+                theta,
+                output_map and output_map[entries],
+                censored and censored.of(entries),
+                gradients=self.gradients[:, entries],
+            )
+            for entries in self.groups
+        ]
 
     def output_map(self, theta: Hyperparameters) -> OutputMap:
         """The increasing maps of all entries. One that is constant, or far past the steep end, stays straight."""
@@ -196,7 +254,8 @@ def fit_censored(
     """
 
     def imputed(theta: Hyperparameters) -> tuple[Process, Tensor]:
-        process = build_process(X, field.y, bounds, family, theta, field.output_map(theta), censored)
+        output_map = field.output_map(theta)
+        process = build_process(X, field.y, bounds, family, theta, output_map, censored, None, field.gradients)
         mean, sigma = process.leave_one_out()
         return process, ((process.y - mean) / sigma).gather(1, censored.leading[:, None])[:, 0].abs()
 
@@ -205,77 +264,23 @@ def fit_censored(
     guesses = [
         Hyperparameters.uniform(s, log_lengthscales=math.log(s) / 2 + shift, **_GUESS) for shift in _GUESS_SHIFTS
     ]
-    if exact.sum() < _FEWEST_EXACT:  # Sides alone say little: only whether the boundary is flat or winding.
+    if exact.sum() < (
+        _FEWEST_EXACT if field.gradients is None else 2
+    ):  # Sides alone say little: only whether the boundary is flat or winding.
         misfits = [0.0] if exact.any() else [float(imputed(theta)[1].square().sum()) for theta in guesses]
         return guesses[int(np.argmin(misfits + _WINDING * np.arange(len(misfits))))]
     process, surprise = imputed(previous or guesses[0])
     y = field.scaled(process.output_map.inverse(process.y)[0].where(censored.sides != EXACT, field.y))
     rows = exact | (surprise > _UNFORESEEN)
-    return fit_hyperparameters(X[rows], y[rows], bounds, family, previous, restart)[0]
+    return fit_hyperparameters(
+        X[rows], y[rows], bounds, family, previous, restart, gradients=field.scaled_gradients(rows)
+    )[0]
 
 
 def as_margin(increasing: OutputMap, sign: float, limit: float) -> OutputMap:
     """One output's map, turned so that it is zero at `limit` and grows with `sign` times the output."""
     steep, flat, bend, gain, _ = increasing.rows
     return OutputMap.of(steep, flat, bend, sign * gain, -sign * increasing.forward(steep.new_tensor(limit)))
-
-
-def fit_kriging(
-    train_X: Tensor,
-    train_Y: Tensor,
-    bounds: Tensor,
-    *,
-    kernel: KernelName = "radial",
-    noisy: bool = False,
-    warp: bool = False,
-    sizes: Sequence[int] | None = None,
-) -> Model:
-    """Fit ordinary Kriging to each output by maximum likelihood.
-
-    The model takes and returns physical units. Its variance includes the uncertainty of the constant trend.
-
-    Args:
-        train_X: Inputs, `n x s`.
-        train_Y: Outputs, `n x m` (`n` will do for one).
-        bounds: `2 x s`, such as `problem.augmented_space.bounds`.
-        kernel: Matérn 5/2 of the scaled distance (`"radial"`), or one factor for each input (`"product"`).
-        noisy: Estimate a noise on the outputs and filter it. Otherwise the model interpolates.
-        warp: Fit the default strategy's surrogate: a linear term, and a fitted logarithm of each input and
-            output. It is far more accurate on few runs. Its posterior is the Gaussian tangent at the median.
-        sizes: The widths of fields that lie side by side in `train_Y`, and sum to `m`. Each shares one kernel.
-
-    Returns:
-        A BoTorch model with `m` outputs.
-    """
-    X = as_double(train_X).detach().clone()
-    Y, box = as_double(train_Y).detach().to(X), as_double(bounds).detach().to(X).clone()
-    Y = Y.unsqueeze(-1) if Y.ndim == 1 else Y
-    if X.ndim != 2 or Y.ndim != 2 or len(X) != len(Y) or len(X) < 2:
-        raise ValueError(
-            f"train_X must be n x s and train_Y n x m with n >= 2, got {tuple(X.shape)} and {tuple(Y.shape)}"
-        )
-    for name, values in (("train_X", X), ("train_Y", Y), ("bounds", box)):
-        if not values.isfinite().all():
-            raise ValueError(f"{name} is not finite in row {int(torch.nonzero(~values.isfinite())[0, 0])}")
-    if box.shape != (2, X.shape[1]) or (box[0] > box[1]).any() or (box[0] == box[1]).all():
-        raise ValueError(f"bounds must be 2 x {X.shape[1]} with lower below upper, got {box.tolist()}")
-    if kernel not in KERNELS:
-        raise ValueError(f"kernel must be one of {list(KERNELS)}, got {kernel!r}")
-    if warp and kernel != "radial":
-        raise ValueError("warp=True needs kernel='radial'; leave one of the two out")
-    sizes = [1] * Y.shape[1] if sizes is None else [count("a size", size) for size in sizes]
-    if sum(sizes) != Y.shape[1]:
-        raise ValueError(f"sizes must sum to the {Y.shape[1]} columns of train_Y, got {sizes}")
-    if warp:
-        box = linear_on(((X - box[0]) / widths(box)).quantile(0.25, dim=0) > _CROWDED, box)
-    family, processes = Family(kernel=kernel, flexible=bool(warp), noisy=noisy), []
-    if not noisy:
-        X, Y = merge_duplicates(X, Y, box)
-    for y in Y.split(list(sizes), -1):
-        field = Field(y.clone(), y.abs())  # no limit is known, and the largest entries usually matter most
-        theta, _ = fit_hyperparameters(X, field.representatives, box, family)
-        processes.append(build_process(X, field.y, box, family, theta, field.output_map(theta) if warp else None))
-    return Kriging(processes)
 
 
 def first_duplicates(X: Tensor, bounds: Tensor) -> Tensor:
@@ -285,9 +290,9 @@ def first_duplicates(X: Tensor, bounds: Tensor) -> Tensor:
 
 
 def merge_duplicates(X: Tensor, Y: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """The data with duplicate rows replaced by the average of the values that they have."""
+    """The data (`Y` is `n x ...`) with duplicate rows replaced by the average of the values that they have."""
     kept, group = first_duplicates(X, bounds).unique(return_inverse=True)
     if len(kept) == len(X):
         return X, Y
-    zeros, known = Y.new_zeros(len(kept), Y.shape[-1]), ~Y.isnan()
+    zeros, known = Y.new_zeros(len(kept), *Y.shape[1:]), ~Y.isnan()
     return X[kept], zeros.index_add(0, group, Y.where(known, 0.0)) / zeros.index_add(0, group, known.to(Y))

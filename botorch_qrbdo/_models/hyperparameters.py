@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.kernels import KernelName
 
+_SCALARS = ("output_bend", "log_linear", "log_noise", "log_slope_noise", "log_slope_bias")
+
 
 @dataclass(frozen=True)
 class Family:
@@ -35,6 +37,8 @@ class Hyperparameters:
         output_bend: The same for the output.
         log_linear: The weight of the linear term.
         log_noise: The noise variance, relative to the process variance.
+        log_slope_noise: The variance of each observed slope's own error, relative to that of a slope.
+        log_slope_bias: The same for the error that all those along one input share.
     """
 
     log_lengthscales: Array
@@ -42,6 +46,8 @@ class Hyperparameters:
     output_bend: float = 0.0
     log_linear: float = 0.0
     log_noise: float = 0.0
+    log_slope_noise: float = 0.0
+    log_slope_bias: float = 0.0
 
     @classmethod
     def uniform(
@@ -53,15 +59,9 @@ class Hyperparameters:
     @classmethod
     def from_vector(cls, vector: Array) -> "Hyperparameters":
         """The inverse of `vector`."""
-        *_, output_bend, log_linear, log_noise = vector.tolist()
-        log_lengthscales, input_bends = vector[:-3].reshape(2, -1)
-        return cls(
-            log_lengthscales=log_lengthscales,
-            input_bends=input_bends,
-            output_bend=output_bend,
-            log_linear=log_linear,
-            log_noise=log_noise,
-        )
+        log_lengthscales, input_bends = vector[: -len(_SCALARS)].reshape(2, -1)
+        scalars = dict(zip(_SCALARS, vector[-len(_SCALARS) :].tolist(), strict=True))
+        return cls(log_lengthscales=log_lengthscales, input_bends=input_bends, **scalars)
 
     def of_inputs(self, kept: NDArray[np.bool_]) -> "Hyperparameters":
         """Those of a model of some inputs alone."""
@@ -74,6 +74,6 @@ class Hyperparameters:
         return replace(self, log_lengthscales=lengthscales, input_bends=bends)
 
     def vector(self) -> Array:
-        """All `2 s + 3` in a row, for an optimizer."""
-        scalars = [self.output_bend, self.log_linear, self.log_noise]
+        """All of them in a row, for an optimizer."""
+        scalars = [getattr(self, name) for name in _SCALARS]
         return np.concatenate([self.log_lengthscales, self.input_bends, scalars])

@@ -9,12 +9,17 @@ from torch import Tensor
 KernelName = Literal["radial", "product"]
 
 
-def radial(left: Tensor, right: Tensor) -> Tensor:
-    """The correlation at the Euclidean distance: `... x a x s` and `... x b x s` to `... x a x b`."""
+def radial_terms(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The Euclidean distance r, and exp(-r): `... x a x s` and `... x b x s` to `... x a x b`."""
     norms = left.square().sum(-1).unsqueeze(-1) + right.square().sum(-1).unsqueeze(-2)
-    squared = (norms - 2 * left @ right.transpose(-1, -2)).clamp_min(1e-30)
-    distance = squared.sqrt()
-    return (1 + distance + squared / 3) * torch.exp(-distance)
+    distance = (norms - 2 * left @ right.transpose(-1, -2)).clamp_min(1e-30).sqrt()
+    return distance, torch.exp(-distance)
+
+
+def radial(left: Tensor, right: Tensor) -> Tensor:
+    """The correlation at that distance, with the same shapes."""
+    distance, decay = radial_terms(left, right)
+    return (1 + distance + distance.square() / 3) * decay
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

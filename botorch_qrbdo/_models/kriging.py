@@ -13,7 +13,7 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from botorch_qrbdo._models.posteriors import gaussian_posterior
-from botorch_qrbdo._models.process import ALL, Entries, Process
+from botorch_qrbdo._models.process import ALL, Entries, Process, joined
 from botorch_qrbdo._models.warps import OutputMap
 
 
@@ -153,8 +153,8 @@ class Kriging(Model, FantasizeMixin):
             own = X.new_full((X.shape[-2], 1), process.covariance.noise, dtype=torch.float64)
             if noise is not None:
                 own = noise.expand(*noise.shape[:-2], *Y.shape[-2:])[..., columns] / variance
-            inputs, targets = _joined(process.X, X), _joined(process.y[..., entries], y)
-            noises = _joined(process.noise.unsqueeze(-1), own)
+            inputs, targets = joined(process.X, X), joined(process.y[..., entries], y)
+            noises = joined(process.noise.unsqueeze(-1), own)
             batch = torch.broadcast_shapes(inputs.shape[:-2], targets.shape[:-2], noises.shape[:-2])
             processes.append(process.with_data(inputs, targets.expand(*batch, -1, -1), noises[..., 0], entries))
         return self._like(processes)
@@ -184,8 +184,3 @@ class Kriging(Model, FantasizeMixin):
 
     def _revert_to_original_inputs(self) -> None:
         """The training inputs are never transformed."""
-
-
-def _joined(old: Tensor, new: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
-    return torch.cat([part.to(old).expand(*batch, *part.shape[-2:]) for part in (old, new)], -2)

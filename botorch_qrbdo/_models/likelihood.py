@@ -4,14 +4,15 @@ Trend and process variance are profiled out.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
-from botorch_qrbdo._models.cpu import Array
+from botorch_qrbdo._models.cpu import Array, matern, rate_of, warp
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.process import NUGGET
+from botorch_qrbdo._models.slope_likelihood import SlopeBlocks, Slopes
 from botorch_qrbdo._models.warps import SMALLEST_BEND
 
 FAILED = 1e10
@@ -19,6 +20,8 @@ FAILED = 1e10
 # Centres and scales of the flexible family's priors.
 _LOG_LENGTHSCALE, _LOG_NOISE = 0.5, -6.0
 _PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 1.0, "output_bend": 3.0, "log_linear": 3.0, "log_noise": 6.0}
+_LOG_SLOPE_ERROR, _SLOPE_ERROR_SCALE = -9.0, 4.0  # a gradient is about one per cent off, or exact, or ten per cent
+_SLOPE_ERRORS = ("log_slope_noise", "log_slope_bias")
 FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each input's own hyperparameters
 _PIECE_LEVEL = 0.2  # the variance of a piece's own level, about that of its slopes across the box
 _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is easy, so the priors then count for more
@@ -26,8 +29,8 @@ _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is ea
 # The search's bounds, beyond which the model no longer changes or the matrix loses its digits.
 _SHORTEST, _LONGEST_PLAIN, _LONGEST_FLEXIBLE = 0.02, 50.0, 1e3
 STRONGEST_BEND = 6.0
-_LOWEST = {"input_bends": -STRONGEST_BEND, "log_linear": -8.0, "log_noise": -25.0}
-_HIGHEST = {"input_bends": STRONGEST_BEND, "log_linear": 12.0, "log_noise": 3.0}
+_LOWEST = {"input_bends": -STRONGEST_BEND, "log_linear": -8.0, "log_noise": -25.0} | dict.fromkeys(_SLOPE_ERRORS, -20.0)
+_HIGHEST = {"input_bends": STRONGEST_BEND, "log_linear": 12.0, "log_noise": 3.0} | dict.fromkeys(_SLOPE_ERRORS, 2.0)
 # The output's pole keeps off the data by this fraction (inverted) of their lower quartile, or the likelihood
 # would grow without bound.
 _POLE_CLEARANCE = 100
@@ -43,38 +46,128 @@ def away_from_zero(bend: Array) -> Array:
     return np.where(np.abs(bend) < SMALLEST_BEND, SMALLEST_BEND, bend)
 
 
-def _warp(unit: Array, rest: Array, bend: Array) -> tuple[Array, Array, Array]:
-    """The warp, its derivative in the bend, and the stretch; `rest` is `1 - unit` with all its digits."""
-    ratio = np.exp(bend)
-    stretch = rest + ratio * unit
-    warped = np.log(stretch) / bend
-    return warped, (ratio * unit / stretch - warped) / bend, stretch
+@dataclass(frozen=True)
+class _Warped:
+    """Warped `values` and the log of the warp's slope at them, each with its derivative in the bend."""
+
+    values: Array
+    change: Array
+    log_slope: Array
+    log_slope_change: Array
+
+    @classmethod
+    def of(cls, unit: Array, bend: Array | None, rest: Array | None = None) -> "_Warped":
+        """With no `bend` there is no warp. `rest` is `1 - unit` with all its digits, for a very strong one."""
+        if bend is None:
+            return cls(unit, *np.zeros((3, *unit.shape)))
+        bend, inside = away_from_zero(bend), unit.clip(0, 1)
+        if rest is None:
+            stretch = warp(values := unit.copy(), bend)
+        else:
+            values = np.log(stretch := rest + np.exp(bend) * unit) / bend
+        slope, pushed = np.expm1(bend) / (bend * stretch), np.exp(bend) * inside / stretch
+        beyond, log_slope_change = (unit - inside) * slope, -1 / np.expm1(-bend) - 1 / bend - pushed
+        change = (pushed - values + beyond) / bend + beyond * log_slope_change
+        return cls(values, change, np.log(slope), log_slope_change)
+
+
+def profiled(matrix: Array, trend: Array, targets: Array, *, restricted: bool) -> tuple[float, Array, Array] | None:
+    """The negative log likelihood of one average column of `targets` (`n x K`), unless `matrix` (`n x n`) is singular.
+
+    Each column has its own variance, and its own multiple of `trend` (`n`).
+
+    Returns:
+        The value; its derivative in the targets; and twice that in the matrix.
+    """
+    factor, info = lapack.dpotrf(matrix, lower=True, clean=True)
+    if info:
+        return None
+    whitener = lapack.dtrtri(factor, lower=True)[0]
+    ones = whitener @ trend
+    information = ones @ ones
+    residual = whitener @ (targets - np.outer(trend, trend @ targets / trend.sum()))
+    residual -= np.outer(ones, ones @ residual / information)
+    misfit, weights, degrees = np.square(residual).sum(0), whitener.T @ residual, len(matrix) - restricted
+    value = degrees / 2 * np.log(misfit).mean() + np.log(factor.diagonal()).sum()
+    by_targets = weights * (degrees / len(misfit) / misfit)
+    pull = whitener.T @ whitener - by_targets @ weights.T
+    if restricted:
+        value += math.log(information) / 2
+        pull -= np.outer(of_trend := ones @ whitener, of_trend / information)
+    return value, by_targets, pull
+
+
+def radial_matrix(features: Array, linear: float) -> tuple[Array, Array]:
+    """The covariance (`n x n`) of values at `features` (`n x s`), and exp(-r) for their distances."""
+    gram = features @ features.T
+    norms, decay = gram.diagonal(), np.empty_like(gram)
+    return matern(np.maximum(norms[:, None] + norms - 2 * gram, 0) / 3, decay) + linear * gram, decay
+
+
+def radial_derivatives(pull: Array, features: Array, decay: Array, linear: float) -> tuple[Array, float]:
+    """Those of half the sum of `pull` times that covariance: in the features, and in the log of the linear weight."""
+    coupling, linear_pull = pull * rate_of(decay), linear * (pull @ features)
+    return coupling @ features - coupling.sum(1)[:, None] * features + linear_pull, (linear_pull * features).sum() / 2
+
+
+def hyperbolic(deviation: Array) -> tuple[float, Array]:
+    """The negative log of a prior that is normal near its centre, with tails that let clear evidence win; its slope."""
+    root = np.sqrt(1 + deviation * deviation / 4)
+    return 4 * (root - 1).sum(), deviation / root
+
+
+def independent_patterns(y: Array) -> float:
+    """How many independent columns `y` (`n x K`) is worth."""
+    spectrum = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(y.T))) if y.shape[1] > 1 else np.ones(1)
+    return float(spectrum.sum() ** 2 / np.square(spectrum).sum())
 
 
 class Likelihood:
     """The negative log likelihood of `y` (`n x K`, no column constant) at `unit` (`n x s`, in the unit cube).
 
     The columns share all hyperparameters, and one warp over their common range. They count as many times as
-    they have independent patterns. With `pieces` (`n`), runs of different pieces come from independent processes.
+    they have independent patterns.
+
+    Args:
+        pieces: `n`. Runs of different pieces come from independent processes.
+        gradients: Those of `y` against `unit`, `n x K x s`, with NaN where they are not known.
+        ends: The warp's range, if it is wider than that of `y`.
+
+    Attributes:
+        size: The number of values and slopes in a column.
     """
 
-    def __init__(self, unit: Array, y: Array, family: Family, pieces: Array | None = None) -> None:
-        self.family = family
-        self.unit = unit
-        self._together = None if pieces is None else pieces[:, None] == pieces
-        spectrum = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(y.T))) if y.shape[1] > 1 else np.ones(1)
-        self.patterns = float(spectrum.sum() ** 2 / np.square(spectrum).sum())
-        self.inside = unit.clip(0, 1)
-        self.above, self.below = (y - y.min()) / np.ptp(y), (y.max() - y) / np.ptp(y)
+    def __init__(
+        self,
+        unit: Array,
+        y: Array,
+        family: Family,
+        pieces: Array | None = None,
+        gradients: Array | None = None,
+        ends: tuple[float, float] | None = None,
+    ) -> None:
+        self.family, self.unit, self.patterns = family, unit, independent_patterns(y)
+        low, high = ends or (y.min(), y.max())
+        self.above, self.below = (y - low) / (high - low), (high - y) / (high - low)
+        self._slopes = slopes = None if gradients is None else Slopes(gradients / (high - low)) or None
+        runs = np.arange(len(y)) if slopes is None else np.append(np.arange(len(y)), slopes.runs)
+        self.size, self._trend = len(runs), (np.arange(len(runs)) < len(y)).astype(float)
+        self._together = None if pieces is None else pieces[runs, None] == pieces[runs]
         s, flexible, uniform = unit.shape[1], family.flexible, Hyperparameters.uniform
+
+        def of_slopes(value: float) -> dict[str, float]:
+            return dict.fromkeys(_SLOPE_ERRORS, value)
+
         typical = typical_log_lengthscale(s) if flexible else 0.0
-        self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE)
+        self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE, **of_slopes(_LOG_SLOPE_ERROR))
         # Of many inputs few are curved: together they get the room to bend that a few would.
         bend_scale = _PRIOR_SCALES["input_bends"] * min(FEW_INPUTS / s, 1.0) ** 0.5
-        self._spread = uniform(s, **_PRIOR_SCALES | {"input_bends": bend_scale}).vector()
-        self._is_lengthscale = uniform(s, log_lengthscales=1.0).vector()
-        warps = {"input_bends": flexible, "output_bend": flexible, "log_linear": flexible}
-        self.free = uniform(s, log_lengthscales=True, log_noise=family.noisy, **warps).vector() > 0
+        self._spread = uniform(
+            s, **_PRIOR_SCALES | {"input_bends": bend_scale} | of_slopes(_SLOPE_ERROR_SCALE)
+        ).vector()
+        self._is_lengthscale, self._centre = uniform(s, log_lengthscales=1.0).vector(), self.centre.vector()
+        fitted = {"input_bends": flexible, "output_bend": flexible, "log_linear": flexible} | of_slopes(bool(slopes))
+        self.free = uniform(s, log_lengthscales=True, log_noise=family.noisy, **fitted).vector() > 0
         down, up = (
             math.log1p(_POLE_CLEARANCE / max(np.quantile(np.append(side[side > 0], 1), 0.25), 1e-100))
             for side in (self.below, self.above)
@@ -84,93 +177,66 @@ class Likelihood:
         highest = uniform(s, log_lengthscales=math.log(longest), output_bend=up, **_HIGHEST)
         self.bounds = np.column_stack([lowest.vector(), highest.vector()])
 
-    def _features(self, theta: Hyperparameters) -> tuple[Array, Array | None]:
-        """Scaled inputs, and their derivatives in the bends."""
-        scale = math.sqrt(5) * np.exp(-theta.log_lengthscales)
-        if not self.family.flexible:
-            return (self.unit - 0.5) * scale, None
-        bend = away_from_zero(theta.input_bends)
-        warped, derivative, stretch = _warp(self.inside, 1 - self.inside, bend)
-        beyond = (self.unit - self.inside) * np.expm1(bend) / (bend * stretch)
-        derivative = derivative + beyond * (-1 / np.expm1(-bend) - 1 / bend - self.inside)
-        return (warped + beyond - 0.5) * scale, derivative * scale
-
-    def _targets(self, theta: Hyperparameters) -> tuple[Array, Array, float, float]:
-        """Warped outputs, their derivative in the bend, and the same for the log Jacobian."""
-        if not self.family.flexible:
-            return self.above, np.zeros_like(self.above), 0.0, 0.0
-        bend = away_from_zero(np.array(theta.output_bend))
-        targets, derivative, stretch = _warp(self.above, self.below, bend)
-        n = targets.size
-        jacobian = n * np.log(np.expm1(bend) / bend) - np.log(stretch).sum()
-        change = n * (-1 / np.expm1(-bend) - 1 / bend) - np.exp(bend) * (self.above / stretch).sum()
-        return targets, derivative, float(jacobian) / targets.shape[1], float(change) / targets.shape[1]
-
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The objective at a `vector` of hyperparameters, and its gradient."""
-        theta = Hyperparameters.from_vector(vector)
-        n, s = self.unit.shape
-        flexible = self.family.flexible
-        features, feature_change = self._features(theta)
-        targets, target_change, jacobian, jacobian_change = self._targets(theta)
+        theta, (n, s), flexible = Hyperparameters.from_vector(vector), self.unit.shape, self.family.flexible
+        inputs = _Warped.of(self.unit, theta.input_bends if flexible else None)
+        outputs = _Warped.of(self.above, np.array(theta.output_bend) if flexible else None, self.below)
+        scale = math.sqrt(5) * np.exp(-theta.log_lengthscales)
+        features, targets, slopes = (inputs.values - 0.5) * scale, outputs.values, self._slopes
         linear = math.exp(theta.log_linear) if flexible else 0.0
         noise = math.exp(theta.log_noise) if self.family.noisy else 0.0
 
-        gram = features @ features.T
-        norms = gram.diagonal()
         if self.family.kernel == "radial":
-            squared = np.maximum(norms[:, None] + norms - 2 * gram, 0)
-            distance = np.sqrt(squared)
-            decay = np.exp(-distance)
-            rate = (1 + distance) * decay / 3
-            correlation = 3 * rate + squared * decay / 3
+            matrix, decay = radial_matrix(features, linear)
         else:
             gaps = np.abs(features.T[:, :, None] - features.T[:, None, :])
             factors = 1 + gaps + gaps * gaps / 3
-            correlation = factors.prod(0) * np.exp(-gaps.sum(0))
-        matrix = correlation + linear * gram
+            matrix = factors.prod(0) * np.exp(-gaps.sum(0))
+        matrix.flat[:: n + 1] += NUGGET * matrix.diagonal().max() + noise
         if self._together is not None:
-            matrix = (matrix + linear * _PIECE_LEVEL) * self._together
-        matrix.flat[:: n + 1] += NUGGET * (1 + linear * norms.max()) + noise
-        factor, info = lapack.dpotrf(matrix, lower=True, clean=True)
-        if info:
+            matrix += linear * _PIECE_LEVEL
+        # The warps' Jacobian makes this the likelihood of the data as they came. The trend takes one value's share.
+        share = (n - flexible) / n / targets.shape[1]
+        jacobian, of_bend = share * outputs.log_slope.sum(), -share * outputs.log_slope_change.sum()
+        if slopes is not None:
+            errors = np.exp([theta.log_slope_noise, theta.log_slope_bias])
+            matrix = (blocks := SlopeBlocks(slopes, features, decay, linear, errors)).around(matrix)
+            log_gains = (
+                outputs.log_slope[slopes.runs] - (inputs.log_slope + np.log(scale))[slopes.runs, slopes.inputs, None]
+            )
+            targets, jacobian = (
+                np.vstack([targets, slopes.values * np.exp(log_gains)]),
+                jacobian + log_gains.mean(1).sum(),
+            )
+        together = 1.0 if self._together is None else self._together
+        if (found := profiled(matrix * together, self._trend, targets, restricted=flexible)) is None:
             return FAILED, np.zeros_like(vector)
-        whitener = lapack.dtrtri(factor, lower=True)[0]
-        ones = whitener.sum(1)
-        information = ones @ ones
-        residual = whitener @ (targets - targets.mean(0))
-        residual -= np.outer(ones, ones @ residual / information)
-        misfit = np.square(residual).sum(0)
-        weights = whitener.T @ residual
-        degrees = n - 1 if flexible else n
-        value = degrees / 2 * np.log(misfit).mean() + np.log(factor.diagonal()).sum() - degrees / n * jacobian
 
-        # The objective changes by half the sum of `pull` times the change in the matrix.
-        pull = whitener.T @ whitener - (weights * (degrees / len(misfit) / misfit)) @ weights.T
-        if flexible:
-            value += math.log(information) / 2
-            trend = ones @ whitener
-            pull -= np.outer(trend, trend / information)
-        levels = 0.0
-        if self._together is not None:
-            pull *= self._together
-            levels = linear * _PIECE_LEVEL * pull.sum()
-        gradient = Hyperparameters.uniform(s, log_noise=noise * pull.trace() / 2)
+        value, by_targets, pull = found[0] - jacobian, found[1], found[2] * together
+        of_values = pull[:n, :n]
+        gradient = Hyperparameters.uniform(s, log_noise=noise * of_values.trace() / 2)
         if self.family.kernel == "product":
             rates = gaps * gaps * (1 + gaps) / factors
-            of_lengthscales = rates.reshape(s, -1) @ (pull * correlation).ravel() / 6
+            of_lengthscales = rates.reshape(s, -1) @ (pull * matrix).ravel() / 6
             return self._total(vector, value, replace(gradient, log_lengthscales=of_lengthscales))
-        coupling = pull * rate
-        linear_pull = linear * (pull @ features)
-        feature_pull = coupling @ features - coupling.sum(1)[:, None] * features + linear_pull
-        gradient = replace(gradient, log_lengthscales=-(feature_pull * features).sum(0))
-        if feature_change is None:
-            return self._total(vector, value, gradient)
+        by_features, of_linear = radial_derivatives(of_values, features, decay, linear)
+        of_linear += 0.0 if self._together is None else linear * _PIECE_LEVEL * of_values.sum() / 2
+        of_bend += (by_targets[:n] * outputs.change).sum()
+        by_log_slopes = np.zeros_like(features)
+        if slopes is not None:
+            more, of_more, (of_noise, of_bias) = blocks.derivatives(pull)
+            by_features, of_linear = by_features + more, of_linear + of_more
+            by_log_gains = by_targets[n:] * targets[n:] - 1 / targets.shape[1]
+            of_bend += (by_log_gains * outputs.log_slope_change[slopes.runs]).sum()
+            by_log_slopes[slopes.runs, slopes.inputs] = -by_log_gains.sum(1)
+            gradient = replace(gradient, log_slope_noise=of_noise, log_slope_bias=of_bias)
         gradient = replace(
             gradient,
-            input_bends=(feature_pull * feature_change).sum(0),
-            output_bend=degrees * (((weights * target_change).sum(0) / misfit).mean() - jacobian_change / n),
-            log_linear=((linear_pull * features).sum() + levels) / 2,
+            log_lengthscales=-(by_features * features + by_log_slopes).sum(0),
+            input_bends=(by_features * inputs.change * scale + by_log_slopes * inputs.log_slope_change).sum(0),
+            output_bend=of_bend,
+            log_linear=of_linear,
         )
         return self._total(vector, value, gradient)
 
@@ -180,13 +246,11 @@ class Likelihood:
         return self.patterns * value + penalty, self.patterns * gradient.vector() + slope
 
     def _prior(self, vector: Array) -> tuple[float, Array]:
-        """Hyperbolic priors: normal near the centre, with tails that let clear evidence win."""
-        n, s = self.unit.shape
+        s = self.unit.shape[1]
         # Of many inputs most are alike, so their lengthscales move together at the price of a few.
         together = max(1 - FEW_INPUTS / s, 0.0) * self._is_lengthscale / s
-        offset = vector - self.centre.vector()
-        deviation = (offset - self._is_lengthscale * (together @ offset)) / self._spread * self.free
-        root = np.sqrt(1 + deviation * deviation / 4)
-        caution = 1 + _EARLY_CAUTION * ((s + 3) / n) ** 2
-        slope = caution * deviation / root / self._spread
-        return caution * 4 * (root - 1).sum(), slope - together * (self._is_lengthscale @ slope)
+        offset = vector - self._centre
+        penalty, slope = hyperbolic((offset - self._is_lengthscale * (together @ offset)) / self._spread * self.free)
+        caution = 1 + _EARLY_CAUTION * ((s + 3) / self.size) ** 2
+        slope = caution * slope / self._spread
+        return caution * penalty, slope - together * (self._is_lengthscale @ slope)

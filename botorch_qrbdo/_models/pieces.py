@@ -86,7 +86,9 @@ class Splitter:
 
     def _fitted(self, owners: Owners, theta: Hyperparameters) -> Split:
         for last in (False, True):
-            theta, misfit = fit_hyperparameters(self._X, self._field.y, self._bounds, FAMILY, theta, False, owners)
+            theta, misfit = fit_hyperparameters(
+                self._X, self._field.y, self._bounds, FAMILY, theta, False, pieces=owners
+            )
             moved, penalty = self._settled(owners, theta)
             if last or (moved == owners).all():
                 break

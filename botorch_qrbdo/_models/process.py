@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._models.censoring import Censored, impute
-from botorch_qrbdo._models.cpu import CpuProcess
-from botorch_qrbdo._models.kernels import KERNELS, KernelName
-from botorch_qrbdo._models.warps import OutputMap, warp
-from botorch_qrbdo._scales import is_logarithmic, logged, widths
+from botorch_qrbdo._models.covariance import COARSE, VALUE, Covariance, Observations
+from botorch_qrbdo._models.cpu import CpuKernel, CpuProcess
+from botorch_qrbdo._models.cpu_extras import CpuWithCoarse, CpuWithSlopes
+from botorch_qrbdo._models.warps import OutputMap, warp, warp_slope
+from botorch_qrbdo._scales import is_logarithmic, logged, unit_slopes, widths
 from botorch_qrbdo._threads import serial_blas
 
 NUGGET = 1e-12  # of the largest prior variance: about the least that a Cholesky factor survives
@@ -23,20 +25,20 @@ Entries = Tensor | slice
 
 
 @dataclass(frozen=True)
-class Covariance:
-    """The scalar settings of a prior covariance, relative to the process variance.
+class Extras:
+    """`k` observations beside the runs' values. They are all slopes, or all values of a coarse model.
 
     Attributes:
-        kernel: The form of the Matérn 5/2 correlation.
-        linear: The weight of a linear term, which lets a slope be steep without the function being curved.
-        noise: The variance of the noise on a run.
-        logarithmic: Whether inputs that span many decades are taken on a log scale.
+        X: The points at which they were made, `u x s`. For slopes, these are the first runs.
+        rows: The point of each, `k`.
+        kinds: The input along which each is a slope, or else `COARSE`.
+        y: `k x E`, mapped as the values are. Slopes are against the physical inputs.
     """
 
-    kernel: KernelName = "radial"
-    linear: float = 0.0
-    noise: float = 0.0
-    logarithmic: bool = False
+    X: Tensor
+    rows: Tensor
+    kinds: Tensor
+    y: Tensor
 
 
 class Process(torch.nn.Module):
@@ -53,9 +55,10 @@ class Process(torch.nn.Module):
         covariance: The rest of the prior covariance.
         output_map: From physical outputs to `y`; by default they are the same.
         noise: Each run's noise variance (`... x n`), relative to the process variance, if not the covariance's.
+        extras: What else has been observed.
         censored: Which of `y` are only bounds. They are replaced by their posterior means.
         doubt: The same as `noise` for values that are such means: it widens the variance, and leaves the mean.
-        variance: The process variances, `E`. By default they are estimated, with `lost_degrees` fewer than `n`.
+        variance: The process variances, `E`. By default they are estimated, with `lost_degrees` fewer than the data.
         lost_degrees: See `variance`.
     """
 
@@ -70,6 +73,9 @@ class Process(torch.nn.Module):
     _settings: Tensor
     _map: Tensor
     _features: Tensor
+    _extra_X: Tensor
+    _extra_places: Tensor
+    _extra_y: Tensor
     _whitener: Tensor
     _whitened_ones: Tensor
     _residuals: Tensor
@@ -88,6 +94,7 @@ class Process(torch.nn.Module):
         covariance: Covariance,
         output_map: OutputMap | None = None,
         noise: Tensor | None = None,
+        extras: Extras | None = None,
         censored: Censored | None = None,
         doubt: Tensor | None = None,
         variance: Tensor | None = None,
@@ -103,49 +110,43 @@ class Process(torch.nn.Module):
             lengthscales=lengthscales,
             bends=torch.zeros_like(lengthscales) if bends is None else bends,
             noise=noise,
-            _settings=X.new_tensor(
-                [list(KERNELS).index(covariance.kernel), covariance.linear, covariance.noise, covariance.logarithmic]
-            ),
+            _settings=X.new_tensor(covariance.as_numbers()),
             _map=(output_map or OutputMap.identity(y)).rows,
+            _extra_X=X.new_zeros(0, X.shape[-1]) if extras is None else extras.X,
+            _extra_places=X.new_zeros(2, 0).long() if extras is None else torch.stack([extras.rows, extras.kinds]),
+            _extra_y=y.new_zeros(0, y.shape[-1]) if extras is None else extras.y,
         )
         self._read_settings()
-        features = self._to_features(X)
-        prior = self._prior(features, features)
-        nugget = NUGGET * prior.detach().diagonal(dim1=-2, dim2=-1).max()
-        factor, failed = torch.linalg.cholesky_ex(prior + torch.diag_embed(nugget + noise))
-        while failed.any():
-            if not nugget < 1:
-                raise ValueError("the Kriging covariance is not positive definite")
-            nugget = nugget * 10
-            factor, failed = torch.linalg.cholesky_ex(prior + torch.diag_embed(nugget + noise))
-
-        observed, doubt = prior + torch.diag_embed(nugget + noise), X.new_zeros(n) if doubt is None else doubt
+        self._store(_features=self._to_features(X))
+        observed, factor, nugget = _factorized(covariance.between(self._data, self._data), self._noises)
+        trend, k = self._data.trend.unsqueeze(-1), len(self._extra_y)
+        targets, doubt = joined(y, self._extra_targets()), X.new_zeros(n) if doubt is None else doubt
         if censored is not None and censored.sides.any():
             given = None if variance is None else variance.cpu().numpy()
-            parts = impute(observed.cpu().numpy(), y.cpu().numpy(), censored.sides.cpu().numpy(), given)
-            y, doubts, variance = map(X.new_tensor, parts)
-            doubt = doubts.gather(1, censored.leading[:, None])[:, 0]
+            sides = torch.nn.functional.pad(censored.sides, (0, 0, 0, k))
+            parts = impute(*(part.cpu().numpy() for part in (observed, trend[:, 0], targets, sides)), given)
+            targets, doubts, variance = map(X.new_tensor, parts)
+            y, doubt = targets[:n], doubts[:n].gather(1, censored.leading[:, None])[:, 0]
 
-        whitener = torch.linalg.solve_triangular(factor, torch.eye(n).to(X), upper=False)
-        ones = whitener.sum(-1, keepdim=True)
+        whitener = _inverse(factor)
+        ones = whitener @ trend
         centre = y.mean(-2, keepdim=True)  # keeps the digits of a small variation on a large value
-        whitened = torch.linalg.solve_triangular(factor, y - centre, upper=False)
+        whitened = torch.linalg.solve_triangular(factor, targets - trend * centre, upper=False)
         offset = (ones * whitened).sum(-2, keepdim=True) / ones.square().sum(-2, keepdim=True)
         residuals = whitened - ones * offset
         if variance is None:
-            estimate = residuals.square().sum(-2) / max(n - lost_degrees, 1)
+            estimate = residuals.square().sum(-2) / max(n + k - lost_degrees, 1)
             # A constant output keeps a variance above zero, so that ratios to sigma stay defined.
             variance = estimate.maximum((1e-14 * y.abs().amax(-2)).square()).clamp_min(1e-200)
         weights = torch.linalg.solve_triangular(factor.transpose(-1, -2), residuals, upper=True)
         if doubt.any():
-            factor = torch.linalg.cholesky(observed + torch.diag_embed(doubt))
-            whitener = torch.linalg.solve_triangular(factor, torch.eye(n).to(X), upper=False)
-            ones = whitener.sum(-1, keepdim=True)
+            widened = observed + torch.diag_embed(torch.nn.functional.pad(doubt, (0, k)))
+            whitener = _inverse(torch.linalg.cholesky(widened))
+            ones = whitener @ trend
         self._store(
             y=y,
             doubt=doubt,
             variance=variance,
-            _features=features,
             _whitener=whitener,
             _whitened_ones=ones,
             _residuals=residuals,
@@ -160,8 +161,10 @@ class Process(torch.nn.Module):
 
     def _read_settings(self) -> None:
         """Derive from the buffers what is kept as Python objects."""
-        kernel, linear, noise, logarithmic = self._settings.tolist()
-        self.covariance = Covariance(list(KERNELS)[int(kernel)], linear, noise, bool(logarithmic))
+        self.covariance = Covariance.from_numbers(self._settings.tolist())
+        rows, kinds = self._extra_places
+        self.extras = Extras(self._extra_X, rows, kinds, self._extra_y) if len(rows) else None
+        vars(self).pop("_data", None)
         self._logged = self.covariance.logarithmic and bool(is_logarithmic(self.bounds).any())
         ends = logged(self.bounds, self.bounds) if self._logged else self.bounds
         self._lower, self._width = ends[0], widths(ends)
@@ -170,7 +173,35 @@ class Process(torch.nn.Module):
         self._warped = bool(self.bends.any())
         self._cpu: CpuProcess | None = None
 
+    @cached_property
+    def _data(self) -> Observations:
+        """The runs' values, and then the extras."""
+        if (extras := self.extras) is None:
+            return Observations(self._features)
+        kinds = torch.nn.functional.pad(extras.kinds, (self.X.shape[-2], 0), value=VALUE)
+        return Observations(joined(self._features, self._to_features(extras.X)[extras.rows]), kinds)
+
+    @property
+    def _noises(self) -> Tensor:
+        own = self.covariance.noise_of(self._data)[self.X.shape[-2] :]
+        return joined(self.noise.unsqueeze(-1), own.unsqueeze(-1))[..., 0]
+
+    def _extra_targets(self) -> Tensor:
+        """The extras (`k x E`), with slopes against the features."""
+        if (extras := self.extras) is None or not self._data.has_slopes:
+            return self._extra_y
+        rates = unit_slopes(extras.X, self.bounds) if self._logged else (1 / self._width).expand_as(extras.X)
+        if self._warped:
+            rates = rates * warp_slope((self._checked(extras.X) - self._lower) / self._width, self.bends)
+        return extras.y / (rates * math.sqrt(5) / self.lengthscales)[extras.rows, extras.kinds, None]
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if prefix + "y" in state_dict:  # The states of earlier releases have no extras.
+            state_dict.setdefault(prefix + "_extra_places", self._extra_places[:, :0])
+            for name in ("X", "y"):
+                state_dict.setdefault(
+                    f"{prefix}_extra_{name}", self.X.new_zeros(0, state_dict[prefix + name].shape[-1])
+                )
         # New tensors, as the state may have other runs, and other models may share the present ones.
         for name, buffer in self._buffers.items():
             if buffer is not None and isinstance(given := state_dict.get(prefix + name), Tensor):
@@ -196,6 +227,7 @@ class Process(torch.nn.Module):
             covariance=self.covariance,
             output_map=self.output_map[entries],
             noise=noise,
+            extras=self.extras and replace(self.extras, y=self.extras.y[:, entries]),
             doubt=torch.nn.functional.pad(self.doubt, (0, X.shape[-2] - len(self.doubt))),
             variance=self.variance[entries],
         )
@@ -219,42 +251,57 @@ class Process(torch.nn.Module):
             raise ValueError(f"the model has {self.n_inputs} inputs, but X has shape {tuple(X.shape)}")
         return logged(X.double(), self.bounds) if self._logged else X.double()
 
-    def _prior(self, left: Tensor, right: Tensor) -> Tensor:
-        correlation = KERNELS[self.covariance.kernel](left, right)
-        if self.covariance.linear:
-            return correlation + self.covariance.linear * left @ right.transpose(-1, -2)
-        return correlation
-
     def prior_covariance(self) -> Tensor:
-        """That of the runs (`n x n`) with their noise, for a variance of one."""
-        return self._prior(self._features, self._features) + torch.diag_embed(100 * self._floor + self.noise)
+        """That of the runs' values and then the extras, with their noise, for a variance of one."""
+        return self.covariance.between(self._data, self._data) + torch.diag_embed(100 * self._floor + self._noises)
 
-    def _whiten(self, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The share of each point that the data explain, and the trend's uncertainty at it."""
-        explained = prior @ self._whitener.transpose(-1, -2)
-        ones = self._whitened_ones
-        return explained, (1 - explained @ ones) / ones.norm(dim=-2, keepdim=True)
+    def targets(self) -> Tensor:
+        """Those values and extras, `(n + k) x E`."""
+        return joined(self.y, self._extra_targets())
+
+    def values_at(self, X: Tensor) -> Observations:
+        """The output at `X` (`... x q x s`)."""
+        return Observations(self._to_features(X))
+
+    def runs_at(self, X: Tensor, *, coarse: bool = False) -> Observations:
+        """What new runs at `X` (`... x q x s`) would show, run after run: the same as the newest one with slopes."""
+        kinds = self._extra_places.new_tensor([COARSE if coarse else VALUE])
+        if self.extras is not None and self._data.has_slopes:
+            kinds = torch.cat([kinds, self.extras.kinds[self.extras.rows == self.extras.rows.max()]])
+        return Observations(self._to_features(X).repeat_interleave(len(kinds), -2), kinds.repeat(X.shape[-2]))
+
+    def _whiten(self, seen: Observations, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The share of each observation that the data explain, and the trend's uncertainty at it."""
+        prior = self.covariance.between(seen, self._data) if prior is None else prior
+        explained, ones = prior @ self._whitener.transpose(-1, -2), self._whitened_ones
+        return explained, (seen.trend.unsqueeze(-1) - explained @ ones) / ones.norm(dim=-2, keepdim=True)
 
     def _on_cpu(self, X: Tensor) -> CpuProcess | None:
         """The fast path for the first entry, where it can serve `X`."""
         if X.requires_grad or not X.is_cpu:
             return None
         if self._cpu is None and self._weights.is_cpu and not self._weights.requires_grad:
-            self._cpu = CpuProcess(
-                kernel=self.covariance.kernel,
-                linear=self.covariance.linear,
-                lower=self._lower.numpy()[:, None],
-                width=self._width.numpy()[:, None],
-                scale=math.sqrt(5) / self.lengthscales.numpy()[:, None],
-                bends=self.bends.numpy()[:, None] if self._warped else None,
-                features=self._features.numpy(),
-                whitener=np.asfortranarray(self._whitener.numpy()),
-                whitened_ones=self._whitened_ones.numpy()[:, 0],
-                weights=np.ascontiguousarray(self._weights.numpy()[:, 0]),
-                trend=float(self._trend[0, 0]),
-                variance=float(self.variance[0]),
-                floor=float(self._floor),
-            )
+            covariance, features = self.covariance, self._features.numpy()
+            shared: dict[str, Any] = {
+                "lower": self._lower.numpy()[:, None],
+                "width": self._width.numpy()[:, None],
+                "scale": math.sqrt(5) / self.lengthscales.numpy()[:, None],
+                "bends": self.bends.numpy()[:, None] if self._warped else None,
+                "whitener": np.asfortranarray(self._whitener.numpy()),
+                "whitened_ones": self._whitened_ones.numpy()[:, 0],
+                "weights": np.ascontiguousarray(self._weights.numpy()[:, 0]),
+                "trend": float(self._trend[0, 0]),
+                "variance": float(self.variance[0]),
+                "floor": float(self._floor),
+                "kernel": CpuKernel(covariance.kernel, covariance.linear, features),
+            }
+            if covariance.discrepancy is not None:
+                shared["kernel"] = replace(shared["kernel"], features=self._data.features.numpy())
+                self._cpu = CpuWithCoarse(**shared, discrepancy=covariance.discrepancy, n_fine=len(features))
+            elif self.extras is not None:
+                self._cpu = CpuWithSlopes(**shared, runs=self.extras.rows.numpy(), inputs=self.extras.kinds.numpy())
+            else:
+                self._cpu = CpuProcess(**shared)
         return self._cpu
 
     def _rows(self, X: Tensor) -> Tensor:
@@ -293,10 +340,9 @@ class Process(torch.nn.Module):
 
     def _mean_and_spread(self, X: Tensor, entries: Entries) -> tuple[Tensor, Tensor]:
         """For `X` (`b x s`) on any device, and with gradients. The spread (`b x 1`) is sigma for a variance of one."""
-        features = self._to_features(X)
-        prior = self._prior(features, self._features)
-        explained, trend = self._whiten(prior)
-        own = 1 + self.covariance.linear * features.square().sum(-1)
+        seen, each = self.values_at(X), self.values_at(X.unsqueeze(-2))
+        explained, trend = self._whiten(seen, prior := self.covariance.between(seen, self._data))
+        own = self.covariance.between(each, each)[:, 0, 0]
         left = (own + trend[:, 0].square() - explained.square().sum(-1)).clamp_min(0) + self._floor
         return prior @ self._weights[:, entries] + self._trend[:, entries], left.sqrt()[:, None]
 
@@ -319,7 +365,7 @@ class Process(torch.nn.Module):
 
     def variance_of_sums(self, X: Tensor, weights: Tensor, entry: int) -> Tensor:
         """The variance (`...`) of the `weights` (`B`) times one entry at `X` (`... x B x s`)."""
-        if (fast := self._on_cpu(X)) is None or fast.kernel != "radial":
+        if (fast := self._on_cpu(X)) is None or fast.kernel.name != "radial":
             return self.variance[entry] * (self.cross_covariance(X, X) @ weights @ weights)
         variances = fast.variance_of_sums(self._checked(X).reshape(-1, *X.shape[-2:]).numpy(), weights.numpy())
         ratio = float(self.variance[entry]) / fast.variance if entry else 1.0
@@ -327,15 +373,19 @@ class Process(torch.nn.Module):
 
     def cross_covariance(self, A: Tensor, B: Tensor) -> Tensor:
         """The posterior covariance `... x a x b` of `A` (`... x a x s`) and `B` (`... x b x s`), for variance one."""
-        left, right = self._to_features(A), self._to_features(B)
-        explained, trend = self._whiten(self._prior(left, self._features))
-        other, other_trend = (explained, trend) if A is B else self._whiten(self._prior(right, self._features))
+        left = self.values_at(A)
+        return self.covariance_of(left, left if A is B else self.values_at(B))
+
+    def covariance_of(self, left: Observations, right: Observations) -> Tensor:
+        """The same for any `a` and `b` observations, without their noise."""
+        explained, trend = self._whiten(left)
+        other, other_trend = (explained, trend) if left is right else self._whiten(right)
         reduction = explained @ other.transpose(-1, -2) - trend * other_trend.transpose(-1, -2)
-        return self._prior(left, right) - reduction
+        return self.covariance.between(left, right) - reduction
 
     def joint(self, X: Tensor, entries: Entries = ALL) -> tuple[Tensor, Tensor]:
         """The means `... x q x len(entries)` at `X` (`... x q x s`), and their covariance for variance one."""
-        prior = self._prior(self._to_features(X), self._features)
+        prior = self.covariance.between(self.values_at(X), self._data)
         mean = prior @ self._weights[..., entries] + self._trend[..., entries]
         covariance = self.cross_covariance(X, X)
         diagonal = covariance.diagonal(dim1=-2, dim2=-1)
@@ -344,11 +394,33 @@ class Process(torch.nn.Module):
         return mean, covariance.expand(*mean.shape[:-1], mean.shape[-2])
 
     def leave_one_out(self, entries: Entries = ALL) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation (`n x len(entries)`) of each target, predicted from all other runs.
+        """The mean and standard deviation (`n x len(entries)`) of each target, predicted from all other data.
 
         For a run with doubt, only their ratio to the target's distance means anything.
         """
         ones = self._whitened_ones
         precision = self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()
-        precision = precision.clamp_min(1e-300)[:, None]
-        return self.y[:, entries] - self._weights[:, entries] / precision, (self.variance[entries] / precision).sqrt()
+        precision, weights = precision[: len(self.y), None].clamp_min(1e-300), self._weights[: len(self.y), entries]
+        return self.y[:, entries] - weights / precision, (self.variance[entries] / precision).sqrt()
+
+
+def joined(old: Tensor, new: Tensor) -> Tensor:
+    """The rows of `old` (`... x a x c`) and then those of `new` (`... x b x c`), with their batches broadcast."""
+    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    return torch.cat([part.to(old).expand(*batch, *part.shape[-2:]) for part in (old, new)], -2)
+
+
+def _factorized(prior: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`prior` with its `noise` and the least nugget that it needs, the Cholesky factor of that, and the nugget."""
+    nugget = NUGGET * prior.detach().diagonal(dim1=-2, dim2=-1).max()
+    while True:
+        factor, failed = torch.linalg.cholesky_ex(observed := prior + torch.diag_embed(nugget + noise))
+        if not failed.any():
+            return observed, factor, nugget
+        if not nugget < 1:
+            raise ValueError("the Kriging covariance is not positive definite")
+        nugget = nugget * 10
+
+
+def _inverse(factor: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1]).to(factor), upper=False)

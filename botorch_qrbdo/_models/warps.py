@@ -23,6 +23,11 @@ def warp(unit: Tensor, bend: Tensor) -> Tensor:
     return (stretched.log1p() + (unit - inside) * growth / (1 + stretched)) / bend
 
 
+def warp_slope(unit: Tensor, bend: Tensor) -> Tensor:
+    """The derivative of `warp` in `unit`."""
+    return bend.expm1() / (bend * (1 + bend.expm1() * unit.clamp(0, 1)))
+
+
 @dataclass(frozen=True, eq=False)
 class OutputMap:
     """For each of `E` physical outputs, an increasing or decreasing map to the value that is modelled.

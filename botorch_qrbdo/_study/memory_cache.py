@@ -73,13 +73,13 @@ def _check_sizes(memory: Memory, problem: Record) -> None:
 
 
 def _from_version_1(data: Record, outputs: Sequence[str]) -> Record:
-    """Version 1 has the hyperparameters as vectors, and both strategies' fields under `notes`."""
+    """Version 1 has the hyperparameters as vectors, with none of slopes, and both strategies' fields under `notes`."""
     notes = dict(data["notes"])
     published = {key: notes.pop(key) for key in ("search", "iteration", "rounds") if key in notes}
     narrowest, notes["narrowest_at"] = notes.get("narrowest", (math.inf, 0))
     notes["narrowest"] = None if narrowest == math.inf else narrowest
     hyperparameters = {
-        name: {k: np.asarray(v).tolist() for k, v in vars(Hyperparameters.from_vector(np.array(vector))).items()}
+        name: {k: np.asarray(v).tolist() for k, v in vars(Hyperparameters.from_vector(np.pad(vector, (0, 2)))).items()}
         for name, vector in zip(outputs, data["hyperparameters"] or (), strict=False)
     }
     fits = {"hyperparameters": hyperparameters, "fitted_at": data["fitted_at"], "restarted_at": data["restarted_at"]}

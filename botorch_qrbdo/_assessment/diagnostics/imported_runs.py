@@ -11,7 +11,8 @@ from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.diagnostics.outputs import CLEAR_EVIDENCE, SPARE_RUNS, Noise, outputs_that_matter
 from botorch_qrbdo._assessment.surrogate.fitted import Surrogate
 from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, fit_kriging
+from botorch_qrbdo._models.fit_kriging import fit_kriging
+from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._runs import Run
 

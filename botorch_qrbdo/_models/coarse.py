@@ -1,0 +1,151 @@
+"""A fine model as a multiple of a coarse one, plus a discrepancy, after one warp for both.
+
+The coarse runs are many, and give the warps and the coarse model's kernel. The few fine runs then only have to show
+the discrepancy. The two sets of runs need not share any point.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from botorch_qrbdo._models.censoring import EXACT, Censored
+from botorch_qrbdo._models.covariance import COARSE, Discrepancy
+from botorch_qrbdo._models.cpu import Array
+from botorch_qrbdo._models.fitting import Field, build_process, fit_hyperparameters
+from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._models.likelihood import (
+    hyperbolic,
+    independent_patterns,
+    radial_derivatives,
+    radial_matrix,
+    typical_log_lengthscale,
+)
+from botorch_qrbdo._models.process import Extras, Process
+from botorch_qrbdo._models.warps import OutputMap
+from botorch_qrbdo._threads import serial_blas
+
+_FAMILY = Family(flexible=True, noisy=True)  # a coarse mesh is often noisy where a fine one is not
+# The centres and scales of the priors on the logs of: the multiple; the discrepancy's variance, as a share of the
+# coarse model's over its runs; the weight of its linear term; and the noise on a fine run, as the same share.
+_CENTRES, _SCALES = np.array([0.0, -3.0, 1.0, -9.0]), np.array([0.3, 3.0, 1.5, 4.0])
+_LENGTHSCALE_SCALE = 1.0  # so few runs can hardly tell which inputs the discrepancy depends on
+_REACH = 6.0  # prior scales: the bounds of the search
+_LOST_DEGREES = 3  # the level, the multiple, and one more for the tails of Student's law
+
+
+@dataclass(frozen=True)
+class TwoLevels:
+    """A `process` of the fine model that has seen the coarse runs.
+
+    Attributes:
+        unexplained: The discrepancy's standard deviation over the fine runs, as a share of the fine model's.
+    """
+
+    process: Process
+    unexplained: float
+
+
+def fit_coarse(
+    X: Tensor, both: Field, bounds: Tensor, previous: Hyperparameters | None = None, restart: bool = True
+) -> Hyperparameters:
+    """The hyperparameters of the coarse runs at `X` (`c x s`), which come first in `both`, with a warp for all."""
+    y = both.representatives
+    return fit_hyperparameters(
+        X, y[: len(X)], bounds, _FAMILY, previous, restart, ends=(float(y.min()), float(y.max()))
+    )[0]
+
+
+class _DiscrepancyLikelihood:
+    """That of the `fine` values (`n x K`) at `unit` (`n x s`), given the coarse model's `mean` and `covariance` there.
+
+    All are in units of the coarse model's `spread` over its runs.
+    """
+
+    def __init__(self, unit: Array, fine: Array, mean: Array, covariance: Array, centres: Array, noisy: bool) -> None:
+        self._unit, self._fine, self._mean, self._covariance, self._noisy = unit, fine, mean, covariance, noisy
+        self.centres, self._patterns = (
+            np.append(_CENTRES, centres),
+            independent_patterns(fine) if len(fine) > 2 else 1.0,
+        )
+        self.scales = np.append(_SCALES, np.full(len(centres), _LENGTHSCALE_SCALE))
+        # Differences from the first run, from which the discrepancy's level drops out.
+        self._contrasts = np.eye(len(fine))[1:] - np.eye(len(fine))[0]
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        multiple, weight, linear, noise = np.exp(vector[:4]) * [1, 1, 1, self._noisy]
+        features, weight = self._unit * (math.sqrt(5) * np.exp(-vector[4:])), weight / (1 + linear)
+        own, decay = radial_matrix(features, linear)
+        matrix = multiple**2 * self._covariance + weight * own + (noise + 1e-12 + 1e-10 * weight) * np.eye(len(own))
+        sign, log_determinant = np.linalg.slogdet(reduced := self._contrasts @ matrix @ self._contrasts.T)
+        precision = self._contrasts.T @ np.linalg.solve(reduced, self._contrasts)
+        weights = precision @ (residuals := self._fine - multiple * self._mean)
+        value = ((weights * residuals).sum(0).mean() + log_determinant) / 2 if sign > 0 else math.inf
+        pull = precision - weights @ weights.T / weights.shape[1]
+        by_features, of_linear = radial_derivatives(weight * pull, features, decay, linear)
+        of_weight = weight * (pull * own).sum() / 2
+        of_multiple = multiple**2 * (pull * self._covariance).sum() - multiple * (weights * self._mean).sum(0).mean()
+        scalars = [of_multiple, of_weight, of_linear - of_weight * linear / (1 + linear), noise * pull.trace() / 2]
+        penalty, slope = hyperbolic((vector - self.centres) / self.scales)
+        gradient = np.append(scalars, -(by_features * features).sum(0))
+        return self._patterns * value + penalty, self._patterns * gradient + slope / self.scales
+
+
+def two_levels(
+    X: Tensor,
+    coarse_X: Tensor,
+    both: Field,
+    bounds: Tensor,
+    theta: Hyperparameters,
+    output_map: OutputMap,
+    *,
+    noisy: bool,
+    censored: Censored | None = None,
+) -> TwoLevels:
+    """The model of the fine runs at `X` (`n x s`), which follow those at `coarse_X` in `both`. Two must be exact."""
+    coarse_y, y = both.y.split([len(coarse_X), len(X)])
+    coarse, z, chosen = (
+        build_process(coarse_X, coarse_y, bounds, _FAMILY, theta, output_map),
+        output_map.forward(y),
+        both.chosen,
+    )
+    exact = torch.ones(len(X), dtype=torch.bool) if censored is None else (censored.sides[:, chosen] == EXACT).all(-1)
+    mean, covariance = coarse.joint(X[exact])
+    spread = coarse.y[:, chosen].std(0).clamp_min(1e-100)
+    variance = float((coarse.variance[chosen] / spread.square()).mean())
+    # The discrepancy may follow the inputs that the coarse model does, or those that it leaves out.
+    typical, own = typical_log_lengthscale(X.shape[1]), theta.log_lengthscales
+    centres = typical + (own - own.min() - 0.5).clip(max=1.5) / 2
+    parts = (
+        coarse.straightened(X[exact]),
+        z[exact][:, chosen] / spread,
+        mean[:, chosen] / spread,
+        variance * covariance,
+    )
+    unit, fine, expected, doubt = (part.cpu().numpy() for part in parts)
+    likelihood = _DiscrepancyLikelihood(unit, fine, expected, doubt, centres, noisy)
+    ends = likelihood.centres[:, None] + _REACH * np.outer(likelihood.scales, [-1, 1])
+    with serial_blas(), np.errstate(all="ignore"):
+        found = minimize(likelihood, likelihood.centres, jac=True, bounds=ends, options={"maxfun": 40, "ftol": 1e-4}).x
+    multiple, weight, linear, noise = np.exp(found[:4]).tolist()
+    variance *= multiple**2
+    weight *= (len(fine) - 1) / max(len(fine) - 1 - _LOST_DEGREES, 0.5) / (1 + linear)
+    ratios = np.exp(own - found[4:])
+    discrepancy = Discrepancy(weight / variance, linear, coarse.covariance.noise, tuple(ratios.tolist()))
+    rows, level = torch.arange(len(coarse_X), device=X.device), (z[exact] - multiple * mean).mean(0)
+    process = Process(
+        X,
+        z,
+        bounds=bounds,
+        lengthscales=coarse.lengthscales,
+        bends=coarse.bends,
+        covariance=replace(coarse.covariance, noise=noisy * noise / variance, discrepancy=discrepancy),
+        output_map=output_map,
+        extras=Extras(coarse_X, rows, torch.full_like(rows, COARSE), multiple * coarse.y + level),
+        censored=censored,
+        variance=multiple**2 * coarse.variance,
+    )
+    return TwoLevels(process, float((fine - multiple * expected).std(0).sum() / max(fine.std(0).sum(), 1e-100)))
