@@ -19,7 +19,7 @@ import botorch_qrbdo as qr
 KINDS = {"smooth": 6, "field": 2, "two limits": 2, "kink": 2, "penalty": 1, "plateau": 1, "missing": 1}
 SEARCH, JUDGE = 2**14, 2**18  # samples
 WIDTH = 1.6  # of the sampled normal law, which puts enough samples in a tail of index 4.5
-MAX_CALLS = 150
+MAX_CALLS, COARSE_COST = 150, 0.02
 FIRST_HELD_OUT_SEED = 100_000  # the benchmark begins here, and a change is developed on smaller seeds
 
 
@@ -234,9 +234,57 @@ class RandomProblem:
         X[:, self.n_d] *= 1 + 0.1 * self.noise * rng.standard_normal()
         return np.hstack([output(X).reshape(1, -1) for output in self.outputs.values()])
 
-    def solve(self, **options):
+    @cached_property
+    def gradient_factors(self):
+        """What multiplies each output's gradient (`K x s`): one, a few per cent off, a fault, or NaN if not given."""
+        rng, s = np.random.default_rng([self.seed, 1618]), len(self.units)
+        factors, self.gradient_noise = np.ones((len(self.outputs), s)), 0.0
+        if self.has("inexact gradients", 0.25, rng):
+            factors, self.gradient_noise = factors + 0.03 * rng.standard_normal(factors.shape), rng.choice([0, 0.03])
+        if self.has("partial gradients", 0.15, rng):
+            factors[(slice(None), slice(self.n_d, None)) if rng.random() < 0.6 else -1] = np.nan
+        if self.has("wrong gradients", 0.3, rng):
+            inputs = slice(None) if rng.random() < 0.2 else rng.integers(s)
+            factors[rng.integers(len(factors)), inputs] *= rng.choice([-1, 0, 1000, 0.001])
+        return factors
+
+    def with_gradients(self, X):
+        """One run with its gradients, as an adjoint solver might give them."""
+        y, x, factors = self.simulator(X), np.asarray(X) / self.units, self.gradient_factors
+        steps, rng = 1e-6 * np.eye(x.shape[1]), np.random.default_rng(zlib.crc32(x.tobytes()))
+        gradients = np.vstack(
+            [
+                (output(x + steps) - output(x - steps)).reshape(len(steps), -1).T / (2e-6 * self.units) * own
+                for output, own in zip(self.outputs.values(), factors, strict=True)
+            ]
+        )
+        return y, gradients[None] * (1 + self.gradient_noise * rng.standard_normal(gradients.shape))
+
+    @cached_property
+    def coarse(self):
+        """A coarse model: the simulator at inputs that are smoothly off by some per cent, or else far off."""
+        rng, s = np.random.default_rng([self.seed, 1414]), len(self.units)
+        size = 1.0 if self.has("misleading coarse model", 0.1, rng) else 0.05
+        shift, mixing, waves = rng.normal(0, 0.05, s), rng.normal(0, size, (s, s)), rng.normal(0, 1, (s, s))
+        noise = 0.002 * self.has("noisy coarse model", 0.2, rng)
+
+        def simulator(X):
+            x = np.log(np.maximum(np.asarray(X) / self.units, 1e-3))
+            x = x + shift + np.sin(x @ waves) @ mixing / math.sqrt(s)
+            x += noise * np.random.default_rng(zlib.crc32(x.tobytes())).standard_normal(s)
+            return self.simulator(np.exp(x) * self.units)
+
+        return simulator
+
+    def solve(self, aid=None, **options):
+        """With the `aid` of `"gradients"`, of a `"coarse"` model, or of none."""
+        simulator = self.with_gradients if aid == "gradients" else self.simulator
+        if aid is not None:
+            options |= (
+                {"gradients": True} if aid == "gradients" else {"coarse": self.coarse, "coarse_cost": COARSE_COST}
+            )
         options = {"strategy": qr.Strategy(noisy=bool(self.noise)), "batch_size": self.batch_size} | options
-        return qr.minimize(self.problem, self.simulator, seed=self.seed, max_calls=MAX_CALLS, progress=False, **options)
+        return qr.minimize(self.problem, simulator, seed=self.seed, max_calls=MAX_CALLS, progress=False, **options)
 
     @cached_property
     def _samples(self):
@@ -342,7 +390,7 @@ class Verdict:
     seed: int
     features: tuple
     stop_reason: str
-    calls: int = 0
+    calls: float = 0
     shortfall: float = math.nan
     excess: float = math.nan
     possible_saving: float | None = None
@@ -353,10 +401,10 @@ class Verdict:
         return self.stop_reason == "converged"
 
 
-def judged(seed, result=None):
-    """Solve the problem of `seed`, unless its `result` is given, and judge that."""
-    case = RandomProblem(seed)
-    result = result or case.solve()
+def judged(seed, result=None, aid=None, case=None):
+    """Solve the problem of `seed`, unless its `result` is given, and judge that. Coarse runs count at their cost."""
+    case = case or RandomProblem(seed)
+    result = result or case.solve(aid)
     indices, reported = case.true_indices(result.design), result.constraints
     # The judge's sample resolves no index far beyond the rarest target.
     resolved = {name: index for name, index in indices.items() if index < 5}
@@ -364,7 +412,7 @@ def judged(seed, result=None):
         seed=seed,
         features=tuple(sorted(case.features)),
         stop_reason=result.stop_reason,
-        calls=result.n_calls,
+        calls=result.n_calls + COARSE_COST * getattr(result, "n_coarse_calls", 0),
         shortfall=max(case.targets[name][0] - index for name, index in indices.items()),
         excess=result.cost / case.best_cost(result.design) - 1,
         possible_saving=result.possible_saving,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._models.predictors import LeftOut, Outputs, Predictor, Sides
+from botorch_qrbdo._models.process import Process
 
 
 class WithColumns(Predictor):
@@ -43,6 +44,10 @@ class WithColumns(Predictor):
     def noise(self, output: int) -> float:
         source, k = self._source(output)
         return source.noise(k)
+
+    def process_behind(self, X: Tensor, output: int) -> tuple[Process, Tensor] | None:
+        source, k = self._source(output)
+        return source.process_behind(X, k)
 
     def left_out(self, sides: Sides) -> LeftOut | None:
         if not self._has_own(sides.columns):

@@ -15,13 +15,14 @@ from botorch_qrbdo._models.censoring import BELOW, Censored
 from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.likelihood import STRONGEST_BEND, typical_log_lengthscale
-from botorch_qrbdo._models.planes import fit_planes
+from botorch_qrbdo._models.planes import Planes, alike, fit_planes, tangent_planes
 from botorch_qrbdo._models.predictors import DOUBT, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._scales import is_logarithmic
 
 FAMILY = Family(flexible=True)
 _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces starts
+_FEWEST_TANGENTS = 3  # two of them always differ, whether by a kink or by a curve
 _MOVES = 8  # of single runs to another piece, after each fit
 _CONTRADICTION = 1.5  # sigmas by which a piece may exceed a run that it does not own
 Owners = NDArray[np.int64]
@@ -37,33 +38,67 @@ class Split:
 
 
 class Splitter:
-    """Splits runs `X` (`n x s`) and `y` (`n x 1`) into pieces of the margin `sign * (y - limit)`."""
+    """Splits runs `X` (`n x s`) and `y` (`n x 1`) into pieces of the margin `sign * (y - limit)`.
 
-    def __init__(self, X: Tensor, y: Tensor, bounds: Tensor, sign: float, limit: float) -> None:
-        self._X, self._field, self._bounds, self._sign, self._limit = X, Field(y, y), bounds, sign, limit
+    Their `gradients` (`n x 1 x s`, with NaN where they are not known) are those of the piece that gave the value.
+    """
+
+    def __init__(
+        self, X: Tensor, y: Tensor, bounds: Tensor, sign: float, limit: float, gradients: Tensor | None = None
+    ) -> None:
+        self.X, self._field, self._bounds, self._sign, self._limit = X, Field(y, y), bounds, sign, limit
+        self._gradients, self._whole = gradients, np.zeros(len(X), dtype=bool)
+        if gradients is not None:
+            self._whole = gradients[:, 0, bounds[1] > bounds[0]].isfinite().all(-1).numpy()
+
+    @property
+    def has_tangents(self) -> bool:
+        """Whether enough runs have whole gradients for these to show the pieces."""
+        return bool(self._whole.sum() >= _FEWEST_TANGENTS)
 
     def process(self, theta: Hyperparameters, owned: Tensor | None = None, variance: Tensor | None = None) -> Process:
         """The margin's process: of one piece that has `owned` (`n`) some runs, or else of a single smooth one."""
-        output_map = as_margin(self._field.output_map(theta), self._sign, self._limit)
+        output_map, gradients = as_margin(self._field.output_map(theta), self._sign, self._limit), self._gradients
         censored = None if owned is None else Censored(BELOW * (~owned).long()[:, None], torch.zeros_like(owned).long())
-        return build_process(self._X, self._field.y, self._bounds, FAMILY, theta, output_map, censored, variance)
+        if owned is not None and gradients is not None:
+            gradients = gradients.where(owned[:, None, None], torch.nan)
+        y = self._field.y
+        return build_process(self.X, y, self._bounds, FAMILY, theta, output_map, censored, variance, gradients)
+
+    def _fit(self, start: Hyperparameters | None, owners: Owners | None = None) -> tuple[Hyperparameters, float]:
+        return fit_hyperparameters(
+            self.X, self._field.y, self._bounds, FAMILY, start, start is None, pieces=owners, gradients=self._gradients
+        )
 
     def smooth(self, start: Hyperparameters | None) -> tuple[Hyperparameters, float]:
         """The best hyperparameters of a single piece, and their misfit."""
-        return fit_hyperparameters(self._X, self._field.y, self._bounds, FAMILY, start, restart=start is None)
+        return self._fit(start)
+
+    def planes(self, process: Process, rng: np.random.Generator, scale: Tensor | float = 1.0) -> Planes:
+        """Planes through the runs, after the warps of `process` and over `scale`: their tangents, or else a fit."""
+        points, values = process.straightened(self.X).numpy(), (process.y[:, 0] / scale).numpy()
+        if not self.has_tangents or (extras := process.extras) is None:
+            return fit_planes(points, values, rng)
+        slopes, inputs = np.zeros_like(points), extras.kinds
+        slopes[extras.rows, inputs] = (
+            process.targets()[len(points) :, 0] * 5**0.5 / process.lengthscales[inputs] / scale
+        ).numpy()
+        return tangent_planes(points[self._whole], values[self._whole], slopes[self._whole])
 
     def _scores(self, process: Process, owners: Owners) -> tuple[np.ndarray, np.ndarray, float]:
         """Each piece's error at each run when left out, in sigmas, and its log sigma (`k x n`); and the variance."""
-        prior, z, everything = process.prior_covariance().numpy(), process.y[:, 0].numpy(), np.arange(len(owners))
-        prior = prior + prior.diagonal().mean()  # for a piece's own level
-        z, errors, variances, squares = z - z.mean(), [], [], 0.0
-        for owned in owners == np.unique(owners)[:, None]:
+        prior, z, n = process.prior_covariance().numpy(), process.targets()[:, 0].numpy(), len(owners)
+        prior[:n, :n] += prior.diagonal()[:n].mean()  # for a piece's own level
+        z[:n] -= z[:n].mean()
+        of_rows = owners if process.extras is None else np.append(owners, owners[process.extras.rows])
+        errors, variances, squares = [], [], 0.0
+        for owned in of_rows == np.unique(owners)[:, None]:
             inverse = np.linalg.inv(prior[np.ix_(owned, owned)])
             weights, cross = inverse @ z[owned], prior[:, owned]
-            error, variance = z - cross @ weights, prior[everything, everything] - ((cross @ inverse) * cross).sum(1)
+            error, variance = z - cross @ weights, prior.diagonal() - ((cross @ inverse) * cross).sum(1)
             error[owned], variance[owned] = weights / inverse.diagonal(), 1 / inverse.diagonal()
-            errors.append(error)
-            variances.append(np.maximum(variance, 1e-12 * prior.diagonal()))
+            errors.append(error[:n])
+            variances.append(np.maximum(variance, 1e-12 * prior.diagonal())[:n])
             squares += z[owned] @ weights
         scale = max(squares / max(len(z) - 3 * len(errors), 1), 1e-200)
         sigmas = np.sqrt(scale * np.array(variances))
@@ -78,7 +113,7 @@ class Splitter:
             exceeding = np.square(np.minimum(errors + _CONTRADICTION, 0)) / 2
             costs = np.square(errors) / 2 + log_sigmas + exceeding.sum(0) - exceeding
             runs = np.arange(len(owners))
-            gains = costs[owners, runs] - costs.min(0)
+            gains = (costs[owners, runs] - costs.min(0)) * ~(self._whole & self.has_tangents)  # a tangent is surer
             if move == _MOVES or gains.max() < 1:
                 break
             owners[gains.argmax()] = costs[:, gains.argmax()].argmin()
@@ -86,9 +121,7 @@ class Splitter:
 
     def _fitted(self, owners: Owners, theta: Hyperparameters) -> Split:
         for last in (False, True):
-            theta, misfit = fit_hyperparameters(
-                self._X, self._field.y, self._bounds, FAMILY, theta, False, pieces=owners
-            )
+            theta, misfit = self._fit(theta, owners)
             moved, penalty = self._settled(owners, theta)
             if last or (moved == owners).all():
                 break
@@ -97,7 +130,9 @@ class Splitter:
 
     def continued(self, owners: Sequence[int], theta: Hyperparameters) -> Split:
         """An earlier split, with the newer runs."""
-        padded = np.pad(np.array(owners[: len(self._X)]), (0, max(len(self._X) - len(owners), 0)))
+        if self.has_tangents:
+            return min(self.search(theta, np.random.default_rng(0)), key=lambda split: split.misfit)
+        padded = np.pad(np.array(owners[: len(self.X)]), (0, max(len(self.X) - len(owners), 0)))
         return self._fitted(self._settled(padded, theta)[0], theta)
 
     def starts(self, theta: Hyperparameters, n_d: int) -> list[Hyperparameters]:
@@ -123,16 +158,19 @@ class Splitter:
     def search(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
         """Splits that begin from planes through the runs, after the warps of `theta`."""
         process = self.process(theta)
-        points = process.straightened(self._X).numpy()
-        fits = {
-            len(fit): fit for fit in reversed(fit_planes(points, process.y[:, 0].numpy(), rng).fits) if len(fit) > 1
-        }
-        start = replace(theta, log_linear=max(theta.log_linear, _FLAT))
-        return [self._fitted((points @ fit[:, :-1].T + fit[:, -1]).argmax(-1), start) for fit in fits.values()]
+        points = process.straightened(self.X).numpy()
+        fits = {len(fit): fit for fit in reversed(self.planes(process, rng).fits) if len(fit) > 1}
+        splits = [(points @ fit[:, :-1].T + fit[:, -1]).argmax(-1) for fit in fits.values()]
+        if self.has_tangents:
+            (tangents,) = fits.values()
+            nearest = np.abs(points @ tangents[:, :-1].T + tangents[:, -1] - process.y.numpy()).argmin(-1)
+            nearest[self._whole] = np.arange(len(tangents))
+            splits = [groups[nearest] for groups in alike(tangents)]
+        return [self._fitted(owners, replace(theta, log_linear=max(theta.log_linear, _FLAT))) for owners in splits]
 
     def pieces(self, owners: Owners, theta: Hyperparameters) -> "Largest":
         """The margin as the largest of its pieces."""
-        variance = self._X.new_tensor([self._scores(self.process(theta), owners)[2]])
+        variance = self.X.new_tensor([self._scores(self.process(theta), owners)[2]])
         return Largest([self.process(theta, torch.from_numpy(owners == k), variance) for k in np.unique(owners)])
 
 

@@ -7,6 +7,7 @@ by itself, and so show where one that the runs have only grazed would fail.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.cluster.hierarchy import cut_tree, linkage
 
 from botorch_qrbdo._models.cpu import Array
 
@@ -63,3 +64,13 @@ def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> Planes
     found.sort(key=lambda fit: fit[0])
     kept = [spread * planes for error, _, planes in found if error <= _PLAUSIBLE * max(found[0][0], _LEAST_NOISE)]
     return Planes(kept, spread * min(error for _, error, _ in found))
+
+
+def tangent_planes(points: Array, values: Array, slopes: Array) -> Planes:
+    """The one fit that has a plane for each run, from its `slopes` (`n x s`)."""
+    return Planes([np.column_stack([slopes, values - (slopes * points).sum(-1)])], np.inf)
+
+
+def alike(planes: Array) -> Array:
+    """Ways to put `planes` (`n x (s + 1)`) into a few groups of like slopes: for each, their groups (`n`)."""
+    return cut_tree(linkage(planes[:, :-1], "ward"), sorted(k for k in set(_COUNTS) if k < len(planes))[::-1]).T

@@ -99,6 +99,10 @@ class Predictor(ABC):
         """
         return self, output, X.new_ones(*X.shape[:-1], 1)
 
+    def process_behind(self, X: Tensor, output: int) -> tuple[Process, Tensor] | None:
+        """If an output has more data than values: its process, and its errors' scale (`...`) at `X` (`... x s`)."""
+        return None
+
     def left_out(self, sides: Sides) -> LeftOut | None:
         """Each run at its worst side, predicted from the others; none if the model cannot tell."""
         return None
@@ -185,6 +189,13 @@ class _KrigingPredictor(Predictor):
     def noise(self, output: int) -> float:
         ((process, entry, output_map),) = self._parts([output])
         return 0.0 if output_map else float(process.variance[entry]) * process.covariance.noise
+
+    def process_behind(self, X: Tensor, output: int) -> tuple[Process, Tensor] | None:
+        ((process, entry, output_map),) = self._parts([output])
+        if process.extras is None:
+            return None
+        slope = X.new_ones(*X.shape[:-1], 1) if output_map is None else output_map.inverse(process.mean(X, entry))[1]
+        return process, (slope * process.variance[entry].sqrt())[..., 0]
 
     def left_out(self, sides: Sides) -> LeftOut | None:
         parts = self._parts(sides.columns)

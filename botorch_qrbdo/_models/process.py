@@ -124,7 +124,8 @@ class Process(torch.nn.Module):
         if censored is not None and censored.sides.any():
             given = None if variance is None else variance.cpu().numpy()
             sides = torch.nn.functional.pad(censored.sides, (0, 0, 0, k))
-            parts = impute(*(part.cpu().numpy() for part in (observed, trend[:, 0], targets, sides)), given)
+            arrays = [part.cpu().numpy() for part in (observed, trend[:, 0], targets, sides)]
+            parts = impute(arrays[0], arrays[1], arrays[2], arrays[3], given)
             targets, doubts, variance = map(X.new_tensor, parts)
             y, doubt = targets[:n], doubts[:n].gather(1, censored.leading[:, None])[:, 0]
 
@@ -263,10 +264,15 @@ class Process(torch.nn.Module):
         """The output at `X` (`... x q x s`)."""
         return Observations(self._to_features(X))
 
-    def runs_at(self, X: Tensor, *, coarse: bool = False) -> Observations:
-        """What new runs at `X` (`... x q x s`) would show, run after run: the same as the newest one with slopes."""
-        kinds = self._extra_places.new_tensor([COARSE if coarse else VALUE])
-        if self.extras is not None and self._data.has_slopes:
+    def runs_at(self, X: Tensor, coarse: Tensor) -> Observations:
+        """What new runs at `X` (`... x q x s`) would show, run after run, if some (`q`) are `coarse`.
+
+        They bring the slopes that the newest run with any has brought.
+        """
+        if not self._data.has_slopes:
+            return Observations(self._to_features(X), torch.where(coarse, COARSE, VALUE))
+        kinds = self._extra_places.new_tensor([VALUE])
+        if self.extras is not None:
             kinds = torch.cat([kinds, self.extras.kinds[self.extras.rows == self.extras.rows.max()]])
         return Observations(self._to_features(X).repeat_interleave(len(kinds), -2), kinds.repeat(X.shape[-2]))
 

@@ -13,7 +13,7 @@ class Slopes:
 
     def __init__(self, gradients: Array) -> None:
         n, _, s = gradients.shape
-        self.runs, self.inputs = np.isfinite(gradients).all(1).nonzero()
+        self.runs, self.inputs = np.nonzero(np.isfinite(gradients).all(1))
         self.values, places = gradients[self.runs, :, self.inputs], np.arange(len(self.runs))
         self.of_runs = csr_array((np.ones(len(places)), (self.runs, places)), shape=(n, len(places)))
         self.of_inputs = np.eye(s)[self.inputs]

@@ -1,9 +1,13 @@
 """The first stage of every strategy: a space-filling design."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._assessment.surrogate.gradients import given_gradients, inputs_without_slopes
+from botorch_qrbdo._problem.sampling import sobol, usual_initial_size
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Ask, Round
@@ -11,6 +15,8 @@ from botorch_qrbdo._strategies.strategy import initial_size
 
 _CANDIDATES, _CANDIDATES_EACH = 32, 4  # few, or the farthest would always be in a corner
 _RISK_WEIGHT = 3  # a place that may fail is still tried once the others are four times as crowded
+# The coarse design costs so many fine runs, but has at most so many times the runs of a fine one, or so many in all.
+_COARSE_BUDGET, _COARSE_TIMES, _MOST_COARSE = 0.8, 4, 150
 
 
 def fill_gaps(round_: Round, k: int) -> Tensor:
@@ -26,10 +32,37 @@ def fill_gaps(round_: Round, k: int) -> Tensor:
     return candidates[rows]
 
 
+def _size(round_: Round) -> int:
+    """The runs of the initial design. Gradients and a coarse model stand in for the run that each input takes."""
+    spec, strategy, evidence = round_.spec, round_.strategy, round_.evidence
+    if strategy.n_initial or strategy.paper or strategy.model:
+        return initial_size(strategy, spec)
+    if round_.coarse_cost is not None or evidence.coarse.successes:
+        return usual_initial_size(0)
+    if round_.expects_gradients and not evidence.Y.isfinite().any():
+        return usual_initial_size(0)
+    return usual_initial_size(inputs_without_slopes(spec, spec.outputs, given_gradients(spec, evidence)))
+
+
+def _coarse_design(round_: Round) -> Ask | None:
+    """A Latin hypercube of coarse runs, or a wait for the first of them: their outputs may not match."""
+    if (cost := round_.coarse_cost) is None:
+        return None
+    spec, coarse, fewest = round_.spec, round_.evidence.coarse, usual_initial_size(round_.spec.n_varying)
+    size = int(np.clip(_COARSE_BUDGET / cost, fewest, min(_COARSE_TIMES * fewest, max(_MOST_COARSE, 2 * fewest))))
+    if (missing := size - len(coarse.runs)) > 0:
+        # The same design in every round, so that the part which was asked for need not be remembered.
+        points = spec.initial_design(size, seed=round_.seed)[-missing:]
+        return replace(Ask.of(points[: round_.requested], "initial"), coarse=True)
+    return None if coarse.n_calls else Ask()
+
+
 def initial_design(round_: Round) -> Ask | None:
     """A Latin hypercube, topped up until enough of its runs have succeeded. Earlier runs count toward it."""
-    evidence, memory = round_.evidence, round_.memory
-    size = initial_size(round_.strategy, round_.spec)
+    if (ask := _coarse_design(round_)) is not None:
+        round_.record("initial")
+        return ask
+    evidence, memory, size = round_.evidence, round_.memory, _size(round_)
     missing = size - len(evidence.X) - len(evidence.pending)
     if missing <= 0 and len(evidence.X) >= min(size, max(size // 2, 3)):
         memory.initial = []

@@ -4,8 +4,8 @@ import torch
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.surrogate.kinks import examine, followed
+from botorch_qrbdo._models.envelopes import Envelopes
 from botorch_qrbdo._models.fitting import is_constant
-from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._strategies.round import Round
 
 _GROWTH, _SLOW_GROWTH = 1.1, 1.25  # of the runs, before an output is examined again: if it may have a kink, and if not
@@ -19,7 +19,7 @@ def watched_outputs(round_: Round, best: Assessment) -> dict[int, float]:
         for k in best.estimates[i].band.weights.any(0).nonzero()[:, 0].tolist():
             if len((output := spec.outputs[k]).columns) == 1 and not output.hides:
                 y = round_.surrogate.exact_runs(output).Y[:, output.columns]
-                if len(y) > usual_initial_size(spec.n_varying) and not is_constant(y).all():
+                if len(y) > round_.surrogate.fewest_runs(output) and not is_constant(y).all():
                     watched[k] = best.statistics[i].target.beta
     return watched
 
@@ -39,7 +39,7 @@ def follow_modes(round_: Round) -> None:
         if (kink := kinks.get(output.name)) and kink.shown:
             runs = round_.surrogate.exact_runs(output)
             if len(kink.owners) != len(runs.X):
-                kinks[output.name] = followed(kink, round_.spec, output, runs)
+                kinks[output.name] = followed(kink, round_.surrogate.splitter(output, kink.side))
 
 
 def look_for_kinks(round_: Round, best: Assessment) -> bool:
@@ -51,14 +51,27 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
 
     before = state()
     # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
-    due = not best.wide or len(round_.evidence.X) > _LONG * usual_initial_size(round_.spec.n_varying)
+    surrogate = round_.surrogate
+    due = not best.wide or len(round_.evidence.X) > _LONG * max(map(surrogate.fewest_runs, round_.spec.outputs))
     for k, beta in watched_outputs(round_, best).items() if due else ():
         output = best.assessor.spec.outputs[k]
         runs, last = round_.surrogate.exact_runs(output), kinks.get(output.name)
         if last is None or len(runs.X) >= (_GROWTH if last.possible else _SLOW_GROWTH) * last.runs:
             smooth = round_.memory.fits.hyperparameters.get(output.name)
+            is_guided = (fit := surrogate.coarse.get(output.name)) and fit.used
+            guided = Envelopes(best.margins.entries, [best.margins.sides[k]]) if is_guided else None
             looks = [
-                examine(round_.spec, output, runs, best.design, beta, round_.rng, smooth, last, side)
+                examine(
+                    round_.spec,
+                    surrogate.splitter(output, side),
+                    best.design,
+                    beta,
+                    round_.rng,
+                    smooth,
+                    last,
+                    side,
+                    guided,
+                )
                 for side in ([last.side] if last and last.shown else _sides_in_reach(best, k))
             ]
             kinks[output.name] = max(looks, key=lambda kink: kink.gain)

@@ -50,7 +50,7 @@ class Ask:
         return cls(tuple(X[:, None]), (purpose,) * len(X))
 
     def __add__(self, other: "Ask") -> "Ask":
-        return Ask(self.points + other.points, self.purposes + other.purposes)
+        return Ask(self.points + other.points, self.purposes + other.purposes, self.coarse or other.coarse)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -121,7 +121,9 @@ class Round:
     @cached_property
     def surrogate(self) -> Surrogate:
         kind = model_kind(self.strategy, self.by_paper)
-        return fit_surrogate(self.spec, kind, self.evidence, self.memory.fits, as_bounds=self.by_paper)
+        return fit_surrogate(
+            self.spec, kind, self.evidence, self.memory.fits, whole=self.whole, as_bounds=self.by_paper
+        )
 
     @cached_property
     def failures(self) -> FailureMap:

@@ -6,12 +6,13 @@ from botorch_qrbdo.acquisition._deviation import (
     LocalQuantileDeviationNumber,
 )
 from botorch_qrbdo.acquisition._enrichment import Enrichment
-from botorch_qrbdo.acquisition._variance import QuantileVarianceReduction
+from botorch_qrbdo.acquisition._variance import MultiFidelityQuantileVarianceReduction, QuantileVarianceReduction
 
 __all__ = [
     "DeviationNumber",
     "Enrichment",
     "GlobalQuantileDeviationNumber",
     "LocalQuantileDeviationNumber",
+    "MultiFidelityQuantileVarianceReduction",
     "QuantileVarianceReduction",
 ]

@@ -48,8 +48,13 @@ class PendingAware(AcquisitionFunction):
 def explained(predictor: Predictor, output: int, pending: Tensor, X: Tensor) -> Tensor:
     """Covariances (`p x b`) of the `pending` points with `X`, whitened: their products are what the runs remove."""
     own = predictor.covariance(pending, pending, output)
+    return whitened(own, predictor.noise(output), predictor.covariance(pending, X, output))
+
+
+def whitened(own: Tensor, noise: Tensor | float, cross: Tensor) -> Tensor:
+    """`cross` (`... x p x b`) over the Cholesky factor of `own` (`... x p x p`), with `noise` on its diagonal."""
     # Pending points may repeat each other or the data, and rounding then takes an eigenvalue below zero.
-    lowest, highest = torch.linalg.eigvalsh(own.detach())[[0, -1]]
-    jitter = _JITTER * highest.clamp_min(1e-200) - 2 * lowest.clamp_max(0) + predictor.noise(output)
-    factor = torch.linalg.cholesky(own + jitter * torch.eye(len(own)).to(own))
-    return torch.linalg.solve_triangular(factor, predictor.covariance(pending, X, output), upper=False)
+    spectrum = torch.linalg.eigvalsh(own.detach())
+    jitter = _JITTER * spectrum[..., -1:].clamp_min(1e-200) - 2 * spectrum[..., :1].clamp_max(0)
+    factor = torch.linalg.cholesky(own + torch.diag_embed((jitter + noise).expand_as(spectrum)))
+    return torch.linalg.solve_triangular(factor, cross, upper=False)

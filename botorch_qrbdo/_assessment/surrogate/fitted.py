@@ -13,13 +13,23 @@ from torch import Tensor
 from botorch_qrbdo._assessment.surrogate.censoring import Censoring, find_censoring, only_sides
 from botorch_qrbdo._assessment.surrogate.collapses import Loss, find_losses, fit_loss, with_losses
 from botorch_qrbdo._assessment.surrogate.forecasts import calibrated
-from botorch_qrbdo._assessment.surrogate.kinks import Kink, splitter_of
+from botorch_qrbdo._assessment.surrogate.gradients import Gradients, check_gradients, inputs_without_slopes
+from botorch_qrbdo._assessment.surrogate.kinks import Kink
 from botorch_qrbdo._assessment.surrogate.margins import Margins, margins_of
-from botorch_qrbdo._assessment.surrogate.refit import Fits, ModelBuilder, fit_own_model, fit_users_model
+from botorch_qrbdo._assessment.surrogate.refit import (
+    CoarseFit,
+    Data,
+    Fits,
+    ModelBuilder,
+    fit_own_model,
+    fit_users_model,
+)
 from botorch_qrbdo._models.censoring import ABOVE, BELOW, EXACT, MISSING
 from botorch_qrbdo._models.fitting import first_duplicates, merge_duplicates
+from botorch_qrbdo._models.gradients import within_budget
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._models.pieces import Splitter
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._problem.specification import Specification
@@ -42,6 +52,8 @@ class Surrogate:
         censored: `m`, true for a column with a limit in which some run gave no exact value.
         Y: The outputs that the model holds, with its guesses for those.
         guessed: Whether there are such guesses.
+        gradients: Those of the runs, if the model has any.
+        coarse: By output name, what the model makes of any coarse runs.
     """
 
     spec: Specification
@@ -52,6 +64,15 @@ class Surrogate:
     censored: Tensor
     Y: Tensor
     guessed: bool
+    gradients: Gradients | None
+    coarse: Mapping[str, CoarseFit]
+
+    def fewest_runs(self, output: Output) -> int:
+        """Those that a first model of `output` takes: one for each input of which nothing else tells, and spares."""
+        if (fit := self.coarse.get(output.name)) and fit.used:
+            return usual_initial_size(0)
+        believed = self.gradients.believed if self.gradients else None
+        return usual_initial_size(inputs_without_slopes(self.spec, [output], believed))
 
     @cached_property
     def _distinct(self) -> list[Run]:
@@ -59,20 +80,32 @@ class Surrogate:
         rows = first_duplicates(self.evidence.X, self.spec.frame).unique()
         return [self.evidence.successes[row] for row in rows[~self.censoring.collapsed(self.evidence.Y)[rows]].tolist()]
 
+    def _has_values(self, output: Output) -> Tensor:
+        """Whether each run (`n`) gave true values for all the limited entries of `output`."""
+        return self.censoring.exact(self.evidence.Y)[:, output.columns[output.sides[0]]].isfinite().all(-1)
+
     def exact_runs(self, output: Output) -> Evidence:
-        """The runs that gave true values for all the limited entries of `output`."""
-        if not self.censored[columns := output.columns[output.sides[0]]].any():
+        """Those runs."""
+        if not self.censored[output.columns[output.sides[0]]].any():
             return self.evidence
-        exact = self.censoring.exact(self.evidence.Y)[:, columns].isfinite().all(-1)
-        return replace(self.evidence, runs=list(itertools.compress(self.evidence.successes, exact.tolist())))
+        exact = self._has_values(output).tolist()
+        return replace(self.evidence, runs=list(itertools.compress(self.evidence.successes, exact)))
+
+    def splitter(self, output: Output, side: int) -> Splitter:
+        """For those runs of an output with one entry, at one `side` of its limits."""
+        runs, (_, signs, limits), gradients = self.exact_runs(output), output.sides, None
+        if self.gradients is not None:
+            gradients = within_budget(self.gradients.believed[self._has_values(output)][:, output.columns], runs.X)
+        y = runs.Y[:, output.columns]
+        return Splitter(runs.X, y, self.spec.frame, float(signs[side]), float(limits[side]), gradients)
 
     def margins(self, spec: Specification, kinks: Mapping[str, Kink], *, pieces: bool) -> Margins:
         """Those of the simulated outputs of `spec`. With `pieces`, one with a kink is the largest of its modes."""
         own = [kinks.get(output.name) for output in spec.simulated]
         modes = {
-            int(output.columns): splitter_of(spec, output, runs, kink.side).pieces(np.array(kink.owners), kink.theta)
+            int(output.columns): self.splitter(output, kink.side).pieces(np.array(kink.owners), kink.theta)
             for output, kink in zip(spec.simulated, own, strict=True)
-            if pieces and kink and kink.shown and len(kink.owners) == len((runs := self.exact_runs(output)).X)
+            if pieces and kink and kink.shown and len(kink.owners) == len(self.exact_runs(output).X)
         }
         # The first runs fill the space; later ones crowd at the limits.
         n_typical = max(usual_initial_size(self.spec.n_varying), _FEWEST_TYPICAL)
@@ -90,10 +123,17 @@ class Surrogate:
 
 
 def fit_surrogate(
-    spec: Specification, kind: Family | ModelBuilder, evidence: Evidence, fits: Fits, *, as_bounds: bool = False
+    spec: Specification,
+    kind: Family | ModelBuilder,
+    evidence: Evidence,
+    fits: Fits,
+    *,
+    whole: Specification | None = None,
+    as_bounds: bool = False,
 ) -> Surrogate:
     """The surrogate of the successful runs: the package's own Kriging, or the user's model. Updates `fits`.
 
+    If `spec` has a pool, `whole` is the same without it. Only the default Kriging has gradients and coarse runs.
     With `as_bounds`, the model takes every lost value to be past its limit, for a strategy that sees no boundaries.
     """
     family = kind if isinstance(kind, Family) else Family(flexible=True)
@@ -103,18 +143,32 @@ def fit_surrogate(
     for output in spec.constraints:
         bounded[output.columns] |= output.name in valueless
     censoring = replace(censoring, bounded=bounded & censoring.limited)
-    collapsed = censoring.collapsed(Y)
+    collapsed, is_default = censoring.collapsed(Y), kind is family and family.flexible
+    gradients = check_gradients(whole or spec, evidence, censoring) if is_default else None
+    believed = gradients.believed if gradients else None
+    if believed is not None and not family.noisy:
+        believed = merge_duplicates(evidence.X, believed, spec.frame)[1]
     if not bounded.any() and (~collapsed).sum() >= _FEWEST_VALUES:
-        X, Y = X[~collapsed], Y[~collapsed]
+        X, Y, believed = X[~collapsed], Y[~collapsed], None if believed is None else believed[~collapsed]
     Y, sides = _with_gaps_filled(spec, censoring, Y)
     model: Model
+    coarse: dict[str, CoarseFit] = {}
     if isinstance(kind, Family) or sides.any():
-        start, lossy = fits if kind is family else Fits(), bool(censoring.lost(evidence.Y).any())
-        model = own = fit_own_model(spec, family, X, Y, sides, start, len(evidence.X), lossy=lossy)
+        data = Data(
+            X=X,
+            Y=Y,
+            sides=sides,
+            size=len(evidence.X) + len(evidence.coarse.X),
+            lossy=bool(censoring.lost(evidence.Y).any()),
+            gradients=believed,
+            coarse=_true_values(spec, evidence.coarse) if is_default and len(evidence.coarse.X) else None,
+        )
+        own, coarse = fit_own_model(spec, family, data, fits if kind is family else Fits())
+        model = own
         Y = _with_guesses(own, Y, sides != EXACT)
     if not isinstance(kind, Family):
-        whole = not (sides.any() or collapsed.any())
-        model = fit_users_model(spec, kind, *((evidence.X, evidence.Y) if whole else (X, Y)), fits)
+        intact = not (sides.any() or collapsed.any())
+        model = fit_users_model(spec, kind, *((evidence.X, evidence.Y) if intact else (X, Y)), fits)
     losses = [] if collapsed.all() else find_losses(spec, censoring, evidence.Y)
     return Surrogate(
         spec=with_losses(spec, losses, valueless),
@@ -125,7 +179,15 @@ def fit_surrogate(
         censored=censoring.limited & censoring.exact(evidence.Y).isnan().any(0),
         Y=Y,
         guessed=bool(sides[:, censoring.limited].any()),
+        gradients=gradients,
+        coarse=coarse,
     )
+
+
+def _true_values(spec: Specification, coarse: Evidence) -> tuple[Tensor, Tensor]:
+    """The coarse runs, without their penalties and plateaus. Those, like their collapses, say nothing of a fine run."""
+    X, Y = merge_duplicates(coarse.X, coarse.Y, spec.frame)
+    return X, find_censoring(spec, X, Y).exact(Y)
 
 
 def _with_gaps_filled(spec: Specification, censoring: Censoring, Y: Tensor) -> tuple[Tensor, Tensor]:

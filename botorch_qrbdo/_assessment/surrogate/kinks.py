@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._models.hyperparameters import Hyperparameters
+from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.pieces import Splitter
-from botorch_qrbdo._models.planes import fit_planes
-from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._models.predictors import Predictor, predictor_for
 from botorch_qrbdo._problem.inputs import BaseSample
-from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.sampling import Seed, sobol_scores
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runs import Evidence
 
 _SHOWN, _LIKELY, _NONE = 8.0, 4.0, -1e9  # in log likelihood, of separate modes over one smooth surface
 # In index. Runs that only graze a mode do not show it, but leave the smooth model this vague; smooth outputs seldom do.
@@ -38,6 +36,7 @@ class Kink:
         owners: The mode of each run, also of later ones.
         theta: The hyperparameters that the modes share.
         side: Which of the output's limits they cross.
+        tangents: Whether the runs' gradients have shown the modes.
     """
 
     runs: int
@@ -47,20 +46,17 @@ class Kink:
     owners: list[int]
     theta: Hyperparameters
     side: int = 0
+    tangents: bool = False
 
     @property
     def shown(self) -> bool:
-        return self.gain > _SHOWN and self.runs >= 2 * len(self.theta.input_bends) + _SPARE_RUNS
+        return (
+            self.gain > _SHOWN and self.runs >= 2 * (1 if self.tangents else len(self.theta.input_bends)) + _SPARE_RUNS
+        )
 
     @property
     def possible(self) -> bool:
         return self.gain > (0.0 if self.error < _LOOSEST else _LIKELY) or self.vagueness > _VAGUE
-
-
-def splitter_of(spec: Specification, output: Output, evidence: Evidence, side: int) -> Splitter:
-    """For the runs of an output with one entry, at one `side` of its limits."""
-    _, signs, limits = output.sides
-    return Splitter(evidence.X, evidence.Y[:, output.columns], spec.frame, float(signs[side]), float(limits[side]))
 
 
 def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
@@ -73,56 +69,60 @@ def nearest_to_failing(margins: Tensor) -> Tensor:
     return margins.topk(int(_NEAREST * len(margins))).indices
 
 
-def _vagueness(process: Process, body: Tensor, sphere: Tensor) -> float:
-    mean, sigma = process.mean_and_sigma(sphere)
-    return float(sigma[nearest_to_failing(mean[:, 0])].mean() / process.mean(body).std().clamp_min(1e-100))
+def _vagueness(margin: Predictor, body: Tensor, sphere: Tensor) -> float:
+    mean, sigma = margin.mean_and_sigma(sphere, [0])
+    return float(sigma[nearest_to_failing(mean[:, 0])].mean() / margin.mean(body, [0]).std().clamp_min(1e-100))
 
 
 def examine(
     spec: Specification,
-    output: Output,
-    evidence: Evidence,
+    splitter: Splitter,
     design: Tensor,
     beta: float,
     rng: np.random.Generator,
     smooth: Hyperparameters | None,
     last: Kink | None,
     side: int,
+    guided: Predictor | None = None,
 ) -> Kink:
-    """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look."""
-    splitter = splitter_of(spec, output, evidence, side)
+    """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look.
+
+    If the surrogate is `guided` by coarse runs, it is that margin's vagueness which counts.
+    """
     theta, of_one = splitter.smooth(smooth)
     around = spec.sampler(_BODY, seed=0)(design)
     sphere = BaseSample(spec.law, on_sphere(_BODY, len(spec.law.laws), beta, 0)).at(design)
-    vagueness = _vagueness(splitter.process(theta), around, sphere)
+    vagueness = _vagueness(guided or predictor_for(Kriging([splitter.process(theta)], physical=False)), around, sphere)
     if last and last.shown:
         splits = [splitter.continued(last.owners, last.theta)]
     else:
         starts = splitter.starts(theta, len(design)) if vagueness > _SHARP else []
+        starts = starts[: 1 if splitter.has_tangents else None]
         splits = [split for start in starts for split in splitter.search(start, rng)]
-    # Better warps show the modes better.
-    splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng) if splits else []
+    if splits and not splitter.has_tangents:  # Better warps show the modes better.
+        splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng)
     best = min((split for split in splits if split.owners.any()), key=lambda split: split.misfit, default=None)
     if best is None:
         return Kink(
-            runs=len(evidence.X), gain=_NONE, error=-_NONE, vagueness=vagueness, owners=[], theta=theta, side=side
+            runs=len(splitter.X), gain=_NONE, error=-_NONE, vagueness=vagueness, owners=[], theta=theta, side=side
         )
     process = splitter.process(best.theta)
     scatter = process.mean(around).std().clamp_min(1e-300)
-    planes = fit_planes(process.straightened(evidence.X).numpy(), (process.y[:, 0] / scatter).numpy(), rng)
+    planes = splitter.planes(process, rng, scatter)
     gain, error = max(of_one - best.misfit, _NONE), min(planes.error, -_NONE)
     return Kink(
-        runs=len(evidence.X),
+        runs=len(splitter.X),
         gain=float(gain),
         error=float(error),
         vagueness=vagueness,
         owners=best.owners.tolist(),
         theta=best.theta,
         side=side,
+        tangents=splitter.has_tangents,
     )
 
 
-def followed(kink: Kink, spec: Specification, output: Output, evidence: Evidence) -> Kink:
+def followed(kink: Kink, splitter: Splitter) -> Kink:
     """`kink` with the newer runs given to its modes. What was found of its first runs stays."""
-    split = splitter_of(spec, output, evidence, kink.side).continued(kink.owners, kink.theta)
+    split = splitter.continued(kink.owners, kink.theta)
     return replace(kink, owners=split.owners.tolist(), theta=split.theta)

@@ -1,7 +1,7 @@
 """Fitting a model to the runs, starting from the last fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,17 +12,22 @@ from torch import Tensor
 
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._models.boundary import Prior
-from botorch_qrbdo._models.censoring import MISSING, Censored
+from botorch_qrbdo._models.censoring import EXACT, MISSING, Censored
+from botorch_qrbdo._models.coarse import fit_coarse, two_levels
 from botorch_qrbdo._models.fitting import (
     Field,
     as_margin,
-    build_process,
     fit_censored,
     fit_hyperparameters,
+    is_constant,
 )
+from botorch_qrbdo._models.gradients import within_budget
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
+from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._warnings import warn
 
@@ -31,6 +36,21 @@ ModelBuilder = Callable[[Tensor, Tensor, Tensor], Model]
 _FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 # By what factor the runs must grow before a refit, and before one from fresh starts: a few more change little.
 _REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.15
+_FEWEST_FINE = 3  # values: a level and a multiple fit two runs of any model
+_USELESS, _MISLEADING = 0.6, 0.3  # shares of the fine model's variation that a coarse one leaves unexplained
+_SPARE_RUNS = 3  # beyond the initial design of a study with no coarse model: with fewer, that fits anything
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseFit:
+    """Whether the coarse runs are `used` for an output, and what share of its variation they leave `unexplained`."""
+
+    used: bool
+    unexplained: float | None = None
+
+    @property
+    def misleading(self) -> bool:
+        return not self.used and (self.unexplained or 0.0) > _MISLEADING
 
 
 @dataclass(kw_only=True)
@@ -52,55 +72,135 @@ class Fits:
     restarted_at: int = 0
 
 
-def fit_own_model(
-    spec: Specification, family: Family, X: Tensor, Y: Tensor, sides: Tensor, fits: Fits, n: int, *, lossy: bool
-) -> Kriging:
-    """Kriging in physical units. A plain output's process models its margin. Updates `fits`.
+@dataclass(frozen=True, kw_only=True)
+class Data:
+    """The runs as a model is fitted to them.
 
-    Args:
-        spec: The problem.
-        family: The models to choose from.
-        X: The runs' inputs.
-        Y: Their outputs, or bounds on them.
+    Attributes:
+        X: Their inputs, `n x s`.
+        Y: Their outputs (`n x m`), or bounds on them.
         sides: Which they are; see `Censored`.
-        fits: What to start from.
-        n: The number of runs, with duplicates and collapses.
+        size: The number of runs, with duplicates, collapses and coarse ones.
         lossy: Whether runs have lost their values. An entry far from its limit may be what foretells that.
+        gradients: Those that can be believed, `n x m x s`, with NaN for the rest.
+        coarse: The inputs (`c x s`) and outputs (`c x m`) of coarse runs, with NaN for all but true values.
     """
-    bounds, processes = spec.frame, []
-    due, restart = n > _REFIT_GROWTH * fits.fitted_at, n >= _RESTART_GROWTH * fits.restarted_at
+
+    X: Tensor
+    Y: Tensor
+    sides: Tensor
+    size: int
+    lossy: bool
+    gradients: Tensor | None = None
+    coarse: tuple[Tensor, Tensor] | None = None
+
+
+def fit_own_model(spec: Specification, family: Family, data: Data, fits: Fits) -> tuple[Kriging, dict[str, CoarseFit]]:
+    """Kriging in physical units, and what it makes of any coarse runs. Updates `fits`.
+
+    A plain output's process models its margin.
+    """
+    due, restart = data.size > _REFIT_GROWTH * fits.fitted_at, data.size >= _RESTART_GROWTH * fits.restarted_at
+    processes, order, verdicts = [], [], {}
     for output in spec.outputs:
-        own = sides[:, output.columns]
-        field = field_of(output, Y, own, every=lossy)
-        censored = Censored(own, field.leading) if own.any() else None
-        if (theta := fits.hyperparameters.get(output.name)) is None or due:
-            if censored is None:
-                theta, _ = fit_hyperparameters(X, field.representatives, bounds, family, theta, restart)
-            else:
-                theta = fit_censored(X, field, censored, bounds, family, theta, restart)
-            fits.hyperparameters[output.name] = theta
-        output_map = field.output_map(theta)
-        if output.is_plain:
-            _, sign, limit = output.sides
-            output_map = as_margin(output_map, float(sign), float(field.y.median() if output.is_cost else limit))
-            if censored is not None and sign < 0:
-                censored = Censored(own.where(own == MISSING, -own), field.leading)
-        processes.append(build_process(X, field.y, bounds, family, theta, output_map, censored))
+        fit = _OutputFit(spec, family, data, output, fits.hyperparameters, due, restart)
+        if data.coarse is None:
+            own = fit.alone()
+        else:
+            own, verdicts[output.name] = fit.with_coarse_runs(*data.coarse)
+        processes += own
+        order += [output.columns[entries] for entries in fit.field.groups]
     if due:
-        fits.fitted_at = n
+        fits.fitted_at = data.size
     if due and restart:
-        fits.restarted_at, fits.priors = n, {}
-    return Kriging(processes, torch.cat([output.columns for output in spec.outputs]).argsort())
+        fits.restarted_at, fits.priors = data.size, {}
+    return Kriging(processes, torch.cat(order).argsort()), verdicts
 
 
-def field_of(output: Output, Y: Tensor, sides: Tensor | None = None, *, every: bool = False) -> Field:
+@dataclass
+class _OutputFit:
+    """The fit of one output. It updates the `last` hyperparameters if that is `due`, perhaps with a `restart`."""
+
+    spec: Specification
+    family: Family
+    data: Data
+    output: Output
+    last: dict[str, Hyperparameters]
+    due: bool
+    restart: bool
+
+    def __post_init__(self) -> None:
+        data, columns = self.data, self.output.columns
+        gradients = None if data.gradients is None else within_budget(data.gradients[:, columns], data.X)
+        self.field = field_of(
+            self.output, data.Y, sides := data.sides[:, columns], every=data.lossy, gradients=gradients
+        )
+        self._censored = Censored(sides, self.field.leading) if sides.any() else None
+
+    def _as_margin(self, output_map: OutputMap) -> tuple[OutputMap, Censored | None]:
+        """A plain output's map turned into that of its margin, with the sides of its bounds."""
+        if not self.output.is_plain:
+            return output_map, self._censored
+        (_, sign, limit), censored = self.output.sides, self._censored
+        if censored is not None and sign < 0:
+            censored = Censored(censored.sides.where(censored.sides == MISSING, -censored.sides), censored.leading)
+        return as_margin(
+            output_map, float(sign), float(self.field.y.median() if self.output.is_cost else limit)
+        ), censored
+
+    def alone(self) -> list[Process]:
+        """The processes of the simulator's own runs, one for each group of the field."""
+        X, field, bounds, family, name = self.data.X, self.field, self.spec.frame, self.family, self.output.name
+        # Coarse runs set the pace of refits, and one fine run matters more than they do.
+        if (theta := self.last.get(name)) is None or self.due or self.data.coarse is not None:
+            if self._censored is None:
+                y, gradients = field.representatives, field.scaled_gradients()
+                theta, _ = fit_hyperparameters(X, y, bounds, family, theta, self.restart, gradients=gradients)
+            else:
+                theta = fit_censored(X, field, self._censored, bounds, family, theta, self.restart)
+            self.last[name] = theta
+        return field.processes(X, bounds, family, theta, *self._as_margin(field.output_map(theta)))
+
+    def with_coarse_runs(self, X: Tensor, Y: Tensor) -> tuple[list[Process], CoarseFit]:
+        """The same with the coarse runs `X` (`c x s`) and `Y` (`c x m`), unless it does better without them."""
+        data, output, bounds, fewest = self.data, self.output, self.spec.frame, usual_initial_size(self.spec.n_varying)
+        rows = Y[:, output.columns].isfinite().all(-1)
+        both = field_of(output, torch.cat([Y[rows], data.Y]), every=data.lossy)
+        exact = (data.sides[:, output.columns[both.chosen]] == EXACT).all(-1)
+        if rows.sum() < fewest or exact.sum() < _FEWEST_FINE:
+            return self.alone(), CoarseFit(used=False)
+        if is_constant(both.representatives[: int(rows.sum())]).all():
+            return self.alone(), CoarseFit(used=False, unexplained=float(not is_constant(self.field.y).all()))
+        if (theta := self.last.get(key := f" coarse {output.name}")) is None or self.due:
+            theta = self.last[key] = fit_coarse(X[rows], both, bounds, theta, self.restart)
+        output_map, censored = self._as_margin(both.output_map(theta))
+        found = two_levels(data.X, X[rows], both, bounds, theta, output_map, noisy=self.family.noisy, censored=censored)
+        verdict = CoarseFit(used=found.unexplained < _USELESS, unexplained=found.unexplained)
+        if verdict.used and exact.sum() < fewest + _SPARE_RUNS:
+            return [found.process], verdict
+        (alone,) = self.alone()
+        if verdict.used and _surprise(found.process, exact, both.chosen) < _surprise(alone, exact, both.chosen):
+            return [found.process], verdict
+        return [alone], replace(verdict, used=False)
+
+
+def _surprise(process: Process, runs: Tensor, entries: Tensor) -> float:
+    """The mean negative log density, in physical units, of each of some `runs` when it is left out."""
+    (mean, sigma), y = process.leave_one_out(entries), process.y[:, entries]
+    slope = process.output_map[entries].inverse(y)[1].abs()
+    return float(((sigma * slope).log() + 2 * ((y - mean) / sigma).square().div(3).log1p())[runs].mean())
+
+
+def field_of(
+    output: Output, Y: Tensor, sides: Tensor | None = None, *, every: bool = False, gradients: Tensor | None = None
+) -> Field:
     """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
     y = Y[:, output.columns]
     nearness = output.margins(y) / (y - y.mean(0)).abs().mean(0).clamp_min(1e-300)
     if sides is not None and (missing := (sides == MISSING) & nearness.isfinite()).any():
         # A run that lacks an entry with a limit leaves the field as uncertain there as that entry is.
         nearness = nearness + missing * (1 + 2 * nearness.nan_to_num(0.0, 0.0, 0.0).abs().max())
-    return Field(y, nearness, every)
+    return Field(y, nearness, every, gradients)
 
 
 def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:

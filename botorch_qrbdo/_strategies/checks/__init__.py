@@ -1,6 +1,7 @@
 """The checks of a design, in the order in which they may ask for runs. Each is one module that knows no other."""
 
 from botorch_qrbdo._strategies.checks import (
+    aids,
     borne_out,
     cheapest,
     edges,
@@ -14,6 +15,7 @@ from botorch_qrbdo._strategies.checks import (
 
 CHECKS = (
     progress.CHECK,
+    aids.CHECK,
     feasible.CHECK,
     precise.CHECK,
     simulator.CHECK,

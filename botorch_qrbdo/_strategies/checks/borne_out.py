@@ -3,14 +3,37 @@
 The surrogate has no say in where these runs go: it would not look in a direction that it wrongly takes for flat.
 """
 
-from botorch_qrbdo._runs import Purpose
+from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.design.optimum import distance
+from botorch_qrbdo._runs import Purpose, stack
 from botorch_qrbdo._strategies.checks.check import Candidate, Check
 from botorch_qrbdo._strategies.choosing import probes
 from botorch_qrbdo._strategies.choosing.narrowing import narrow, record
 from botorch_qrbdo._strategies.choosing.placement import just_beyond, just_inside
 from botorch_qrbdo._strategies.claims import place, tests_of
 from botorch_qrbdo._strategies.memory import Claim
-from botorch_qrbdo._strategies.round import Ask
+from botorch_qrbdo._strategies.round import Ask, Round
+
+_STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
+
+
+def _a_step_aside(round_: Round, best: Assessment) -> Assessment:
+    """The design a step from `best` in each variable that the runs near it have not varied, if there is any.
+
+    That no neighbour is cheaper rests on the slopes in those variables. The surrogate has them from distant runs
+    alone, and can be sure of them and wrong.
+    """
+    space, n_d = round_.spec.space, len(best.design)
+    if n_d == 1 or round_.spec.design is not None:
+        return best
+    here = space.to_unit(best.design)
+    chosen = stack([run.asked for run in round_.evidence.runs if run.forecast is not None], round_.evidence.s)
+    offsets = (space.to_unit(chosen[:, :n_d]) - here).abs()
+    unvaried = ~(offsets[offsets.amax(-1) < _NEARBY] > _STEP_ASIDE / 2).any(0)
+    # Up and down in turn, as one variable is traded for another; inward at a bound.
+    step = _STEP_ASIDE * unvaried * (-1) ** unvaried.cumsum(0)
+    aside = space.snap(space.from_unit(here + step.where((here + step - 0.5).abs() <= 0.5, -step)))
+    return round_.assessor.assess(aside) if distance(round_.assessor, best.design, aside) > _STEP_ASIDE / 2 else best
 
 
 def _runs(candidate: Candidate) -> Ask | None:
@@ -23,13 +46,14 @@ def _runs(candidate: Candidate) -> Ask | None:
     memory.claim = memory.claim or Claim(design=best.design.tolist(), bounds=bounds, since=round_.evidence.next_id)
     record(round_, "confirm", best, best=True)
     ask = probes.due(round_, best, size)
-    for (position, repeat), run in tests_of(round_, memory.claim, best).items():
+    for number, ((position, repeat), run) in enumerate(tests_of(round_, memory.claim, best).items()):
         if len(ask) < size and (run is None or run.failure is not None or round_.evidence.is_overdue(run)):
-            band = best.uncertain[position].thin_band
+            design = best if number else _a_step_aside(round_, best)
+            band = design.uncertain[position].thin_band
             # The edge of a collapse is tested from both sides.
-            beyond = bool(repeat % 2 and len(samples := just_beyond(round_, best, band)))
+            beyond = bool(repeat % 2 and len(samples := just_beyond(round_, design, band)))
             samples = round_.runnable(
-                samples if beyond else just_inside(round_, best, band), round_.pending(ask.points)
+                samples if beyond else just_inside(round_, design, band), round_.pending(ask.points)
             )
             if len(samples):
                 farthest = samples[probes.gaps(round_, samples, ask.points).argmax(), None]

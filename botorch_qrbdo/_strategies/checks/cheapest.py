@@ -7,7 +7,6 @@ from botorch_qrbdo._assessment.design.assessor import Assessment, Optimism
 from botorch_qrbdo._assessment.design.optimum import APART, WORTH_SAVING, distance, evolve, possible_saving, settle
 from botorch_qrbdo._assessment.diagnostics.rough_costs import why_unreliable
 from botorch_qrbdo._assessment.verdict.collapse_shares import collapses_govern
-from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.checks.check import Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow
 from botorch_qrbdo._strategies.round import Ask, Round
@@ -16,8 +15,6 @@ from botorch_qrbdo._strategies.round import Ask, Round
 _OPTIMISM = Optimism(1.5, spare=1.0)
 _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4  # and for each input: with noise, the bounds may never get that narrow
 _WORTH_SAVING_ON_AN_EDGE = 0.004  # sides place an edge at the design, but understate the error of its slopes
-_STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
-_MOST_SLOPE_TESTS = 2  # rounds: a second if the first has moved the design
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 
@@ -51,7 +48,7 @@ def _runs(candidate: Candidate) -> Ask | None:
         if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
             rival = _as_rival(assessor.assess(design), best)
     if rival is None:
-        return _seek_saving(round_, best) or _test_slopes(round_, best)
+        return _seek_saving(round_, best)
     follow(round_, rival)
     return narrow(round_, rival, "rival")
 
@@ -66,28 +63,6 @@ def _seek_saving(round_: Round, best: Assessment) -> Ask | None:
         return None
     follow(round_, cheapest)
     return narrow(round_, cheapest, "saving")
-
-
-def _test_slopes(round_: Round, best: Assessment) -> Ask | None:
-    """A run a step aside in each variable that the runs near `best` have not varied.
-
-    That no neighbour is cheaper rests on the slopes in those variables. The surrogate has them from distant runs
-    alone, and can be sure of them and wrong.
-    """
-    space, n_d = round_.spec.space, len(best.design)
-    if n_d == 1 or len(round_.evidence.asked_for("slope")) >= _MOST_SLOPE_TESTS * round_.size():
-        return None
-    here = space.to_unit(best.design)
-    chosen = stack([run.asked for run in round_.evidence.runs if run.forecast is not None], round_.evidence.s)
-    offsets = (space.to_unit(chosen[:, :n_d]) - here).abs()
-    unvaried = ~(offsets[offsets.amax(-1) < _NEARBY] > _STEP_ASIDE / 2).any(0)
-    # Up and down in turn, as one variable is traded for another; inward at a bound.
-    step = _STEP_ASIDE * unvaried * (-1) ** unvaried.cumsum(0)
-    aside = space.snap(space.from_unit(here + step.where((here + step - 0.5).abs() <= 0.5, -step)))
-    if distance(round_.assessor, best.design, aside) <= _STEP_ASIDE / 2:
-        return None
-    follow(round_, neighbour := round_.assessor.assess(aside))
-    return narrow(round_, neighbour, "slope")
 
 
 def of_cost(design: Assessment) -> Iterator[Doubt]:

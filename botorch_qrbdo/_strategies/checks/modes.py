@@ -8,11 +8,10 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.surrogate.forecasts import surprises
-from botorch_qrbdo._assessment.surrogate.kinks import Kink, nearest_to_failing, on_sphere, splitter_of
-from botorch_qrbdo._models.planes import fit_planes
+from botorch_qrbdo._assessment.surrogate.kinks import Kink, nearest_to_failing, on_sphere
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
-from botorch_qrbdo._runs import Evidence, Purpose
+from botorch_qrbdo._runs import Purpose
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing import probes
@@ -32,18 +31,12 @@ _NEAR, _UNKNOWN = 0.5, 0.25
 _BODY = 256  # samples that show a margin's scatter and slope
 
 
-def _suspects(
-    design: Assessment, k: int, evidence: Evidence, kink: Kink, beta: float, rng: np.random.Generator
-) -> Tensor:
+def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float) -> Tensor:
     """Scores (`c x r`) at which a mode of output `k` may fail unknown to the surrogate, the likeliest first."""
     spec, predictor = design.assessor.spec, design.margins.predictor
-    process, body = (
-        splitter_of(spec, spec.outputs[k], evidence, kink.side).process(kink.theta),
-        sobol_scores(_BODY, len(spec.law.laws), 0),
-    )
-    around = BaseSample(spec.law, body).at(design.design)
-    values = process.y[:, 0] / process.mean(around).std().clamp_min(1e-300)
-    planes = fit_planes(process.straightened(evidence.X).numpy(), values.numpy(), rng)
+    splitter, body = round_.surrogate.splitter(spec.outputs[k], kink.side), sobol_scores(_BODY, len(spec.law.laws), 0)
+    process, around = splitter.process(kink.theta), BaseSample(spec.law, body).at(design.design)
+    planes = splitter.planes(process, round_.rng, process.mean(around).std().clamp_min(1e-300))
     along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes.fits)[:, :-1]).T
     scores = (max(beta, 0.0) + _JUST_BEYOND) * torch.nn.functional.normalize((along - along.mean(0)).T @ body, dim=-1)
     X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
@@ -84,11 +77,7 @@ def _runs(candidate: Candidate) -> Ask | None:
             left = min(min(each * r, _MOST) - spent, round_.size() - len(ask))
             if left <= 0 or (kind == "suspect" and not kink.possible):
                 continue
-            found = (
-                _suspects(best, k, round_.surrogate.exact_runs(spec.outputs[k]), kink, beta, round_.rng)
-                if kind == "suspect"
-                else _unvisited(round_, best, k, beta)
-            )
+            found = _suspects(round_, best, k, kink, beta) if kind == "suspect" else _unvisited(round_, best, k, beta)
             for scores in found:
                 others = round_.pending(ask.points)
                 point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)

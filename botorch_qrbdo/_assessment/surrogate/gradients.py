@@ -1,0 +1,64 @@
+"""The runs' gradients that a surrogate may believe."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._assessment.surrogate.censoring import Censoring
+from botorch_qrbdo._assessment.surrogate.refit import field_of
+from botorch_qrbdo._models.fitting import first_duplicates
+from botorch_qrbdo._models.wrong_gradients import wrong_inputs
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._runs import Evidence
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """Those of a study's `n` successful runs.
+
+    Attributes:
+        believed: `n x m x s`, with NaN for those that are not known, wrong, or not of a true value.
+        wrong: By output name, the inputs whose slopes its values contradict; see `wrong_inputs`.
+    """
+
+    believed: Tensor
+    wrong: Mapping[str, Mapping[int, float]]
+
+
+def given_gradients(spec: Specification, evidence: Evidence) -> Tensor | None:
+    """Those that the successful runs gave, `n x m x s`, against the inputs that vary."""
+    if all(run.gradients is None for run in evidence.successes):
+        return None
+    unknown = np.full((evidence.m, evidence.s), np.nan)
+    given = torch.from_numpy(
+        np.stack([unknown if run.gradients is None else run.gradients for run in evidence.successes])
+    )
+    return given.where(given.isfinite() & (spec.frame[1] > spec.frame[0]), math.nan)
+
+
+def check_gradients(spec: Specification, evidence: Evidence, censoring: Censoring) -> Gradients | None:
+    """The gradients of `evidence`, if it has any. `spec` has each constraint as an output of its own."""
+    if (believed := given_gradients(spec, evidence)) is None:
+        return None
+    Y, rows, wrong = censoring.exact(evidence.Y), first_duplicates(evidence.X, spec.frame).unique(), {}
+    believed[Y.isnan()] = math.nan
+    for output in spec.outputs:
+        field = field_of(output, Y[rows].where(Y[rows].isfinite(), Y.nanmean(0)).nan_to_num(0.0))
+        own = believed[rows[:, None], output.columns]
+        if inputs := wrong_inputs(evidence.X[rows], field.y, own, field.leading, spec.frame):
+            wrong[output.name] = inputs
+            believed[:, output.columns[:, None], list(inputs)] = math.nan
+    return Gradients(believed, wrong)
+
+
+def inputs_without_slopes(spec: Specification, outputs: Sequence[Output], gradients: Tensor | None) -> int:
+    """The most inputs against which any of `outputs` has no slope in `gradients` (`n x m x s`)."""
+    if gradients is None:
+        return spec.n_varying
+    known = gradients.isfinite().any(0)
+    return max((spec.n_varying - int(known[output.columns].any(0).sum()) for output in outputs), default=0)

@@ -1,0 +1,62 @@
+"""When a run goes to the coarse model."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._runs import stack
+from botorch_qrbdo._scales import unit_distances
+from botorch_qrbdo._strategies.round import Ask, Round
+from botorch_qrbdo.acquisition import Enrichment, MultiFidelityQuantileVarianceReduction
+from botorch_qrbdo.acquisition._scoring import scores_of
+
+_ROUND_COST, _LARGEST_ROUND = 0.2, 8  # in fine runs, and in number: a round of planning is not free either
+# Coarse runs may cost this share of the fine ones, and this many more: a rough coarse model would take them for ever.
+_SHARE, _ALLOWANCE, _MOST = 0.3, 3.0, 400
+
+
+def coarse_budget(round_: Round) -> int:
+    """How many more coarse runs are worth asking for."""
+    if round_.coarse_cost is None or not any(fit.used for fit in round_.surrogate.coarse.values()):
+        return 0
+    worth = int((_ALLOWANCE + _SHARE * round_.evidence.n_calls) / round_.coarse_cost)
+    first = len(round_.evidence.coarse.asked_for("initial"))
+    return min(worth + first, _MOST) - len(round_.evidence.coarse.runs)
+
+
+def untried(round_: Round, X: Tensor) -> Tensor:
+    """Those of `X` (`N x s`), moved into the augmented space, that are new to the coarse model and should give values.
+
+    Where it has failed or collapsed, it is likely to again.
+    """
+    X, runs = round_.spec.runnable(X), round_.evidence.coarse.runs
+    gaps, nearest = unit_distances(X, stack([run.x for run in runs], X.shape[1]), round_.spec.frame).min(-1)
+    barren = torch.tensor([run.failure is not None or run.collapsed for run in runs])
+    return X[(gaps > 0) & ~barren[nearest]]
+
+
+def _with_fidelity(X: Tensor, fidelity: float) -> Tensor:
+    return torch.nn.functional.pad(X, (0, 1), value=fidelity)
+
+
+def coarse_instead(round_: Round, need: Enrichment, candidates: Tensor, kind: str) -> Ask | None:
+    """Coarse runs among `candidates` (`N x s`), for as long as each tells more for its cost than a fine run would."""
+    cost, budget = round_.coarse_cost, coarse_budget(round_)
+    if cost is None or budget <= 0 or not len(own := untried(round_, candidates)):
+        return None
+    evidence, points = round_.evidence, torch.cat([_with_fidelity(own, 0), _with_fidelity(candidates, 1)])
+    pending = torch.cat([_with_fidelity(evidence.pending, 1), _with_fidelity(evidence.coarse.pending, 0)])
+    acquisition = MultiFidelityQuantileVarianceReduction(
+        need.model, need.samples, weights=need.weights, coarse_cost=cost
+    )
+    rows: list[int] = []
+    for _ in range(
+        min(budget, round_.requested or max(min(int(_ROUND_COST / cost), _LARGEST_ROUND), round_.batch_size))
+    ):
+        acquisition.set_X_pending(torch.cat([pending, points[rows]]))
+        scores = scores_of(acquisition, points, 1).index_fill(0, torch.tensor(rows, dtype=torch.long), 0.0)
+        if (row := int(scores.argmax())) >= len(own) or scores[row] <= 0:
+            break
+        rows.append(row)
+    return replace(Ask.of(own[rows], kind), coarse=True) if rows else None
