@@ -412,7 +412,7 @@ def judged(seed, result=None, aid=None, case=None):
         seed=seed,
         features=tuple(sorted(case.features)),
         stop_reason=result.stop_reason,
-        calls=result.n_calls + COARSE_COST * getattr(result, "n_coarse_calls", 0),
+        calls=result.n_calls + COARSE_COST * result.n_coarse_calls,
         shortfall=max(case.targets[name][0] - index for name, index in indices.items()),
         excess=result.cost / case.best_cost(result.design) - 1,
         possible_saving=result.possible_saving,

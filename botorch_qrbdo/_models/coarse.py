@@ -33,6 +33,7 @@ _FAMILY = Family(flexible=True, noisy=True)  # a coarse mesh is often noisy wher
 # coarse model's over its runs; the weight of its linear term; and the noise on a fine run, as the same share.
 _CENTRES, _SCALES = np.array([0.0, -3.0, 1.0, -9.0]), np.array([0.3, 3.0, 1.5, 4.0])
 _LENGTHSCALE_SCALE = 1.0  # so few runs can hardly tell which inputs the discrepancy depends on
+_RELEVANCE = 2.0  # in log lengthscale: how much of the coarse model's ranking of the inputs the prior takes over
 _REACH = 6.0  # prior scales: the bounds of the search
 _LOST_DEGREES = 3  # the level, the multiple, and one more for the tails of Student's law
 
@@ -42,7 +43,7 @@ class TwoLevels:
     """A `process` of the fine model that has seen the coarse runs.
 
     Attributes:
-        unexplained: The discrepancy's standard deviation over the fine runs, as a share of the fine model's.
+        unexplained: The discrepancy's standard deviation over the fine runs, as a share of the output's.
     """
 
     process: Process
@@ -117,8 +118,8 @@ def two_levels(
     spread = coarse.y[:, chosen].std(0).clamp_min(1e-100)
     variance = float((coarse.variance[chosen] / spread.square()).mean())
     # The discrepancy may follow the inputs that the coarse model does, or those that it leaves out.
-    typical, own = typical_log_lengthscale(X.shape[1]), theta.log_lengthscales
-    centres = typical + (own - own.min() - 0.5).clip(max=1.5) / 2
+    own, varies = theta.log_lengthscales, (bounds[1] > bounds[0]).cpu().numpy()
+    centres = typical_log_lengthscale(varies.sum()) + (own - own[varies].min()).clip(0, _RELEVANCE) / 2 - _RELEVANCE / 8
     parts = (
         coarse.straightened(X[exact]),
         z[exact][:, chosen] / spread,
@@ -148,4 +149,7 @@ def two_levels(
         censored=censored,
         variance=multiple**2 * coarse.variance,
     )
-    return TwoLevels(process, float((fine - multiple * expected).std(0).sum() / max(fine.std(0).sum(), 1e-100)))
+    # What the coarse runs have not shown yet is not the coarse model's fault.
+    left = max((fine - multiple * expected).var(0).mean() - multiple**2 * doubt.diagonal().mean(), 0.0) ** 0.5
+    # Fine runs gather at one limit, where they vary little however good the coarse model is.
+    return TwoLevels(process, float(left / max(fine.std(0).mean(), multiple)))

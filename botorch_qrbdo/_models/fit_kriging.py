@@ -9,7 +9,6 @@ from torch import Tensor
 from botorch_qrbdo._checks import as_double, count
 from botorch_qrbdo._models.coarse import fit_coarse, two_levels
 from botorch_qrbdo._models.fitting import Field, fit_hyperparameters, merge_duplicates
-from botorch_qrbdo._models.gradients import within_budget
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
 from botorch_qrbdo._models.kriging import Kriging
@@ -78,7 +77,7 @@ def fit_kriging(
     family, processes, order = Family(kernel=kernel, flexible=bool(warp), noisy=noisy), [], []
     for columns in fields:
         y = Y[:, columns]  # No limit is known, and the largest entries usually matter most.
-        field = Field(y, y.abs(), gradients=None if G is None else within_budget(G[:, columns], X))
+        field = Field(y, y.abs(), gradients=None if G is None else (X, G[:, columns]))
         theta, _ = fit_hyperparameters(X, field.representatives, box, family, gradients=field.scaled_gradients())
         processes += field.processes(X, box, family, theta, field.output_map(theta) if warp else None)
         order += [columns[entries] for entries in field.groups]

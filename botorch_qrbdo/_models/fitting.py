@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_qrbdo._models.censoring import EXACT, Censored
 from botorch_qrbdo._models.covariance import Covariance
 from botorch_qrbdo._models.cpu import Array
-from botorch_qrbdo._models.gradients import as_extras, by_pattern
+from botorch_qrbdo._models.gradients import as_extras, by_pattern, with_all_inputs, within_budget, without_idle_inputs
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, Likelihood, away_from_zero
 from botorch_qrbdo._models.process import Process
@@ -29,6 +29,7 @@ _WINDING = 3.0  # in squared sigmas: what a more winding guess must gain, as it 
 _FEWEST_EXACT = 4  # runs, for a likelihood to mean anything
 _UNFORESEEN = 1.2  # in sigmas; a bound that is exactly at the forecast has 1
 _SAME_POINT = 1e-8  # of each side of the box: so near, a correlation is one to rounding
+_EVALUATIONS, _FEWEST_EVALUATIONS, _QUICK_SIZE = 100, 20, 100  # from one start; fewer beyond so many rows
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
@@ -74,9 +75,11 @@ def fit_hyperparameters(
         return theta.with_constants(varies), misfit
     unit = to_unit(X, bounds) if family.flexible else (X - bounds[0]) / widths(bounds)
     rates = unit_slopes(X, bounds)[:, None] if family.flexible else 1 / widths(bounds)
-    against_unit = None if gradients is None else (gradients / rates).cpu().numpy()
+    against_unit = idle = None
+    if gradients is not None:
+        against_unit, idle = (part.cpu().numpy() for part in without_idle_inputs(gradients / rates, unit))
     with np.errstate(all="ignore"):
-        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces, against_unit, ends)
+        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces, against_unit, idle, ends)
     free, centre = likelihood.free, likelihood.centre.vector()
     starts = [] if previous is None else [previous.vector()]
     if restart or previous is None:
@@ -85,6 +88,13 @@ def fit_hyperparameters(
         if family.flexible and s > FEW_INPUTS:  # from the other starts, warps would overfit a plane first
             starts.append(centre + Hyperparameters.uniform(s, **_PLANE).vector())
 
+    evaluations = _EVALUATIONS
+    if likelihood.size > len(y):
+        # The slopes show the lengthscales' ratios at once, and make each evaluation dearer.
+        starts = [*starts[: previous is not None], *[likelihood.from_slopes()] * (restart or previous is None)]
+        evaluations = round(
+            np.clip(_EVALUATIONS * (_QUICK_SIZE / likelihood.size) ** 2, _FEWEST_EVALUATIONS, _EVALUATIONS)
+        )
     best, lowest, size = starts[0], FAILED, likelihood.size * likelihood.patterns
 
     def objective(values: Array) -> tuple[float, Array]:
@@ -107,7 +117,7 @@ def fit_hyperparameters(
                 jac=True,
                 method="L-BFGS-B",
                 bounds=likelihood.bounds[free],
-                options={"maxfun": 100, "ftol": 1e-5, "gtol": 1e-3, "maxls": 8},
+                options={"maxfun": evaluations, "ftol": 1e-5, "gtol": 1e-3, "maxls": 8},
             )
     return Hyperparameters.from_vector(best), lowest
 
@@ -164,15 +174,18 @@ class Field:
         y: The outputs, the newest run last.
         nearness: `n x E`, largest for the entry that matters most in each run.
         every: Whether any entry may matter, so that all of a small field are chosen.
-        gradients: Those of `y`, `n x E x s`, with NaN where they are not known.
+        gradients: The runs' inputs (`n x s`), and the gradients of `y` (`n x E x s`), with NaN where not known.
 
     Attributes:
+        gradients: Those that the model has room for.
         groups: The entries that have the same slopes known, and so can share a factorization.
         leading: That entry for each run.
         chosen: The entries that stand for all in the likelihood.
     """
 
-    def __init__(self, y: Tensor, nearness: Tensor, every: bool = False, gradients: Tensor | None = None) -> None:
+    def __init__(
+        self, y: Tensor, nearness: Tensor, every: bool = False, gradients: tuple[Tensor, Tensor] | None = None
+    ) -> None:
         self.y, self._constant = y, is_constant(y)
         self._sizes = y.abs().amax(0).clamp_min(1e-300) if y.shape[1] > 1 else y.new_ones(1)
         # The newer runs are near the design, where it matters which entries govern.
@@ -181,10 +194,13 @@ class Field:
         governing += range(y.shape[1] if every and y.shape[1] <= _MOST_CHOSEN else 0)
         self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
         self.gradients, self.groups = None, [torch.arange(y.shape[1], device=y.device)]
-        if gradients is not None and gradients.isfinite().any():
-            self.gradients, self.groups = by_pattern(gradients, self.leading)
-            known = self.gradients[:, self.chosen].isfinite()
-            self.chosen = self.chosen[(known == known[:, known.sum((0, 2)).argmax(), None]).all(2).all(0)]
+        if gradients is not None and gradients[1].isfinite().any():
+            X, given = gradients
+            self.gradients, self.groups = by_pattern(within_budget(given, X), self.leading)
+            richest = self.chosen[self.gradients[:, self.chosen].isfinite().sum((0, 2)).argmax()]
+            group = next(entries for entries in self.groups if richest in entries)
+            self.chosen = self.chosen[torch.isin(self.chosen, group)]
+            self.chosen = with_all_inputs(self.chosen, group[~self._constant[group]], self.gradients, X, _MOST_CHOSEN)
 
     @property
     def representatives(self) -> Tensor:

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from botorch_qrbdo._models.cpu import Array, matern, rate_of, warp
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
@@ -23,11 +23,13 @@ _PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 1.0, "output_bend": 3.0
 _LOG_SLOPE_ERROR, _SLOPE_ERROR_SCALE = -9.0, 4.0  # a gradient is about one per cent off, or exact, or ten per cent
 _SLOPE_ERRORS = ("log_slope_noise", "log_slope_bias")
 FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each input's own hyperparameters
+_IDLE = 7.0  # added to the log lengthscale of an input with no slope: a thousandth of the effect of the others
+_MOSTLY_LINEAR = 2.0  # the log weight of the linear term, for a start
 _PIECE_LEVEL = 0.2  # the variance of a piece's own level, about that of its slopes across the box
 _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is easy, so the priors then count for more
 
 # The search's bounds, beyond which the model no longer changes or the matrix loses its digits.
-_SHORTEST, _LONGEST_PLAIN, _LONGEST_FLEXIBLE = 0.02, 50.0, 1e3
+_SHORTEST, _LONGEST_PLAIN, _LONGEST_FLEXIBLE, _LONGEST_WITH_SLOPES = 0.02, 50.0, 1e3, 1e8
 STRONGEST_BEND = 6.0
 _LOWEST = {"input_bends": -STRONGEST_BEND, "log_linear": -8.0, "log_noise": -25.0} | dict.fromkeys(_SLOPE_ERRORS, -20.0)
 _HIGHEST = {"input_bends": STRONGEST_BEND, "log_linear": 12.0, "log_noise": 3.0} | dict.fromkeys(_SLOPE_ERRORS, 2.0)
@@ -74,27 +76,29 @@ class _Warped:
 def profiled(matrix: Array, trend: Array, targets: Array, *, restricted: bool) -> tuple[float, Array, Array] | None:
     """The negative log likelihood of one average column of `targets` (`n x K`), unless `matrix` (`n x n`) is singular.
 
-    Each column has its own variance, and its own multiple of `trend` (`n`).
+    Each column has its own variance, and its own multiple of `trend` (`n`). `matrix` is overwritten.
 
     Returns:
         The value; its derivative in the targets; and twice that in the matrix.
     """
-    factor, info = lapack.dpotrf(matrix, lower=True, clean=True)
+    factor, info = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
     if info:
         return None
-    whitener = lapack.dtrtri(factor, lower=True)[0]
+    log_determinant, whitener = np.log(factor.diagonal()).sum(), lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     ones = whitener @ trend
     information = ones @ ones
     residual = whitener @ (targets - np.outer(trend, trend @ targets / trend.sum()))
     residual -= np.outer(ones, ones @ residual / information)
     misfit, weights, degrees = np.square(residual).sum(0), whitener.T @ residual, len(matrix) - restricted
-    value = degrees / 2 * np.log(misfit).mean() + np.log(factor.diagonal()).sum()
-    by_targets = weights * (degrees / len(misfit) / misfit)
-    pull = whitener.T @ whitener - by_targets @ weights.T
-    if restricted:
-        value += math.log(information) / 2
-        pull -= np.outer(of_trend := ones @ whitener, of_trend / information)
-    return value, by_targets, pull
+    value = degrees / 2 * np.log(misfit).mean() + log_determinant + restricted * math.log(information) / 2
+    shares = degrees / len(misfit) / misfit
+    taken = np.column_stack([weights * np.sqrt(shares), restricted * (ones @ whitener) / math.sqrt(information)])
+    lower = blas.dsyrk(
+        -1.0, taken, 1.0, lapack.dlauum(whitener, lower=True, overwrite_c=True)[0], lower=True, overwrite_c=True
+    )
+    pull = lower + lower.T
+    pull.flat[:: len(pull) + 1] /= 2
+    return value, weights * shares, pull
 
 
 def radial_matrix(features: Array, linear: float) -> tuple[Array, Array]:
@@ -131,6 +135,7 @@ class Likelihood:
     Args:
         pieces: `n`. Runs of different pieces come from independent processes.
         gradients: Those of `y` against `unit`, `n x K x s`, with NaN where they are not known.
+        idle: Which inputs (`s`) have shown no slope at all.
         ends: The warp's range, if it is wider than that of `y`.
 
     Attributes:
@@ -144,6 +149,7 @@ class Likelihood:
         family: Family,
         pieces: Array | None = None,
         gradients: Array | None = None,
+        idle: Array | None = None,
         ends: tuple[float, float] | None = None,
     ) -> None:
         self.family, self.unit, self.patterns = family, unit, independent_patterns(y)
@@ -160,12 +166,16 @@ class Likelihood:
 
         typical = typical_log_lengthscale(s) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE, **of_slopes(_LOG_SLOPE_ERROR))
+        self._is_lengthscale = uniform(s, log_lengthscales=1.0).vector()
+        if idle is not None:
+            self.centre.log_lengthscales[:] += _IDLE * idle
+            self._is_lengthscale[:s] -= idle
         # Of many inputs few are curved: together they get the room to bend that a few would.
         bend_scale = _PRIOR_SCALES["input_bends"] * min(FEW_INPUTS / s, 1.0) ** 0.5
         self._spread = uniform(
             s, **_PRIOR_SCALES | {"input_bends": bend_scale} | of_slopes(_SLOPE_ERROR_SCALE)
         ).vector()
-        self._is_lengthscale, self._centre = uniform(s, log_lengthscales=1.0).vector(), self.centre.vector()
+        self._centre = self.centre.vector()
         fitted = {"input_bends": flexible, "output_bend": flexible, "log_linear": flexible} | of_slopes(bool(slopes))
         self.free = uniform(s, log_lengthscales=True, log_noise=family.noisy, **fitted).vector() > 0
         down, up = (
@@ -173,9 +183,20 @@ class Likelihood:
             for side in (self.below, self.above)
         )
         lowest = uniform(s, log_lengthscales=math.log(_SHORTEST), output_bend=-down, **_LOWEST)
-        longest = _LONGEST_FLEXIBLE if flexible else _LONGEST_PLAIN
+        longest = _LONGEST_WITH_SLOPES if gradients is not None else _LONGEST_FLEXIBLE if flexible else _LONGEST_PLAIN
         highest = uniform(s, log_lengthscales=math.log(longest), output_bend=up, **_HIGHEST)
         self.bounds = np.column_stack([lowest.vector(), highest.vector()])
+
+    def from_slopes(self) -> Array:
+        """Hyperparameters to search from, with which all inputs' slopes are about as likely."""
+        slopes = self._slopes
+        assert slopes is not None
+        shares = np.square(slopes.values) / np.square(slopes.values).sum(0).clip(1e-300)
+        counts = slopes.of_inputs.sum(0)
+        squares = shares.sum(1) @ slopes.of_inputs / counts.clip(1)
+        squares = np.where(counts > 0, squares / squares[counts > 0].mean().clip(1e-300), 1.0)
+        lengthscales = self.centre.log_lengthscales - np.log(squares + 1e-14) / 2
+        return replace(self.centre, log_lengthscales=lengthscales, log_linear=_MOSTLY_LINEAR).vector()
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The objective at a `vector` of hyperparameters, and its gradient."""
@@ -192,7 +213,7 @@ class Likelihood:
         else:
             gaps = np.abs(features.T[:, :, None] - features.T[:, None, :])
             factors = 1 + gaps + gaps * gaps / 3
-            matrix = factors.prod(0) * np.exp(-gaps.sum(0))
+            matrix = (correlation := factors.prod(0) * np.exp(-gaps.sum(0))).copy()
         matrix.flat[:: n + 1] += NUGGET * matrix.diagonal().max() + noise
         if self._together is not None:
             matrix += linear * _PIECE_LEVEL
@@ -209,16 +230,19 @@ class Likelihood:
                 np.vstack([targets, slopes.values * np.exp(log_gains)]),
                 jacobian + log_gains.mean(1).sum(),
             )
-        together = 1.0 if self._together is None else self._together
-        if (found := profiled(matrix * together, self._trend, targets, restricted=flexible)) is None:
+        if self._together is not None:
+            matrix *= self._together
+        if (found := profiled(matrix, self._trend, targets, restricted=flexible)) is None:
             return FAILED, np.zeros_like(vector)
 
-        value, by_targets, pull = found[0] - jacobian, found[1], found[2] * together
+        value, by_targets, pull = found[0] - jacobian, found[1], found[2]
+        if self._together is not None:
+            pull *= self._together
         of_values = pull[:n, :n]
         gradient = Hyperparameters.uniform(s, log_noise=noise * of_values.trace() / 2)
         if self.family.kernel == "product":
             rates = gaps * gaps * (1 + gaps) / factors
-            of_lengthscales = rates.reshape(s, -1) @ (pull * matrix).ravel() / 6
+            of_lengthscales = rates.reshape(s, -1) @ (pull * correlation).ravel() / 6
             return self._total(vector, value, replace(gradient, log_lengthscales=of_lengthscales))
         by_features, of_linear = radial_derivatives(of_values, features, decay, linear)
         of_linear += 0.0 if self._together is None else linear * _PIECE_LEVEL * of_values.sum() / 2

@@ -131,7 +131,8 @@ class Splitter:
     def continued(self, owners: Sequence[int], theta: Hyperparameters) -> Split:
         """An earlier split, with the newer runs."""
         if self.has_tangents:
-            return min(self.search(theta, np.random.default_rng(0)), key=lambda split: split.misfit)
+            splits = self._proposed(theta, np.random.default_rng(0))
+            return self._fitted(min(splits, key=lambda split: abs(split.max() - max(owners))), theta)
         padded = np.pad(np.array(owners[: len(self.X)]), (0, max(len(self.X) - len(owners), 0)))
         return self._fitted(self._settled(padded, theta)[0], theta)
 
@@ -157,16 +158,19 @@ class Splitter:
 
     def search(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
         """Splits that begin from planes through the runs, after the warps of `theta`."""
+        start = replace(theta, log_linear=max(theta.log_linear, _FLAT))
+        return [self._fitted(owners, start) for owners in self._proposed(theta, rng)]
+
+    def _proposed(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Owners]:
         process = self.process(theta)
         points = process.straightened(self.X).numpy()
         fits = {len(fit): fit for fit in reversed(self.planes(process, rng).fits) if len(fit) > 1}
-        splits = [(points @ fit[:, :-1].T + fit[:, -1]).argmax(-1) for fit in fits.values()]
-        if self.has_tangents:
-            (tangents,) = fits.values()
-            nearest = np.abs(points @ tangents[:, :-1].T + tangents[:, -1] - process.y.numpy()).argmin(-1)
-            nearest[self._whole] = np.arange(len(tangents))
-            splits = [groups[nearest] for groups in alike(tangents)]
-        return [self._fitted(owners, replace(theta, log_linear=max(theta.log_linear, _FLAT))) for owners in splits]
+        if not self.has_tangents:
+            return [(points @ fit[:, :-1].T + fit[:, -1]).argmax(-1) for fit in fits.values()]
+        (tangents,) = fits.values()
+        nearest = np.abs(points @ tangents[:, :-1].T + tangents[:, -1] - process.y.numpy()).argmin(-1)
+        nearest[self._whole] = np.arange(len(tangents))
+        return [groups[nearest] for groups in alike(tangents)]
 
     def pieces(self, owners: Owners, theta: Hyperparameters) -> "Largest":
         """The margin as the largest of its pieces."""

@@ -10,6 +10,7 @@ from torch import Tensor
 Seed = int | np.random.Generator | None
 # Optimizing a hypercube takes time as the cube of its inputs, some 20 s for this many, and gains ever less.
 _MOST_OPTIMIZED = 400
+_FEWEST_OPTIMIZED = 4  # points: of fewer, all orders are about as good, and the search among them goes on for long
 
 
 def sobol(n: int, dimension: int, seed: Seed) -> Tensor:
@@ -27,7 +28,7 @@ def sobol_scores(n: int, dimension: int, seed: Seed) -> Tensor:
 
 def latin_hypercube(n: int, dimension: int, seed: Seed) -> Tensor:
     """`n x dimension` Latin hypercube in the unit cube, optimized for centred L2 discrepancy unless it is huge."""
-    optimization = "random-cd" if n > 2 and 1 < dimension <= _MOST_OPTIMIZED else None
+    optimization = "random-cd" if n >= _FEWEST_OPTIMIZED and 1 < dimension <= _MOST_OPTIMIZED else None
     engine = qmc.LatinHypercube(dimension, optimization=optimization, rng=np.random.default_rng(seed))
     return torch.from_numpy(engine.random(n))
 

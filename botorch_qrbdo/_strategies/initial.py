@@ -1,7 +1,5 @@
 """The first stage of every strategy: a space-filling design."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,20 +17,25 @@ _RISK_WEIGHT = 3  # a place that may fail is still tried once the others are fou
 _COARSE_BUDGET, _COARSE_TIMES, _MOST_COARSE = 0.8, 4, 150
 
 
-def fill_gaps(round_: Round, k: int) -> Tensor:
-    """`k x s` points, each as far as possible from all runs, and clear of places that keep failing."""
-    evidence, bounds = round_.evidence, round_.spec.frame
-    candidates = round_.spec.filling(sobol(_CANDIDATES + _CANDIDATES_EACH * k, evidence.s, round_.rng))
-    runs = stack([run.x for run in evidence.runs], evidence.s)
+def farthest(candidates: Tensor, runs: Tensor, bounds: Tensor, k: int, crowding: Tensor | float = 1.0) -> Tensor:
+    """`k` of `candidates` (`N x s`), each the farthest from `runs` and from those before it, over its `crowding`."""
     gaps = unit_distances(candidates, runs, bounds).amin(-1) if len(runs) else candidates.new_ones(len(candidates))
-    risk, rows = round_.failures.risk(candidates), []
+    rows = []
     for _ in range(k):
-        rows.append(int((gaps / (1 + _RISK_WEIGHT * risk)).argmax()))
+        rows.append(int((gaps / crowding).argmax()))
         gaps = gaps.minimum(unit_distances(candidates, candidates[rows[-1:]], bounds)[:, 0])
     return candidates[rows]
 
 
-def _size(round_: Round) -> int:
+def fill_gaps(round_: Round, k: int) -> Tensor:
+    """`k x s` points, each as far as possible from all runs, and clear of places that keep failing."""
+    evidence = round_.evidence
+    candidates = round_.spec.filling(sobol(_CANDIDATES + _CANDIDATES_EACH * k, evidence.s, round_.rng))
+    runs, risk = stack([run.x for run in evidence.runs], evidence.s), round_.failures.risk(candidates)
+    return farthest(candidates, runs, round_.spec.frame, k, 1 + _RISK_WEIGHT * risk)
+
+
+def initial_runs(round_: Round) -> int:
     """The runs of the initial design. Gradients and a coarse model stand in for the run that each input takes."""
     spec, strategy, evidence = round_.spec, round_.strategy, round_.evidence
     if strategy.n_initial or strategy.paper or strategy.model:
@@ -44,16 +47,20 @@ def _size(round_: Round) -> int:
     return usual_initial_size(inputs_without_slopes(spec, spec.outputs, given_gradients(spec, evidence)))
 
 
+def _sequence(round_: Round, k: int) -> Tensor:
+    """The first `k` points of one that fills the augmented space. It is the same in every round."""
+    return round_.spec.filling(sobol(k, round_.evidence.s, round_.seed))
+
+
 def _coarse_design(round_: Round) -> Ask | None:
-    """A Latin hypercube of coarse runs, or a wait for the first of them: their outputs may not match."""
+    """Coarse runs all over the augmented space, or a wait for the first of them: their outputs may not match."""
     if (cost := round_.coarse_cost) is None:
         return None
     spec, coarse, fewest = round_.spec, round_.evidence.coarse, usual_initial_size(round_.spec.n_varying)
     size = int(np.clip(_COARSE_BUDGET / cost, fewest, min(_COARSE_TIMES * fewest, max(_MOST_COARSE, 2 * fewest))))
     if (missing := size - len(coarse.runs)) > 0:
-        # The same design in every round, so that the part which was asked for need not be remembered.
-        points = spec.initial_design(size, seed=round_.seed)[-missing:]
-        return replace(Ask.of(points[: round_.requested], "initial"), coarse=True)
+        points = _sequence(round_, size)[-missing:]
+        return Ask.of(points[: round_.requested], "initial", coarse=True)
     return None if coarse.n_calls else Ask()
 
 
@@ -62,14 +69,17 @@ def initial_design(round_: Round) -> Ask | None:
     if (ask := _coarse_design(round_)) is not None:
         round_.record("initial")
         return ask
-    evidence, memory, size = round_.evidence, round_.memory, _size(round_)
+    evidence, memory, size = round_.evidence, round_.memory, initial_runs(round_)
     missing = size - len(evidence.X) - len(evidence.pending)
     if missing <= 0 and len(evidence.X) >= min(size, max(size // 2, 3)):
         memory.initial = []
         return None
     round_.record("initial")
     if not any(run.asked for run in evidence.runs) and missing > 0:
-        memory.initial = round_.spec.initial_design(missing, seed=round_.rng).tolist()
+        # Where both models have been run, their difference shows at once.
+        nested = round_.coarse_cost is not None
+        first = _sequence(round_, missing) if nested else round_.spec.initial_design(missing, seed=round_.rng)
+        memory.initial = first.tolist()
     k = round_.size(missing if missing > 0 else None)
     points, memory.initial = stack(memory.initial[:k], evidence.s), memory.initial[k:]
     return Ask.of(torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points, "initial")

@@ -44,10 +44,10 @@ class Ask:
     coarse: bool = False
 
     @classmethod
-    def of(cls, X: Tensor, purpose: Purpose | str) -> "Ask":
+    def of(cls, X: Tensor, purpose: Purpose | str, *, coarse: bool = False) -> "Ask":
         """The rows of `X` (`k x s`), all with one `purpose`, or of that kind."""
         purpose = Purpose(purpose) if isinstance(purpose, str) else purpose
-        return cls(tuple(X[:, None]), (purpose,) * len(X))
+        return cls(tuple(X[:, None]), (purpose,) * len(X), coarse)
 
     def __add__(self, other: "Ask") -> "Ask":
         return Ask(self.points + other.points, self.purposes + other.purposes, self.coarse or other.coarse)

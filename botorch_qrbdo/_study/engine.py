@@ -16,8 +16,9 @@ from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._run_tables.matching import match_pending
 from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run, stack
+from botorch_qrbdo._strategies.initial import initial_runs
 from botorch_qrbdo._strategies.round import Round
-from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, initial_size, settings_of
+from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, settings_of
 from botorch_qrbdo._study.coarse import checked_cost, open_coarse_cost
 from botorch_qrbdo._study.conclusion import conclude
 from botorch_qrbdo._study.gradient_records import gradients_record
@@ -191,7 +192,7 @@ class Engine:
         if coarse := record["runs"][0].get("coarse", False):
             record = record | {"runs": record["runs"][: MAX_RUNS - len(self.ledger.coarse_runs)]}
         first = not coarse and not any(run.asked for run in self.ledger.runs.values())
-        if first and (size := initial_size(self.strategy, self.spec)) >= self.budget() + len(self.ledger.runs):
+        if first and (size := initial_runs(self.next_round())) >= self.budget() + len(self.ledger.runs):
             advice = "none is left to search with; raise max_calls, or lower Strategy(n_initial=)"
             warn(f"The initial design takes {size} runs, so {advice}.")
         self.ledger.commit(record)

@@ -51,11 +51,14 @@ def sized(inputs, demand, size):
         cost=lambda size: size,
         constraints={"ratio": qr.Constraint(upper=1, beta=TARGET)},
     )
-    return solved(problem, lambda X: torch.from_numpy(demand(X[:, 1:].numpy()))[:, None] / X[:, :1], [size])
+    return solved(problem, lambda X: demand(X[:, 1:])[:, None] / X[:, :1], [size])
 
 
-def flat_modes(seed):
-    """The largest of two to four lognormal demands that share their main loads. Its index is exact."""
+def flat_modes(seed, aid=None):
+    """The largest of two to four lognormal demands that share their main loads. Its index is exact.
+
+    Its `aid` may be `"gradients"`, a `"coarse"` model that is a few per cent off, or one with only its `"first mode"`.
+    """
     rng = np.random.default_rng(seed)
     inputs, modes = int(rng.choice([3, 4, 6, 8])), int(rng.choice([2, 3, 4]))
     normals = np.abs(rng.standard_normal(inputs)) + 0.9 * rng.standard_normal((modes, inputs))
@@ -67,8 +70,15 @@ def flat_modes(seed):
         return float(stats.norm.ppf(joint.cdf(np.log(size) / widths + reserves)))
 
     best = optimize.brentq(lambda size: index(size) - TARGET, 0.9, 1.15, xtol=1e-4)
-    benchmark = sized(inputs, lambda u: np.exp(widths * (u @ normals.T - reserves)).max(1), best)
-    return judged(replace(benchmark, _exact_indices=lambda design: [index(design.item())]), seed)
+    slopes, levels = torch.from_numpy(normals.T * widths), torch.from_numpy(widths * reserves)
+    benchmark = sized(inputs, lambda u: (u @ slopes - levels).exp().amax(1), best)
+
+    def coarse(X):
+        each = (X[:, 1:] @ slopes - levels + 0.02 * X[:, 1:3].sum(1, keepdim=True).sin()).exp()
+        return 0.95 * each[:, : 1 if aid == "first mode" else None].amax(1, keepdim=True) / X[:, :1]
+
+    options = {None: {}, "gradients": {"gradients": "autograd"}}.get(aid, {"coarse": coarse, "coarse_cost": 0.02})
+    return judged(replace(benchmark, _exact_indices=lambda design: [index(design.item())]), seed, **options)
 
 
 def curved_modes(seed):
@@ -84,7 +94,8 @@ def curved_modes(seed):
     reserves = TARGET + 0.3 * rng.random(modes)
 
     def demand(u):
-        return (1 + widths * (u @ normals.T + bends * (u @ across.T) ** 2 - reserves)).max(1)
+        u = np.asarray(u)
+        return torch.from_numpy((1 + widths * (u @ normals.T + bends * (u @ across.T) ** 2 - reserves)).max(1))
 
     sample = stats.qmc.MultivariateNormalQMC(np.zeros(inputs), rng=0).random(2**19)
     return judged(sized(inputs, demand, float(np.quantile(demand(sample), stats.norm.cdf(TARGET)))), seed)

@@ -22,7 +22,7 @@ _RESOLVED = 3.7  # above this index the judge's own sample holds too few failure
 
 @dataclass
 class Outcome:
-    calls: int
+    calls: float
     rounds: int
     stop_reason: str
     good: bool
@@ -35,7 +35,7 @@ def judged(benchmark, seed, simulator=None, **options):
     result = qr.minimize(benchmark.problem, simulator or benchmark.simulator, seed=seed, progress=False, **options)
     pairs = [(result.constraints[name], index) for name, index in benchmark.true_indices(result.design).items()]
     return Outcome(
-        calls=result.n_calls,
+        calls=round(result.n_calls + options.get("coarse_cost", 0) * result.n_coarse_calls, 1),
         rounds=sum(step.n_added > 0 for step in result.history),
         stop_reason=result.stop_reason,
         good=benchmark.is_good(result.design),

@@ -67,12 +67,15 @@ class Surrogate:
     gradients: Gradients | None
     coarse: Mapping[str, CoarseFit]
 
-    def fewest_runs(self, output: Output) -> int:
-        """Those that a first model of `output` takes: one for each input of which nothing else tells, and spares."""
+    def _unaided_inputs(self, output: Output) -> int:
+        """How many inputs there are whose effect on `output` only the runs' values show."""
         if (fit := self.coarse.get(output.name)) and fit.used:
-            return usual_initial_size(0)
-        believed = self.gradients.believed if self.gradients else None
-        return usual_initial_size(inputs_without_slopes(self.spec, [output], believed))
+            return 0
+        return inputs_without_slopes(self.spec, [output], self.gradients.believed if self.gradients else None)
+
+    def fewest_runs(self, output: Output) -> int:
+        """Those that a first model of `output` takes."""
+        return usual_initial_size(self._unaided_inputs(output))
 
     @cached_property
     def _distinct(self) -> list[Run]:
@@ -112,7 +115,7 @@ class Surrogate:
         margins = margins_of(spec.simulated, self.model, self.Y, n_typical, modes)
         kinked = self.Y.new_tensor([bool(kink and kink.possible) for kink in own])
         margins = replace(margins, censoring=self.censoring, calibration=replace(margins.calibration, kinked=kinked))
-        return calibrated(margins, self._distinct, self.spec.n_varying)
+        return calibrated(margins, self._distinct, max(map(self._unaided_inputs, spec.simulated)))
 
     def with_boundaries(self, margins: Margins, fits: Fits) -> Margins:
         """`margins`, and then those of the losses. Updates `fits`."""
@@ -144,7 +147,7 @@ def fit_surrogate(
         bounded[output.columns] |= output.name in valueless
     censoring = replace(censoring, bounded=bounded & censoring.limited)
     collapsed, is_default = censoring.collapsed(Y), kind is family and family.flexible
-    gradients = check_gradients(whole or spec, evidence, censoring) if is_default else None
+    gradients = check_gradients(whole or spec, evidence, censoring) if is_default and not evidence.coarse_runs else None
     believed = gradients.believed if gradients else None
     if believed is not None and not family.noisy:
         believed = merge_duplicates(evidence.X, believed, spec.frame)[1]

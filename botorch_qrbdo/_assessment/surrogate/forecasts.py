@@ -81,7 +81,10 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
 
 
 def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
-    """`margins` with what successful runs at `distinct` points of `s` inputs say of their errors."""
+    """`margins` with what successful runs at `distinct` points say of their errors.
+
+    `s` counts the inputs whose effects these runs' values have had to show, with no slopes or coarse runs to help.
+    """
 
     def size(errors: Tensor, largest: float = _LARGEST_SURPRISE) -> Tensor:
         return errors.abs().clamp_max(largest).square().nanmean(0).nan_to_num(0.0).sqrt()

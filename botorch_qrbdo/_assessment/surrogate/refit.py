@@ -21,7 +21,6 @@ from botorch_qrbdo._models.fitting import (
     fit_hyperparameters,
     is_constant,
 )
-from botorch_qrbdo._models.gradients import within_budget
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.process import Process
@@ -131,7 +130,7 @@ class _OutputFit:
 
     def __post_init__(self) -> None:
         data, columns = self.data, self.output.columns
-        gradients = None if data.gradients is None else within_budget(data.gradients[:, columns], data.X)
+        gradients = None if data.gradients is None else (data.X, data.gradients[:, columns])
         self.field = field_of(
             self.output, data.Y, sides := data.sides[:, columns], every=data.lossy, gradients=gradients
         )
@@ -192,7 +191,12 @@ def _surprise(process: Process, runs: Tensor, entries: Tensor) -> float:
 
 
 def field_of(
-    output: Output, Y: Tensor, sides: Tensor | None = None, *, every: bool = False, gradients: Tensor | None = None
+    output: Output,
+    Y: Tensor,
+    sides: Tensor | None = None,
+    *,
+    every: bool = False,
+    gradients: tuple[Tensor, Tensor] | None = None,
 ) -> Field:
     """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
     y = Y[:, output.columns]

@@ -45,7 +45,7 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
     round_, gradients = answer.round_, answer.round_.surrogate.gradients
     for output, wrong in gradients.wrong.items() if gradients else ():
         yield from _of_gradient(round_, output, wrong)
-    if gradients is None and any(run.gradients is not None for run in round_.evidence.successes):
+    if (round_.by_paper or round_.strategy.model) and any(run.gradients is not None for run in round_.evidence.runs):
         yield Doubt("The runs' gradients are stored, but were not used: only the default surrogate takes them.")
     for name, fit in round_.surrogate.coarse.items():
         if fit.misleading:

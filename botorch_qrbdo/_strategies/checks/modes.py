@@ -11,16 +11,19 @@ from botorch_qrbdo._assessment.surrogate.forecasts import surprises
 from botorch_qrbdo._assessment.surrogate.kinks import Kink, nearest_to_failing, on_sphere
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
-from botorch_qrbdo._runs import Purpose
+from botorch_qrbdo._runs import Purpose, stack
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing import probes
 from botorch_qrbdo._strategies.choosing.narrowing import record
+from botorch_qrbdo._strategies.choosing.sources import coarse_budget, untried
+from botorch_qrbdo._strategies.initial import farthest
 from botorch_qrbdo._strategies.kinks import watched_outputs
 from botorch_qrbdo._strategies.round import Ask, Round
 
 # A plane needs a run for each random input, and there may be several.
 _PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
+_COARSE_EACH, _COARSE_COST = 3, 0.5  # the same for coarse runs, and their most cost in fine ones
 _DIRECTIONS = 512
 _BEYOND = 0.5  # in index past the target: a mode that begins further out adds little
 _POOR = 0.15  # in index
@@ -64,10 +67,31 @@ def _surprised_by_probes(round_: Round, best: Assessment, k: int) -> bool:
     return bool(surprises(best.margins, runs).errors[:, k].abs().nanmedian() > _POOR * scatter)
 
 
+def _coarse_probes(round_: Round, best: Assessment) -> Ask | None:
+    """Coarse runs in all directions of the design's inputs, once. They cost too little to be chosen with care."""
+    r, beta = len(round_.spec.law.laws), max([0.0, *(s.target.beta for s in best.statistics)])
+    if round_.coarse_cost is None:
+        return None
+    k = min(_COARSE_EACH * r, _MOST, int(_COARSE_COST / round_.coarse_cost))
+    k -= len(round_.evidence.coarse.asked_for("unvisited"))
+    if (k := min(k, coarse_budget(round_), round_.requested or k)) <= 0:
+        return None
+    X = untried(
+        round_, BaseSample(round_.spec.law, on_sphere(_DIRECTIONS, r, beta + _BEYOND, round_.rng)).at(best.design)
+    )
+    if not len(X):
+        return None
+    known = stack([run.x for run in round_.evidence.coarse.runs], X.shape[1])
+    record(round_, "confirm", best, best=True)
+    return Ask.of(farthest(X, known, round_.spec.frame, min(k, len(X))), "unvisited", coarse=True)
+
+
 def _runs(candidate: Candidate) -> Ask | None:
     """Runs where a mode may fail unknown to the surrogate: first where planes point, then where no run has been."""
     round_, best, ask = candidate.round_, candidate.best, Ask()
     spec, r = round_.spec, len(round_.spec.law.laws)
+    if not round_.memory.default.claim and (coarse := _coarse_probes(round_, best)):
+        return coarse
     for k, beta in watched_outputs(round_, best).items():
         kink = round_.memory.default.kinks.get(best.assessor.spec.outputs[k].name)
         if kink is None or not (kink.possible or _surprised_by_probes(round_, best, k)):

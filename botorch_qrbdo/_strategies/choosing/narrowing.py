@@ -13,7 +13,7 @@ from botorch_qrbdo._strategies.round import Ask, Round
 from botorch_qrbdo.acquisition import Enrichment, QuantileVarianceReduction
 from botorch_qrbdo.selection import best_points
 
-_MOST_SLOPES = 2400  # of all candidates together: each is as dear to score as a candidate without a gradient
+_MOST_SLOPES = 1200  # of all candidates together: each is as dear to score as a candidate without a gradient
 
 
 def record(round_: Round, stage: str, design: Assessment, *, best: bool = False) -> None:
@@ -58,7 +58,9 @@ def narrow(round_: Round, design: Assessment, kind: str = "narrowing", chosen: S
     k = round_.size() - sum(map(len, chosen))
     candidates = torch.cat([informative(round_, design, estimate.band) for estimate in estimates])
     if round_.surrogate.gradients is not None:
-        candidates = candidates[round_.rng.permutation(len(candidates))[: _MOST_SLOPES // (candidates.shape[1] + 1)]]
+        candidates = candidates[
+            round_.rng.permutation(len(candidates))[: _MOST_SLOPES // (candidates.shape[1] + 1) + k]
+        ]
     if not chosen and (ask := coarse_instead(round_, enrichment, candidates, kind)):
         return ask
     points = round_.enrich(enrichment, k, _variance_reduction, best_points, candidates)

@@ -1,7 +1,5 @@
 """When a run goes to the coarse model."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -59,4 +57,4 @@ def coarse_instead(round_: Round, need: Enrichment, candidates: Tensor, kind: st
         if (row := int(scores.argmax())) >= len(own) or scores[row] <= 0:
             break
         rows.append(row)
-    return replace(Ask.of(own[rows], kind), coarse=True) if rows else None
+    return Ask.of(own[rows], kind, coarse=True) if rows else None
