@@ -8,7 +8,7 @@ PUBLIC = {
     "": "Collapse Conditional Constraint DesignVariable Gumbel LogNormal Normal Problem RandomCost Result Strategy "
     "Study System Truncated Uniform Weibull fit_kriging index_bounds minimize quantile_bounds reliability",
     "acquisition": "DeviationNumber Enrichment GlobalQuantileDeviationNumber LocalQuantileDeviationNumber "
-    "QuantileVarianceReduction",
+    "MultiFidelityQuantileVarianceReduction QuantileVarianceReduction",
     "analysis": "brute_force cost_of_index design_points deterministic_optimum form input_importance leave_one_out "
     "validate",
     "optim": "OnePlusOneCMAES",

@@ -39,17 +39,18 @@ class Censored:
 
 
 def impute(
-    prior: Array, trend: Array, z: Array, sides: NDArray[np.int64], variance: Array | None
+    prior: Array, z: Array, sides: NDArray[np.int64], variance: Array | None, n_slopes: int = 0
 ) -> tuple[Array, Array, Array]:
     """The posterior of entries with unknown constant trends, and the covariance `prior` (`n x n`) times a variance.
 
-    `trend` (`n`) is 1 for a value and 0 for a slope.
+    The last `n_slopes` rows are slopes, which have no part in the trend.
 
     Returns:
         The posterior means at the runs (`n x E`), whose interpolant is the posterior mean everywhere; the noise
         (`n x E`, relative) of an ordinary run that would tell as much; and the variances (`E`), if not given.
     """
     means, noise, variances = z.copy(), np.zeros_like(z), np.empty(z.shape[1])
+    trend = (np.arange(len(z)) < len(z) - n_slopes).astype(float)
     patterns, groups = np.unique(sides, axis=1, return_inverse=True)
     for group, pattern in enumerate(patterns.T):
         entries, exact = np.flatnonzero(groups == group), pattern == EXACT

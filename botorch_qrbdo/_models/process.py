@@ -124,8 +124,9 @@ class Process(torch.nn.Module):
         if censored is not None and censored.sides.any():
             given = None if variance is None else variance.cpu().numpy()
             sides = torch.nn.functional.pad(censored.sides, (0, 0, 0, k))
-            arrays = [part.cpu().numpy() for part in (observed, trend[:, 0], targets, sides)]
-            parts = impute(arrays[0], arrays[1], arrays[2], arrays[3], given)
+            parts = impute(
+                observed.cpu().numpy(), targets.cpu().numpy(), sides.cpu().numpy(), given, int((trend == 0).sum())
+            )
             targets, doubts, variance = map(X.new_tensor, parts)
             y, doubt = targets[:n], doubts[:n].gather(1, censored.leading[:, None])[:, 0]
 

@@ -14,7 +14,7 @@ from botorch_qrbdo._strategies.strategy import initial_size
 _CANDIDATES, _CANDIDATES_EACH = 32, 4  # few, or the farthest would always be in a corner
 _RISK_WEIGHT = 3  # a place that may fail is still tried once the others are four times as crowded
 # The coarse design costs so many fine runs, but has at most so many times the runs of a fine one, or so many in all.
-_COARSE_BUDGET, _COARSE_TIMES, _MOST_COARSE = 0.8, 4, 150
+_COARSE_BUDGET, _COARSE_TIMES, _MOST_COARSE = 2.0, 4, 150
 
 
 def farthest(candidates: Tensor, runs: Tensor, bounds: Tensor, k: int, crowding: Tensor | float = 1.0) -> Tensor:
@@ -56,7 +56,7 @@ def _coarse_design(round_: Round) -> Ask | None:
     """Coarse runs all over the augmented space, or a wait for the first of them: their outputs may not match."""
     if (cost := round_.coarse_cost) is None:
         return None
-    spec, coarse, fewest = round_.spec, round_.evidence.coarse, usual_initial_size(round_.spec.n_varying)
+    coarse, fewest = round_.evidence.coarse, usual_initial_size(round_.spec.n_varying)
     size = int(np.clip(_COARSE_BUDGET / cost, fewest, min(_COARSE_TIMES * fewest, max(_MOST_COARSE, 2 * fewest))))
     if (missing := size - len(coarse.runs)) > 0:
         points = _sequence(round_, size)[-missing:]

@@ -36,7 +36,7 @@ _FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgErro
 # By what factor the runs must grow before a refit, and before one from fresh starts: a few more change little.
 _REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.15
 _FEWEST_FINE = 3  # values: a level and a multiple fit two runs of any model
-_USELESS, _MISLEADING = 0.6, 0.3  # shares of the fine model's variation that a coarse one leaves unexplained
+_USELESS, _DOUBTFUL = 0.6, 0.3  # shares of the fine model's variation that a coarse one leaves unexplained
 _SPARE_RUNS = 3  # beyond the initial design of a study with no coarse model: with fewer, that fits anything
 
 
@@ -48,8 +48,8 @@ class CoarseFit:
     unexplained: float | None = None
 
     @property
-    def misleading(self) -> bool:
-        return not self.used and (self.unexplained or 0.0) > _MISLEADING
+    def doubtful(self) -> bool:
+        return (self.unexplained or 0.0) > _DOUBTFUL
 
 
 @dataclass(kw_only=True)

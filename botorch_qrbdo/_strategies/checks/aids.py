@@ -4,16 +4,33 @@ import math
 from collections.abc import Iterator, Mapping
 
 from botorch_qrbdo._labels import brief
+from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Ask, Round
 
+_PAIRING_COST, _MOST_PAIRS = 2.0, 12  # in fine runs, and in number: enough to judge a coarse model by
 _SIGN = 0.3  # a factor this near to minus one is a wrong sign
 
 
 def _runs(candidate: Candidate) -> Ask | None:
-    """Make up the initial design, where slopes or coarse runs have been left out since."""
-    round_ = candidate.round_
+    return _paired(candidate.round_) or _made_up(candidate.round_)
+
+
+def _paired(round_: Round) -> Ask | None:
+    """Coarse runs where fine ones are, if the models seem to differ much: a poor fit of the coarse one may be why."""
+    evidence = round_.evidence
+    if round_.coarse_cost is None or not any(fit.doubtful for fit in round_.surrogate.coarse.values()):
+        return None
+    known = {tuple(run.asked or run.x) for run in evidence.coarse.runs}
+    points = [x for run in evidence.successes[::-1] if tuple(x := run.asked or run.x) not in known]
+    left = min(int(_PAIRING_COST / round_.coarse_cost), _MOST_PAIRS) - len(evidence.coarse.asked_for("pair"))
+    k = max(min(left, round_.requested or left), 0)
+    return Ask.of(stack(points[:k], evidence.s), "pair", coarse=True) or None
+
+
+def _made_up(round_: Round) -> Ask | None:
+    """The rest of the initial design, where slopes or coarse runs have been left out since."""
     if round_.strategy.n_initial or not (round_.surrogate.gradients or round_.surrogate.coarse):
         return None
     needed = max(map(round_.surrogate.fewest_runs, round_.spec.outputs))
@@ -48,7 +65,7 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
     if (round_.by_paper or round_.strategy.model) and any(run.gradients is not None for run in round_.evidence.runs):
         yield Doubt("The runs' gradients are stored, but were not used: only the default surrogate takes them.")
     for name, fit in round_.surrogate.coarse.items():
-        if fit.misleading:
+        if fit.doubtful and not fit.used:
             yield Doubt(
                 f"The coarse model misleads on {repr(name) if name.strip() else 'the pooled constraints'}, and was "
                 f"dropped there: it leaves {min(fit.unexplained or 1, 1):.0%} of the fine runs' variation unexplained."
