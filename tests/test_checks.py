@@ -211,3 +211,10 @@ def test_a_failing_region_counts_for_pooled_constraints_too():
 
     results = told(problem, failing, 60).result().constraints.values()
     assert min(found.pf_with_failed_runs for found in results) > stats.norm.sf(1.5) / 2
+
+
+def test_a_result_promises_nothing_that_its_warnings_deny():
+    assert "best design" not in qr.Study(tie()).result().message
+    equality = tie().replace(soft_constraints=[lambda d: d[..., 0] - 5, lambda d: 10 - 2 * d[..., 0]])
+    result = solve(equality, reserve)
+    assert result.converged and result.possible_saving is None and "in sight" not in result.message

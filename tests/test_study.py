@@ -217,6 +217,7 @@ def test_an_optimum_hidden_by_failures_is_not_called_converged():
     assert result.design > 5
     assert len(result.failures) <= 25
     assert any("at the edge of a region" in warning for warning in result.warnings)
+    assert result.possible_saving is None and "plausibly" not in str(result)
     recipe = result.message.partition("earlier_runs=")[2].removesuffix(".")
     mended = solve(tie(), reserve, earlier_runs=eval(recipe, {"np": np, "result": result}))
     assert (mended.converged, mended.failures) == (True, {})

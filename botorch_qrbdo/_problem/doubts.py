@@ -14,6 +14,7 @@ from botorch_qrbdo._problem.inputs import AugmentedSpace, InputLaw
 
 _FEWEST_BEYOND = 5  # measured values past a quantile, for the data to place it
 _UNSEEN_SHARE = 0.1  # of a target's pf: so many more failures lower an index of 2 by about the default tolerance
+_EQUALITY = "state an equality, along which the search cannot move"
 
 
 def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -> Iterator[str]:
@@ -85,6 +86,11 @@ def beyond_the_data(law: InputLaw, indices: Mapping[str, float]) -> Iterator[str
             )
 
 
+def states_an_equality(doubts: tuple[str, ...]) -> bool:
+    """Whether a statement's `doubts` include that of two opposite soft constraints."""
+    return any(_EQUALITY in doubt for doubt in doubts)
+
+
 def doubted_soft_constraints(space: DesignSpace) -> Iterator[str]:
     """A comparison, whose True is one and so above zero; and two that leave no room between them."""
     for soft in space.soft_constraints:
@@ -99,6 +105,6 @@ def doubted_soft_constraints(space: DesignSpace) -> Iterator[str]:
     for (first, a), (second, b) in combinations(zip(space.soft_constraints, values, strict=True), 2):
         if a.any() and a.allclose(-b):
             yield (
-                f"{first.label} and {second.label} state an equality, along which the search cannot move, so the "
-                "design may cost too much. Remove one variable, and compute it from the others."
+                f"{first.label} and {second.label} {_EQUALITY}, so the design may cost too much. Remove one "
+                "variable, and compute it from the others."
             )

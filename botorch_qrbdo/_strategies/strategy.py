@@ -57,7 +57,8 @@ class Strategy:
         tolerance: The accuracy to reach, in reliability index: the half-width of the 95 % bounds, with
             surrogate and sampling error.
         noisy: Whether the simulator has numerical noise, to be filtered and not counted as scatter.
-        n_initial: The size of the initial design; by default three more than the number of inputs.
+        n_initial: The size of the initial design; by default three more than the number of inputs, and as few as
+            three with gradients or a coarse model.
         acquisition: A function from an `acquisition.Enrichment` to a BoTorch acquisition function of inputs.
         selection: A function `(acquisition, candidates, k)` that returns `k x s` points, as in `selection`.
         model: A function `(train_X, train_Y, bounds)` that returns a fitted BoTorch model, with physical

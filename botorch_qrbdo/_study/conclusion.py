@@ -17,6 +17,7 @@ from botorch_qrbdo._assessment.verdict.failing_region import with_failed_runs
 from botorch_qrbdo._assessment.verdict.final import judge_all
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import required_indices
+from botorch_qrbdo._problem.doubts import states_an_equality
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence, Run, outputs_of, stack
@@ -37,19 +38,21 @@ _OUTAGE = (
     "The simulator is down; result.failures has the reasons. Once it is mended, call again with the same path. "
     f"With no path, pass on the runs that worked: {_GOOD_RUNS}."
 )
+_BEST_SO_FAR = " This is the best design so far."
+_GO_ON = " To go on, raise max_calls, with the same path or with this result as earlier_runs."
 _MESSAGES = {
-    "converged": "The bounds are within tolerance and held against new runs; no cheaper design is in sight.",
-    "budget": "The budget is spent. This is the best design so far; a larger max_calls continues a stored study.",
+    "converged": "The bounds are within tolerance and held against new runs; no clearly cheaper design is in sight.",
+    "budget": f"The budget is spent.{_BEST_SO_FAR}{_GO_ON}",
     "infeasible": "No feasible design was found. This is the nearest; check or relax a limit, or widen the bounds.",
     "stalled": "More runs no longer narrow the bounds: the outputs may be noisy or kinked, or the tolerance too fine.",
     "failed_runs": (
         "The simulator keeps failing where runs are needed; result.failures has the reasons. This study will not try "
         f"there again. Once it is mended, start one at a new path from the runs that worked: {_GOOD_RUNS}."
     ),
-    "unverified": "The search has ended, but its bounds do not show that the design is safe; see the warnings.",
-    "interrupted": "The study was interrupted. This is the best design so far.",
-    "callback": "The callback stopped the study. This is the best design so far.",
-    "running": "The study is not done. This is the best design so far.",
+    "unverified": "The search has ended, but its result is not verified; the warnings say why.",
+    "interrupted": f"The study was interrupted.{_BEST_SO_FAR}",
+    "callback": f"The callback stopped the study.{_BEST_SO_FAR}",
+    "running": f"The study is not done.{_BEST_SO_FAR}",
 }
 _SAVING_LEFT = (
     "The bounds are within tolerance and held against new runs, but they leave room for a cheaper design; "
@@ -59,7 +62,7 @@ _NO_KINKS_SOUGHT = " With noisy=True, the outputs were not checked for kinks."
 _ONE_DESIGN_MESSAGES = {
     "converged": "The bounds are within tolerance and held against new runs.",
     "infeasible": "The bounds are within tolerance and held against new runs: the design misses a target.",
-    "budget": "The budget is spent. These bounds are not tested; a larger max_calls continues a stored study.",
+    "budget": f"The budget is spent. These bounds are not tested.{_GO_ON}",
     "interrupted": "The study was interrupted. These bounds are not tested.",
     "callback": "The callback stopped the study. These bounds are not tested.",
     "running": "The study is not done. These bounds are not tested.",
@@ -134,7 +137,8 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
     constraints = with_failed_runs(whole, FailureMap(round_.evidence, round_.whole), constraints)
     doubts = [doubt for check in CHECKS for doubt in check.doubts(Answer(round_, design, constraints, reason))]
-    can_save = design.violation() == 0 and round_.spec.design is None
+    hidden = any(doubt.hides_saving for doubt in doubts) or states_an_equality(round_.whole.doubts)
+    can_save = design.violation() == 0 and round_.spec.design is None and not hidden
     return {
         "design": design.design.clone(),
         "cost": design.cost,
@@ -182,10 +186,13 @@ def conclude(
     with planning(round_):
         if len(evidence.X) < 2:
             findings = without_surrogate(round_.whole, round_.design, reason)
+            messages = {key: text.replace(_BEST_SO_FAR, "") for key, text in (_MESSAGES | messages).items()}
         else:
             findings = _findings(round_, reason, final)
         if not round_.by_paper and (findings.get("possible_saving") or 0.0) > WORTH_SAVING:
             messages = messages | {"converged": _SAVING_LEFT}
+        if not round_.by_paper and states_an_equality(round_.whole.doubts):
+            messages = messages | {"converged": _ONE_DESIGN_MESSAGES["converged"]}
         if round_.strategy.noisy and not round_.by_paper:
             messages = messages | {"converged": (_MESSAGES | messages)["converged"] + _NO_KINKS_SOUGHT}
         findings = completed(round_.whole, findings, messages)

@@ -39,7 +39,8 @@ class Result:
             `failure_cost` times its probability.
         cost_bounds: Its 95 % bounds, which differ for a simulated cost or one of failures.
         possible_saving: The share of that cost which a design nearby could save, if every quantile were at its
-            lower 95 % bound; `None` without a feasible design.
+            lower 95 % bound; `None` without a feasible design, or if a warning says that the search may have missed
+            a better one.
         converged: Whether `stop_reason` is `"converged"`.
         stop_reason: `"converged"`, `"budget"`, `"infeasible"`, `"stalled"`, `"failed_runs"`, `"unverified"`,
             `"interrupted"`, `"callback"`, or `"running"` for a study that is not done.

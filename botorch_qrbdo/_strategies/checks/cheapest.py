@@ -72,6 +72,7 @@ def of_cost(design: Assessment) -> Iterator[Doubt]:
             f"The random cost {fault}, so its mean and the optimum are not reliable. If that is the price of a "
             "failure, state it as Constraint(failure_cost=...), which is computed from the tail.",
             True,
+            hides_saving=True,
         )
 
 

@@ -49,12 +49,14 @@ class Doubt:
     Attributes:
         stop: If it voids, the stop reason that takes the place of `"converged"`.
         explains: The other stop reasons whose place that takes, as this is their likely cause.
+        hides_saving: Whether a cheaper design may exist that the surrogate cannot show, so that no saving is stated.
     """
 
     text: str
     voids: bool = False
     stop: str = "unverified"
     explains: tuple[str, ...] = ()
+    hides_saving: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -119,8 +119,9 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
     for name in (name for name, kink in answer.round_.memory.default.kinks.items() if kink.shown):
         yield Doubt(
             f"Output {name!r} has a kink, as the worst of several failure modes does. A mode that no run has touched "
-            "could be missed. If the simulator can return the modes side by side as a field, Constraint(size=...), "
-            "that takes fewer runs."
+            "could be missed. If the output is a maximum of values that the simulator has, return them all as a field, "
+            "Constraint(size=...). Otherwise there is nothing to mend, and analysis.validate can check the design on "
+            "as many fresh runs as you can afford."
         )
 
 

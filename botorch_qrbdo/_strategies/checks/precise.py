@@ -32,7 +32,8 @@ def _of_reach(design: Assessment) -> Iterator[Doubt]:
         if share > _SOME_OUTSIDE:
             yield Doubt(
                 f"{share:.0%} of the failures of {name!r} begin outside the augmented space, where no run can check "
-                "the surrogate. Widen input_limits, or use a Truncated law if such inputs cannot occur.",
+                "the surrogate. If input_limits keep the runs away and the simulator can go further, widen them. If "
+                "such inputs cannot occur, use a Truncated law.",
                 share > MOST_OUTSIDE,
                 explains=("stalled",),  # the bounds stay wide as no run can reach the limit state
             )

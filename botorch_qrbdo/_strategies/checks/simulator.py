@@ -101,8 +101,8 @@ def _of_hidden_failures(answer: Answer) -> Iterator[Doubt]:
             )
 
 
-def _of_failing_region(text: str) -> Doubt:
-    return Doubt(text, True, "failed_runs", explains=("stalled", "infeasible"))
+def _of_failing_region(text: str, *, hides_saving: bool = False) -> Doubt:
+    return Doubt(text, True, "failed_runs", explains=("stalled", "infeasible"), hides_saving=hides_saving)
 
 
 def _of_failing_edge(design: Assessment) -> Iterator[Doubt]:
@@ -111,7 +111,8 @@ def _of_failing_edge(design: Assessment) -> Iterator[Doubt]:
         return
     if region.score(design.assessor.nominal.at(design.design)) > FAILING_EDGE - _AT_THE_EDGE:
         yield _of_failing_region(
-            "The design is at the edge of a region where the simulator keeps failing. A better one may lie inside."
+            "The design is at the edge of a region where the simulator keeps failing. A better one may lie inside.",
+            hides_saving=True,
         )
 
 
