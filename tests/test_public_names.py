@@ -1,6 +1,7 @@
 """What is exported stays, so the list changes only by a deliberate addition."""
 
 import pkgutil
+from pathlib import Path
 
 import botorch_qrbdo as qr
 
@@ -29,3 +30,8 @@ def test_the_public_names_are_exactly_these():
     assert set(qr.__all__) == set(PUBLIC[""].split()) | modules
     for module in modules:
         assert sorted(getattr(qr, module).__all__) == PUBLIC[module].split()
+
+
+def test_the_manual_lists_them_all():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    assert [name for names in PUBLIC.values() for name in names.split() if f"`{name}`" not in page] == []
