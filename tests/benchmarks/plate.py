@@ -1,6 +1,13 @@
-"""The CalculiX plate of `tutorials/plate.py`, with its stress as a field and as a maximum: 3 seeds a case."""
+"""The CalculiX plate of `tutorials/plate.py`: its stress as a field, with a coarse mesh too, and as a maximum.
 
+There are 3 seeds a case. It fails unless every study converges with true indices that are at most `SHORT_BY` under
+their targets, and the coarse mesh brings the mean cost of the runs to `AIM` times that of the field alone.
+"""
+
+import ast
+import sys
 import tempfile
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -10,18 +17,25 @@ import torch
 from scipy import stats
 
 TUTORIAL = Path(__file__).parents[2] / "tutorials" / "plate.py"
+AIM, SHORT_BY = 0.6, 0.1
 
 
-def part():
-    """The tutorial's problem, deck and reader: its code before it makes a simulator."""
-    code, found, _ = TUTORIAL.read_text("utf-8").partition("\nsimulator = ")
+def part(*wanted):
+    """Names from the tutorial: from its code before it makes a simulator, and from the later definitions of others."""
+    text = TUTORIAL.read_text("utf-8")
+    code, found, _ = text.partition("\nsimulator = ")
     assert found
     names = {"print": lambda *_: None}
     exec(compile(code, str(TUTORIAL), "exec"), names)
-    return names["problem"], names["deck"], names["read_outputs"]
+    for node in ast.parse(text).body:
+        name = ast.unparse(node.targets[0]) if isinstance(node, ast.Assign) else getattr(node, "name", None)
+        if name in wanted and name not in names:
+            exec(compile(ast.Module([node], []), str(TUTORIAL), "exec"), names)
+    return [names[name] for name in wanted]
 
 
-FIELD, deck, read_field = part()
+FIELD, deck, read_field = part("problem", "deck", "read_outputs")
+COARSE, COARSE_COST, read_coarse = part("COARSE", "COARSE_COST", "read_coarse")
 MAXIMUM = FIELD.replace(constraints={**FIELD.constraints, "stress_ratio": qr.Constraint(upper=1, beta=3)})
 
 
@@ -30,11 +44,11 @@ def read_maximum(folder):
     return outputs | {"stress_ratio": outputs["stress_ratio"].max()}
 
 
-def calculix(problem, reader, directory):
+def calculix(problem, reader, directory, template=deck):
     return qr.simulators.ExternalSimulator(
         problem,
         command=["ccx", "-i", "plate"],
-        templates={"plate.inp": deck},
+        templates={"plate.inp": template},
         read_outputs=reader,
         directory=directory,
         timeout=60,
@@ -67,20 +81,61 @@ def true_indices(design, simulator):
     return stats.norm.isf([yields, sags])
 
 
-def study(problem, reader, seed):
+@dataclass
+class Outcome:
+    calls: int
+    coarse_calls: int
+    stop_reason: str
+    mass: float
+    reported: str
+    indices: tuple[float, float]
+
+    @property
+    def spent(self):
+        return self.calls + COARSE_COST * self.coarse_calls
+
+    @property
+    def good(self):
+        targets = [constraint.beta for constraint in FIELD.constraints.values()]
+        return self.stop_reason == "converged" and (np.subtract(targets, self.indices) <= SHORT_BY).all()
+
+
+def study(problem, reader, seed, coarse=False):
     with tempfile.TemporaryDirectory() as folder:
-        result = qr.minimize(problem, calculix(problem, reader, folder), seed=seed, max_calls=100, progress=False)
-        stress, deflection = true_indices(result.design, calculix(FIELD, read_field, Path(folder) / "judge"))
+        options = {"seed": seed, "max_calls": 100, "progress": False}
+        if coarse:
+            cheap = calculix(problem, read_coarse, Path(folder) / "coarse", partial(deck, mesh=COARSE))
+            options |= {"coarse": cheap, "coarse_cost": COARSE_COST}
+        result = qr.minimize(problem, calculix(problem, reader, folder), **options)
+        indices = true_indices(result.design, calculix(FIELD, read_field, Path(folder) / "judge"))
     reported = result.constraints["stress_ratio"]
     bounds = "{:.3f} [{:.3f}, {:.3f}]".format(reported.beta, *reported.beta_bounds)
-    return result.n_calls, result.stop_reason, f"{result.cost:.4f}", bounds, f"{stress:.3f}", f"{deflection:.3f}"
+    return Outcome(result.n_calls, result.n_coarse_calls, result.stop_reason, result.cost, bounds, tuple(indices))
+
+
+def main():
+    cases = {
+        "field": partial(study, FIELD, read_field),
+        "coarse": partial(study, FIELD, read_field, coarse=True),
+        "maximum": partial(study, MAXIMUM, read_maximum),
+    }
+    counts = "Fine calls", "Coarse calls", f"Fine + {COARSE_COST} x coarse"
+    header("Case", "Seed", *counts, "Stop", "Mass [kg]", "Stress index", "True (target 3)", "Deflection (target 2)")
+    spent, misses = {}, []
+    for name, outcomes in over_seeds(cases, 3):
+        spent[name] = np.mean([outcome.spent for outcome in outcomes])
+        for seed, o in enumerate(outcomes):
+            found = o.stop_reason, f"{o.mass:.4f}", o.reported, *(f"{index:.3f}" for index in o.indices)
+            row(name, seed, o.calls, o.coarse_calls, f"{o.spent:.1f}", *found)
+            if not o.good:
+                misses.append(f"{name}, seed {seed}: not converged, or a true index is over {SHORT_BY} short")
+    if {"field", "coarse"} <= spent.keys():
+        ratio = spent["coarse"] / spent["field"]
+        print(f"\nWith the coarse mesh, the runs cost {ratio:.2f} times as much. The aim is {AIM}.")
+        if ratio > AIM:
+            misses.append("the coarse mesh saves too little")
+    sys.exit("Missed: " + "; ".join(misses) if misses else 0)
 
 
 if __name__ == "__main__":
-    cases = {"field": partial(study, FIELD, read_field), "maximum": partial(study, MAXIMUM, read_maximum)}
-    header(
-        "Stress as", "Seed", "Calls", "Stop", "Mass [kg]", "Stress index", "True (target 3)", "Deflection (target 2)"
-    )
-    for name, outcomes in over_seeds(cases, 3):
-        for seed, outcome in enumerate(outcomes):
-            row(name, seed, *outcome)
+    main()
