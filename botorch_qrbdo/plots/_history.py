@@ -81,6 +81,8 @@ def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
     calls.set_ylabel("simulator calls", color=GREY)
     calls.set_ylim(0, 1.05 * result.n_calls)
     calls.locator_params(axis="y", integer=True)
+    if result.n_coarse_calls and (idle := spent.count(0)) > 2:  # With workers, each initial coarse run is a step.
+        canvas.ax.set_xlim(left=min(idle - 1, steps[0][1][0]) - 1)
     _count_steps(canvas.ax)
     return canvas.finish("Cost and calls over the search", _STEP, "cost")
 
