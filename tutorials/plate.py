@@ -276,7 +276,7 @@ print(f"A coarse run takes {seconds['Coarse'] / seconds['Fine']:.2f} of the {sec
 # %%
 # ``coarse_cost`` is the cost of a coarse run as a share of a fine one. We give 0.02, as for a large solid model whose
 # fine mesh takes an hour and whose coarse mesh takes a minute. This plate is far from that, as the timing shows: it is
-# so small that starting the solver and handling its files take much of either run. So the saving below is in counted
+# so small that starting the solver and handling its files take much of a coarse run. So any saving below is in counted
 # cost, and you should expect none on the clock. For your own model, give the ratio that you measure.
 #
 # The study chooses the mesh for each run, and tests its verdict by fine runs alone.
