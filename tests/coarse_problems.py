@@ -17,6 +17,20 @@ def simplified_bracket(X):
     return torch.stack([yield_stress - stress, critical_force - 3 * load], -1)
 
 
+def distorted(benchmark):
+    """A coarse model of any benchmark: its simulator at inputs that are smoothly off by about 2 % of their ranges."""
+    lower, upper = benchmark.problem.augmented_space.bounds
+    waves = torch.randn(len(lower), len(lower), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+    def coarse(X):
+        unit = (X - lower) / (upper - lower)
+        return benchmark.simulator(
+            X + 0.1 * (upper - lower) * unit * (1 - unit) * (1 + 2 * unit @ waves / len(lower) ** 0.5).sin()
+        )
+
+    return coarse
+
+
 def _pair(laws, fine, coarse, ratio, pf):
     environment = {f"x{i}": qr.Normal(mean=mean, std=std) for i, (mean, std) in enumerate(laws)}
     problem = qr.Problem(environment=environment, constraints={"g": qr.Constraint(lower=0)})

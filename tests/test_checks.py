@@ -11,7 +11,17 @@ from scipy import stats
 from support import double, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
-from botorch_qrbdo._strategies.checks import borne_out, cheapest, edges, feasible, modes, precise, progress, simulator
+from botorch_qrbdo._strategies.checks import (
+    aids,
+    borne_out,
+    cheapest,
+    edges,
+    feasible,
+    modes,
+    precise,
+    progress,
+    simulator,
+)
 from botorch_qrbdo._strategies.checks.check import Candidate
 from botorch_qrbdo._strategies.claims import claim_holds
 from botorch_qrbdo._strategies.default import best_candidate
@@ -218,3 +228,31 @@ def test_a_result_promises_nothing_that_its_warnings_deny():
     equality = tie().replace(soft_constraints=[lambda d: d[..., 0] - 5, lambda d: 10 - 2 * d[..., 0]])
     result = solve(equality, reserve)
     assert result.converged and result.possible_saving is None and "in sight" not in result.message
+
+
+def test_a_wrong_gradient_is_named_and_its_runs_are_made_up():
+    study, X = qr.Study(tie(), seed=0), tie().initial_design(5, seed=0)
+    gradients = torch.stack([X[:, 2], -torch.ones(5), X[:, 0]], -1)
+    study.tell(X, reserve(X), gradients=gradients)
+    assert aids.CHECK.runs(candidate_of(study)) is None
+    study = qr.Study(tie(), seed=0)
+    study.tell(X, reserve(X), gradients=0 * gradients)
+    assert kinds(aids.CHECK.runs(candidate_of(study))) == {"gap"}
+    assert warned(study, "contradicts the runs' values: it is zero")
+
+
+def test_a_coarse_model_that_seems_to_mislead_is_run_where_the_fine_one_was():
+    study, X = told(tie(), reserve, 8, coarse_cost=0.1), tie().initial_design(20, seed=1)
+    study.tell(X, -reserve(X), coarse=True)
+    ask = aids.CHECK.runs(candidate_of(study))
+    assert ask.coarse and torch.cat(ask.points).flip(0).equal(tie().initial_design(8, seed=0))
+    assert warned(study, "coarse model misleads")
+
+
+def test_the_first_test_is_a_step_aside_in_variables_that_no_run_nearby_has_varied():
+    column = qr.test_problems.column()
+    candidate = candidate_of(told(column.problem, column.simulator, 30, batch_size=3))
+    ask = borne_out.CHECK.runs(candidate)
+    first, second = (x[0, :2] for x, purpose in zip(ask.points, ask.purposes, strict=True) if purpose.kind == "test")
+    assert second.equal(candidate.best.design)
+    assert ((first - second).abs() / column.problem.design_bounds.diff(dim=0)).allclose(double(0.06))

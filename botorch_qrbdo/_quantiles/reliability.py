@@ -71,6 +71,8 @@ class Reliability(Statistic):
         remote: Whether the pilot sample showed that.
     """
 
+    _gradient_samples = 512  # of a system's wide band: with these, a gradient costs about as much as a value
+
     def __init__(
         self,
         target: Target,

@@ -123,6 +123,7 @@ class Statistic(ABC):
     """A weighted sum of sorted responses, over a fixed sample."""
 
     sample: BaseSample
+    _gradient_samples: int | None = None
 
     @abstractmethod
     def responses(self, X: Tensor) -> Tensor:
@@ -137,7 +138,8 @@ class Statistic(ABC):
     def near(self, designs: Tensor) -> Tensor:
         """The statistic (`D`) at `designs` (`D x n_d`), all of which are small steps from the first.
 
-        The ranks are those at the first, so the others need only the samples of its band.
+        The ranks are those at the first. The statistic's gradient is then the band's weighted mean of the response's,
+        so the others need only the samples of that band.
         """
         if self._last is None or not torch.equal(self._last[0], designs[0]):
             responses = self.responses(self.sample.at(designs[0]))
@@ -146,6 +148,6 @@ class Statistic(ABC):
         _, coefficients, value = self._last
         if len(designs) == 1:
             return value
-        rows = coefficients.nonzero()[:, 0]
+        rows = coefficients.nonzero()[: self._gradient_samples, 0]  # the head of a Sobol sequence is even
         responses = self.responses(self.sample[rows].at(designs))
-        return value + (responses - responses[0]) @ coefficients[rows]
+        return value + (responses - responses[0]) @ coefficients[rows] / coefficients[rows].sum()

@@ -38,6 +38,6 @@ def advance(round_: Round) -> Ask | Stop:
             return Stop("infeasible")
         while (outcome := sequence[memory.stage](round_)) is None:
             memory.stage += 1
-    if isinstance(outcome, Ask):
+    if isinstance(outcome, Ask) and round_.steps:
         round_.steps[-1] = replace(round_.steps[-1], n_added=len(outcome))
     return outcome

@@ -135,7 +135,8 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     """The design and its verdict, after a last look."""
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
-    constraints = with_failed_runs(whole, FailureMap(round_.evidence, round_.whole), constraints)
+    failures = round_.failures if round_.spec is round_.whole else FailureMap(round_.evidence, round_.whole)
+    constraints = with_failed_runs(whole, failures, constraints)
     doubts = [doubt for check in CHECKS for doubt in check.doubts(Answer(round_, design, constraints, reason))]
     hidden = any(doubt.hides_saving for doubt in doubts) or states_an_equality(round_.whole.doubts)
     can_save = design.violation() == 0 and round_.spec.design is None and not hidden

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from harness import judged, qr, report  # isort: skip
+from harness import finish, judged, qr, report  # isort: skip
 import numpy as np
 import torch
 from scipy import optimize, stats
@@ -54,7 +54,7 @@ def sized(inputs, demand, size):
     return solved(problem, lambda X: demand(X[:, 1:])[:, None] / X[:, :1], [size])
 
 
-def flat_modes(seed, aid=None):
+def flat_modes(seed, aid=None, **options):
     """The largest of two to four lognormal demands that share their main loads. Its index is exact.
 
     Its `aid` may be `"gradients"`, a `"coarse"` model that is a few per cent off, or one with only its `"first mode"`.
@@ -77,7 +77,7 @@ def flat_modes(seed, aid=None):
         each = (X[:, 1:] @ slopes - levels + 0.02 * X[:, 1:3].sum(1, keepdim=True).sin()).exp()
         return 0.95 * each[:, : 1 if aid == "first mode" else None].amax(1, keepdim=True) / X[:, :1]
 
-    options = {None: {}, "gradients": {"gradients": "autograd"}}.get(aid, {"coarse": coarse, "coarse_cost": 0.02})
+    options |= {None: {}, "gradients": {"gradients": "autograd"}}.get(aid, {"coarse": coarse, "coarse_cost": 0.02})
     return judged(replace(benchmark, _exact_indices=lambda design: [index(design.item())]), seed, **options)
 
 
@@ -106,3 +106,4 @@ if __name__ == "__main__":
         report({f"{name}, {kind}": partial(rough, case, reported) for kind, reported in REPORTS.items()}, 10)
     report({"flat modes": flat_modes}, 100)
     report({"curved modes": curved_modes}, 30)
+    finish()

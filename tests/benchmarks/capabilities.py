@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from harness import judged, qr, report  # isort: skip
+from harness import finish, judged, qr, report  # isort: skip
 import numpy as np
 
 problems = qr.test_problems
@@ -45,3 +45,4 @@ if __name__ == "__main__":
         "six_bar, 6 outputs": partial(judged, problems.six_bar("bars")),
     }
     report(cases, 10)
+    finish()

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from harness import judged, qr, report
+from harness import finish, judged, qr, report
 
 LITERATURE = ["column", "choi", "bracket", "haupt", "cantilever", "side_impact", "speed_reducer"]
 OWN = ["tension_rod", "pressure_vessel", "stepped_beam", "curved_boundary", "sidemember"]
@@ -16,3 +16,4 @@ if __name__ == "__main__":
     batches = {"bracket, batches of 4": partial(judged, qr.test_problems.bracket(), batch_size=4)}
     report(cases(LITERATURE) | batches, 20)
     report(cases(OWN), 10)
+    finish()

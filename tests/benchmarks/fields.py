@@ -4,7 +4,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from harness import judged, qr, report  # isort: skip
+from harness import finish, judged, qr, report  # isort: skip
 
 sys.path.append(str(Path(__file__).parents[1]))
 import field_problems
@@ -29,3 +29,4 @@ if __name__ == "__main__":
     cases["sum of 50"] = fifty_inputs(lambda load, capacity: load - capacity, 54.233)
     cases["sum of 50, as a ratio"] = fifty_inputs(lambda load, capacity: load / capacity - 1, 54.233)
     report({name: partial(judged, case) for name, case in cases.items()}, 10)
+    finish()

@@ -9,6 +9,7 @@ if "torch" in sys.modules:
     raise ImportError("import the harness before torch, which reads the number of threads as it loads")
 
 import multiprocessing
+import time
 import warnings
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ import numpy as np
 import botorch_qrbdo as qr
 
 warnings.simplefilter("ignore")
+_missed = []
 _RESOLVED = 3.7  # above this index the judge's own sample holds too few failures
 
 
@@ -29,10 +31,13 @@ class Outcome:
     index_error: float
     cost_error: float
     covered: list[bool]
+    seconds: float
 
 
 def judged(benchmark, seed, simulator=None, **options):
+    start = time.process_time()
     result = qr.minimize(benchmark.problem, simulator or benchmark.simulator, seed=seed, progress=False, **options)
+    seconds = time.process_time() - start
     pairs = [(result.constraints[name], index) for name, index in benchmark.true_indices(result.design).items()]
     return Outcome(
         calls=round(result.n_calls + options.get("coarse_cost", 0) * result.n_coarse_calls, 1),
@@ -42,6 +47,7 @@ def judged(benchmark, seed, simulator=None, **options):
         index_error=min(index - reported.target_beta for reported, index in pairs),
         cost_error=100 * (benchmark.true_cost(result.design) - benchmark.best_cost) / abs(benchmark.best_cost),
         covered=[c.beta_bounds[0] <= index <= c.beta_bounds[1] for c, index in pairs if c.active or index < _RESOLVED],
+        seconds=seconds,
     )
 
 
@@ -66,6 +72,17 @@ def over_seeds(cases, n_seeds):
             yield name, [next(outcomes) for _ in range(n_seeds)]
 
 
+def require(figure, is_met):
+    """Note a stated `figure`. The script prints all its tables, and `finish` then fails if any was missed."""
+    if not is_met:
+        _missed.append(figure)
+
+
+def finish():
+    if _missed:
+        sys.exit(f"Missed: {'; '.join(_missed)}")
+
+
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
@@ -75,7 +92,13 @@ def header(*cells):
     row(*["---"] * len(cells))
 
 
-def report(cases, n_seeds):
+def report(cases, n_seeds, calls=None, may_fail=0):
+    """Prints a row for each case, and returns their outcomes by name.
+
+    The script will fail if a study converges unsafe, if more than `may_fail` of a case are not converged and good, or
+    if its mean is over the `calls` stated for it.
+    """
+    found, stated = {}, calls or {}
     header(
         "Problem",
         "Seeds",
@@ -87,9 +110,16 @@ def report(cases, n_seeds):
         "Highest cost",
         "Held",
         "Unsafe",
+        "Time",
     )
     for name, outcomes in over_seeds(cases, n_seeds):
-        calls = [outcome.calls for outcome in outcomes]
+        found[name], calls = outcomes, [outcome.calls for outcome in outcomes]
+        unsafe = sum(outcome.stop_reason == "converged" and outcome.index_error < -0.1 for outcome in outcomes)
+        require(f"{name}: none converges unsafe", not unsafe)
+        require(
+            f"{name}: converged and good", sum(not o.good or o.stop_reason != "converged" for o in outcomes) <= may_fail
+        )
+        require(f"{name}: at most {stated.get(name)} calls", np.mean(calls) <= stated.get(name, np.inf))
         covered = [inside for outcome in outcomes for inside in outcome.covered]
         row(
             name,
@@ -101,5 +131,7 @@ def report(cases, n_seeds):
             f"{min(outcome.index_error for outcome in outcomes):+.3f}",
             f"{max(outcome.cost_error for outcome in outcomes):+.2f} %",
             f"{sum(covered)} of {len(covered)}",
-            sum(outcome.stop_reason == "converged" and outcome.index_error < -0.1 for outcome in outcomes),
+            unsafe,
+            f"{np.mean([outcome.seconds for outcome in outcomes]):.0f} s",
         )
+    return found

@@ -1,8 +1,9 @@
 """The published method with the paper's settings: medians over 20 seeds."""
 
+from dataclasses import replace
 from functools import partial
 
-from harness import header, judged, over_seeds, qr, row  # isort: skip
+from harness import finish, header, judged, over_seeds, qr, require, row  # isort: skip
 import numpy as np
 
 published = qr.Strategy.published
@@ -16,8 +17,15 @@ SETTINGS = {
     },
 }
 
+
+def verified(options):
+    strategy = options["strategy"]
+    return options | {"strategy": replace(strategy, paper=replace(strategy.paper, verify=True))}
+
+
 if __name__ == "__main__":
     cases = {name: partial(judged, getattr(qr.test_problems, name)(), **options) for name, options in SETTINGS.items()}
+    cases |= {f"{name}, verified": partial(case, **verified(SETTINGS[name])) for name, case in cases.items()}
     header(
         "Problem",
         "Calls (range)",
@@ -39,3 +47,6 @@ if __name__ == "__main__":
             len(converged),
             sum(o.index_error < -0.1 for o in converged),
         )
+        require(f"{name}: none converges unsafe", all(o.index_error >= -0.1 for o in converged))
+        require(f"{name}: all good", "verified" not in name or all(o.good for o in outcomes))
+    finish()

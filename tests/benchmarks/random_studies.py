@@ -1,9 +1,10 @@
 """Studies of random problems, from seeds that play no part in development. It fails if they miss a stated figure."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
-from harness import header, over_seeds, row  # isort: skip
+from harness import finish, header, over_seeds, require, row  # isort: skip
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -13,13 +14,13 @@ UNSAFE, DEAR = 0.1, 0.015
 SEARCH_ERROR = 0.002  # of the judge's optimum
 
 
-def study(number):
+def study(number, aid=None):
     seed = FIRST_HELD_OUT_SEED + number
     try:
-        verdict = judged(seed)
+        verdict = judged(seed, aid=aid)
     except Exception as error:
         verdict = Verdict(seed, (), f"raised {error!r}")
-    print(verdict, file=sys.stderr, flush=True)
+    print(aid, verdict, file=sys.stderr, flush=True)
     return verdict
 
 
@@ -37,7 +38,7 @@ def summary(verdicts):
     }
 
 
-def misses(verdicts):
+def require_figures(verdicts, aid):
     found, n = summary(verdicts), len(verdicts)
     figures = {
         "none raises": found["Raised"] == 0,
@@ -46,14 +47,26 @@ def misses(verdicts):
         "at least 90 % converge": found["Converged"] >= 0.9 * n,
         "at least 93 % of the bounds hold": np.mean([inside for v in verdicts for inside in v.held]) >= 0.93,
     }
-    return [figure for figure, met in figures.items() if not met]
+    for figure, is_met in figures.items():
+        require(f"{aid}: {figure}", is_met)
+
+
+def by_feature(label, verdicts, among=""):
+    row(label, *summary(verdicts).values())
+    for feature in sorted({feature for verdict in verdicts for feature in verdict.features if among in feature}):
+        row(feature, *summary([verdict for verdict in verdicts if feature in verdict.features]).values())
 
 
 if __name__ == "__main__":
-    ((_, verdicts),) = over_seeds({"random": study}, 200)
-    header("Problems with", *summary(verdicts))
-    row("any features", *summary(verdicts).values())
-    for feature in sorted({feature for verdict in verdicts for feature in verdict.features}):
-        row(feature, *summary([verdict for verdict in verdicts if feature in verdict.features]).values())
-    if missed := misses(verdicts):
-        sys.exit(f"Missed: {'; '.join(missed)}")
+    cases = {"alone": study} | {aid: partial(study, aid=aid) for aid in ("gradients", "coarse")}
+    found = dict(over_seeds(cases, 200))
+    header("Problems with", *summary(next(iter(found.values()))))
+    for aid, verdicts in found.items():
+        by_feature(aid, verdicts, "" if aid == "alone" else aid)
+        require_figures(verdicts, aid)
+    for aid in found.keys() - {"alone"} if "alone" in found else ():
+        ratios = [
+            with_it.calls / max(alone.calls, 1) for with_it, alone in zip(found[aid], found["alone"], strict=True)
+        ]
+        print(f"With {aid}, the quartiles of the ratio of calls are {np.quantile(ratios, [0.25, 0.5, 0.75]).round(2)}")
+    finish()

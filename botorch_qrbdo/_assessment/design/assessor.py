@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 import torch
@@ -55,14 +56,13 @@ class Optimism:
     Attributes:
         sigmas: By how many it is lowered.
         spare: The tolerances by which it must then be met.
-        to_bound: Lower it to its bound, with the errors that sigma leaves out.
-        as_reported: The same, to the bound that a result shows, which no run can narrow past a resolution.
+        to: `"sigmas"` for just that; `"bound"` to add the errors that sigma leaves out; or `"reported bound"` for the
+            bound that a result shows, which no run can narrow past a resolution.
     """
 
     sigmas: float
     spare: float = 0.0
-    to_bound: bool = False
-    as_reported: bool = False
+    to: Literal["sigmas", "bound", "reported bound"] = "sigmas"
 
     def __bool__(self) -> bool:
         return self.sigmas > 0
@@ -106,10 +106,10 @@ class Assessor:
         return _FINE_SAMPLES * 2 ** int(np.clip(doublings, 0, _MOST_DOUBLINGS))
 
     @cached_property
-    def _pilot(self) -> tuple[BaseSample, BaseSample]:
+    def _pilot(self) -> tuple[BaseSample, Draw]:
         """A few samples of the inputs' body, and some that reach past the strictest target."""
         law, beta = self.spec.law, max(target.beta for target in self.spec.targets)
-        tail = unadapted(law, beta, self.seed)[1].sample[torch.arange(_TAIL_SAMPLES)]
+        tail = unadapted(law, beta, self.seed)[0].draw(_TAIL_SAMPLES, wide=0.5)
         return BaseSample(law, sobol_scores(_BODY_SAMPLES, len(law.laws), self.seed)), tail
 
     @cached_property
@@ -125,7 +125,7 @@ class Assessor:
         for place, is_fine, margins in self._recent_margins:
             if is_fine == fine and ((place - unit).abs() <= _NEXT_TO).all():
                 return margins
-        body, tail = (sample.at(design) for sample in self._pilot)
+        body, tail = self._pilot[0].at(design), self._pilot[1].sample.at(design)
         self._recent_margins.append((unit, fine, margins := self.margins.around(body, tail, fine=fine)))
         return margins
 
@@ -260,15 +260,10 @@ class Assessor:
         # Deep in a collapse the outputs are only extrapolated, and their doubt would make any design a rival.
         for k, boundary in self.margins.boundaries.items():
             if betas := [t.beta for t in self.spec.targets if (k,) in t.groups and not t.floating]:
-                draw = self._rough_tail
+                draw = self._pilot[1]
                 scores = boundary.outline.score(draw.sample.at(designs)).asinh() - math.asinh(_SURELY_LOST)
                 columns.append(Ranking(scores, draw.weights).quantile(max(betas) - _FAR_SHORT)[:, None])
         return torch.cat(columns, -1)
-
-    @cached_property
-    def _rough_tail(self) -> Draw:
-        beta = max(target.beta for target in self.spec.targets)
-        return unadapted(self.spec.law, beta, self.seed)[0].draw(_TAIL_SAMPLES, wide=0.5)
 
 
 @dataclass(frozen=True)
@@ -405,9 +400,9 @@ class Assessment:
     def gain(self, e: Estimate, optimism: Optimism) -> float:
         """By how much, in index, `optimism` lowers an estimate."""
         lowered = optimism.sigmas * e.sigma
-        if optimism.as_reported:
+        if optimism.to == "reported bound":
             lowered = max(e.half_width, self.assessor.resolution(e) * e.slope)
-        elif optimism.to_bound:
+        elif optimism.to == "bound":
             lowered = math.hypot(lowered, e.correction)
         return lowered / e.unit - optimism.spare * self.assessor.tolerance
 

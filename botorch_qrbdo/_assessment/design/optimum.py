@@ -22,7 +22,7 @@ _SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sa
 _PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one need only show that a rival exists
 # A search's precision, relative to the finest, follows the spread over the tolerance.
 _COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 60.0, 10.0
-_UNKNOWN, _REPORTED = Optimism(Z95, to_bound=True), Optimism(Z95, as_reported=True)
+_UNKNOWN, _REPORTED = Optimism(Z95, to="bound"), Optimism(Z95, to="reported bound")
 WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
 _SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
 _SHORT_STEP = 0.15  # in index

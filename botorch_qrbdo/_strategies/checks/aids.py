@@ -4,29 +4,20 @@ import math
 from collections.abc import Iterator, Mapping
 
 from botorch_qrbdo._labels import brief
-from botorch_qrbdo._runs import stack
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategies.choosing.sources import paired
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Ask, Round
 
-_PAIRING_COST, _MOST_PAIRS = 2.0, 12  # in fine runs, and in number: enough to judge a coarse model by
+_PAIRING_COST = 2.0  # in fine runs: enough to judge a coarse model by
 _SIGN = 0.3  # a factor this near to minus one is a wrong sign
 
 
 def _runs(candidate: Candidate) -> Ask | None:
-    return _paired(candidate.round_) or _made_up(candidate.round_)
-
-
-def _paired(round_: Round) -> Ask | None:
-    """Coarse runs where fine ones are, if the models seem to differ much: a poor fit of the coarse one may be why."""
-    evidence = round_.evidence
-    if round_.coarse_cost is None or not any(fit.doubtful for fit in round_.surrogate.coarse.values()):
-        return None
-    known = {tuple(run.asked or run.x) for run in evidence.coarse.runs}
-    points = [x for run in evidence.successes[::-1] if tuple(x := run.asked or run.x) not in known]
-    left = min(int(_PAIRING_COST / round_.coarse_cost), _MOST_PAIRS) - len(evidence.coarse.asked_for("pair"))
-    k = max(min(left, round_.requested or left), 0)
-    return Ask.of(stack(points[:k], evidence.s), "pair", coarse=True) or None
+    round_ = candidate.round_
+    # A poor fit of the coarse model may be why the two seem to differ much.
+    doubtful = any(fit.doubtful for fit in round_.surrogate.coarse.values())
+    return (paired(round_, _PAIRING_COST) if doubtful else None) or _made_up(round_)
 
 
 def _made_up(round_: Round) -> Ask | None:

@@ -23,6 +23,18 @@ def coarse_budget(round_: Round) -> int:
     return min(worth + first, _MOST) - len(round_.evidence.coarse.runs)
 
 
+def paired(round_: Round, most: float) -> Ask | None:
+    """Coarse runs at the points of fine ones, which show the models' difference itself, for `most` fine runs in all."""
+    if round_.coarse_cost is None:
+        return None
+    evidence = round_.evidence
+    known = {tuple(run.asked or run.x) for run in evidence.coarse.runs}
+    points = dict.fromkeys(tuple(run.asked or run.x) for run in evidence.successes[::-1] if not run.collapsed)
+    left = max(int(most / round_.coarse_cost) - len(evidence.coarse.asked_for("pair")), 0)
+    chosen = [x for x in points if x not in known][: min(left, round_.requested or left)]
+    return Ask.of(stack(chosen, evidence.s), "pair", coarse=True) or None
+
+
 def untried(round_: Round, X: Tensor) -> Tensor:
     """Those of `X` (`N x s`), moved into the augmented space, that are new to the coarse model and should give values.
 
