@@ -107,6 +107,22 @@ def test_stock_botorch_chooses_a_point_and_its_source(cost, fidelity):
     assert point[0, 3] == fidelity
 
 
+def test_an_entry_that_only_the_fine_model_varies_stays_uncertain():
+    def field(X, share):
+        return torch.cat([3 + rough(X)[:, :1], 1 + share * (5 * X[:, 1:2]).sin()], -1)
+
+    posterior = qr.fit_kriging(X, field(X, 0.2), BOX, coarse=(CHEAP, field(CHEAP, 0.0)), sizes=[2]).posterior(NEW)
+    errors = (posterior.mean - field(NEW, 0.2)) / posterior.variance.sqrt()
+    assert 0.1 < errors[:, 1].square().mean().sqrt() < 3
+
+
+def test_a_coarse_model_can_join_a_study_that_is_under_way(tmp_path):
+    case, options = qr.test_problems.choi(), {"path": tmp_path / "study.jsonl", "progress": False}
+    qr.minimize(case.problem, case.simulator, seed=0, max_calls=6, **options)
+    result = qr.minimize(case.problem, case.simulator, coarse=case.simulator, coarse_cost=0.02, max_calls=7, **options)
+    assert result.n_coarse_calls >= 20
+
+
 def test_coarse_runs_that_do_not_match_are_refused():
     with pytest.raises(ValueError, match="c x 3 inputs and c x 2 outputs"):
         qr.fit_kriging(X, fine(X), BOX, coarse=(CHEAP, rough(CHEAP)[:, 0]))

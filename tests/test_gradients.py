@@ -9,6 +9,7 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import Matern52KernelGrad
+from scipy import stats
 from scipy.optimize import approx_fprime
 from support import double, random, unit_bounds
 
@@ -200,3 +201,31 @@ def test_an_input_whose_gradient_is_zero_at_the_median_still_counts():
     v, masses = np.polynomial.hermite_e.hermegauss(120)
     true = -torch.special.ndtri(torch.special.ndtr(double(0.4 * v**2 - 3.5)) @ double(masses / masses.sum()))
     assert result.converged and result.constraints["g"].beta == pytest.approx(float(true), abs=0.06)
+
+
+def test_a_stand_in_for_infinity_is_no_slope():
+    huge = G.clone()
+    huge[::2, 0, 1] = 1e300
+    model, without = (qr.fit_kriging(X, Y, BOX, gradients=g) for g in (huge, huge.where(huge < 1e300, torch.nan)))
+    np.testing.assert_allclose(model.posterior(NEW).mean, without.posterior(NEW).mean)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_fields_governing_entry_alone_does_no_harm():
+    def field(area, load, w):
+        values = [load / (300 * area), (2.6 + 0.55 * w + 0.1 * w**2) / area]
+        slopes = [{"load": values[0] / load, "w": 0}, {"load": 0, "w": (0.55 + 0.2 * w) / area}]
+        worst = int(values[1] > values[0])
+        return {"use": values}, {"use": {worst: slopes[worst] | {"area": -values[worst] / area}}}
+
+    problem = qr.Problem(
+        design={"area": qr.DesignVariable(2, 10)},
+        environment={"load": qr.Normal(mean=1000, std=150), "w": qr.Normal(mean=0, std=1)},
+        cost=lambda area: area,
+        constraints={"use": qr.Constraint(upper=1, size=2, beta=2.5)},
+    )
+    result = qr.minimize(problem, field, gradients=True, seed=0, max_calls=20, progress=False)
+    area = float(result.design)
+    low, high = sorted(np.roots([0.1, 0.55, 2.6 - area]))
+    safe = stats.norm.cdf(300 * area, 1000, 150) * (stats.norm.cdf(high) - stats.norm.cdf(low))
+    assert result.converged and stats.norm.ppf(safe) == pytest.approx(2.5, abs=0.06)

@@ -34,19 +34,25 @@ _FAMILY = Family(flexible=True, noisy=True)  # a coarse mesh is often noisy wher
 _CENTRES, _SCALES = np.array([0.0, -3.0, 1.0, -9.0]), np.array([0.3, 3.0, 1.5, 4.0])
 _LENGTHSCALE_SCALE = 1.0  # so few runs can hardly tell which inputs the discrepancy depends on
 _RELEVANCE = 2.0  # in log lengthscale: how much of the coarse model's ranking of the inputs the prior takes over
+_ROUGHER = 10.0  # times the variance that the governing entries need: their kernel does not suit such an entry
+_ROBUST_NOISE, _ROUGH_CHOSEN = -6.0, 16  # the log noise that keeps such entries' means calm, and how many stand for all
+_FLAT, _JITTER = 0.01, 1e-10  # of the fine values' spread, and of a variance: floors for a constant coarse entry
 _REACH = 6.0  # prior scales: the bounds of the search
 _LOST_DEGREES = 3  # the level, the multiple, and one more for the tails of Student's law
 
 
 @dataclass(frozen=True)
 class TwoLevels:
-    """A `process` of the fine model that has seen the coarse runs.
+    """A model of the fine outputs that has seen the coarse runs.
 
     Attributes:
-        unexplained: The discrepancy's standard deviation over the fine runs, as a share of the output's.
+        processes: One for each of `groups`.
+        groups: Entries of the field. The first holds those that govern.
+        unexplained: Their discrepancy's standard deviation over the fine runs, as a share of the output's.
     """
 
-    process: Process
+    processes: list[Process]
+    groups: list[Tensor]
     unexplained: float
 
 
@@ -108,15 +114,44 @@ def two_levels(
 ) -> TwoLevels:
     """The model of the fine runs at `X` (`n x s`), which follow those at `coarse_X` in `both`. Two must be exact."""
     coarse_y, y = both.y.split([len(coarse_X), len(X)])
-    coarse, z, chosen = (
-        build_process(coarse_X, coarse_y, bounds, _FAMILY, theta, output_map),
-        output_map.forward(y),
-        both.chosen,
+    coarse = build_process(coarse_X, coarse_y, bounds, _FAMILY, theta, output_map)
+    # What each entry needs, for its range: the kernel's variance, and that of the discrepancy.
+    needs = torch.stack([coarse.variance, (output_map.forward(y) - coarse.mean(X)).var(0)]) / coarse.y.var(0).clamp_min(
+        1e-200
     )
+    is_rough = (needs > _ROUGHER * needs[:, both.chosen].amax(1, keepdim=True)).any(0)
+    if not is_rough.any():
+        process, unexplained = _joined(X, y, coarse, theta, both.chosen, noisy, censored)
+        return TwoLevels([process], [torch.arange(y.shape[1], device=X.device)], unexplained)
+    # So many runs let the kernel fit the governing entries closely. On others it would swing, far past their limits.
+    lengthscales = theta.log_lengthscales.clip(max=typical_log_lengthscale(X.shape[1]))
+    robust = replace(theta, log_lengthscales=lengthscales, log_noise=max(theta.log_noise, _ROBUST_NOISE))
+    straight = both.output_map(replace(theta, output_bend=0.0))  # a logarithm would deepen a stress's dips toward zero
+    groups, found = [(~is_rough).nonzero()[:, 0], is_rough.nonzero()[:, 0]], []
+    for entries, own, own_map in zip(groups, (theta, robust), (output_map, straight), strict=True):
+        coarse = build_process(coarse_X, coarse_y[:, entries], bounds, _FAMILY, own, own_map[entries])
+        chosen = torch.isin(entries, both.chosen).nonzero()[:, 0]
+        chosen = chosen if len(chosen) else torch.arange(len(entries))[:: -(-len(entries) // _ROUGH_CHOSEN)]
+        found.append(_joined(X, y[:, entries], coarse, own, chosen, noisy, censored and censored.of(entries)))
+    return TwoLevels([process for process, _ in found], groups, found[0][1])
+
+
+def _joined(
+    X: Tensor,
+    y: Tensor,
+    coarse: Process,
+    theta: Hyperparameters,
+    chosen: Tensor,
+    noisy: bool,
+    censored: Censored | None,
+) -> tuple[Process, float]:
+    """The `coarse` process with the fine runs, and the share that it leaves unexplained in the `chosen` entries."""
+    z, bounds = coarse.output_map.forward(y), coarse.bounds
     exact = torch.ones(len(X), dtype=torch.bool) if censored is None else (censored.sides[:, chosen] == EXACT).all(-1)
-    mean, covariance = coarse.joint(X[exact])
-    spread = coarse.y[:, chosen].std(0).clamp_min(1e-100)
-    variance = float((coarse.variance[chosen] / spread.square()).mean())
+    exact |= exact.sum() < 2  # Of entries that do not govern, the bounds will do.
+    mean, uncertainty = coarse.joint(X[exact])
+    spread = coarse.y[:, chosen].std(0).maximum(_FLAT * z[:, chosen].std(0)).clamp_min(1e-100)
+    variance = max(float((coarse.variance[chosen] / spread.square()).mean()), _JITTER)
     # The discrepancy may follow the inputs that the coarse model does, or those that it leaves out.
     own, varies = theta.log_lengthscales, (bounds[1] > bounds[0]).cpu().numpy()
     centres = typical_log_lengthscale(varies.sum()) + (own - own[varies].min()).clip(0, _RELEVANCE) / 2 - _RELEVANCE / 8
@@ -124,7 +159,7 @@ def two_levels(
         coarse.straightened(X[exact]),
         z[exact][:, chosen] / spread,
         mean[:, chosen] / spread,
-        variance * covariance,
+        variance * uncertainty,
     )
     unit, fine, expected, doubt = (part.cpu().numpy() for part in parts)
     likelihood = _DiscrepancyLikelihood(unit, fine, expected, doubt, centres, noisy)
@@ -136,20 +171,27 @@ def two_levels(
     weight *= (len(fine) - 1) / max(len(fine) - 1 - _LOST_DEGREES, 0.5) / (1 + linear)
     ratios = np.exp(own - found[4:])
     discrepancy = Discrepancy(weight / variance, linear, coarse.covariance.noise, tuple(ratios.tolist()))
-    rows, level = torch.arange(len(coarse_X), device=X.device), (z[exact] - multiple * mean).mean(0)
+    rows, residuals = torch.arange(len(coarse.X), device=X.device), z[exact] - multiple * mean
+    covariance = replace(coarse.covariance, noise=noisy * noise / variance, discrepancy=discrepancy)
+    # An entry may vary in the fine model far more than in the coarse one.
+    at_runs = coarse.values_at(X[exact]).features
+    own_prior = discrepancy.between(at_runs, at_runs) + X.new_tensor(doubt) * (multiple**2 / variance)
+    own_prior += (covariance.noise + _JITTER * own_prior.diagonal().max()) * torch.eye(len(at_runs)).to(X)
+    centred = residuals - residuals.mean(0)
+    needed = (centred * torch.linalg.solve(own_prior, centred)).sum(0) / (len(centred) - 1)
     process = Process(
         X,
         z,
         bounds=bounds,
         lengthscales=coarse.lengthscales,
         bends=coarse.bends,
-        covariance=replace(coarse.covariance, noise=noisy * noise / variance, discrepancy=discrepancy),
-        output_map=output_map,
-        extras=Extras(coarse_X, rows, torch.full_like(rows, COARSE), multiple * coarse.y + level),
+        covariance=covariance,
+        output_map=coarse.output_map,
+        extras=Extras(coarse.X, rows, torch.full_like(rows, COARSE), multiple * coarse.y + residuals.mean(0)),
         censored=censored,
-        variance=multiple**2 * coarse.variance,
+        variance=needed.maximum(multiple**2 * coarse.variance),
     )
     # What the coarse runs have not shown yet is not the coarse model's fault.
     left = max((fine - multiple * expected).var(0).mean() - multiple**2 * doubt.diagonal().mean(), 0.0) ** 0.5
     # Fine runs gather at one limit, where they vary little however good the coarse model is.
-    return TwoLevels(process, float(left / max(fine.std(0).mean(), multiple)))
+    return process, float(left / max(fine.std(0).mean(), multiple))

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_qrbdo._checks import as_double, count
 from botorch_qrbdo._models.coarse import fit_coarse, two_levels
 from botorch_qrbdo._models.fitting import Field, fit_hyperparameters, merge_duplicates
+from botorch_qrbdo._models.gradients import usable
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.kernels import KERNELS, KernelName
 from botorch_qrbdo._models.kriging import Kriging
@@ -102,7 +103,7 @@ def _checked_gradients(gradients: Tensor, X: Tensor, Y: Tensor, box: Tensor) -> 
     G = G.unsqueeze(1) if G.shape == X.shape and Y.shape[1] == 1 else G
     if G.shape != (*Y.shape, X.shape[1]):
         raise ValueError(f"gradients must be n x m x s, here {(*Y.shape, X.shape[1])}, got {tuple(G.shape)}")
-    return G.where(G.isfinite() & (box[1] > box[0]), torch.nan)
+    return usable(G, box)
 
 
 def _with_coarse_runs(
@@ -116,9 +117,11 @@ def _with_coarse_runs(
         raise ValueError(f"coarse must be c x {X.shape[1]} inputs and c x {Y.shape[1]} outputs, got {shapes}")
     if len(X) < 2:
         raise ValueError("train_X needs two different rows to show how the coarse model differs")
-    processes = []
+    processes, order = [], []
     for columns in fields:
         both = Field(y := torch.cat([coarse_Y, Y])[:, columns], y.abs())
         theta = fit_coarse(coarse_X, both, box)
-        processes.append(two_levels(X, coarse_X, both, box, theta, both.output_map(theta), noisy=noisy).process)
-    return Kriging(processes)
+        found = two_levels(X, coarse_X, both, box, theta, both.output_map(theta), noisy=noisy)
+        processes += found.processes
+        order += [columns[entries] for entries in found.groups]
+    return Kriging(processes, torch.cat(order).argsort())

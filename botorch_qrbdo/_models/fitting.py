@@ -192,15 +192,15 @@ class Field:
         self.leading = nearness.nan_to_num().masked_fill(self._constant, -math.inf).argmax(-1)
         governing = self.leading[len(y) // 2 :].flip(0).tolist()
         governing += range(y.shape[1] if every and y.shape[1] <= _MOST_CHOSEN else 0)
-        self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
         self.gradients, self.groups = None, [torch.arange(y.shape[1], device=y.device)]
         if gradients is not None and gradients[1].isfinite().any():
-            X, given = gradients
-            self.gradients, self.groups = by_pattern(within_budget(given, X), self.leading)
-            richest = self.chosen[self.gradients[:, self.chosen].isfinite().sum((0, 2)).argmax()]
-            group = next(entries for entries in self.groups if richest in entries)
-            self.chosen = self.chosen[torch.isin(self.chosen, group)]
-            self.chosen = with_all_inputs(self.chosen, group[~self._constant[group]], self.gradients, X, _MOST_CHOSEN)
+            self.gradients, self.groups = by_pattern(within_budget(gradients[1], gradients[0]), self.leading)
+        if len(self.groups) > 1:  # The kernel must suit them all, so only the slopes that all have can shape it.
+            governing = [int(group[nearness[-1, group].nan_to_num().argmax()]) for group in self.groups] + governing
+        self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
+        if gradients is not None and self.gradients is not None:
+            varying = (~self._constant).nonzero()[:, 0]
+            self.chosen = with_all_inputs(self.chosen, varying, self.gradients, gradients[0], _MOST_CHOSEN)
 
     @property
     def representatives(self) -> Tensor:

@@ -10,8 +10,14 @@ from botorch_qrbdo._models.warps import OutputMap
 
 _MOST_SLOPES, _WHOLE_RUNS = 200, 3  # beside those of the newest runs: a sigma costs the square of all rows
 _ROUNDING = 1e-14  # a share of the variance that finite differences may give an idle input
+_HUGE = 1e60  # across the box: its square, and products of such, must not overflow
 _UNLIKE = 10.0  # an entry like the chosen ones has 1
 _MOST_GROUPS = 12  # each has a factorization of its own
+
+
+def usable(gradients: Tensor, bounds: Tensor) -> Tensor:
+    """`gradients` (`... x s`) with NaN against constant inputs, and for a solver's stand-in for infinity."""
+    return gradients.where((bounds[1] > bounds[0]) & (gradients.abs() * (bounds[1] - bounds[0]) < _HUGE), math.nan)
 
 
 def within_budget(gradients: Tensor, X: Tensor) -> Tensor:
@@ -56,7 +62,7 @@ def without_idle_inputs(gradients: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
 
     A likelihood would grow without bound on such slopes. A long lengthscale says the same, and values can overrule it.
     """
-    idle = gradients.isfinite().any(1).any(0) & (_squared_shares(gradients, X).amax(0) < _ROUNDING)
+    idle = gradients.isfinite().any(0).all(0) & (_squared_shares(gradients, X).amax(0) < _ROUNDING)
     return gradients.masked_fill(idle, math.nan), idle
 
 

@@ -4,8 +4,8 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import gpytorch
 import numpy as np
@@ -137,6 +137,16 @@ def _blocks(X: Tensor, sides: Sides) -> tuple[Tensor, ...]:
     return X.reshape(-1, X.shape[-1]).split(max(_ELEMENTS // len(sides), 1))
 
 
+class _Folded(NamedTuple):
+    """The places of the `sides` that one `process` models, their `entries` in it, and what `Process.folded` gives."""
+
+    process: Process
+    sides: Tensor
+    entries: Tensor
+    weights: np.ndarray
+    scales: np.ndarray
+
+
 class _KrigingPredictor(Predictor):
     """Predictions straight from the processes, without building a posterior."""
 
@@ -212,28 +222,46 @@ class _KrigingPredictor(Predictor):
             parts[0][0].X, errors.gather(-1, worst)[:, 0], (sigma * sides.gains.abs()).gather(-1, worst)[:, 0]
         )
 
-    def _fold(self, sides: Sides) -> tuple[Process, Tensor, np.ndarray, np.ndarray] | None:
-        """If one process models all `sides` as they are: it, their entries, and `Process.folded`."""
-        (process, entries, output_map), *others = self._parts(sides.columns)
-        if others or output_map is not None or not process.X.is_cpu:
-            return None
-        entries = torch.arange(process.size)[entries]
-        return process, entries, *process.folded(entries, sides.gains, sides.levels)
+    def _fold(self, sides: Sides) -> list[_Folded]:
+        """`sides` by the process that models them, if the fast path can serve them all."""
+        places, folded = self._model.order[sides.columns], []
+        for process in self._model.processes:
+            if len(own := ((places >= 0) & (places < process.size)).nonzero()[:, 0]):
+                if self._model.map_of(process, places[own]) is not None or not process.X.is_cpu:
+                    return []
+                weights, scales = process.folded(places[own], sides.gains[own], sides.levels[own])
+                folded.append(_Folded(process, own, places[own], weights, scales))
+            places = places - process.size
+        return folded
+
+    def _largest(self, X: Tensor, sides: Sides, doubt: float) -> list[tuple[Tensor, ...]]:
+        """`Process.largest` for each of their processes, or none."""
+        found = [
+            each.process.largest(X, each.weights, doubt * each.scales if doubt else None)
+            for each in self._folded(sides)
+        ]
+        return [part for part in found if part is not None]
 
     def worst_mean(self, X: Tensor, sides: Sides) -> Tensor:
-        found = (folded := self._folded(sides)) and folded[0].largest(X, folded[2], None)
-        return found[0] if found else super().worst_mean(X, sides)
+        found = self._largest(X, sides, 0.0)
+        return reduce(torch.maximum, (part[0] for part in found)) if found else super().worst_mean(X, sides)
 
     def worst(self, X: Tensor, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
-        if not (found := (folded := self._folded(sides)) and folded[0].largest(X, folded[2], DOUBT * folded[3])):
+        if not (found := self._largest(X, sides, DOUBT)):
             return super().worst(X, sides)
-        worst, highest, which, _ = found
-        return worst, ((highest - worst) / DOUBT).clamp_min(1e-100), which
+        worst = reduce(torch.maximum, (part[0] for part in found))
+        highest, group = torch.stack([part[1] for part in found]).max(0)
+        which = torch.stack([each.sides[part[2]] for each, part in zip(self._folded(sides), found, strict=True)])
+        return worst, ((highest - worst) / DOUBT).clamp_min(1e-100), which.gather(0, group[None])[0]
 
     def directions(self, sides: Sides, which: Tensor) -> Tensor:
-        if (folded := self._folded(sides)) is None:
+        if not (folded := self._folded(sides)):
             return super().directions(sides, which)
-        return folded[0].directions(folded[1][which]) * sides.gains.sign()[which, None]
+        parts = []  # The errors of different processes are independent.
+        for each in folded:
+            places = torch.searchsorted(each.sides, which.contiguous()).clamp_max(len(each.sides) - 1)
+            parts.append(each.process.directions(each.entries[places]) * (each.sides[places] == which)[..., None])
+        return torch.cat(parts, -1) * sides.gains.sign()[which, None]
 
 
 class _PosteriorPredictor(Predictor):

@@ -10,21 +10,18 @@ from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Candidate
 from botorch_qrbdo._strategies.choosing.narrowing import narrow, record
-from botorch_qrbdo._strategies.choosing.sources import paired
+from botorch_qrbdo._strategies.choosing.sources import coarse_runs_due
 from botorch_qrbdo._strategies.claims import claim_holds
 from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 
-_ALWAYS_PAIRED = 0.05  # a coarse run this cheap follows every fine one
 _SETTLED = 0.25  # in index: with wider bounds one run moves the design, and a run at the next one tells more
 
 
 def check_best_design(round_: Round) -> Ask | Stop:
     """What the first check that does not pass asks for. If all pass, the study has converged."""
     memory = round_.memory.default
-    if (round_.coarse_cost or 1) <= _ALWAYS_PAIRED and (
-        ask := paired(round_, _ALWAYS_PAIRED * round_.evidence.n_calls)
-    ):
+    if (ask := coarse_runs_due(round_)) is not None:
         return ask
     follow_modes(round_)
     if (unchanged := _still_the_one(round_)) is not None:

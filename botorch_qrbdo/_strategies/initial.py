@@ -52,7 +52,7 @@ def _sequence(round_: Round, k: int) -> Tensor:
     return round_.spec.filling(sobol(k, round_.evidence.s, round_.seed))
 
 
-def _coarse_design(round_: Round) -> Ask | None:
+def coarse_design(round_: Round) -> Ask | None:
     """Coarse runs all over the augmented space, or a wait for the first of them: their outputs may not match."""
     if (cost := round_.coarse_cost) is None:
         return None
@@ -66,7 +66,7 @@ def _coarse_design(round_: Round) -> Ask | None:
 
 def initial_design(round_: Round) -> Ask | None:
     """A Latin hypercube, topped up until enough of its runs have succeeded. Earlier runs count toward it."""
-    if (ask := _coarse_design(round_)) is not None:
+    if (ask := coarse_design(round_)) is not None:
         round_.record("initial")
         return ask
     evidence, memory, size = round_.evidence, round_.memory, initial_runs(round_)

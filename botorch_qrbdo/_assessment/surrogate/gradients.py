@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.surrogate.censoring import Censoring
 from botorch_qrbdo._assessment.surrogate.refit import field_of
 from botorch_qrbdo._models.fitting import first_duplicates
+from botorch_qrbdo._models.gradients import usable
 from botorch_qrbdo._models.wrong_gradients import wrong_inputs
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
@@ -38,7 +39,7 @@ def given_gradients(spec: Specification, evidence: Evidence) -> Tensor | None:
     given = torch.from_numpy(
         np.stack([unknown if run.gradients is None else run.gradients for run in evidence.successes])
     )
-    return given.where(given.isfinite() & (spec.frame[1] > spec.frame[0]), math.nan)
+    return usable(given, spec.frame)
 
 
 def check_gradients(spec: Specification, evidence: Evidence, censoring: Censoring) -> Gradients | None:

@@ -108,7 +108,7 @@ def fit_own_model(spec: Specification, family: Family, data: Data, fits: Fits) -
         else:
             own, verdicts[output.name] = fit.with_coarse_runs(*data.coarse)
         processes += own
-        order += [output.columns[entries] for entries in fit.field.groups]
+        order += [output.columns[entries] for entries in fit.groups]
     if due:
         fits.fitted_at = data.size
     if due and restart:
@@ -134,6 +134,7 @@ class _OutputFit:
         self.field = field_of(
             self.output, data.Y, sides := data.sides[:, columns], every=data.lossy, gradients=gradients
         )
+        self.groups = self.field.groups
         self._censored = Censored(sides, self.field.leading) if sides.any() else None
 
     def _as_margin(self, output_map: OutputMap) -> tuple[OutputMap, Censored | None]:
@@ -175,12 +176,14 @@ class _OutputFit:
         output_map, censored = self._as_margin(both.output_map(theta))
         found = two_levels(data.X, X[rows], both, bounds, theta, output_map, noisy=self.family.noisy, censored=censored)
         verdict = CoarseFit(used=found.unexplained < _USELESS, unexplained=found.unexplained)
-        if verdict.used and exact.sum() < fewest + _SPARE_RUNS:
-            return [found.process], verdict
-        (alone,) = self.alone()
-        if verdict.used and _surprise(found.process, exact, both.chosen) < _surprise(alone, exact, both.chosen):
-            return [found.process], verdict
-        return [alone], replace(verdict, used=False)
+        if verdict.used and exact.sum() >= fewest + _SPARE_RUNS:
+            (alone,), governing = self.alone(), torch.isin(found.groups[0], both.chosen).nonzero()[:, 0]
+            if _surprise(alone, exact, found.groups[0][governing]) < _surprise(found.processes[0], exact, governing):
+                return [alone], replace(verdict, used=False)
+        if not verdict.used:
+            return self.alone(), verdict
+        self.groups = found.groups
+        return found.processes, verdict
 
 
 def _surprise(process: Process, runs: Tensor, entries: Tensor) -> float:

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._scales import unit_distances
+from botorch_qrbdo._strategies.initial import coarse_design
 from botorch_qrbdo._strategies.round import Ask, Round
 from botorch_qrbdo.acquisition import Enrichment, MultiFidelityQuantileVarianceReduction
 from botorch_qrbdo.acquisition._scoring import scores_of
 
 _ROUND_COST, _LARGEST_ROUND = 0.2, 8  # in fine runs, and in number: a round of planning is not free either
+_ALWAYS_PAIRED = 0.05  # a coarse run this cheap follows every fine one
 # Coarse runs may cost this share of the fine ones, and this many more: a rough coarse model would take them for ever.
 _SHARE, _ALLOWANCE, _MOST = 0.3, 3.0, 400
 
@@ -33,6 +35,15 @@ def paired(round_: Round, most: float) -> Ask | None:
     left = max(int(most / round_.coarse_cost) - len(evidence.coarse.asked_for("pair")), 0)
     chosen = [x for x in points if x not in known][: min(left, round_.requested or left)]
     return Ask.of(stack(chosen, evidence.s), "pair", coarse=True) or None
+
+
+def coarse_runs_due(round_: Round) -> Ask | None:
+    """Those that need no surrogate: the initial ones, if the coarse model came late, and pairs of fine runs."""
+    if round_.coarse_cost is None:
+        return None
+    if ask := coarse_design(round_):
+        return ask
+    return paired(round_, _ALWAYS_PAIRED * round_.evidence.n_calls) if round_.coarse_cost <= _ALWAYS_PAIRED else None
 
 
 def untried(round_: Round, X: Tensor) -> Tensor:
