@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 FIRST_RUNS = 5  # if these all fail, the set-up is at fault, and not the inputs
-_STRING = 4  # failures in a row: fewer are common by chance, and too few to be taken for a region
+_SHORTEST_STREAK = 4  # failures in a row: fewer are common by chance, and too few to be taken for a region
 _OVERTAKEN = 6  # later runs; a spare worker is better spent on repeating a slow test than on waiting
 MOST_CAUSES = 5  # named in a failed run's reason: a field can lack thousands of outputs
 KEEP_THE_REST = (
@@ -108,7 +108,7 @@ def outputs_of(runs: Sequence[Run], m: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class String:
+class FailureStreak:
     """Failed `runs` in a row.
 
     Attributes:
@@ -159,26 +159,34 @@ class Evidence:
         return stack([run.y for run in self.successes], self.m)
 
     @cached_property
-    def strings(self) -> list["String"]:
-        """The unbroken strings of failed runs that are long enough to have a common cause."""
+    def failure_streaks(self) -> list[FailureStreak]:
+        """The streaks of failed runs that are long enough to have a common cause."""
         finished, found = [run for run in self.runs if not run.pending], []
         worked = {tuple(run.asked or run.x) for run in self.successes}
         for failed, group in itertools.groupby(finished, key=lambda run: run.failure is not None):
             runs = list(group)
             points, ids = {tuple(run.asked or run.x) for run in runs}, {run.id for run in runs}
-            # A string of told runs is only the order of a table, unless it comes before anything has worked.
-            if failed and len(points) >= _STRING and (any(run.asked for run in runs) or runs[0] is finished[0]):
+            # A streak of told runs is only the order of a table, unless it comes before anything has worked.
+            if (
+                failed
+                and len(points) >= _SHORTEST_STREAK
+                and (any(run.asked for run in runs) or runs[0] is finished[0])
+            ):
                 again = [run for run in finished if run.retry_of in ids and run.id not in ids]
                 set_up = runs[0] is finished[0] and len(points) >= FIRST_RUNS
                 found.append(
-                    String(runs, outage=set_up or bool(points & worked), tested=bool(again) or not runs[-1].asked)
+                    FailureStreak(
+                        runs, outage=set_up or bool(points & worked), tested=bool(again) or not runs[-1].asked
+                    )
                 )
         return found
 
     @cached_property
     def learnt_failures(self) -> list[Run]:
         """The failed runs that say something of their inputs, as those of an outage do not."""
-        excused = {run.id for string in self.strings if string.outage or not string.tested for run in string.runs}
+        excused = {
+            run.id for streak in self.failure_streaks if streak.outage or not streak.tested for run in streak.runs
+        }
         return [run for run in self.runs if run.failure is not None and run.id not in excused]
 
     def is_overdue(self, run: Run) -> bool:

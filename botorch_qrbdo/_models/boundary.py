@@ -111,27 +111,27 @@ class Boundary(Predictor):
                 variance=X.new_tensor([variance]),
             )
 
-        known, doubt = torch.zeros(2, len(X)).to(X)
+        known, known_sigma = torch.zeros(2, len(X)).to(X)
         noise = torch.full_like(known, prior.noise**2)
         if self._term is not None:
-            known, doubt = (part[:, 0] for part in self._term.mean_and_sigma(X, [0]))
-            noise = noise + _OWN_ERROR * doubt.square() + self._term.noise(0)
+            known, known_sigma = (part[:, 0] for part in self._term.mean_and_sigma(X, [0]))
+            noise = noise + _OWN_ERROR * known_sigma.square() + self._term.noise(0)
         self.rest = process(known, noise + variance)
         own = variance * self.rest.prior_covariance() - variance * torch.eye(len(X)).to(X)
         level = X.shape[1] / 12 + variance  # the margin's level is as uncertain as its change across the cube
         correlation = radial(features := self._features(X), features)
-        errors = doubt[:, None] * correlation * doubt
+        errors = known_sigma[:, None] * correlation * known_sigma
         sites = propagate((own + level + errors).numpy(), -known.numpy(), 2 * beyond.long().numpy() - 1)
         self.log_likelihood = sites.log_likelihood + prior.log_odds
         # Ordinary runs with these values and noises give the same posterior.
         weights = torch.from_numpy(sites.weights)
-        spread = torch.from_numpy(1 / np.maximum(sites.precision, 1 / (_UNINFORMED * level))) + doubt.square()
+        spread = torch.from_numpy(1 / np.maximum(sites.precision, 1 / (_UNINFORMED * level))) + known_sigma.square()
         self.rest = process((own + level) @ weights + spread * weights, noise + spread)
         if self._term is not None:
             # Where runs gave no values, their sides are all that is known of the term's errors.
-            blur = (noise + spread + self.rest.mean_and_sigma(X)[1][:, 0].square()) / doubt.square() - 1
+            blur = (noise + spread + self.rest.mean_and_sigma(X)[1][:, 0].square()) / known_sigma.square() - 1
             observed = correlation[beyond][:, beyond] + blur[beyond].diag()
-            self._lost, self._weights = features[beyond], (doubt * weights)[beyond]
+            self._lost, self._weights = features[beyond], (known_sigma * weights)[beyond]
             self._whitener = torch.linalg.cholesky(observed).inverse()
 
     def _features(self, X: Tensor) -> Tensor:

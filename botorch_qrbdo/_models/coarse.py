@@ -161,8 +161,8 @@ def _joined(
         mean[:, chosen] / spread,
         variance * uncertainty,
     )
-    unit, fine, expected, doubt = (part.cpu().numpy() for part in parts)
-    likelihood = _DiscrepancyLikelihood(unit, fine, expected, doubt, centres, noisy)
+    unit, fine, expected, coarse_covariance = (part.cpu().numpy() for part in parts)
+    likelihood = _DiscrepancyLikelihood(unit, fine, expected, coarse_covariance, centres, noisy)
     ends = likelihood.centres[:, None] + _REACH * np.outer(likelihood.scales, [-1, 1])
     with serial_blas(), np.errstate(all="ignore"):
         found = minimize(likelihood, likelihood.centres, jac=True, bounds=ends, options={"maxfun": 40, "ftol": 1e-4}).x
@@ -175,7 +175,7 @@ def _joined(
     covariance = replace(coarse.covariance, noise=noisy * noise / variance, discrepancy=discrepancy)
     # An entry may vary in the fine model far more than in the coarse one.
     at_runs = coarse.values_at(X[exact]).features
-    own_prior = discrepancy.between(at_runs, at_runs) + X.new_tensor(doubt) * (multiple**2 / variance)
+    own_prior = discrepancy.between(at_runs, at_runs) + X.new_tensor(coarse_covariance) * (multiple**2 / variance)
     own_prior += (covariance.noise + _JITTER * own_prior.diagonal().max()) * torch.eye(len(at_runs)).to(X)
     centred = residuals - residuals.mean(0)
     needed = (centred * torch.linalg.solve(own_prior, centred)).sum(0) / (len(centred) - 1)
@@ -192,6 +192,8 @@ def _joined(
         variance=needed.maximum(multiple**2 * coarse.variance),
     )
     # What the coarse runs have not shown yet is not the coarse model's fault.
-    left = max((fine - multiple * expected).var(0).mean() - multiple**2 * doubt.diagonal().mean(), 0.0) ** 0.5
+    left = (
+        max((fine - multiple * expected).var(0).mean() - multiple**2 * coarse_covariance.diagonal().mean(), 0.0) ** 0.5
+    )
     # Fine runs gather at one limit, where they vary little however good the coarse model is.
     return process, float(left / max(fine.std(0).mean(), multiple))

@@ -285,9 +285,9 @@ def fit_censored(
     ):  # Sides alone say little: only whether the boundary is flat or winding.
         misfits = [0.0] if exact.any() else [float(imputed(theta)[1].square().sum()) for theta in guesses]
         return guesses[int(np.argmin(misfits + _WINDING * np.arange(len(misfits))))]
-    process, surprise = imputed(previous or guesses[0])
+    process, errors = imputed(previous or guesses[0])
     y = field.scaled(process.output_map.inverse(process.y)[0].where(censored.sides != EXACT, field.y))
-    rows = exact | (surprise > _UNFORESEEN)
+    rows = exact | (errors > _UNFORESEEN)
     return fit_hyperparameters(
         X[rows], y[rows], bounds, family, previous, restart, gradients=field.scaled_gradients(rows)
     )[0]

@@ -16,7 +16,7 @@ from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_h
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
 from botorch_qrbdo._models.likelihood import STRONGEST_BEND, typical_log_lengthscale
 from botorch_qrbdo._models.planes import Planes, alike, fit_planes, tangent_planes
-from botorch_qrbdo._models.predictors import DOUBT, LeftOut, Outputs, Predictor, Sides
+from botorch_qrbdo._models.predictors import CONTENDING_SIGMAS, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._scales import is_logarithmic
 
@@ -25,14 +25,14 @@ _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces star
 _FEWEST_TANGENTS = 3  # two of them always differ, whether by a kink or by a curve
 _MOVES = 8  # of single runs to another piece, after each fit
 _CONTRADICTION = 1.5  # sigmas by which a piece may exceed a run that it does not own
-Owners = NDArray[np.int64]
+Labels = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
 class Split:
-    """The piece that `owners` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit."""
+    """The piece that `labels` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit."""
 
-    owners: Owners
+    labels: Labels
     theta: Hyperparameters
     misfit: float
 
@@ -56,18 +56,20 @@ class Splitter:
         """Whether enough runs have whole gradients for these to show the pieces."""
         return bool(self._whole.sum() >= _FEWEST_TANGENTS)
 
-    def process(self, theta: Hyperparameters, owned: Tensor | None = None, variance: Tensor | None = None) -> Process:
-        """The margin's process: of one piece that has `owned` (`n`) some runs, or else of a single smooth one."""
+    def process(self, theta: Hyperparameters, members: Tensor | None = None, variance: Tensor | None = None) -> Process:
+        """The margin's process: of one piece that has `members` (`n`) some runs, or else of a single smooth one."""
         output_map, gradients = as_margin(self._field.output_map(theta), self._sign, self._limit), self._gradients
-        censored = None if owned is None else Censored(BELOW * (~owned).long()[:, None], torch.zeros_like(owned).long())
-        if owned is not None and gradients is not None:
-            gradients = gradients.where(owned[:, None, None], torch.nan)
+        censored = (
+            None if members is None else Censored(BELOW * (~members).long()[:, None], torch.zeros_like(members).long())
+        )
+        if members is not None and gradients is not None:
+            gradients = gradients.where(members[:, None, None], torch.nan)
         y = self._field.y
         return build_process(self.X, y, self._bounds, FAMILY, theta, output_map, censored, variance, gradients)
 
-    def _fit(self, start: Hyperparameters | None, owners: Owners | None = None) -> tuple[Hyperparameters, float]:
+    def _fit(self, start: Hyperparameters | None, labels: Labels | None = None) -> tuple[Hyperparameters, float]:
         return fit_hyperparameters(
-            self.X, self._field.y, self._bounds, FAMILY, start, start is None, pieces=owners, gradients=self._gradients
+            self.X, self._field.y, self._bounds, FAMILY, start, start is None, pieces=labels, gradients=self._gradients
         )
 
     def smooth(self, start: Hyperparameters | None) -> tuple[Hyperparameters, float]:
@@ -85,56 +87,56 @@ class Splitter:
         ).numpy()
         return tangent_planes(points[self._whole], values[self._whole], slopes[self._whole])
 
-    def _scores(self, process: Process, owners: Owners) -> tuple[np.ndarray, np.ndarray, float]:
+    def _scores(self, process: Process, labels: Labels) -> tuple[np.ndarray, np.ndarray, float]:
         """Each piece's error at each run when left out, in sigmas, and its log sigma (`k x n`); and the variance."""
-        prior, z, n = process.prior_covariance().numpy(), process.targets()[:, 0].numpy(), len(owners)
+        prior, z, n = process.prior_covariance().numpy(), process.targets()[:, 0].numpy(), len(labels)
         prior[:n, :n] += prior.diagonal()[:n].mean()  # for a piece's own level
         z[:n] -= z[:n].mean()
-        of_rows = owners if process.extras is None else np.append(owners, owners[process.extras.rows])
+        of_rows = labels if process.extras is None else np.append(labels, labels[process.extras.rows])
         errors, variances, squares = [], [], 0.0
-        for owned in of_rows == np.unique(owners)[:, None]:
-            inverse = np.linalg.inv(prior[np.ix_(owned, owned)])
-            weights, cross = inverse @ z[owned], prior[:, owned]
+        for members in of_rows == np.unique(labels)[:, None]:
+            inverse = np.linalg.inv(prior[np.ix_(members, members)])
+            weights, cross = inverse @ z[members], prior[:, members]
             error, variance = z - cross @ weights, prior.diagonal() - ((cross @ inverse) * cross).sum(1)
-            error[owned], variance[owned] = weights / inverse.diagonal(), 1 / inverse.diagonal()
+            error[members], variance[members] = weights / inverse.diagonal(), 1 / inverse.diagonal()
             errors.append(error[:n])
             variances.append(np.maximum(variance, 1e-12 * prior.diagonal())[:n])
-            squares += z[owned] @ weights
+            squares += z[members] @ weights
         scale = max(squares / max(len(z) - 3 * len(errors), 1), 1e-200)
         sigmas = np.sqrt(scale * np.array(variances))
         return np.array(errors) / sigmas, np.log(sigmas), scale
 
-    def _settled(self, owners: Owners, theta: Hyperparameters) -> tuple[Owners, float]:
-        """`owners` after moving runs to pieces that explain them better, and the penalty for what still contradicts."""
+    def _reassigned(self, labels: Labels, theta: Hyperparameters) -> tuple[Labels, float]:
+        """`labels` after moving runs to pieces that explain them better, and the penalty for what still contradicts."""
         process = self.process(theta)
         for move in range(_MOVES + 1):
-            owners = np.unique(owners, return_inverse=True)[1]
-            errors, log_sigmas, _ = self._scores(process, owners)
+            labels = np.unique(labels, return_inverse=True)[1]
+            errors, log_sigmas, _ = self._scores(process, labels)
             exceeding = np.square(np.minimum(errors + _CONTRADICTION, 0)) / 2
             costs = np.square(errors) / 2 + log_sigmas + exceeding.sum(0) - exceeding
-            runs = np.arange(len(owners))
-            gains = (costs[owners, runs] - costs.min(0)) * ~(self._whole & self.has_tangents)  # a tangent is surer
+            runs = np.arange(len(labels))
+            gains = (costs[labels, runs] - costs.min(0)) * ~(self._whole & self.has_tangents)  # a tangent is surer
             if move == _MOVES or gains.max() < 1:
                 break
-            owners[gains.argmax()] = costs[:, gains.argmax()].argmin()
-        return owners, float(exceeding.sum() - exceeding[owners, runs].sum())
+            labels[gains.argmax()] = costs[:, gains.argmax()].argmin()
+        return labels, float(exceeding.sum() - exceeding[labels, runs].sum())
 
-    def _fitted(self, owners: Owners, theta: Hyperparameters) -> Split:
+    def _fitted(self, labels: Labels, theta: Hyperparameters) -> Split:
         for last in (False, True):
-            theta, misfit = self._fit(theta, owners)
-            moved, penalty = self._settled(owners, theta)
-            if last or (moved == owners).all():
+            theta, misfit = self._fit(theta, labels)
+            moved, penalty = self._reassigned(labels, theta)
+            if last or (moved == labels).all():
                 break
-            owners = moved
+            labels = moved
         return Split(moved, theta, misfit + penalty)
 
-    def continued(self, owners: Sequence[int], theta: Hyperparameters) -> Split:
+    def continued(self, labels: Sequence[int], theta: Hyperparameters) -> Split:
         """An earlier split, with the newer runs."""
         if self.has_tangents:
             splits = self._proposed(theta, np.random.default_rng(0))
-            return self._fitted(min(splits, key=lambda split: abs(split.max() - max(owners))), theta)
-        padded = np.pad(np.array(owners[: len(self.X)]), (0, max(len(self.X) - len(owners), 0)))
-        return self._fitted(self._settled(padded, theta)[0], theta)
+            return self._fitted(min(splits, key=lambda split: abs(split.max() - max(labels))), theta)
+        padded = np.pad(np.array(labels[: len(self.X)]), (0, max(len(self.X) - len(labels), 0)))
+        return self._fitted(self._reassigned(padded, theta)[0], theta)
 
     def starts(self, theta: Hyperparameters, n_d: int) -> list[Hyperparameters]:
         """Warps to search from, as those of one surface (`theta`) bend to follow a corner.
@@ -159,9 +161,9 @@ class Splitter:
     def search(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
         """Splits that begin from planes through the runs, after the warps of `theta`."""
         start = replace(theta, log_linear=max(theta.log_linear, _FLAT))
-        return [self._fitted(owners, start) for owners in self._proposed(theta, rng)]
+        return [self._fitted(labels, start) for labels in self._proposed(theta, rng)]
 
-    def _proposed(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Owners]:
+    def _proposed(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Labels]:
         process = self.process(theta)
         points = process.straightened(self.X).numpy()
         fits = {len(fit): fit for fit in reversed(self.planes(process, rng).fits) if len(fit) > 1}
@@ -172,10 +174,10 @@ class Splitter:
         nearest[self._whole] = np.arange(len(tangents))
         return [groups[nearest] for groups in alike(tangents)]
 
-    def pieces(self, owners: Owners, theta: Hyperparameters) -> "Largest":
+    def pieces(self, labels: Labels, theta: Hyperparameters) -> "Largest":
         """The margin as the largest of its pieces."""
-        variance = self.X.new_tensor([self._scores(self.process(theta), owners)[2]])
-        return Largest([self.process(theta, torch.from_numpy(owners == k), variance) for k in np.unique(owners)])
+        variance = self.X.new_tensor([self._scores(self.process(theta), labels)[2]])
+        return Largest([self.process(theta, torch.from_numpy(labels == k), variance) for k in np.unique(labels)])
 
 
 class Largest(Predictor):
@@ -188,8 +190,11 @@ class Largest(Predictor):
         """As `Predictor.worst`, but the last is `... x k`: that sigma over the piece's own, and zero for the others."""
         predictions = [piece.mean_and_sigma(X) for piece in self._pieces]
         means, sigmas = (torch.cat(part, -1) for part in zip(*predictions, strict=True))
-        mean, (highest, which) = means.amax(-1, keepdim=True), (means + DOUBT * sigmas).max(-1, keepdim=True)
-        sigma = ((highest - mean) / DOUBT).clamp_min(1e-100)
+        mean, (highest, which) = (
+            means.amax(-1, keepdim=True),
+            (means + CONTENDING_SIGMAS * sigmas).max(-1, keepdim=True),
+        )
+        sigma = ((highest - mean) / CONTENDING_SIGMAS).clamp_min(1e-100)
         return mean, sigma, torch.zeros_like(means).scatter(-1, which, sigma / sigmas.gather(-1, which))
 
     def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
@@ -209,7 +214,7 @@ class Largest(Predictor):
 
     def left_out(self, sides: Sides) -> LeftOut | None:
         each = [
-            torch.cat([(piece.y - mean) / sigma, sigma], -1).T.where(piece.doubt == 0, 0.0)
+            torch.cat([(piece.y - mean) / sigma, sigma], -1).T.where(piece.censoring_variance == 0, 0.0)
             for piece in self._pieces
             for mean, sigma in [piece.leave_one_out()]
         ]

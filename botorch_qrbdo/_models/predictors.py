@@ -21,7 +21,7 @@ from botorch_qrbdo._models.warps import OutputMap
 
 _BLOCK = 200  # `posterior` is joint over the points of a call, so its cost grows with their square
 _ELEMENTS = 2**21  # in one block of points times outputs
-DOUBT = 2.0  # sigmas: an entry that would be the worst with this much error decides the uncertainty
+CONTENDING_SIGMAS = 2.0  # sigmas: an entry that would be the worst with this much error decides the uncertainty
 Outputs = Sequence[int] | Tensor
 
 
@@ -118,11 +118,11 @@ class Predictor(ABC):
         for block in _blocks(X, sides):
             mean, sigma = self.mean_and_sigma(block, sides.columns)
             margins, sigma = sides.margins(mean), sigma * sides.gains.abs()
-            worst, which = margins.amax(-1), (margins + DOUBT * sigma).argmax(-1, keepdim=True)
-            doubt = sigma.gather(-1, which)[:, 0] + (margins.gather(-1, which)[:, 0] - worst) / DOUBT
-            parts.append((worst, doubt.clamp_min(1e-100), which[:, 0]))
-        worst, doubt, which = (torch.cat(part).reshape(X.shape[:-1]) for part in zip(*parts, strict=True))
-        return worst, doubt, which
+            worst, which = margins.amax(-1), (margins + CONTENDING_SIGMAS * sigma).argmax(-1, keepdim=True)
+            worst_sigma = sigma.gather(-1, which)[:, 0] + (margins.gather(-1, which)[:, 0] - worst) / CONTENDING_SIGMAS
+            parts.append((worst, worst_sigma.clamp_min(1e-100), which[:, 0]))
+        worst, worst_sigma, which = (torch.cat(part).reshape(X.shape[:-1]) for part in zip(*parts, strict=True))
+        return worst, worst_sigma, which
 
     def directions(self, sides: Sides, which: Tensor) -> Tensor:
         """Unit vectors (`... x p`) whose products are the correlations of the errors of the sides `which` (`...`).
@@ -212,11 +212,11 @@ class _KrigingPredictor(Predictor):
         if len(parts[0][0].y) <= 2:
             return None
         columns = [
-            (p.y[:, entries], *p.leave_one_out(entries), p.doubt[:, None].expand_as(p.y)[:, entries])
+            (p.y[:, entries], *p.leave_one_out(entries), p.censoring_variance[:, None].expand_as(p.y)[:, entries])
             for p, entries, _ in parts
         ]
-        seen, mean, sigma, doubt = (torch.cat(part, -1) for part in zip(*columns, strict=True))
-        errors = (sides.gains.sign() * (seen - mean) / sigma).where(doubt == 0, torch.nan)
+        seen, mean, sigma, censoring = (torch.cat(part, -1) for part in zip(*columns, strict=True))
+        errors = (sides.gains.sign() * (seen - mean) / sigma).where(censoring == 0, torch.nan)
         worst = sides.margins(seen).argmax(-1, keepdim=True)
         return LeftOut(
             parts[0][0].X, errors.gather(-1, worst)[:, 0], (sigma * sides.gains.abs()).gather(-1, worst)[:, 0]
@@ -234,10 +234,10 @@ class _KrigingPredictor(Predictor):
             places = places - process.size
         return folded
 
-    def _largest(self, X: Tensor, sides: Sides, doubt: float) -> list[tuple[Tensor, ...]]:
+    def _largest(self, X: Tensor, sides: Sides, n_sigmas: float) -> list[tuple[Tensor, ...]]:
         """`Process.largest` for each of their processes, or none."""
         found = [
-            each.process.largest(X, each.weights, doubt * each.scales if doubt else None)
+            each.process.largest(X, each.weights, n_sigmas * each.scales if n_sigmas else None)
             for each in self._folded(sides)
         ]
         return [part for part in found if part is not None]
@@ -247,12 +247,12 @@ class _KrigingPredictor(Predictor):
         return reduce(torch.maximum, (part[0] for part in found)) if found else super().worst_mean(X, sides)
 
     def worst(self, X: Tensor, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
-        if not (found := self._largest(X, sides, DOUBT)):
+        if not (found := self._largest(X, sides, CONTENDING_SIGMAS)):
             return super().worst(X, sides)
         worst = reduce(torch.maximum, (part[0] for part in found))
         highest, group = torch.stack([part[1] for part in found]).max(0)
         which = torch.stack([each.sides[part[2]] for each, part in zip(self._folded(sides), found, strict=True)])
-        return worst, ((highest - worst) / DOUBT).clamp_min(1e-100), which.gather(0, group[None])[0]
+        return worst, ((highest - worst) / CONTENDING_SIGMAS).clamp_min(1e-100), which.gather(0, group[None])[0]
 
     def directions(self, sides: Sides, which: Tensor) -> Tensor:
         if not (folded := self._folded(sides)):

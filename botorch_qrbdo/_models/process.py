@@ -57,7 +57,7 @@ class Process(torch.nn.Module):
         noise: Each run's noise variance (`... x n`), relative to the process variance, if not the covariance's.
         extras: What else has been observed.
         censored: Which of `y` are only bounds. They are replaced by their posterior means.
-        doubt: The same as `noise` for values that are such means: it widens the variance, and leaves the mean.
+        censoring_variance: Like `noise`, for values that are such means. It widens the variance, but leaves the mean.
         variance: The process variances, `E`. By default they are estimated, with `lost_degrees` fewer than the data.
         lost_degrees: See `variance`.
     """
@@ -68,7 +68,7 @@ class Process(torch.nn.Module):
     lengthscales: Tensor
     bends: Tensor
     noise: Tensor
-    doubt: Tensor
+    censoring_variance: Tensor
     variance: Tensor
     _settings: Tensor
     _map: Tensor
@@ -96,7 +96,7 @@ class Process(torch.nn.Module):
         noise: Tensor | None = None,
         extras: Extras | None = None,
         censored: Censored | None = None,
-        doubt: Tensor | None = None,
+        censoring_variance: Tensor | None = None,
         variance: Tensor | None = None,
         lost_degrees: int = 0,
     ) -> None:
@@ -120,15 +120,18 @@ class Process(torch.nn.Module):
         self._store(_features=self._to_features(X))
         observed, factor, nugget = _factorized(covariance.between(self._data, self._data), self._noises)
         trend, k = self._data.trend.unsqueeze(-1), len(self._extra_y)
-        targets, doubt = joined(y, self._extra_targets()), X.new_zeros(n) if doubt is None else doubt
+        targets, censoring_variance = (
+            joined(y, self._extra_targets()),
+            X.new_zeros(n) if censoring_variance is None else censoring_variance,
+        )
         if censored is not None and censored.sides.any():
             given = None if variance is None else variance.cpu().numpy()
             sides = torch.nn.functional.pad(censored.sides, (0, 0, 0, k))
             parts = impute(
                 observed.cpu().numpy(), targets.cpu().numpy(), sides.cpu().numpy(), given, int((trend == 0).sum())
             )
-            targets, doubts, variance = map(X.new_tensor, parts)
-            y, doubt = targets[:n], doubts[:n].gather(1, censored.leading[:, None])[:, 0]
+            targets, censoring_variances, variance = map(X.new_tensor, parts)
+            y, censoring_variance = targets[:n], censoring_variances[:n].gather(1, censored.leading[:, None])[:, 0]
 
         whitener = _inverse(factor)
         ones = whitener @ trend
@@ -141,13 +144,13 @@ class Process(torch.nn.Module):
             # A constant output keeps a variance above zero, so that ratios to sigma stay defined.
             variance = estimate.maximum((1e-14 * y.abs().amax(-2)).square()).clamp_min(1e-200)
         weights = torch.linalg.solve_triangular(factor.transpose(-1, -2), residuals, upper=True)
-        if doubt.any():
-            widened = observed + torch.diag_embed(torch.nn.functional.pad(doubt, (0, k)))
+        if censoring_variance.any():
+            widened = observed + torch.diag_embed(torch.nn.functional.pad(censoring_variance, (0, k)))
             whitener = _inverse(torch.linalg.cholesky(widened))
             ones = whitener @ trend
         self._store(
             y=y,
-            doubt=doubt,
+            censoring_variance=censoring_variance,
             variance=variance,
             _whitener=whitener,
             _whitened_ones=ones,
@@ -230,7 +233,9 @@ class Process(torch.nn.Module):
             output_map=self.output_map[entries],
             noise=noise,
             extras=self.extras and replace(self.extras, y=self.extras.y[:, entries]),
-            doubt=torch.nn.functional.pad(self.doubt, (0, X.shape[-2] - len(self.doubt))),
+            censoring_variance=torch.nn.functional.pad(
+                self.censoring_variance, (0, X.shape[-2] - len(self.censoring_variance))
+            ),
             variance=self.variance[entries],
         )
 
@@ -403,7 +408,7 @@ class Process(torch.nn.Module):
     def leave_one_out(self, entries: Entries = ALL) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation (`n x len(entries)`) of each target, predicted from all other data.
 
-        For a run with doubt, only their ratio to the target's distance means anything.
+        For a censored run, only their ratio to the target's distance means anything.
         """
         ones = self._whitened_ones
         precision = self._whitener.square().sum(0) - (ones.T @ self._whitener)[0].square() / ones.square().sum()

@@ -35,13 +35,13 @@ class _Steps:
     Attributes:
         changes: Those of the value, `e`.
         parts: What each input adds to them by its slopes, or by a slope of one if it has none: `scales x e x s`.
-        doubts: Half the change of that part from one end of the step to the other.
+        curvatures: Half the change of that part from one end of the step to the other.
         given: Which inputs (`s`) have slopes that are not all zero.
     """
 
     changes: Array
     parts: Array
-    doubts: Array
+    curvatures: Array
     given: Array
 
     def fitted(self, free: list[int], groups: Array) -> tuple[Array, Array, Array]:
@@ -56,19 +56,21 @@ class _Steps:
         basis, rest = self.parts[:, None] @ members.swapaxes(1, 2), self.changes - fixed @ self.parts.swapaxes(1, 2)
         factors, errors = np.broadcast_to(fixed, (len(basis), *fixed.shape)), np.zeros_like(rest)
         for sweep in range(_SWEEPS + 1):
-            doubt, size = (np.sqrt(factors**2 @ np.square(each).swapaxes(1, 2)) for each in (self.doubts, self.parts))
+            curvature, size = (
+                np.sqrt(factors**2 @ np.square(each).swapaxes(1, 2)) for each in (self.curvatures, self.parts)
+            )
             size = np.hypot(size, self.changes) + 1e-9 * np.abs(self.changes).max()
             if sweep == _SWEEPS:
                 break
-            weighted = (basis / ((0.3 * doubt) ** 2 + (0.03 * size) ** 2 + errors**2)[..., None]).swapaxes(-1, -2)
+            weighted = (basis / ((0.3 * curvature) ** 2 + (0.03 * size) ** 2 + errors**2)[..., None]).swapaxes(-1, -2)
             normal = weighted @ basis
             normal += np.eye(normal.shape[-1]) * (1e-10 * normal + 1e-300)
             found = np.linalg.solve(normal, weighted @ rest[..., None])
             factors, errors = fixed + (found * members).sum(-2), rest - (basis @ found)[..., 0]
         typical = np.broadcast_to(np.median(np.abs(errors), -1, keepdims=True), errors.shape)
-        scales = np.sqrt(np.square(np.stack([doubt, size, typical], -1)) @ np.square(_ERRORS).T)
+        scales = np.sqrt(np.square(np.stack([curvature, size, typical], -1)) @ np.square(_ERRORS).T)
         misfits = (2 * np.log1p(np.square(errors[..., None] / scales) / 3) + np.log(scales)).sum(-2).min(-1)
-        far_off = (np.abs(errors) > np.abs(factors) @ self.doubts.swapaxes(1, 2) + _FAR_OFF * size).mean(-1)
+        far_off = (np.abs(errors) > np.abs(factors) @ self.curvatures.swapaxes(1, 2) + _FAR_OFF * size).mean(-1)
         return misfits.min(0), factors[misfits.argmin(0), np.arange(len(groups))], far_off.min(0)
 
 
@@ -88,7 +90,7 @@ def _steps(X: Tensor, y: Tensor, gradients: Tensor, leading: Tensor, bounds: Ten
     x, values, slopes = X[ends], y[ends, entries], gradients[ends, entries].where(inputs, 0.0)
     if not values.diff(dim=0).any():
         return None
-    given, positive, parts, doubts = slopes.flatten(0, 1).any(0), X.amin(0) > 0, [], []
+    given, positive, parts, curvatures = slopes.flatten(0, 1).any(0), X.amin(0) > 0, [], []
     length = (unit[ends[1]] - unit[ends[0]]).abs().amax(-1, keepdim=True)
     for log_x, log_y in ((False, False), (True, False), (True, True)):
         step = x.log().where(positive & log_x, x).diff(dim=0)[0]
@@ -99,8 +101,8 @@ def _steps(X: Tensor, y: Tensor, gradients: Tensor, leading: Tensor, bounds: Ten
             at_ends = at_ends * (mean / values).unsqueeze(-1)
         unknown = step * mean.unsqueeze(-1)
         parts.append(at_ends.mean(0).where(given, unknown))
-        doubts.append((at_ends.diff(dim=0)[0] / 2).where(given, _UNKNOWN_CHANGE * length * unknown).abs())
-    arrays = (values.diff(dim=0)[0], torch.stack(parts), torch.stack(doubts), given.double())
+        curvatures.append((at_ends.diff(dim=0)[0] / 2).where(given, _UNKNOWN_CHANGE * length * unknown).abs())
+    arrays = (values.diff(dim=0)[0], torch.stack(parts), torch.stack(curvatures), given.double())
     return _Steps(*(array.cpu().numpy() for array in arrays)), inputs.cpu().numpy()
 
 

@@ -165,8 +165,8 @@ class Target:
     A single constraint is the one group that holds its own output.
 
     Attributes:
-        beta: The index. If it is `floating`, only where the search for the design's own index begins.
-        floating: Whether that index is wanted, in place of a quantile at a given one.
+        beta: The index. With `index_wanted`, only where the search for the design's own index begins.
+        index_wanted: Whether that index is wanted, in place of a quantile at a given one.
         price: The cost of a failure.
         required: The index asked for, if any.
     """
@@ -174,7 +174,7 @@ class Target:
     name: str
     groups: tuple[tuple[int, ...], ...]
     beta: float
-    floating: bool = False
+    index_wanted: bool = False
     price: float = 0.0
     required: float | None = None
 

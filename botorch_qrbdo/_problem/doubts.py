@@ -55,7 +55,7 @@ def never_varied(law: InputLaw, box: AugmentedSpace, targets: Sequence[Target]) 
                 normal_cdf(-scores_of(usual[None])) + normal_cdf(scores_of(smaller[-1:])).sum()
             )
     chance = sum(chances.values())
-    for target in [t for t in targets if not t.floating and chance > _UNSEEN_SHARE * t.pf][:1]:
+    for target in [t for t in targets if not t.index_wanted and chance > _UNSEEN_SHARE * t.pf][:1]:
         yield (
             f"Each of {list(chances)} leaves its usual value too rarely for any run to include that. Together they "
             f"could add {chance:.2g} to the pf of {target.name!r}, which may be {target.pf:.3g}. Check the design "
@@ -66,7 +66,7 @@ def never_varied(law: InputLaw, box: AugmentedSpace, targets: Sequence[Target]) 
 def doubted_targets(targets: Sequence[Target]) -> Iterator[str]:
     """A reliability given as a probability of failure."""
     for target in targets:
-        if target.beta < 0 and not target.floating:
+        if target.beta < 0 and not target.index_wanted:
             yield (
                 f"{target.name!r} may fail {100 * target.pf:.3g} % of the time: pf is the chance of failure. "
                 f"For that chance of being safe, write pf={1 - target.pf:.3g} or beta={-target.beta:.3g}."

@@ -23,7 +23,7 @@ def at_design(spec: Specification, design: Tensor) -> Specification:
             name,
             groups[name],
             FIRST_LEVEL,
-            floating=True,
+            index_wanted=True,
             price=sum(t.price for t in spec.targets if t.name == name),
             required=next((t.required for t in spec.targets if t.name == name and t.required is not None), None),
         )
@@ -57,5 +57,5 @@ def check_optimization(spec: Specification) -> None:
         raise ValueError(
             f"the problem has no {missing}, so there is nothing to minimize; for its index, use reliability"
         )
-    for target in (target for target in spec.targets if target.floating and not target.price):
+    for target in (target for target in spec.targets if target.index_wanted and not target.price):
         raise ValueError(f"constraint {target.name!r}: give pf= or beta=, or failure_cost=")

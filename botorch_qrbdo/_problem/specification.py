@@ -40,7 +40,7 @@ from botorch_qrbdo._problem.together import pulled_in, spread
 from botorch_qrbdo._scales import from_unit, is_logarithmic, linear_on
 
 # In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
-_SMALLEST_RADIUS, _FLOATING_RADIUS, _FLOATING_START = 3.0, 6.5, 4.0
+_SMALLEST_RADIUS, _WANTED_INDEX_RADIUS, _WANTED_INDEX_START = 3.0, 6.5, 4.0
 # The initial design takes a run for each input that varies, and a study holds no more runs than this. Constants take
 # no runs, but a place in every sample.
 MAX_INPUTS, MAX_CONSTANTS = 2000, 10_000
@@ -243,12 +243,14 @@ def _unit_of(part: Any) -> str | None:
 
 def start_radius(targets: Sequence[Target]) -> float:
     """One index past the targets leaves outside the box only a small share of the allowed failures."""
-    return max([_SMALLEST_RADIUS, *(_FLOATING_START if target.floating else target.beta + 1 for target in targets)])
+    return max(
+        [_SMALLEST_RADIUS, *(_WANTED_INDEX_START if target.index_wanted else target.beta + 1 for target in targets)]
+    )
 
 
 def box_radius(targets: Sequence[Target]) -> float:
     """The same, with room for an index that is not known beforehand."""
-    return max(start_radius(targets), _FLOATING_RADIUS * any(target.floating for target in targets))
+    return max(start_radius(targets), _WANTED_INDEX_RADIUS * any(target.index_wanted for target in targets))
 
 
 def _is_simulated(cost: Any) -> bool:
@@ -361,11 +363,11 @@ def _targets(stated: Statement) -> list[Target]:
                 targets.append(Target(name, groups, beta, required=beta))
             if part.failure_cost is not None:
                 price = positive("failure_cost", part.failure_cost)
-                targets.append(Target(name, groups, FIRST_LEVEL, floating=True, price=price))
+                targets.append(Target(name, groups, FIRST_LEVEL, index_wanted=True, price=price))
             elif beta is None and name not in members:
                 if stated.cost is not None and stated.design:
                     raise ValueError(
                         "give pf= or beta=, or failure_cost=" + ", or make it a member of a System" * (not is_system)
                     )
-                targets.append(Target(name, groups, FIRST_LEVEL, floating=True))
+                targets.append(Target(name, groups, FIRST_LEVEL, index_wanted=True))
     return targets

@@ -55,7 +55,7 @@ class CostStatistic(Statistic):
         equal = responses.new_full(responses.shape[-1:], 1 / responses.shape[-1])
         return equal.expand_as(responses) if self._beta is None else Ranking(responses, equal).coefficients(self._beta)
 
-    def survey(self, designs: Tensor) -> Tensor:
+    def scan(self, designs: Tensor) -> Tensor:
         """A rough value (`D`) at `designs` (`D x n_d`)."""
         responses = self.responses(self._draw(128).at(designs))
         return (responses * self.coefficients(responses)).sum(-1)

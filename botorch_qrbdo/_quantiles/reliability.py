@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_qrbdo._models.predictors import DOUBT, Predictor
+from botorch_qrbdo._models.predictors import CONTENDING_SIGMAS, Predictor
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.inputs import InputLaw
 from botorch_qrbdo._quantiles.importance import Draw, unadapted
@@ -25,7 +25,7 @@ from botorch_qrbdo._quantiles.weighted import BAND, Ranking, blurred_quantile, h
 
 _BLOCKS = 8  # of the sample, whose differences show the sampling error
 _MAX_LEVELS = 6  # each level of adaptation gains about one in index
-_REMOTE_SIGMAS, _REMOTE_MARGIN = 3, 2  # remote: this many scatters from the limit, even with this many sigmas of error
+_FAR_SIGMAS, _FAR_MARGIN = 3, 2  # far from the limit: this many scatters away, even with this many sigmas of error
 _PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
 _SYSTEM_BAND = 0.4  # in index
 _WELL_KNOWN, _VAGUE = 0.1, 0.3  # in index: several times the error of a search on the usual samples, and on fewer
@@ -34,9 +34,9 @@ _HEAD = 256  # about half lie in the tail, so entries that they miss cause under
 _GAP_ERROR = 0.006  # in index, of what those entries add: about the error of the whole sample
 _KINK_ALLOWANCE = 0.015  # in index: a smooth model cuts the corners between modes, always to the unsafe side
 _STEPPED_BAND = 0.005
-_SURVEY_SAMPLES, _SURVEY_WIDE = 64, 0.375  # far from the design, the tail may lie elsewhere
+_SCAN_SAMPLES, _SCAN_WIDE = 64, 0.375  # far from the design, the tail may lie elsewhere
 _SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
-_SHARED_ROWS, _ROUGH_ROWS, _FINE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
+_SHARED_ROWS, _ROUGH_ROWS, _ACCURATE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
 
 
@@ -68,7 +68,7 @@ class Reliability(Statistic):
 
     Attributes:
         scales: The scatter of each output that takes part.
-        remote: Whether the pilot sample showed that.
+        far_from_limit: Whether the pilot sample showed the tail to be far from the limit.
     """
 
     _gradient_samples = 512  # of a system's wide band: with these, a gradient costs about as much as a value
@@ -100,9 +100,11 @@ class Reliability(Statistic):
         self._floor = float((floors[self._outputs] / self.scales).min())
 
         predicted = self._combine(mean, sigma)
-        worst = predicted[0] + _REMOTE_SIGMAS * predicted[1]
-        self.remote = bool(worst.max() < 0 and Ranking(worst, draw.weights).quantile(target.beta) < -_REMOTE_MARGIN)
-        if thorough or not self.remote:
+        worst = predicted[0] + _FAR_SIGMAS * predicted[1]
+        self.far_from_limit = bool(
+            worst.max() < 0 and Ranking(worst, draw.weights).quantile(target.beta) < -_FAR_MARGIN
+        )
+        if thorough or not self.far_from_limit:
             for level in range(_MAX_LEVELS):
                 plausible = torch.stack([predicted[0], predicted[0] + _PLAUSIBLE_SIGMAS * predicted[1]])
                 self.proposal, arrived = self.proposal.toward_tail(draw, plausible, target.beta)
@@ -116,7 +118,7 @@ class Reliability(Statistic):
         system, self._stepped = len(self._outputs) > 1, law.is_discrete
         # The error of the search's samples need only be small beside that of the surrogate.
         error = float(Ranking(predicted.values, draw.weights).coefficients(target.beta) @ predicted.sigmas)
-        if error > _VAGUE and (thorough or not self.remote):
+        if error > _VAGUE and (thorough or not self.far_from_limit):
             draw = self.proposal.draw(SEARCH_SAMPLES // 4)
         elif system and thorough and error < _WELL_KNOWN:
             draw = self.proposal.draw(4 * SEARCH_SAMPLES)
@@ -131,10 +133,12 @@ class Reliability(Statistic):
         weakest, member = margins[..., self._groups].min(-1)
         members = self._groups[torch.arange(len(self._groups)), member]
         # A group that is a little safer but far less certain must not hide behind the worst one.
-        highest, group = (weakest + DOUBT * sigma.gather(-1, members)).max(-1, keepdim=True)
+        highest, group = (weakest + CONTENDING_SIGMAS * sigma.gather(-1, members)).max(-1, keepdim=True)
         worst, governing = weakest.amax(-1), members.gather(-1, group)
-        doubt = ((highest[..., 0] - worst) / DOUBT).clamp_min(1e-100)
-        return _Prediction(worst, doubt, governing[..., 0], sigma.gather(-1, governing)[..., 0].maximum(doubt))
+        worst_sigma = ((highest[..., 0] - worst) / CONTENDING_SIGMAS).clamp_min(1e-100)
+        return _Prediction(
+            worst, worst_sigma, governing[..., 0], sigma.gather(-1, governing)[..., 0].maximum(worst_sigma)
+        )
 
     def _predict(self, X: Tensor) -> _Prediction:
         return self._combine(*self._predictor.mean_and_sigma(X, self._outputs))
@@ -156,9 +160,9 @@ class Reliability(Statistic):
     def coefficients(self, responses: Tensor) -> Tensor:
         return Ranking(responses, self._search_weights, self._search_band).coefficients(self.target.beta)
 
-    def survey(self, designs: Tensor, n: int = _SURVEY_SAMPLES) -> tuple[Tensor, Tensor]:
+    def scan(self, designs: Tensor, n: int = _SCAN_SAMPLES) -> tuple[Tensor, Tensor]:
         """A rough quantile and its sigma (`D`) at `designs` (`D x n_d`) anywhere in the design space."""
-        draw = self.proposal.draw(n, wide=_SURVEY_WIDE)
+        draw = self.proposal.draw(n, wide=_SCAN_WIDE)
         X = draw.sample.at(designs)
         ranking = Ranking(self.responses(X), draw.weights)
         central = X[torch.arange(len(X)), ranking.coefficients(self.target.beta).argmax(-1)]
@@ -200,7 +204,7 @@ class Reliability(Statistic):
             ranking.coefficients(beta),
         )
         unit = max(slope, self._floor)
-        if self.remote and n is None:
+        if self.far_from_limit and n is None:
             thin_band = self._band(draw, predicted, shares, THIN_BAND_SAMPLES)
             sigma = float(shares @ sigmas)
             return Estimate(
@@ -221,7 +225,7 @@ class Reliability(Statistic):
         smoothed, _ = blurred_quantile(values, smoothing, draw.weights, beta, quantile)
         raised, shares = blurred_quantile(values, blur, draw.weights, beta, smoothed)
         correction = raised - smoothed
-        band = self._band(draw, predicted, shares, _ROUGH_ROWS if n is None else _FINE_ROWS)
+        band = self._band(draw, predicted, shares, _ROUGH_ROWS if n is None else _ACCURATE_ROWS)
         sigma = float(band.sigma(self._predictor, design))
         local = shares * (sigmas.square() - sigma**2).clamp_min(0).sqrt()
         # A bias to the unsafe side is corrected. One to the safe side only widens the bounds.
@@ -236,9 +240,9 @@ class Reliability(Statistic):
         half_width, counted = math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope), None
         if self._stepped:  # The output takes separate values, so its quantile neither averages nor has a slope.
             quantile = float(Ranking(values, draw.weights, _STEPPED_BAND).quantile(beta)) + _FINEST * unit
-            doubt, correction = Z95 * sigmas, 0.0
+            error, correction = Z95 * sigmas, 0.0
             low, middle, high = (
-                -ndtri(min(float(draw.weights @ (v > 0).double()), 1)) for v in (values + doubt, values, values - doubt)
+                -ndtri(min(float(draw.weights @ (v > 0).double()), 1)) for v in (values + error, values, values - error)
             )
             counted, half_width = (float(low), float(middle), float(high)), Z95 * float(shares @ sigmas)
             quantile += min(half_width, _SMOOTHING * unit)

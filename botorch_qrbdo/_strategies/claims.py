@@ -5,8 +5,8 @@ import math
 import torch
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._assessment.design.optimum import APART, distance, settle
-from botorch_qrbdo._assessment.surrogate.forecasts import surprises
+from botorch_qrbdo._assessment.design.optimum import APART, distance, optimize_locally
+from botorch_qrbdo._assessment.surrogate.forecasts import forecast_errors
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._quantiles.statistics import Estimate
 from botorch_qrbdo._runs import Purpose, Run
@@ -18,7 +18,7 @@ _FEWEST_TESTS = 2  # with one, studies converge while unsafe
 # Where runs lose values, and on a plateau: the initial design then gave fewer, which a flexible model fits too easily.
 _FEWEST_WHEN_CENSORED, _FEWEST_ON_A_PLATEAU = 3, 5
 _FEWEST_AT_AN_EDGE = 4  # two on either side, as a side tells far less than a value
-_SURPRISE = 3.0  # sigmas by which a run may miss its forecast
+_ALLOWED_MISS = 3.0  # sigmas by which a run may miss its forecast
 _TESTS_A_REGION, _MOST_TESTS = 3, 5  # for each failure region beyond the first
 _REGION_NOISE = 0.2  # in tests: sampling noise in the count of regions must not add one
 _MEMBERS_A_TEST, _MEMBER_SHARE = 3, 0.03  # a run tests all members, but at the limit state of only a few
@@ -38,9 +38,9 @@ def _share_on_edges(design: Assessment, estimate: Estimate) -> float:
 
 
 def place(design: Assessment, i: int) -> float:
-    """A target's quantile in units of index; if it is floating, minus its index."""
+    """A target's quantile in units of index; if its own index is wanted, minus that index."""
     e = design.estimates[i]
-    return e.value / e.unit - design.statistics[i].target.beta * design.floating[i]
+    return e.value / e.unit - design.statistics[i].target.beta * design.index_wanted[i]
 
 
 def _gave_no_value(round_: Round, best: Assessment, position: int, run: Run) -> bool:
@@ -100,35 +100,35 @@ def is_tested(round_: Round, best: Assessment) -> bool:
 
 def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
     """Whether the tests so far were forecast well, and leave the estimates within the claimed bounds."""
-    claimed, tolerance = round_.assessor.assess(as_double(claim.design), fine=True), round_.strategy.tolerance
+    claimed, tolerance = round_.assessor.assess(as_double(claim.design), accurate=True), round_.strategy.tolerance
     margins = claimed.margins
     if len(claim.bounds) != len(claimed.estimates):  # made with other constraints pooled
         return False
     for i, (lower, upper) in enumerate(claim.bounds):
         # Half a tolerance is as narrow as reported bounds get.
         now, centre = place(claimed, i), (lower + upper) / 2
-        matters = i in claimed.undecided if claimed.floating[i] else max(now, upper) > -2 * tolerance
+        matters = i in claimed.undecided if claimed.index_wanted[i] else max(now, upper) > -2 * tolerance
         if matters and abs(now - centre) > max(upper - centre, tolerance / 2):
             return False
     if extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]:
         Y = as_double([run.y for run in extremes])
         past = (round_.spec.margins(Y) > 0) & ~margins.censoring.lost(Y)
-        found = surprises(margins, extremes)
+        found = forecast_errors(margins, extremes)
         crossed = torch.stack([past[:, output.columns].any(-1) for output in round_.spec.constraints], -1)
         # A limit was crossed where the forecast was clearly safe.
-        if (crossed & (found.expected < -_SURPRISE * found.sigmas)[:, : crossed.shape[1]]).any():
+        if (crossed & (found.expected < -_ALLOWED_MISS * found.sigmas)[:, : crossed.shape[1]]).any():
             return False
     for run, test in round_.evidence.asked_for("test", since=claim.since):
         if run.succeeded and run.forecast is not None:
             if _on_the_wrong_side(claimed, test, run):
                 return False
-            found = surprises(margins, [run])
+            found = forecast_errors(margins, [run])
             estimate = claimed.uncertain[test.position]
             # In index: as if the output erred by that much wherever it governs.
             effect = found.errors * estimate.band.weights.sum(0) / margins.calibration.inflation / estimate.unit
-            if ((found.errors.abs() > _SURPRISE * found.sigmas) & (effect.abs() > tolerance / 2)).any():
+            if ((found.errors.abs() > _ALLOWED_MISS * found.sigmas) & (effect.abs() > tolerance / 2)).any():
                 return False
     # The tests vouch for the claimed design's surroundings, not for an optimum found elsewhere.
     if round_.spec.design is None and distance(round_.assessor, claimed.design, best.design) > APART:
-        return settle(claimed).cost <= best.cost + _SAME_COST * best.cost_scale
+        return optimize_locally(claimed).cost <= best.cost + _SAME_COST * best.cost_scale
     return True

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._assessment.design.optimum import Survey, find_best
+from botorch_qrbdo._assessment.design.optimum import DesignScan, find_best
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Candidate
@@ -15,7 +15,7 @@ from botorch_qrbdo._strategies.claims import claim_holds
 from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 
-_SETTLED = 0.25  # in index: with wider bounds one run moves the design, and a run at the next one tells more
+_NARROW = 0.25  # in index: with wider bounds one run moves the design, and a run at the next one tells more
 
 
 def check_best_design(round_: Round) -> Ask | Stop:
@@ -29,7 +29,7 @@ def check_best_design(round_: Round) -> Ask | Stop:
         record(round_, "search", unchanged, best=True)
         return narrow(round_, unchanged)
     candidate = best_candidate(round_)
-    if memory.claim and (candidate.unsettled or not claim_holds(round_, memory.claim, candidate.best)):
+    if memory.claim and (candidate.wide_or_infeasible or not claim_holds(round_, memory.claim, candidate.best)):
         memory.claim = None
     for check in CHECKS:
         if check.slow and memory.claim and not candidate.tested:
@@ -43,28 +43,28 @@ def best_candidate(round_: Round) -> Candidate:
     """The best design, once the surrogate has what matters there: a fit of each constraint, and its kinks."""
     memory = round_.memory.default
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
-    best, survey = best_design(round_, round_.design, others)
+    best, scan = best_design(round_, round_.design, others)
     # While the pool's bounds are wide, what holds the design back is a guess: then once a round is enough.
     while round_.unpool(best):
-        best, survey = best_design(round_, best.design)
+        best, scan = best_design(round_, best.design)
         if len(best.estimates) - 1 in best.wide:
             break
     if look_for_kinks(round_, best):
-        best, survey = best_design(round_, best.design)
+        best, scan = best_design(round_, best.design)
     round_.memory.design = best.design.tolist()
-    memory.levels = {s.target.name: s.target.beta for s in best.statistics if s.target.floating}
+    memory.levels = {s.target.name: s.target.beta for s in best.statistics if s.target.index_wanted}
     record(round_, "search", best, best=True)
-    return Candidate(round_, best, survey)
+    return Candidate(round_, best, scan)
 
 
 def best_design(
     round_: Round, start: Tensor | None, others: Sequence[Tensor] = (), final: bool = False
-) -> tuple[Assessment, Survey | None]:
-    """As `find_best`; but a study of one design has no other, and no survey."""
+) -> tuple[Assessment, DesignScan | None]:
+    """As `find_best`; but a study of one design has no other, and no scan."""
     if (design := round_.spec.design) is None:
         return find_best(round_.assessor, start, round_.rng, others, final)
     rough = round_.assessor.assess(design)
-    return rough if rough.wide and not final else round_.assessor.assess(design, fine=True), None
+    return rough if rough.wide and not final else round_.assessor.assess(design, accurate=True), None
 
 
 def _still_the_one(round_: Round) -> Assessment | None:
@@ -76,5 +76,5 @@ def _still_the_one(round_: Round) -> Assessment | None:
     if memory.design is None or memory.default.rival or refitted:
         return None
     same = assessor.assess(as_double(memory.design))
-    settled = same.spread < _SETTLED and all(e.value < 2 * e.half_width for e in same.estimates)
-    return same if same.wide and settled else None
+    staying = same.spread < _NARROW and all(e.value < 2 * e.half_width for e in same.estimates)
+    return same if same.wide and staying else None

@@ -28,7 +28,7 @@ class DefaultMemory:
 
     Attributes:
         kinks: The last look at each output that has mattered, by name.
-        levels: The last index of each floating target, by name.
+        levels: The last index of each target whose index is wanted, by name.
         rival: The design at which the last round ran, if that was not the best one.
         hopeless_since: The number of runs since which no design has seemed feasible, even optimistically.
         spreads: Those of the last few rounds.

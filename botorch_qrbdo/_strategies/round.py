@@ -137,7 +137,8 @@ class Round:
         spec, levels = self.surrogate.spec, self.memory.default.levels
         if levels:
             spec = replace(
-                spec, targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.floating else t for t in spec.targets]
+                spec,
+                targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.index_wanted else t for t in spec.targets],
             )
         return Assessor(spec, margins, self.strategy.tolerance, seed, self.failures.region, self.strategy.conservative)
 
@@ -166,7 +167,7 @@ class Round:
     def margins_in_view(self) -> Margins:
         """The margins at the design that this round's runs are for."""
         design = self.design if self.memory.default.rival is None else as_double(self.memory.default.rival)
-        return self.assessor.margins if design is None else self.assessor.margins_at(design, fine=False)
+        return self.assessor.margins if design is None else self.assessor.margins_at(design, accurate=False)
 
     def inputs_at(self, design: Tensor) -> Tensor | None:
         """`Enrichment.inputs`, if a user's acquisition may want them."""

@@ -152,7 +152,7 @@ def check_suitable(strategy: Strategy, spec: Specification) -> None:
     """Refuse a problem that this strategy cannot solve."""
     if strategy.paper is None:
         return
-    if any(target.floating for target in spec.targets):
+    if any(target.index_wanted for target in spec.targets):
         raise ValueError("Strategy.published handles no failure_cost and no reliability analysis; use Strategy()")
     if spec.stated.systems or spec.simulated_cost:
         raise ValueError("Strategy.published handles no systems and no simulated cost; use Strategy()")

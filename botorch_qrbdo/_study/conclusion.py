@@ -121,7 +121,7 @@ def _final_design(round_: Round, final: bool) -> Assessment:
         follow_modes(round_)
     while True:
         if final and round_.design is not None:
-            design = round_.assessor.assess(round_.design, fine=True)
+            design = round_.assessor.assess(round_.design, accurate=True)
         else:
             design, _ = best_design(round_, round_.design, final=True)
         if len(design.estimates) - 1 not in design.wide and round_.unpool(design):

@@ -34,7 +34,7 @@ MAX_RUNS = 2000  # a fit takes time as the cube of the runs
 # Several times what smooth problems need: one of many inputs spends a run on each before it can begin.
 _DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
 _BUDGET_AN_INITIAL_RUN = 2  # leaves as many runs for the search as a large initial design takes
-_FAILED_CHECKS = 3  # in a row, at points that have worked, after a string of other failures: no longer chance
+_FAILED_CHECKS = 3  # in a row, at points that have worked, after a streak of other failures: no longer chance
 PathLike = str | os.PathLike[str]
 
 
@@ -106,7 +106,9 @@ class Engine:
             self.ledger.release()
             raise
         # Version 1 took an outage for a failing region, so a stop that it reached after one does not stand.
-        untested = [s for s in self.evidence().strings if not (s.outage or s.tested) and len(s.runs) >= FIRST_RUNS]
+        untested = [
+            s for s in self.evidence().failure_streaks if not (s.outage or s.tested) and len(s.runs) >= FIRST_RUNS
+        ]
         if self.ledger.stop_version == 1 and untested:
             self.ledger.stop = None
         if coarse_cost is not None:

@@ -37,19 +37,19 @@ def _again(run: Run, run_id: int) -> Record:
 
 
 def _check_outage(round_: Round) -> Record | None:
-    """After a string of failures, a point that is known to work; once one has, a point of the string again."""
+    """After a streak of failures, a point that is known to work; once one has, a point of the streak again."""
     evidence = round_.evidence
     if not evidence.successes or round_.budget <= 0:
         return None
     waiting = [
         run for run in evidence.runs if run.pending and run.retry_of is not None and not evidence.is_overdue(run)
     ]
-    for string in evidence.strings:
-        if string.runs[-1].id > evidence.successes[-1].id and string.runs[-1].asked:
+    for streak in evidence.failure_streaks:
+        if streak.runs[-1].id > evidence.successes[-1].id and streak.runs[-1].asked:
             # While the simulator may be down, any other point would be wasted.
             return {"type": "ask", "runs": [] if waiting else [_again(evidence.successes[-1], evidence.next_id)]}
-        if not (string.outage or string.tested):
-            middle = string.runs[len(string.runs) // 2]
+        if not (streak.outage or streak.tested):
+            middle = streak.runs[len(streak.runs) // 2]
             return {"type": "ask", "runs": [] if waiting else [_again(middle, evidence.next_id)]}
     return None
 

@@ -137,7 +137,11 @@ class Study:
         reading = read_told(self._engine.spec, Y, gradients, len(inputs))
         if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
-        if not len(inputs) and len(self.pending) and (self._engine.budget() <= 0 or self._engine.evidence().strings):
+        if (
+            not len(inputs)
+            and len(self.pending)
+            and (self._engine.budget() <= 0 or self._engine.evidence().failure_streaks)
+        ):
             cause = "the rest of the budget" if self._engine.budget() <= 0 else "a check of the simulator"
             raise RuntimeError(f"{cause} is pending: tell or abandon the points of study.pending")
         check_constants(self._engine.spec, inputs)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import NO_OPTIMISM, Assessment, Assessor, checked_tolerance
 from botorch_qrbdo._assessment.design.exact import nearest_if_impossible
-from botorch_qrbdo._assessment.design.optimum import evolve, find_best, settle
+from botorch_qrbdo._assessment.design.optimum import evolve, find_best, optimize_locally
 from botorch_qrbdo._assessment.verdict.constraints import cost_bounds, judge_constraints
 from botorch_qrbdo._calling import Simulator
 from botorch_qrbdo._checks import count
@@ -24,7 +24,7 @@ from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._threads import serial_blas
 from botorch_qrbdo.analysis._true_model import TrueModel
 
-_STARTS = 4  # of local searches, from the survey
+_STARTS = 4  # of local searches, from the scan
 _TAIL_CALLS = 32  # at each target's limit, to see whether runs there give only a side
 _MOST_TAIL_CALLS = 4 * _TAIL_CALLS  # as a surrogate may be fitted to them
 _EDGE_PASSES = 4  # each adds runs at the edge of a collapse, which places it several times better
@@ -79,16 +79,16 @@ def brute_force(
 
 def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int) -> dict[str, Any]:
     assessor, rng = Assessor(truth.spec, truth.margins, tolerance, seed), np.random.default_rng(seed)
-    best, survey = find_best(assessor, start, rng)
-    starts = [evolve(best, NO_OPTIMISM, rng), *survey.likeliest(_STARTS, [best.design])]
-    best = min([best, *(settle(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
+    best, scan = find_best(assessor, start, rng)
+    starts = [evolve(best, NO_OPTIMISM, rng), *scan.likeliest(_STARTS, [best.design])]
+    best = min([best, *(optimize_locally(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
     best, _ = find_best(assessor, best.design, rng, final=True)
     tails = [s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics]
     for _ in range(_EDGE_PASSES):
         if not tails or not truth.learn_censoring(torch.cat(tails)[:_MOST_TAIL_CALLS]):
             break
-        again = replace(assessor, spec=truth.spec, margins=truth.margins).assess(best.design, fine=True)
-        best = settle(again)
+        again = replace(assessor, spec=truth.spec, margins=truth.margins).assess(best.design, accurate=True)
+        best = optimize_locally(again)
         if not truth.margins.boundaries or np.allclose(again.indices, best.indices, rtol=0, atol=tolerance):
             break
         bands = torch.cat([best.estimates[i].band.sample.at(best.design) for i in best.active or [best.nearest]])

@@ -79,7 +79,7 @@ def deterministic_optimum(result: Result) -> Alternative:
 
     def cost(designs: Tensor) -> Tensor:
         if assessor.random_cost is None:
-            return assessor.survey_cost(designs)
+            return assessor.quick_cost(designs)
         responses = assessor.random_cost.responses
         return space.between_sizes(lambda sizes: responses(at_means(sizes))[:, None], designs)[:, 0]
 
@@ -105,7 +105,7 @@ def cost_of_index(result: Result, shifts: Sequence[float] = USUAL_SHIFTS) -> dic
     assessor, alternatives = assessment_of(result).assessor, {}
     for shift in (finite("a shift", shift) for shift in shifts):
         targets = [
-            replace(t, beta=target_index(None, t.beta + shift) or 0.0) if not t.floating else t
+            replace(t, beta=target_index(None, t.beta + shift) or 0.0) if not t.index_wanted else t
             for t in assessor.spec.targets
         ]
         best, _ = find_best(

@@ -74,7 +74,7 @@ class TrueModel(_Certain):
         """Look at `X` (`k x s`) too. Returns whether any run so far gave only a side."""
         self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, self._outputs(X.clamp(*self.reach))])
         Y, limited = self._Y.where(self._Y.isfinite(), torch.nan), self._signs != 0
-        if not (Y[:, limited].isnan().any() or find_censoring(self._spec, self._X, Y).marks.isfinite().any()):
+        if not (Y[:, limited].isnan().any() or find_censoring(self._spec, self._X, Y).sentinels.isfinite().any()):
             return False
         runs = [Run(id=i, x=x, y=y) for i, (x, y) in enumerate(zip(self._X.tolist(), Y.tolist(), strict=True))]
         evidence = Evidence(runs, len(runs), self._X.shape[1], Y.shape[1])

@@ -31,7 +31,7 @@ _SLIGHT = 0.05  # of the largest effect: a variable with less is no better to pl
 _FEW_SIZES = 12  # a catalogue that a profile shows whole
 _STEP = 1e-4  # of a design variable's range, for a slope
 _INPUT_STEP = 0.05  # of an input's range, either way: wide enough to see past a ripple
-_NEARBY_SAMPLES, _REMOTE_SAMPLES = 512, 64  # for each design of a grid; few where no contour will be drawn
+_NEARBY_SAMPLES, _FAR_SAMPLES = 512, 64  # for each design of a grid; few where no contour will be drawn
 _DESIGNS_AT_ONCE = 32  # which bounds the memory
 
 
@@ -84,7 +84,7 @@ def _as_margin(result: Result, name: str) -> bool:
 
 def _target(result: Result, name: str) -> Target:
     spec, targets = _final(result).assessor.spec, [statistic.target for statistic in _final(result).statistics]
-    targets = [replace(t, beta=t.required) if t.floating and t.required is not None else t for t in targets]
+    targets = [replace(t, beta=t.required) if t.index_wanted and t.required is not None else t for t in targets]
     own = [target for target in targets if target.name == name]
     if name in result.problem.systems:
         return own[0]
@@ -106,7 +106,9 @@ def _physical(result: Result, statistic: Reliability, design: Tensor, responses:
     (output,) = statistic.target.outputs
     if assessor.spec.outputs[output].is_plain:
         return assessor.margins.physical(responses * statistic.scales, output)[0]
-    return HotSpots(assessor, statistic, design, fine=False, limit=result.constraints[name].limit).physical(responses)
+    return HotSpots(assessor, statistic, design, accurate=False, limit=result.constraints[name].limit).physical(
+        responses
+    )
 
 
 def _bounds(result: Result, target: Target, design: Tensor, n: int) -> tuple[Reliability, Tensor]:
@@ -223,8 +225,8 @@ def profile(result: Result, name: str, column: int, n: int, zoom: bool) -> tuple
 def _nearby_margins(result: Result, statistic: Reliability, estimate: Estimate, designs: Tensor) -> np.ndarray:
     """A quantile between its bounds (`3 x ...`) at `designs` (`... x n_d`), on the samples of the final design."""
     rows, final = torch.cat([result.design[None], designs.flatten(0, -2)]), _final(result)
-    n = _REMOTE_SAMPLES if statistic.remote else _NEARBY_SAMPLES
-    value = torch.cat([statistic.survey(block, n)[0] for block in rows.split(_DESIGNS_AT_ONCE)])
+    n = _FAR_SAMPLES if statistic.far_from_limit else _NEARBY_SAMPLES
+    value = torch.cat([statistic.scan(block, n)[0] for block in rows.split(_DESIGNS_AT_ONCE)])
     sigma = estimate.thin_band.sigma(final.margins.predictor, rows)
     value, reach = value - value[0] + estimate.value, Z95 * sigma * estimate.sigma / sigma[0]
     return (value + reach * _SIDES[:, None])[:, 1:].reshape(3, *designs.shape[:-1]).numpy()
@@ -233,13 +235,13 @@ def _nearby_margins(result: Result, statistic: Reliability, estimate: Estimate, 
 def _margin_grid(result: Result, statistic: Reliability, designs: Tensor) -> np.ndarray:
     """A quantile between its bounds (`3 x ...`) on a grid of `designs` (`... x n_d`).
 
-    Only the zero contours are drawn. So a rough survey fills the grid, and accurate estimates replace it on
+    Only the zero contours are drawn. So a rough scan fills the grid, and accurate estimates replace it on
     both sides of each change of sign, until the contours stop moving.
     """
-    value, sigma = statistic.survey(designs.flatten(0, -2))
+    value, sigma = statistic.scan(designs.flatten(0, -2))
     margins = (value + Z95 * sigma * _SIDES[:, None]).reshape(3, *designs.shape[:-1]).numpy()
     rough = np.ones(designs.shape[:-1], dtype=bool)
-    # The survey may miss a small feasible region, but the final design is known to be in or near it.
+    # The scan may miss a small feasible region, but the final design is known to be in or near it.
     wanted = (designs == result.design).all(-1).numpy()
     while True:
         for failing in margins > 0:
@@ -264,11 +266,11 @@ def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> D
     exact = final.assessor.exact_constraints(rows)
     return DesignGrid(
         axes=[axis.numpy() for axis in axes],
-        cost=final.assessor.survey_cost(rows).reshape(shape).numpy(),
+        cost=final.assessor.quick_cost(rows).reshape(shape).numpy(),
         margins={
             s.target.name: _nearby_margins(result, s, e, designs) if zoom else _margin_grid(result, s, designs)
             for s, e in zip(final.statistics, final.estimates, strict=True)
-            if not s.target.floating
+            if not s.target.index_wanted
         },
         exact=exact.amax(-1).reshape(shape).numpy() if (exact > 0).any() else None,
     )
@@ -339,7 +341,7 @@ def importance(result: Result) -> dict[str, dict[str, float]]:
 @torch.no_grad()
 def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, _insight.Alternative]:
     """The optimum for each shift of the target indices; by default, up to half a unit either way."""
-    targets = [target for target in _final(result).assessor.spec.targets if not target.floating]
+    targets = [target for target in _final(result).assessor.spec.targets if not target.index_wanted]
     if not targets:
         raise NothingToPlot("the cost of other targets needs an optimization with targets")
     if shifts is None:

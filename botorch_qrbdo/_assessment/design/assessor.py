@@ -34,7 +34,7 @@ FAILING_EDGE = -0.5  # the normal score of the chance of a failed run, 0.3, beyo
 _SURELY_LOST, _FAR_SHORT = 1.0, 1.2
 _ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
 SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
-_FINE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
+_ACCURATE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
 _SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
 _BODY_SAMPLES, _TAIL_SAMPLES = 32, 128  # at all of a field's entries: a scatter to 10 %, and the main hot spots
 _NEXT_TO, _REMEMBERED = 0.02, 16  # in the unit cube: the same entries govern; and about the designs of one round
@@ -46,7 +46,7 @@ _SEARCH_RESERVE = 0.25  # of the tolerance: a search ends about this near its ai
 _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 # A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
-_FINE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
+_ACCURATE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Assessor:
     def n_samples(self) -> int:
         """Enough samples that their error is a small part of the tolerance."""
         doublings = math.ceil(_SAMPLES_POWER * math.log2(DEFAULT_TOLERANCE / self.tolerance))
-        return _FINE_SAMPLES * 2 ** int(np.clip(doublings, 0, _MOST_DOUBLINGS))
+        return _ACCURATE_SAMPLES * 2 ** int(np.clip(doublings, 0, _MOST_DOUBLINGS))
 
     @cached_property
     def _pilot(self) -> tuple[BaseSample, Draw]:
@@ -114,24 +114,26 @@ class Assessor:
 
     @cached_property
     def _recent_margins(self) -> deque[tuple[Tensor, bool, Margins]]:
-        """Each with its design in the unit cube, and whether it is fine."""
+        """Each with its design in the unit cube, and whether it is accurate."""
         return deque(maxlen=_REMEMBERED)
 
-    def margins_at(self, design: Tensor, *, fine: bool = True) -> Margins:
+    def margins_at(self, design: Tensor, *, accurate: bool = True) -> Margins:
         """The margins, with each field scaled and screened for `design` (`n_d`) or for one next to it."""
         if all(len(sides) == 1 for sides in self.margins.sides):
             return self.margins
         unit = self.spec.space.to_unit(design)
-        for place, is_fine, margins in self._recent_margins:
-            if is_fine == fine and ((place - unit).abs() <= _NEXT_TO).all():
+        for place, is_accurate, margins in self._recent_margins:
+            if is_accurate == accurate and ((place - unit).abs() <= _NEXT_TO).all():
                 return margins
         body, tail = self._pilot[0].at(design), self._pilot[1].sample.at(design)
-        self._recent_margins.append((unit, fine, margins := self.margins.around(body, tail, fine=fine)))
+        self._recent_margins.append((unit, accurate, margins := self.margins.around(body, tail, accurate=accurate)))
         return margins
 
-    def reliability(self, target: Target, design: Tensor, *, thorough: bool = True, fine: bool = False) -> Reliability:
-        """The quantile of `target`, with samples adapted to `design`. A `fine` one counts all of a field's entries."""
-        margins, few = self.margins_at(design, fine=fine), self.margins_at(design, fine=False)
+    def reliability(
+        self, target: Target, design: Tensor, *, thorough: bool = True, accurate: bool = False
+    ) -> Reliability:
+        """The quantile of `target`, with samples adapted to `design`. If `accurate`, all of a field's entries count."""
+        margins, few = self.margins_at(design, accurate=accurate), self.margins_at(design, accurate=False)
         return Reliability(
             target,
             self.spec.law,
@@ -146,30 +148,30 @@ class Assessor:
             thorough=thorough,
         )
 
-    def assess(self, design: Tensor, *, fine: bool = False, rough: Collection[str] = ()) -> "Assessment":
+    def assess(self, design: Tensor, *, accurate: bool = False, rough: Collection[str] = ()) -> "Assessment":
         """All quantiles, and the cost, at `design` (`n_d`).
 
-        Only a `fine` one counts its sampling error, and it leaves out the targets named in `rough`.
+        Only an `accurate` one counts its sampling error, and it leaves out the targets named in `rough`.
         """
         statistics, estimates = [], []
         for target in self.spec.targets:
-            careful = fine and target.name not in rough
-            target = self._at_own_index(target, design) if target.floating else target
+            careful = accurate and target.name not in rough
+            target = self._at_own_index(target, design) if target.index_wanted else target
             statistics.append(
-                statistic := self.reliability(target, design, thorough=careful or target.floating, fine=careful)
+                statistic := self.reliability(target, design, thorough=careful or target.index_wanted, accurate=careful)
             )
-            estimates.append(self._fine_estimate(statistic) if careful else statistic.estimate())
-        n = self.n_samples if fine else SEARCH_SAMPLES
+            estimates.append(self._accurate_estimate(statistic) if careful else statistic.estimate())
+        n = self.n_samples if accurate else SEARCH_SAMPLES
         cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
-        return Assessment(self, design, statistics, estimates, cost, fine)
+        return Assessment(self, design, statistics, estimates, cost, accurate)
 
     @cached_property
     def _levels(self) -> dict[str, float]:
-        """The index last found for each floating target, from which the next search begins."""
+        """The index last found for each target whose index is wanted, from which the next search begins."""
         return {}
 
     def _at_own_index(self, target: Target, design: Tensor) -> Target:
-        """A floating `target` at about the index of `design`, as far as runs can reach."""
+        """A `target` whose index is wanted, at about the index of `design`, as far as runs can reach."""
         beta, above, below = self._levels.get(target.name, target.beta), -math.inf, math.inf
         for _ in range(_LEVEL_STEPS):
             e = self.reliability(replace(target, beta=beta), design).estimate()
@@ -191,11 +193,15 @@ class Assessor:
         reported = min(max(estimate.spread, self.resolution(estimate)), self.tolerance)
         return self.conservative * (reported + _SEARCH_RESERVE * self.tolerance)
 
-    def _fine_estimate(self, statistic: Reliability) -> Estimate:
+    def _accurate_estimate(self, statistic: Reliability) -> Estimate:
         """With more samples where their own error would otherwise be taken for a need of runs."""
-        e = statistic.estimate(SEARCH_SAMPLES if statistic.remote else self.n_samples)
+        e = statistic.estimate(SEARCH_SAMPLES if statistic.far_from_limit else self.n_samples)
         excess = e.sampling / (_SAMPLING_SHARE * self.tolerance * e.unit)
-        if excess <= 1 or e.sampling < e.sigma / 2 or (e.value + e.half_width < 0 and not statistic.target.floating):
+        if (
+            excess <= 1
+            or e.sampling < e.sigma / 2
+            or (e.value + e.half_width < 0 and not statistic.target.index_wanted)
+        ):
             return e
         return statistic.estimate(self.n_samples * 2 ** min(math.ceil(2 * math.log2(excess)), _MORE_DOUBLINGS))
 
@@ -218,17 +224,17 @@ class Assessor:
         floor = _COST_FLOOR * float(margins.typical[last])
         return CostStatistic(values, cost.quantile, self.spec.law, margins.predictor, floor=floor, seed=self.seed)
 
-    def survey_cost(self, designs: Tensor) -> Tensor:
+    def quick_cost(self, designs: Tensor) -> Tensor:
         """The cost (`D`) of `designs` (`D x n_d`); rough if it is random."""
         if self.random_cost is not None:
-            return self.random_cost.survey(designs)
+            return self.random_cost.scan(designs)
         return self.spec.space.between_sizes(lambda d: self.spec.exact_cost(d, strict=False)[:, None], designs)[:, 0]
 
     def cost_near(self, designs: Tensor) -> Tensor:
         """The cost (`D`) of `designs` (`D x n_d`) that are small steps from the first."""
         statistic = self.random_cost
         if statistic is None:
-            return self.survey_cost(designs)
+            return self.quick_cost(designs)
         if not self.spec.simulated_cost and self.spec.space.catalogues:
 
             def each(corners: Tensor) -> Tensor:
@@ -240,12 +246,12 @@ class Assessor:
     @cached_property
     def cost_scale(self) -> float:
         """A typical difference of cost between designs."""
-        return float(typical_spread(self.survey_cost(self.spec.space.trial_designs)[:, None]))
+        return float(typical_spread(self.quick_cost(self.spec.space.trial_designs)[:, None]))
 
     @cached_property
     def has_constant_cost(self) -> bool:
         """Whether only the cost of failures tells designs apart."""
-        return bool(self.survey_cost(self.spec.space.trial_designs).diff().abs().max() == 0)
+        return bool(self.quick_cost(self.spec.space.trial_designs).diff().abs().max() == 0)
 
     @cached_property
     def nominal(self) -> BaseSample:
@@ -259,7 +265,7 @@ class Assessor:
             columns.append((self.failing.score(self.nominal.at(designs)) - FAILING_EDGE).asinh())
         # Deep in a collapse the outputs are only extrapolated, and their doubt would make any design a rival.
         for k, boundary in self.margins.boundaries.items():
-            if betas := [t.beta for t in self.spec.targets if (k,) in t.groups and not t.floating]:
+            if betas := [t.beta for t in self.spec.targets if (k,) in t.groups and not t.index_wanted]:
                 draw = self._pilot[1]
                 scores = boundary.outline.score(draw.sample.at(designs)).asinh() - math.asinh(_SURELY_LOST)
                 columns.append(Ranking(scores, draw.weights).quantile(max(betas) - _FAR_SHORT)[:, None])
@@ -275,12 +281,12 @@ class Assessment:
     statistics: list[Reliability]
     estimates: list[Estimate]
     cost_estimate: Estimate | None
-    fine: bool
+    accurate: bool
 
     @cached_property
     def margins(self) -> Margins:
         """The margins as the estimates have them, with a few of a field's entries standing for all."""
-        return self.assessor.margins_at(self.design, fine=False)
+        return self.assessor.margins_at(self.design, accurate=False)
 
     @cached_property
     def cost(self) -> float:
@@ -298,21 +304,21 @@ class Assessment:
         return [s.target.beta - e.central / e.unit for s, e in zip(self.statistics, self.estimates, strict=True)]
 
     @cached_property
-    def floating(self) -> np.ndarray:
+    def index_wanted(self) -> np.ndarray:
         """Whether each target's own index is wanted, so that it constrains nothing."""
-        return np.array([statistic.target.floating for statistic in self.statistics], dtype=bool)
+        return np.array([statistic.target.index_wanted for statistic in self.statistics], dtype=bool)
 
     def _wanted(self, i: int) -> bool:
-        """Whether target `i` is floating, with an index that is within reach or may be."""
+        """Whether the index of target `i` is wanted, and is within reach or may be."""
         e, beta = self.estimates[i], self.statistics[i].target.beta
         beyond = (beta >= LEVELS[1] and e.value + e.half_width < 0) or (beta <= LEVELS[0] and e.value > e.half_width)
-        return bool(self.floating[i]) and not beyond
+        return bool(self.index_wanted[i]) and not beyond
 
     @cached_property
     def cost_scale(self) -> float:
         """A difference of cost that matters near this design."""
         if self.assessor.has_constant_cost:
-            return max(self.risk(), 1e-300) if self.floating.any() else self.assessor.cost_scale
+            return max(self.risk(), 1e-300) if self.index_wanted.any() else self.assessor.cost_scale
         local = _LOG_SCALE_COST * abs(self.cost) if is_logarithmic(self.assessor.spec.space.bounds).any() else 0.0
         return min(self.assessor.cost_scale, local or math.inf)
 
@@ -320,7 +326,7 @@ class Assessment:
     def own_cost(self) -> float:
         """The cost or its estimate, without that of failures."""
         if self.cost_estimate is None:
-            return float(self.assessor.survey_cost(self.design[None]))
+            return float(self.assessor.quick_cost(self.design[None]))
         return self.cost_estimate.value
 
     @property
@@ -335,7 +341,7 @@ class Assessment:
         return [
             i
             for i, e in enumerate(self.uncertain)
-            if e is self.cost_estimate or (self._wanted(i) if self.floating[i] else e.value + e.half_width > 0)
+            if e is self.cost_estimate or (self._wanted(i) if self.index_wanted[i] else e.value + e.half_width > 0)
         ]
 
     @property
@@ -369,13 +375,19 @@ class Assessment:
         refused = bool((self.assessor.exact_constraints(self.design[None]) > 2 * FEASIBLE).any())
         return refused or (
             self.violation() > 0
-            and any(e.value > e.half_width for e, free in zip(self.estimates, self.floating, strict=True) if not free)
+            and any(
+                e.value > e.half_width for e, free in zip(self.estimates, self.index_wanted, strict=True) if not free
+            )
         )
 
     @property
     def nearby(self) -> dict[int, Reliability]:
         """The targets that are not plainly far from their limits."""
-        return {i: statistic for i, statistic in enumerate(self.statistics) if not statistic.remote or self.floating[i]}
+        return {
+            i: statistic
+            for i, statistic in enumerate(self.statistics)
+            if not statistic.far_from_limit or self.index_wanted[i]
+        }
 
     def excess(self, optimism: Optimism = NO_OPTIMISM) -> np.ndarray:
         """Each target's quantile as the search sees it: at most zero where the design is acceptable."""
@@ -386,7 +398,7 @@ class Assessment:
                 + (self.assessor.reserve(e) - self.gain(e, optimism)) * e.unit
                 if not free
                 else -1.0
-                for e, free in zip(self.estimates, self.floating, strict=True)
+                for e, free in zip(self.estimates, self.index_wanted, strict=True)
             ]
         )
 
@@ -409,7 +421,7 @@ class Assessment:
     @property
     def slack(self) -> np.ndarray:
         """For each target, an excess too small to be worth another search."""
-        resolution = _FINE_RESOLUTION * self.assessor.tolerance if self.fine else _ROUGH_RESOLUTION
+        resolution = _ACCURATE_RESOLUTION * self.assessor.tolerance if self.accurate else _ROUGH_RESOLUTION
         return np.array([max(resolution * e.unit, _SIGMA_RESOLUTION * e.sigma, FEASIBLE) for e in self.estimates])
 
     def violation(self, optimism: Optimism = NO_OPTIMISM) -> float:

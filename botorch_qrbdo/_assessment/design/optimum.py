@@ -16,7 +16,7 @@ from botorch_qrbdo._scales import to_unit
 from botorch_qrbdo.optim import OnePlusOneCMAES
 from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions, refine
 
-_SURVEY_DESIGNS = 256
+_SCAN_DESIGNS = 256
 APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
 _SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sampling noise
 _PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one need only show that a rival exists
@@ -55,7 +55,7 @@ def local_optimum(
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
 
-def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM, *, precise: bool = False) -> Assessment:
+def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM, *, precise: bool = False) -> Assessment:
     """The local optimum from an assessed design. The samples are adapted again until they bear it out.
 
     With optimism the search is a rough one, unless it is to be `precise`.
@@ -74,9 +74,9 @@ def settle(current: Assessment, optimism: Optimism = NO_OPTIMISM, *, precise: bo
         if (moved := distance(assessor, design, current.design)) < 1e-9:
             return current
         expected = functions(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
-        before, current = current, assessor.assess(design, fine=current.fine)
+        before, current = current, assessor.assess(design, accurate=current.accurate)
         # The cost of failures was extrapolated from the last index, which holds only nearby.
-        steps = np.abs(np.subtract(current.indices, before.indices))[current.floating]
+        steps = np.abs(np.subtract(current.indices, before.indices))[current.index_wanted]
         excess, slack = current.excess(optimism), current.slack
         missed = np.abs(excess - expected) > slack + _MISS_SHARE * np.abs(expected)
         if not (missed & (np.maximum(excess, expected) > -slack)).any() and not (steps > _SHORT_STEP).any():
@@ -95,7 +95,7 @@ def possible_saving(best: Assessment, *, by_runs: bool = False) -> tuple[float, 
     With `by_runs`, only the part of the bounds counts that more runs can remove.
     """
     optimism = _UNKNOWN if by_runs else _REPORTED
-    cheapest = settle(best, optimism, precise=True)
+    cheapest = optimize_locally(best, optimism, precise=True)
     saving = best.cost - cheapest.optimistic_cost(optimism) if cheapest.violation(optimism) == 0 else 0.0
     return max(saving, 0.0) / max(abs(best.cost), _SMALLEST_COST * best.cost_scale), cheapest
 
@@ -116,26 +116,26 @@ def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> T
     return space.snap(space.from_unit(search.run(evaluate, max_evaluations=_EVALUATIONS + _EVALUATIONS_EACH * n_d)))
 
 
-class Survey:
+class DesignScan:
     """Rough quantiles at designs spread over the whole design space, as starts for local searches."""
 
     def __init__(self, around: Assessment, rng: np.random.Generator) -> None:
         self._assessor = assessor = around.assessor
         space = assessor.spec.space
         # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
-        designs = space.snap(space.from_unit(1.1 * sobol(4 * _SURVEY_DESIGNS, len(around.design), rng) - 0.05))
-        costs = assessor.survey_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
+        designs = space.snap(space.from_unit(1.1 * sobol(4 * _SCAN_DESIGNS, len(around.design), rng) - 0.05))
+        costs = assessor.quick_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
         refused = assessor.exact_constraints(designs).sub(FEASIBLE).clamp_min(0).sum(-1)
         dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)
-        order = (refused + 1e9 * dearer).argsort(stable=True)[:_SURVEY_DESIGNS]
+        order = (refused + 1e9 * dearer).argsort(stable=True)[:_SCAN_DESIGNS]
         order = order[: max(int((~dearer[order]).sum()), 1)]
         self._designs, self._refused = designs[order], refused[order]
-        self._costs = assessor.survey_cost(self._designs)
-        surveys = [statistic.survey(self._designs) for statistic in around.statistics]
+        self._costs = assessor.quick_cost(self._designs)
+        scans = [statistic.scan(self._designs) for statistic in around.statistics]
         # With no target, every design is surely feasible.
-        surveys = surveys or [(-torch.ones_like(self._costs), torch.zeros_like(self._costs))]
-        self._quantiles, self._sigmas = (torch.stack(parts, -1) for parts in zip(*surveys, strict=True))
-        for i in np.flatnonzero(around.floating):
+        scans = scans or [(-torch.ones_like(self._costs), torch.zeros_like(self._costs))]
+        self._quantiles, self._sigmas = (torch.stack(parts, -1) for parts in zip(*scans, strict=True))
+        for i in np.flatnonzero(around.index_wanted):
             target, unit = around.statistics[i].target, around.estimates[i].unit
             self._costs = self._costs + target.price * normal_cdf(self._quantiles[:, i] / unit - target.beta)
             self._quantiles[:, i] = -1.0
@@ -163,22 +163,22 @@ def find_best(
     rng: np.random.Generator,
     others: Sequence[Tensor] = (),
     final: bool = False,
-) -> tuple[Assessment, Survey]:
-    """The best design on the surrogate, from local searches at `start`, at `others` and where a survey points."""
+) -> tuple[Assessment, DesignScan]:
+    """The best design on the surrogate, from local searches at `start`, at `others` and where a scan points."""
     space = assessor.spec.space
-    best = settle(
+    best = optimize_locally(
         assessor.assess(space.snap(space.from_unit(torch.full_like(space.bounds[0], 0.5)) if start is None else start))
     )
-    survey = Survey(best, rng)
+    scan = DesignScan(best, rng)
     feasible = best.violation() == 0
-    starts = survey.cheapest(best.cost if feasible else torch.inf)
+    starts = scan.cheapest(best.cost if feasible else torch.inf)
     if start is None or not feasible:
-        starts += survey.likeliest(2, [best.design, *starts])
+        starts += scan.likeliest(2, [best.design, *starts])
     given = [other for other in map(assessor.assess, others) if other.violation() == 0 or not feasible]
-    for other in map(settle, [*map(assessor.assess, starts), *given]):
+    for other in map(optimize_locally, [*map(assessor.assess, starts), *given]):
         elsewhere = distance(assessor, best.design, other.design) > _SAME_OPTIMUM or best.violation() > 0
         if elsewhere and other.rank < best.rank:
             best = other
     if final or not best.wide:
-        best = settle(assessor.assess(best.design, fine=True))
-    return best, survey
+        best = optimize_locally(assessor.assess(best.design, accurate=True))
+    return best, scan

@@ -24,7 +24,10 @@ _LEAVING_REACH = 0.25  # in index: members this close behind the governing one w
 def pooled(spec: Specification, unpooled: Collection[str]) -> Specification:
     """`spec` with a pool as its last constraint and last target, if it has many scalar constraints."""
     apart = {
-        k for target in spec.targets if target.floating or target.name in spec.stated.systems for k in target.outputs
+        k
+        for target in spec.targets
+        if target.index_wanted or target.name in spec.stated.systems
+        for k in target.outputs
     }
     eligible = [k for k, output in enumerate(spec.constraints) if not output.is_field and k not in apart]
     members = {k for k in eligible if spec.outputs[k].name not in unpooled}

@@ -44,7 +44,7 @@ def search_functions(start: Assessment, optimism: Optimism, moving: Mapping[int,
     priced = [
         (i + 1, s.target.price, index + start.gain(e, optimism), e.unit)
         for i, (s, e, index) in enumerate(zip(start.statistics, start.estimates, start.indices, strict=True))
-        if s.target.floating
+        if s.target.index_wanted
     ]
 
     def function(unit: np.ndarray) -> np.ndarray:

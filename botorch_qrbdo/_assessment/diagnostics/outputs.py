@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.surrogate.fitted import Surrogate
-from botorch_qrbdo._assessment.surrogate.forecasts import surprises
+from botorch_qrbdo._assessment.surrogate.forecasts import forecast_errors
 from botorch_qrbdo._assessment.surrogate.refit import field_of
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
@@ -79,7 +79,7 @@ def undeclared_noise(
                 1
             ].abs()
             # Runs far away may be rough, but noise would spoil the forecasts near the design too.
-            errors = surprises(margins, newest).errors[:, k] / margins.predictor.mean(samples, [k]).std()
+            errors = forecast_errors(margins, newest).errors[:, k] / margins.predictor.mean(samples, [k]).std()
             if len(newest) < _NEWEST or not errors.square().mean().sqrt() < _TOO_GOOD * size / scatter:
                 found.append(Noise(spec.output_names[int(column)], float(size), float(size / scatter)))
     return [noise for noise in found if noise.share > _NOTICEABLE * design.assessor.tolerance]

@@ -17,15 +17,15 @@ class Censoring:
     """For each of `m` columns, the values that stand for "at least" (row 0) and "at most" (row 1).
 
     Attributes:
-        marks: `2 x m`; NaN where there is none.
+        sentinels: `2 x m`; NaN where there is none.
         bounds: `2 x m`: what the truth is then known to pass.
-        failing: `2 x m`: whether the mark is past a limit, and so a penalty and not a plateau.
+        failing: `2 x m`: whether the sentinel is past a limit, and so a penalty and not a plateau.
         limited: `m`: whether the column has a limit.
         bounded: `m`: whether a lost value in it is modelled as a bound, for want of anything better.
         unknown: `m`: whether a missing value in it says nothing.
     """
 
-    marks: Tensor
+    sentinels: Tensor
     bounds: Tensor
     failing: Tensor
     limited: Tensor
@@ -40,23 +40,23 @@ class Censoring:
 
     @property
     def plateaus(self) -> Tensor:
-        """Which of the marks (`2 x m`) are on the safe side."""
-        return self.marks.isfinite() & ~self.failing
+        """Which of the sentinels (`2 x m`) are on the safe side."""
+        return self.sentinels.isfinite() & ~self.failing
 
     def read(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """`Y` (`... x len(columns)`) with bounds for marks, and on which side of each value the truth is.
+        """`Y` (`... x len(columns)`) with bounds for sentinels, and on which side of each value the truth is.
 
         A penalty value says nothing of the output itself, which may be far inside its limit when the structure fails.
         """
-        (above, below), bounds = (mark == Y for mark in self.marks[:, columns]), self.bounds[:, columns]
+        (above, below), bounds = (sentinel == Y for sentinel in self.sentinels[:, columns]), self.bounds[:, columns]
         lost = self.penalized(Y, columns) & ~self.bounded[columns]
         sides = (ABOVE * above + BELOW * below).masked_fill(Y.isnan() | lost, MISSING)
         return bounds[0].where(above, bounds[1].where(below, Y)), sides
 
     def penalized(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> Tensor:
         """Which of `Y` (`... x len(columns)`) are penalty values."""
-        marks = self.marks.where(self.failing, torch.nan)[:, columns]
-        return (marks[0] == Y) | (marks[1] == Y)
+        sentinels = self.sentinels.where(self.failing, torch.nan)[:, columns]
+        return (sentinels[0] == Y) | (sentinels[1] == Y)
 
     def lost(self, Y: Tensor) -> Tensor:
         """Which of `Y` (`... x m`) have no value, and count as past their limits."""
@@ -74,14 +74,14 @@ class Censoring:
 def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
     """What the runs `X` (`n x s`) and `Y` (`n x m`, NaN where values are missing) show.
 
-    A value that repeats exactly at the top or bottom of a column's range is a mark, if any truth beyond it would
+    A value that repeats exactly at the top or bottom of a column's range is a sentinel, if any truth beyond it would
     be on the same side of the limits.
     """
     limited, unknown = torch.zeros(Y.shape[1], dtype=torch.bool), spec.columns_where_missing("unknown")
     collapsed = (Y.isnan() & ~unknown).any(0) | Y.isnan().all(-1).any()
     for output in spec.constraints:
         limited[output.columns[output.sides[0]]] = True
-    marks, bounds, failing = [], [], []
+    sentinels, bounds, failing = [], [], []
     for sign in (1, -1):  # The bottom is the top of the negated values.
         y = (sign * Y).nan_to_num(-torch.inf, None, None)
         lower, upper = spec.limits if sign > 0 else -spec.limits.flip(0)
@@ -90,22 +90,24 @@ def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
         rest = y.masked_fill(repeats, -torch.inf).amax(0)
         penalty, plateau = top > upper, (upper == torch.inf) & (top >= lower)
         varies = rest.isfinite() | (collapsed & plateau)
-        marked = limited & top.isfinite() & (repeats.sum(0) > 1) & varies & (penalty | plateau)
-        if marked.any():
-            marked[marked.clone()] = ~_has_another_cause(X, repeats[:, marked])
+        found = limited & top.isfinite() & (repeats.sum(0) > 1) & varies & (penalty | plateau)
+        if found.any():
+            found[found.clone()] = ~_has_another_cause(X, repeats[:, found])
         # One code serves a whole solver, so an entry that has given it only once has a penalty too.
-        marked |= limited & penalty & torch.isin(top, top[marked & penalty])
-        # A mark far from the other values is a code, and says only that the truth is beyond those.
+        found |= limited & penalty & torch.isin(top, top[found & penalty])
+        # A sentinel far from the other values is a code, and says only that the truth is beyond those.
         least = y.masked_fill(~y.isfinite(), torch.inf).amin(0)
         bound = upper.where(penalty, rest.maximum(lower).where((top - rest > rest - least) | ~rest.isfinite(), top))
-        marks.append((sign * top).where(marked, torch.nan))
+        sentinels.append((sign * top).where(found, torch.nan))
         bounds.append(sign * bound)
-        failing.append(marked & penalty)
-    return Censoring(torch.stack(marks), torch.stack(bounds), torch.stack(failing), limited, limited & False, unknown)
+        failing.append(found & penalty)
+    return Censoring(
+        torch.stack(sentinels), torch.stack(bounds), torch.stack(failing), limited, limited & False, unknown
+    )
 
 
 def _has_another_cause(X: Tensor, repeats: Tensor) -> Tensor:
-    """Whether each column of `repeats` (`n x c`) marks just the runs that share some inputs, such as a size."""
+    """Whether each column of `repeats` (`n x c`) picks just the runs that share some inputs, such as a size."""
     patterns, which = repeats.unique(dim=1, return_inverse=True)
     explained = torch.zeros(patterns.shape[1], dtype=torch.bool)
     for k, rows in enumerate(patterns.T[:_PATTERNS]):
@@ -116,19 +118,20 @@ def _has_another_cause(X: Tensor, repeats: Tensor) -> Tensor:
 
 
 def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:
-    """A sentence for each constraint and kind of mark, and for its missing values."""
+    """A sentence for each constraint and kind of sentinel, and for its missing values."""
     sentences = []
     for output in spec.constraints:
-        marks, failing = censoring.marks[:, output.columns], censoring.failing[:, output.columns]
+        sentinels, failing = censoring.sentinels[:, output.columns], censoring.failing[:, output.columns]
         for kind, chosen, meaning in (
             ("penalty value", failing, "the constraint fails"),
             ("plateau", censoring.plateaus[:, output.columns], "the output is on the safe side of it"),
         ):
             if chosen.any():
-                runs = int((marks.where(chosen, torch.nan) == Y[:, None, output.columns]).flatten(1).any(-1).sum())
+                runs = int((sentinels.where(chosen, torch.nan) == Y[:, None, output.columns]).flatten(1).any(-1).sum())
                 where = f" at {int(chosen.any(0).sum())} entries" * output.is_field
+                value = float(sentinels[chosen][0])
                 sentences.append(
-                    f"Output {output.name!r} repeats exactly{where}, as {float(marks[chosen][0]):g} in {runs} runs. "
+                    f"Output {output.name!r} repeats exactly{where}, as {value:g} in {runs} runs. "
                     f"That is taken for a {kind}: those runs are censored, and say only that {meaning}."
                 )
         gaps = Y[~Y.isnan().all(-1)][:, output.columns[output.sides[0].unique()]].isnan()
@@ -148,5 +151,5 @@ def only_sides(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str
     return [
         o.name
         for o in spec.constraints
-        if (sides[:, o.columns] != EXACT).all() and censoring.marks[:, o.columns].isfinite().any()
+        if (sides[:, o.columns] != EXACT).all() and censoring.sentinels[:, o.columns].isfinite().any()
     ]

@@ -17,7 +17,7 @@ SAME_PLACE = 0.02  # in the unit cube: runs this close try the same thing again
 _CLEAR_GAIN = 4.0  # in log likelihood
 _FEWEST_FOR_REGION = 5  # fewer failures cannot show such a gain but by chance
 _RETREATS, _RETREAT_STEP = 5, 0.3  # short steps stay near the wanted point; five cover most of the way
-_BY_CHANCE = 0.002  # a string of failures in one place that is less likely than this is no accident
+_BY_CHANCE = 0.002  # a streak of failures in one place that is less likely than this is no accident
 _ENOUGH_PASSING = 5  # places that worked on another try, with none that did not: the simulator is just flaky
 
 

@@ -13,7 +13,7 @@ from botorch_qrbdo._models.likelihood import FEW_INPUTS
 from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._runs import Run
 
-_LARGEST_SURPRISE = 3.0  # in sigmas; the refit has already learnt from a larger one
+_LARGEST_ERROR = 3.0  # in sigmas; the refit has already learnt from a larger one
 # The newest fifth of the runs shows how good forecasts are now; fewer than four would be mostly chance.
 _NEWEST_PART, _FEWEST_FORECASTS = 5, 4
 _RUNS_AN_INPUT = 3  # each input has two hyperparameters, beside its slope
@@ -44,7 +44,7 @@ def forecast(margins: Margins, X: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class Surprises:
+class ForecastErrors:
     """Forecasts of `k` runs against what they gave, as margins: each `k x K`, and NaN where there was none."""
 
     expected: Tensor
@@ -52,7 +52,7 @@ class Surprises:
     sigmas: Tensor
 
 
-def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
+def forecast_errors(margins: Margins, runs: Sequence[Run]) -> ForecastErrors:
     """Those of successful `runs` that have forecasts."""
     found = torch.full((3, len(runs), len(margins.sides)), torch.nan, dtype=torch.float64)
     owners = torch.full(margins.output_map.rows.shape[1:], -1)
@@ -77,7 +77,7 @@ def surprises(margins: Margins, runs: Sequence[Run]) -> Surprises:
                 sides = sides if len(sides) == 1 else sides[sides.columns == column]
                 margin, side = (sides.gains * (value - sides.levels)).max(0)
                 found[:, row, k] = torch.stack([margin, sides.gains[side] * error, sides.gains[side].abs() * sigma])
-    return Surprises(found[0], found[1], found[2].maximum(_FINEST_SIGMA * margins.floors))
+    return ForecastErrors(found[0], found[1], found[2].maximum(_FINEST_SIGMA * margins.floors))
 
 
 def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
@@ -86,13 +86,13 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
     `s` counts the inputs whose effects these runs' values have had to show, with no slopes or coarse runs to help.
     """
 
-    def size(errors: Tensor, largest: float = _LARGEST_SURPRISE) -> Tensor:
+    def size(errors: Tensor, largest: float = _LARGEST_ERROR) -> Tensor:
         return errors.abs().clamp_max(largest).square().nanmean(0).nan_to_num(0.0).sqrt()
 
     inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
     n = len(distinct)
     newest = [run for run in distinct if run.forecast is not None][-max(_FEWEST_FORECASTS, n // _NEWEST_PART) :]
-    found = surprises(margins, newest)
+    found = forecast_errors(margins, newest)
     inflation = inflation.maximum(size(found.errors / found.sigmas))
     for k, sides in enumerate(margins.sides):
         if (left_out := margins.entries.left_out(sides)) is not None:
@@ -103,7 +103,7 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
                 sigmas = left_out.sigmas_at(as_double([run.x for run in newest]))
                 inflation[k] = inflation[k].maximum(size(found.errors[:, k] / sigmas, _LARGEST_OVERFIT))
             # The first runs fill the space, and the rest lie near the limits.
-            near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+            near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
             weight = near.isfinite().sum() + _BIAS_SCALE**-2
             bias[k], bias_error[k] = near.nansum() / weight, weight**-0.5
     return replace(

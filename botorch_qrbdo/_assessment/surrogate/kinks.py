@@ -15,8 +15,8 @@ from botorch_qrbdo._problem.sampling import Seed, sobol_scores
 from botorch_qrbdo._problem.specification import Specification
 
 _SHOWN, _LIKELY, _NONE = 8.0, 4.0, -1e9  # in log likelihood, of separate modes over one smooth surface
-# In index. Runs that only graze a mode do not show it, but leave the smooth model this vague; smooth outputs seldom do.
-_VAGUE = 0.05
+# Runs that only graze a mode do not show it, but leave the smooth model this sigma, in index. Smooth outputs seldom do.
+_LARGE_SIGMA = 0.05
 _SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to explain, so none are sought
 _NEAREST = 0.4  # of all directions: modes share their main loads, so they lie near the known one
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
@@ -56,7 +56,7 @@ class Kink:
 
     @property
     def possible(self) -> bool:
-        return self.gain > (0.0 if self.error < _LOOSEST else _LIKELY) or self.vagueness > _VAGUE
+        return self.gain > (0.0 if self.error < _LOOSEST else _LIKELY) or self.vagueness > _LARGE_SIGMA
 
 
 def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
@@ -69,7 +69,7 @@ def nearest_to_failing(margins: Tensor) -> Tensor:
     return margins.topk(int(_NEAREST * len(margins))).indices
 
 
-def _vagueness(margin: Predictor, body: Tensor, sphere: Tensor) -> float:
+def _sigma_near_failing(margin: Predictor, body: Tensor, sphere: Tensor) -> float:
     mean, sigma = margin.mean_and_sigma(sphere, [0])
     return float(sigma[nearest_to_failing(mean[:, 0])].mean() / margin.mean(body, [0]).std().clamp_min(1e-100))
 
@@ -87,25 +87,25 @@ def examine(
 ) -> Kink:
     """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look.
 
-    If the surrogate is `guided` by coarse runs, it is that margin's vagueness which counts.
+    If the surrogate is `guided` by coarse runs, it is that margin's sigma which counts.
     """
     theta, of_one = splitter.smooth(smooth)
     around = spec.sampler(_BODY, seed=0)(design)
     sphere = BaseSample(spec.law, on_sphere(_BODY, len(spec.law.laws), beta, 0)).at(design)
-    vagueness = _vagueness(guided or predictor_for(Kriging([splitter.process(theta)], physical=False)), around, sphere)
+    sigma = _sigma_near_failing(
+        guided or predictor_for(Kriging([splitter.process(theta)], physical=False)), around, sphere
+    )
     if last and last.shown:
         splits = [splitter.continued(last.owners, last.theta)]
     else:
-        starts = splitter.starts(theta, len(design)) if vagueness > _SHARP else []
+        starts = splitter.starts(theta, len(design)) if sigma > _SHARP else []
         starts = starts[: 1 if splitter.has_tangents else None]
         splits = [split for start in starts for split in splitter.search(start, rng)]
     if splits and not splitter.has_tangents:  # Better warps show the modes better.
         splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng)
-    best = min((split for split in splits if split.owners.any()), key=lambda split: split.misfit, default=None)
+    best = min((split for split in splits if split.labels.any()), key=lambda split: split.misfit, default=None)
     if best is None:
-        return Kink(
-            runs=len(splitter.X), gain=_NONE, error=-_NONE, vagueness=vagueness, owners=[], theta=theta, side=side
-        )
+        return Kink(runs=len(splitter.X), gain=_NONE, error=-_NONE, vagueness=sigma, owners=[], theta=theta, side=side)
     process = splitter.process(best.theta)
     scatter = process.mean(around).std().clamp_min(1e-300)
     planes = splitter.planes(process, rng, scatter)
@@ -114,8 +114,8 @@ def examine(
         runs=len(splitter.X),
         gain=float(gain),
         error=float(error),
-        vagueness=vagueness,
-        owners=best.owners.tolist(),
+        vagueness=sigma,
+        owners=best.labels.tolist(),
         theta=best.theta,
         side=side,
         tangents=splitter.has_tangents,
@@ -125,4 +125,4 @@ def examine(
 def followed(kink: Kink, splitter: Splitter) -> Kink:
     """`kink` with the newer runs given to its modes. What was found of its first runs stays."""
     split = splitter.continued(kink.owners, kink.theta)
-    return replace(kink, owners=split.owners.tolist(), theta=split.theta)
+    return replace(kink, owners=split.labels.tolist(), theta=split.theta)

@@ -130,13 +130,13 @@ class Margins:
         """These margins without their uncertainty."""
         return replace(self, calibration=Calibration.constant(len(self.sides), 0.0))
 
-    def around(self, body: Tensor, tail: Tensor, *, fine: bool) -> "Margins":
+    def around(self, body: Tensor, tail: Tensor, *, accurate: bool) -> "Margins":
         """These margins at one design: each entry in units of its own scatter, and those that cannot govern left out.
 
         Args:
             body: A few equally likely inputs at the design, `N x s`.
             tail: Inputs that reach past the failures in all directions.
-            fine: Keep every entry that can govern, and not only a few that stand for them.
+            accurate: Keep every entry that can govern, and not only a few that stand for them.
         """
         all_sides, kept, typical = list(self.sides), list(self.kept), self.typical.clone()
         for k, sides in ((k, sides) for k, sides in enumerate(self.sides) if len(sides) > 1):
@@ -149,20 +149,20 @@ class Margins:
             places = (
                 torch.arange(len(sides))
                 if len(sides) <= _FEW_SIDES
-                else self._screened(all_sides[k], centre, tail, fine)
+                else self._screened(all_sides[k], centre, tail, accurate)
             )
             # The first side lends the others its correlation in the inputs, so it should vary, and matter.
             first = centre[places].where(scatter[places] > _SMALLEST_SCATTER, -torch.inf).argmax()
             kept[k] = all_sides[k][places.roll(-int(first))]
         return replace(self, sides=all_sides, kept=kept, typical=typical)
 
-    def _screened(self, sides: Sides, centre: Tensor, tail: Tensor, fine: bool) -> Tensor:
+    def _screened(self, sides: Sides, centre: Tensor, tail: Tensor, accurate: bool) -> Tensor:
         """The places among `sides` of those that can govern."""
         near = centre > centre.max() - _CENTRE_REACH
-        (candidates,) = (~near if fine else near).nonzero().T  # a fine estimate keeps the near ones anyway
+        (candidates,) = (~near if accurate else near).nonzero().T  # an accurate estimate keeps the near ones anyway
         parts = (sides[block] for block in candidates.split(_BLOCK) if len(block))
         blocks = (part.margins(self.entries.mean(tail, part.columns)) for part in parts)
-        if fine:
+        if accurate:
             if len(candidates):
                 worst = self.entries.worst_mean(tail, sides[near])[:, None]
                 near[candidates] = torch.cat([values.sub_(worst).amax(0) for values in blocks]) > -_TAIL_REACH

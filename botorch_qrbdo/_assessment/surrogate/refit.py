@@ -178,7 +178,9 @@ class _OutputFit:
         verdict = CoarseFit(used=found.unexplained < _USELESS, unexplained=found.unexplained)
         if verdict.used and exact.sum() >= fewest + _SPARE_RUNS:
             (alone,), governing = self.alone(), torch.isin(found.groups[0], both.chosen).nonzero()[:, 0]
-            if _surprise(alone, exact, found.groups[0][governing]) < _surprise(found.processes[0], exact, governing):
+            if _leave_one_out_loss(alone, exact, found.groups[0][governing]) < _leave_one_out_loss(
+                found.processes[0], exact, governing
+            ):
                 return [alone], replace(verdict, used=False)
         if not verdict.used:
             return self.alone(), verdict
@@ -186,7 +188,7 @@ class _OutputFit:
         return found.processes, verdict
 
 
-def _surprise(process: Process, runs: Tensor, entries: Tensor) -> float:
+def _leave_one_out_loss(process: Process, runs: Tensor, entries: Tensor) -> float:
     """The mean negative log density, in physical units, of each of some `runs` when it is left out."""
     (mean, sigma), y = process.leave_one_out(entries), process.y[:, entries]
     slope = process.output_map[entries].inverse(y)[1].abs()

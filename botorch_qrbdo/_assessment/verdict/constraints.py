@@ -87,7 +87,7 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     if estimate.counted is not None:
         low, index, high = estimate.counted
         return min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
-    remote = estimate.value + estimate.half_width < -_LONGEST_STEP * estimate.unit
+    far_from_limit = estimate.value + estimate.half_width < -_LONGEST_STEP * estimate.unit
     for _ in range(_MOST_STEPS):
         slope = max(estimate.slope, 1e-12 * estimate.unit)
         quantiles = (estimate.value + estimate.half_width, estimate.central, estimate.value - estimate.half_width)
@@ -100,7 +100,7 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
         if abs(following - beta) < _LAST_STEP:
             break
         beta = following
-        estimate = design.assessor.reliability(replace(target, beta=beta), design.design, fine=True).estimate(
+        estimate = design.assessor.reliability(replace(target, beta=beta), design.design, accurate=True).estimate(
             2 * SEARCH_SAMPLES
         )
     # These extrapolate from one level; what another level showed directly takes precedence.
@@ -111,7 +111,7 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     # Beyond the augmented space the surrogate is a guess, whatever its variance says.
     if (share := share_within_reach(design, estimate.band)) < 1:
         if beta > 0:  # Tight input limits do not put a target in doubt that is met by far.
-            low, high = min(low, max(share * beta, target.beta if remote else lowest)), math.inf
+            low, high = min(low, max(share * beta, target.beta if far_from_limit else lowest)), math.inf
         else:
             low, high = -math.inf, max(high, share * beta)
     low, index, high = (-math.inf if v < lowest else math.inf if v > highest else v for v in (low, index, high))
@@ -135,9 +135,9 @@ def _in_own_units(
     if not output.has_values:
         return float(output.sides[2][0]), None, None, None
     # The quantile is its own output's, though it may also fail with a collapse, and is at the index asked for.
-    level = target.required if target.floating and target.required is not None else target.beta
+    level = target.required if target.index_wanted and target.required is not None else target.beta
     if (own := replace(target, groups=((k,),), beta=level)) != target:
-        statistic = assessor.reliability(own, design.design, fine=True)
+        statistic = assessor.reliability(own, design.design, accurate=True)
         estimate = statistic.estimate(2 * SEARCH_SAMPLES)
     reach = max(estimate.half_width, (_ROUGH_ERROR if rough else assessor.resolution(estimate)) * estimate.slope)
     responses, shares = as_double([estimate.value - reach, estimate.central, estimate.value + reach]), None
@@ -172,12 +172,12 @@ def _judge(
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
         limit, bounds, quantile, shares = _in_own_units(design, statistic, estimate, beta, rough)
-    if target.floating:  # Beyond the levels that runs can reach, only the side is known.
+    if target.index_wanted:  # Beyond the levels that runs can reach, only the side is known.
         low, high = (
             min(low, LEVELS[1]) if low >= LEVELS[0] else -math.inf,
             max(high, LEVELS[0]) if high <= LEVELS[1] else math.inf,
         )
-    required = target.required if target.floating else target.beta
+    required = target.required if target.index_wanted else target.beta
     if required is None:
         verdict, quantile, bounds = "no target", None, None
     else:
@@ -216,7 +216,7 @@ def judge_constraints(
         if name not in results:
             systems = [i for i, target in enumerate(spec.targets) if output in members(spec, target)]
             own = Target(name, in_series(spec, ((output,),)), spec.targets[systems[0]].beta)
-            statistic = design.assessor.reliability(own, design.design, fine=True)
+            statistic = design.assessor.reliability(own, design.design, accurate=True)
             matters = any(i in active and design.estimates[i].band.weights[:, output].any() for i in systems)
             member = _judge(design, statistic, statistic.estimate(2 * SEARCH_SAMPLES), matters)
             results[name] = replace(member, target_beta=None, verdict="in system")

@@ -28,5 +28,5 @@ def judge_all(
     members = list(dict.fromkeys(spec.output_names[column] for column in sides.columns[order].tolist()))
     at_least = dict.fromkeys(members, pool) if pool >= assessor.spec.targets[-1].beta else {}
     rough = set(members[_NEAREST:]) & set(at_least)
-    whole = replace(assessor, spec=spec, margins=margins).assess(design.design, fine=True, rough=rough)
+    whole = replace(assessor, spec=spec, margins=margins).assess(design.design, accurate=True, rough=rough)
     return whole, judge_constraints(whole, at_least, rough)

@@ -24,7 +24,7 @@ def shares_by_place(shares: Sequence[float]) -> dict[range, float]:
 
 
 class HotSpots:
-    """Those of the one output of `statistic`, at `design` (`n_d`). Unless `fine`, a few entries stand for all.
+    """Those of the one output of `statistic`, at `design` (`n_d`). Unless `accurate`, a few entries stand for all.
 
     Attributes:
         shares: Each entry's share of the failures.
@@ -38,11 +38,11 @@ class HotSpots:
         statistic: Reliability,
         design: Tensor,
         *,
-        fine: bool = True,
+        accurate: bool = True,
         limit: float | None = None,
     ) -> None:
         (k,), beta = statistic.target.outputs, statistic.target.beta
-        self._output, self._margins = assessor.spec.outputs[k], assessor.margins_at(design, fine=fine)
+        self._output, self._margins = assessor.spec.outputs[k], assessor.margins_at(design, accurate=accurate)
         draw, kept = statistic.proposal.draw(_SAMPLES), self._margins.kept[k]
         X = draw.sample.at(design)
         margins, _, which = self._margins.entries.worst(X, kept)
@@ -63,7 +63,7 @@ class HotSpots:
 
         # An entry that hardly scatters can be the largest, though it never governs.
         everywhere = self._excess(X[:_SCOUTS], torch.arange(len(self.shares))).argmax(-1)
-        few = assessor.margins_at(design, fine=False).kept[k].columns - self._output.columns[0]
+        few = assessor.margins_at(design, accurate=False).kept[k].columns - self._output.columns[0]
         self._entries = torch.cat([few, everywhere, self.shares.topk(min(_SCOUTS, len(self.shares))).indices]).unique()
         physical = Ranking(self.sign * self.worst(X), draw.weights)
         self._origins = float(ranking.quantile(beta) / statistic.scales), float(physical.quantile(beta))

@@ -55,4 +55,4 @@ def index_bounds(
     margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), spec.n_varying)
     spec = spec if all(target.required is not None for target in spec.targets) else at_design(spec, design)
     assessor = Assessor(spec, margins, checked_tolerance(tolerance), count("seed", seed, minimum=0))
-    return judge_constraints(assessor.assess(design, fine=True))
+    return judge_constraints(assessor.assess(design, accurate=True))

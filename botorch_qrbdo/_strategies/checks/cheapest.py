@@ -4,7 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from botorch_qrbdo._assessment.design.assessor import Assessment, Optimism
-from botorch_qrbdo._assessment.design.optimum import APART, WORTH_SAVING, distance, evolve, possible_saving, settle
+from botorch_qrbdo._assessment.design.optimum import (
+    APART,
+    WORTH_SAVING,
+    distance,
+    evolve,
+    optimize_locally,
+    possible_saving,
+)
 from botorch_qrbdo._assessment.diagnostics.rough_costs import why_unreliable
 from botorch_qrbdo._assessment.verdict.collapse_shares import collapses_govern
 from botorch_qrbdo._strategies.checks.check import Candidate, Check, Doubt
@@ -21,12 +28,12 @@ _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 
 def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     """The optimistic optimum from `start`, if it would beat `best` by more than the tolerance explains."""
-    rival = settle(start, _OPTIMISM)
+    rival = optimize_locally(start, _OPTIMISM)
     cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.cost_scale
     # The search caps a large correction, but a rival must be plausible with all of it.
     plausible = all(
         e.value < _OPTIMISM.sigmas * e.sigma + _SPARE * e.unit
-        for e, free in zip(rival.estimates, rival.floating, strict=True)
+        for e, free in zip(rival.estimates, rival.index_wanted, strict=True)
         if not free
     )
     # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
@@ -36,16 +43,16 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
 
 def _runs(candidate: Candidate) -> Ask | None:
     """Runs at a design that could be both feasible and cheaper than the best, if one is found."""
-    round_, best, survey = candidate.round_, candidate.best, candidate.survey
-    if survey is None:
+    round_, best, scan = candidate.round_, candidate.best, candidate.scan
+    if scan is None:
         return None
     assessor = round_.assessor
-    rival = _as_rival(replace(best, fine=False), best)
-    for design in survey.likeliest(2, [best.design]):
+    rival = _as_rival(replace(best, accurate=False), best)
+    for design in scan.likeliest(2, [best.design]):
         rival = rival or _as_rival(assessor.assess(design), best)
     if rival is None and candidate.tested:
         design = evolve(best, _OPTIMISM, round_.rng)
-        if assessor.survey_cost(design[None]) < assessor.survey_cost(best.design[None]):
+        if assessor.quick_cost(design[None]) < assessor.quick_cost(best.design[None]):
             rival = _as_rival(assessor.assess(design), best)
     if rival is None:
         return _seek_saving(round_, best)

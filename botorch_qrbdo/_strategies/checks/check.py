@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._assessment.design.optimum import Survey
+from botorch_qrbdo._assessment.design.optimum import DesignScan
 from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult
 from botorch_qrbdo._strategies.claims import is_tested
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
@@ -15,16 +15,16 @@ _GRAVEST_FIRST = ("failed_runs", "infeasible", "unverified")
 
 @dataclass(frozen=True)
 class Candidate:
-    """The `best` design of a round. A study of one design has no other, and so no `survey`."""
+    """The `best` design of a round. A study of one design has no other, and so no `scan`."""
 
     round_: Round
     best: Assessment
-    survey: Survey | None = None
+    scan: DesignScan | None = None
 
     @property
-    def unsettled(self) -> bool:
+    def wide_or_infeasible(self) -> bool:
         """Whether its bounds are too wide, or it misses a target that another design might meet."""
-        return bool(self.best.wide) or (self.survey is not None and self.best.violation() > 0)
+        return bool(self.best.wide) or (self.scan is not None and self.best.violation() > 0)
 
     @cached_property
     def tested(self) -> bool:

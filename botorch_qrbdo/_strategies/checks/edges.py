@@ -36,7 +36,7 @@ def _runs(candidate: Candidate) -> Ask | None:
                 found.append((under, weight * _added_squares(base, under)))
     reach = np.sqrt(np.square([e.spread for e in best.estimates]) + sum(added for _, added in found))
     # An index that is wanted for itself is in doubt on both sides.
-    shortfalls = reach + np.where(best.floating, 0.0, [e.value / e.unit for e in best.estimates])
+    shortfalls = reach + np.where(best.index_wanted, 0.0, [e.value / e.unit for e in best.estimates])
     in_doubt = (shortfalls > MET_WITHIN * assessor.tolerance) & (reach > assessor.tolerance)
     if not found or not in_doubt.any():
         return None

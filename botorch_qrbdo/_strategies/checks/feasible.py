@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from botorch_qrbdo._assessment.design.assessor import Optimism
-from botorch_qrbdo._assessment.design.optimum import settle
+from botorch_qrbdo._assessment.design.optimum import optimize_locally
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow
 from botorch_qrbdo._strategies.initial import fill_gaps
@@ -15,13 +15,15 @@ _PATIENCE = 5  # runs, beyond one for each input, before it is
 
 def _runs(candidate: Candidate) -> Ask | Stop | None:
     """Run where a feasible design is likeliest, and give up only when several rounds show none."""
-    round_, nearest, survey = candidate.round_, candidate.best, candidate.survey
+    round_, nearest, scan = candidate.round_, candidate.best, candidate.scan
     memory, n = round_.memory.default, len(round_.evidence.X)
-    if survey is None or not nearest.surely_infeasible:
+    if scan is None or not nearest.surely_infeasible:
         memory.hopeless_since = None
         return None
-    starts = [nearest, *map(round_.assessor.assess, survey.likeliest(2, [nearest.design]))]
-    likeliest = min((settle(start, _OPTIMISM) for start in starts), key=lambda found: found.violation(_OPTIMISM))
+    starts = [nearest, *map(round_.assessor.assess, scan.likeliest(2, [nearest.design]))]
+    likeliest = min(
+        (optimize_locally(start, _OPTIMISM) for start in starts), key=lambda found: found.violation(_OPTIMISM)
+    )
     follow(round_, likeliest)
     if likeliest.violation(_OPTIMISM) == 0:
         memory.hopeless_since = None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._assessment.surrogate.forecasts import surprises
+from botorch_qrbdo._assessment.surrogate.forecasts import forecast_errors
 from botorch_qrbdo._assessment.surrogate.kinks import Kink, nearest_to_failing, on_sphere
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
@@ -58,13 +58,13 @@ def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
     return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
 
 
-def _surprised_by_probes(round_: Round, best: Assessment, k: int) -> bool:
+def _mispredicted_probes(round_: Round, best: Assessment, k: int) -> bool:
     """Whether, in a study of one design, output `k` was forecast poorly at its extreme inputs. It may have a jump."""
     runs = [run for run in probes.made(round_) if run.succeeded]
     if round_.spec.design is None or not runs:
         return False
     scatter = best.margins.predictor.mean(round_.spec.sampler(_DIRECTIONS, 0)(best.design), [k]).std()
-    return bool(surprises(best.margins, runs).errors[:, k].abs().nanmedian() > _POOR * scatter)
+    return bool(forecast_errors(best.margins, runs).errors[:, k].abs().nanmedian() > _POOR * scatter)
 
 
 def _coarse_probes(round_: Round, best: Assessment) -> Ask | None:
@@ -94,7 +94,7 @@ def _runs(candidate: Candidate) -> Ask | None:
         return coarse
     for k, beta in watched_outputs(round_, best).items():
         kink = round_.memory.default.kinks.get(best.assessor.spec.outputs[k].name)
-        if kink is None or not (kink.possible or _surprised_by_probes(round_, best, k)):
+        if kink is None or not (kink.possible or _mispredicted_probes(round_, best, k)):
             continue
         for kind, each in _PROBES_AN_INPUT.items():
             spent = len(round_.evidence.asked_for(kind)) + sum(purpose.kind == kind for purpose in ask.purposes)

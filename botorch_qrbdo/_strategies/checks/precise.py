@@ -16,7 +16,7 @@ _SOME_OUTSIDE = 0.25  # the share of a limit state beyond the augmented space th
 
 
 def _runs(candidate: Candidate) -> Ask | None:
-    return narrow(candidate.round_, candidate.best) if candidate.unsettled else None
+    return narrow(candidate.round_, candidate.best) if candidate.wide_or_infeasible else None
 
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:
@@ -46,7 +46,7 @@ def of_rare_events(spec: Specification) -> Iterator[Doubt]:
 
 def _of_indices(design: Assessment, constraints: Mapping[str, ConstraintResult]) -> Iterator[Doubt]:
     """Indices that were wanted, and lie beyond what runs or measured values can show."""
-    found = {s.target.name: constraints[s.target.name].beta for s in design.statistics if s.target.floating}
+    found = {s.target.name: constraints[s.target.name].beta for s in design.statistics if s.target.index_wanted}
     for name, index in found.items():
         if not LEVELS[0] <= index <= LEVELS[1]:
             side, end = ("above", LEVELS[1]) if index > 0 else ("below", LEVELS[0])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import DEFAULT_TOLERANCE, SOFT_WEIGHT, Assessor
-from botorch_qrbdo._assessment.design.optimum import settle
+from botorch_qrbdo._assessment.design.optimum import optimize_locally
 from botorch_qrbdo._assessment.surrogate.refit import Fits
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._quantiles.bounds import QuantileBounds, quantile_bounds, std_over_box
@@ -165,11 +165,11 @@ def final_check(round_: Round) -> Ask | Stop:
     paper, gate, design = _settings(round_), _Gate(round_), round_.design
     assert design is not None
     trusting = Assessor(round_.spec, round_.margins.trusted(), DEFAULT_TOLERANCE, round_.seed, round_.failures.region)
-    final = trusting.assess(design, fine=True)
+    final = trusting.assess(design, accurate=True)
     margins = gate.quantiles(design)
     feasible = bool((margins.value <= 0).all() and (trusting.exact_constraints(design[None]) <= FEASIBLE).all())
     if paper.refine or not feasible:
-        final = settle(final)
+        final = optimize_locally(final)
         margins, feasible = gate.quantiles(final.design), final.violation() == 0
     round_.memory.design = final.design.tolist()
     spreads, threshold = gate.spreads(margins), paper.eta_q[-1]
