@@ -19,7 +19,7 @@ from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._progress import patient_bar
 from botorch_qrbdo._study.result import Result, headline, tables
 from botorch_qrbdo._tables import Table, as_html
-from botorch_qrbdo.analysis import design_points
+from botorch_qrbdo.analysis._design_points import DesignPoint, design_points, failing_entry
 from botorch_qrbdo.plots._canvas import detached_figure
 from botorch_qrbdo.plots._choices import NothingToPlot, governing
 from botorch_qrbdo.plots._coarse import coarse_against_fine, differences
@@ -122,8 +122,12 @@ def _tolerance(result: Result) -> list[str]:
 
 
 def _design_points(result: Result) -> list[str | Table]:
+    def heading(name: str, point: DesignPoint) -> str:
+        entry = failing_entry(result, name, point)
+        return name + f"[{entry}]" * (entry is not None) + f", index {point.index:.2f}"
+
     found = {} if result.model is None else design_points(result)
-    columns = [(f"{name}, index {point.index:.2f}", point) for name, points in found.items() for point in points]
+    columns = [(heading(name, point), point) for name, points in found.items() for point in points]
     if not columns:
         return []
     rows = [

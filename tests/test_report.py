@@ -148,3 +148,23 @@ def test_only_the_plots_need_matplotlib(result, tmp_path, monkeypatch):
         write_html(result, tmp_path / "r.html")
     assert not (tmp_path / "r.html").exists()
     assert write_html(result, tmp_path / "r.html", plots=False).exists()
+
+
+@pytest.mark.parametrize(("field", "entries"), [({"size": 3}, "02"), ({"entries": list("abc")}, "ac")])
+def test_design_points_of_a_field_name_their_entries(field, entries, tmp_path):
+    problem = qr.Problem(
+        environment={name: qr.Normal(mean=2, std=0.2) for name in ("left", "right")},
+        constraints={"stress": qr.Constraint(upper=2.5, **field)},
+    )
+    found = qr.reliability(
+        problem, lambda X: torch.stack([X[:, 0], X.mean(1) - 1, X[:, 1]], -1), seed=0, max_calls=6, progress=False
+    )
+    page = read(write_html(found, tmp_path / "r.html", plots=False))
+    assert {text.split(",")[0] for text in page.texts if ", index " in text} == {f"stress[{e}]" for e in entries}
+
+
+def test_the_verdict_says_if_the_runs_brought_gradients(result, tmp_path):
+    assert "gradients" not in str(result)
+    sloped = replace(result, gradients=torch.ones(result.n_calls, 1, 2))
+    assert "simulator calls with gradients. " in str(sloped)
+    assert "simulator calls with gradients. " in read(write_html(sloped, tmp_path / "r.html", plots=False)).text

@@ -199,7 +199,8 @@ def headline(result: Result) -> str:
     coarse = f"{',' * bool(failed)} and {result.n_coarse_calls} of the coarse model" * bool(result.n_coarse_calls)
     if empty := int(result.coarse_Y.isnan().all(-1).sum()):
         coarse += f", {empty} of them without values"
-    return f"{state} after {result.n_calls} simulator calls{paper}{failed}{coarse}. {result.message}"
+    gradients = " with gradients" * (result.gradients is not None)
+    return f"{state} after {result.n_calls} simulator calls{gradients}{paper}{failed}{coarse}. {result.message}"
 
 
 def tables(result: Result) -> list[Table]:

@@ -24,6 +24,7 @@ _STEP = 1e-4  # in normal score, for a gradient
 _SAME_REGION = 0.9  # of the way to a point's tangent plane: short of it, as a limit state may curve inward
 _ZERO_MEAN = 1e-3  # in standard deviations: a smaller mean is sampling error
 _SHORT = 0.01  # in index: how far short of the limit state a search may end
+_AT_THE_LIMIT = 0.1  # in standard deviations of an entry: one that is further from its limit is not what fails
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,24 @@ def design_points(result: Result) -> dict[str, list[DesignPoint]]:
         return {name: _described(spec, result.design, X, [found[name].beta]) for name, X in points.items()}
     design = assessment_of(result)
     return {design.statistics[i].target.name: _points(design, design.statistics[i]) for i in design.active}
+
+
+@torch.no_grad()
+def failing_entry(result: Result, name: str, point: DesignPoint) -> str | None:
+    """The entry of the field `name` that reaches its limit at `point`, by its label or else its place.
+
+    There is none for a scalar or a system, or where the point is on the edge of a collapse.
+    """
+    design = assessment_of(result)
+    for k, output in enumerate(design.assessor.spec.constraints):
+        if output.name == name and output.is_field:
+            margins = design.assessor.margins_at(design.design)
+            sides, X = margins.kept[k], as_double([list(point.inputs.values())])
+            margin, worst = sides.margins(margins.entries.mean(X, sides.columns))[0].max(0)
+            if margin > -_AT_THE_LIMIT:
+                entry = int(sides.columns[worst] - output.columns[0])
+                return output.entries[entry] if output.entries else str(entry)
+    return None
 
 
 def _points(design: Assessment, statistic: Reliability) -> list[DesignPoint]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from botorch_qrbdo._assessment.surrogate.censoring import find_censoring
-from botorch_qrbdo._assessment.surrogate.collapses import COLLAPSE, Loss
+from botorch_qrbdo._assessment.surrogate.collapses import Loss
 from botorch_qrbdo._assessment.surrogate.fitted import Surrogate, fit_surrogate
 from botorch_qrbdo._assessment.surrogate.margins import margins_of
 from botorch_qrbdo._assessment.surrogate.refit import Fits
@@ -93,17 +93,10 @@ class TrueModel(_Certain):
         rows, censoring = X.reshape(-1, X.shape[-1]).clamp(*self.reach), self._filler.censoring
 
         def at(points: Tensor) -> Tensor:
-            lost = torch.cat([censoring.lost(Y.where(Y.isfinite(), torch.nan)) for Y in self._blocks(points)])
-            return self._struck(lost, loss).double()
+            blocks = (Y.where(Y.isfinite(), torch.nan) for Y in self._blocks(points))
+            return torch.cat([loss.strikes(self._spec, censoring, Y) for Y in blocks]).double()[:, None]
 
         return (between_sizes(self._unlisted(rows), at, rows) > 0.5).reshape(X.shape[:-1])
-
-    def _struck(self, lost: Tensor, loss: Loss) -> Tensor:
-        """Whether runs with these `lost` values (`N x m`) are beyond the edge of `loss`: `N x 1`."""
-        if loss.name == COLLAPSE:
-            assert self._filler is not None
-            return lost[:, self._filler.censoring.limited].all(-1, keepdim=True)
-        return lost[:, self._spec.outputs[loss.hides[0]].columns].any(-1, keepdim=True)
 
     def _unlisted(self, rows: Tensor) -> dict[int, Tensor]:
         """The catalogues in which some of `rows` (`N x s`) lie between sizes."""
@@ -162,10 +155,11 @@ class TrueModel(_Certain):
         bounds, sides = censoring.read(Y, columns.tolist())
         safe = (signs * (signs * guesses).minimum(signs * bounds)).where((sides == ABOVE) | (sides == BELOW), Y)
         # Where the edge of a loss fails in its place, the output goes on smoothly.
-        lost, covered = censoring.lost(outputs.where(outputs.isfinite(), torch.nan)), torch.zeros_like(Y).bool()
+        finite, covered = outputs.where(outputs.isfinite(), torch.nan), torch.zeros_like(Y).bool()
+        lost = censoring.lost(finite)
         for loss in self._filler.losses:
             hidden = torch.isin(columns, torch.cat([self._spec.outputs[k].columns for k in loss.hides]))
-            covered |= hidden & self._struck(lost, loss)
+            covered |= hidden & loss.strikes(self._spec, censoring, finite)[:, None]
         failing = (signs * (signs * guesses).maximum(signs * past)).where(~covered, guesses)
         return failing.where(~Y.isfinite() | lost[:, columns], safe)
 

@@ -46,6 +46,17 @@ class Loss:
     rows: Tensor
     beyond: Tensor
 
+    def strikes(self, spec: Specification, censoring: Censoring, Y: Tensor) -> Tensor:
+        """Whether each run (`n`) of `Y` (`n x m`) has suffered this loss."""
+        if self.name == COLLAPSE:
+            return censoring.collapsed(Y)
+        return _lacks_values(spec.outputs[self.hides[0]], censoring.lost(Y))
+
+
+def _lacks_values(output: Output, lost: Tensor) -> Tensor:
+    """Whether each run (`n`) with these `lost` values (`n x m`) has lost any entry of `output`."""
+    return lost[:, output.columns].any(-1)
+
 
 def find_losses(spec: Specification, censoring: Censoring, Y: Tensor) -> list[Loss]:
     """The collapses among the runs `Y` (`n x m`), then what single outputs lost in the other runs."""
@@ -55,7 +66,7 @@ def find_losses(spec: Specification, censoring: Censoring, Y: Tensor) -> list[Lo
     rows, everything = torch.arange(len(Y)), tuple(range(len(spec.constraints)))
     together: dict[tuple[bool, ...], list[int]] = {}
     for k, output in enumerate(spec.constraints):
-        if (own := lost[~collapsed][:, output.columns].any(-1)).any():
+        if (own := _lacks_values(output, lost[~collapsed])).any():
             together.setdefault(tuple(own.tolist()), []).append(k)
     return [
         *([Loss(COLLAPSE, everything, rows, collapsed)] if collapsed.any() else []),
