@@ -137,7 +137,8 @@ def propagate(covariance: Array, bounds: Array, signs: NDArray[np.int64]) -> Sit
         if sweep == _SWEEPS - 1 or np.abs(mean).max() > _DIVERGED * (1 + np.abs(bounds).max()):
             mode = _likeliest(correlation, bounds, signs)
             if np.abs(mean - correlation @ mode).max() > _FROM_MODE:
-                # Bounds so unlikely that the sites swing. The posterior is then an exponential behind each that binds.
+                # The bounds are so unlikely that expectation propagation oscillates. The posterior is then taken as an
+                # exponential tail behind each bound that is active at the mode.
                 precision = np.minimum(np.square(mode), 1 / _SOFTNESS)
                 counted, misfit = (precision / (1 + precision)).sum(), mode @ correlation @ mode / 2
                 return Sites(mode / scale, precision / scale**2, float(counted), -float(misfit))

@@ -35,7 +35,9 @@ _CENTRES, _SCALES = np.array([0.0, -3.0, 1.0, -9.0]), np.array([0.3, 3.0, 1.5, 4
 _LENGTHSCALE_SCALE = 1.0  # so few runs can hardly tell which inputs the discrepancy depends on
 _RELEVANCE = 2.0  # in log lengthscale: how much of the coarse model's ranking of the inputs the prior takes over
 _ROUGHER = 10.0  # times the variance that the governing entries need: their kernel does not suit such an entry
-_ROBUST_NOISE, _ROUGH_CHOSEN = -6.0, 16  # the log noise that keeps such entries' means calm, and how many stand for all
+# Such entries get at least this log noise, which keeps their means from oscillating. Up to this many of them are used
+# to fit their discrepancy.
+_ROBUST_NOISE, _ROUGH_CHOSEN = -6.0, 16
 _FLAT, _JITTER = 0.01, 1e-10  # of the fine values' spread, and of a variance: floors for a constant coarse entry
 _REACH = 6.0  # prior scales: the bounds of the search
 _LOST_DEGREES = 3  # the level, the multiple, and one more for the tails of Student's law
@@ -115,7 +117,7 @@ def two_levels(
     """The model of the fine runs at `X` (`n x s`), which follow those at `coarse_X` in `both`. Two must be exact."""
     coarse_y, y = both.y.split([len(coarse_X), len(X)])
     coarse = build_process(coarse_X, coarse_y, bounds, _FAMILY, theta, output_map)
-    # What each entry needs, for its range: the kernel's variance, and that of the discrepancy.
+    # Each entry's process variance, and the variance of its discrepancy, relative to that of its coarse values.
     needs = torch.stack([coarse.variance, (output_map.forward(y) - coarse.mean(X)).var(0)]) / coarse.y.var(0).clamp_min(
         1e-200
     )
@@ -123,7 +125,8 @@ def two_levels(
     if not is_rough.any():
         process, unexplained = _joined(X, y, coarse, theta, both.chosen, noisy, censored)
         return TwoLevels([process], [torch.arange(y.shape[1], device=X.device)], unexplained)
-    # So many runs let the kernel fit the governing entries closely. On others it would swing, far past their limits.
+    # With many coarse runs, the kernel is fitted closely to the governing entries. On the rough ones its mean would
+    # oscillate, far past their limits, so they get shorter lengthscales and some noise.
     lengthscales = theta.log_lengthscales.clip(max=typical_log_lengthscale(X.shape[1]))
     robust = replace(theta, log_lengthscales=lengthscales, log_noise=max(theta.log_noise, _ROBUST_NOISE))
     straight = both.output_map(replace(theta, output_bend=0.0))  # a logarithm would deepen a stress's dips toward zero
@@ -148,7 +151,8 @@ def _joined(
     """The `coarse` process with the fine runs, and the share that it leaves unexplained in the `chosen` entries."""
     z, bounds = coarse.output_map.forward(y), coarse.bounds
     exact = torch.ones(len(X), dtype=torch.bool) if censored is None else (censored.sides[:, chosen] == EXACT).all(-1)
-    exact |= exact.sum() < 2  # Of entries that do not govern, the bounds will do.
+    # Fewer than two runs are exact only in entries that do not govern. Their bounds can stand in for values.
+    exact |= exact.sum() < 2
     mean, uncertainty = coarse.joint(X[exact])
     spread = coarse.y[:, chosen].std(0).maximum(_FLAT * z[:, chosen].std(0)).clamp_min(1e-100)
     variance = max(float((coarse.variance[chosen] / spread.square()).mean()), _JITTER)
@@ -191,7 +195,7 @@ def _joined(
         censored=censored,
         variance=needed.maximum(multiple**2 * coarse.variance),
     )
-    # What the coarse runs have not shown yet is not the coarse model's fault.
+    # The uncertainty that is due to too few coarse runs is taken out, as it is no error of the coarse model.
     left = (
         max((fine - multiple * expected).var(0).mean() - multiple**2 * coarse_covariance.diagonal().mean(), 0.0) ** 0.5
     )

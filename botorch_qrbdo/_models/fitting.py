@@ -25,7 +25,9 @@ _OVERHANG = 0.25  # of the warped range: an entry that passes its end by more wo
 _PLANE = {"log_lengthscales": 2.0, "log_linear": 10.0}
 _GUESS = {"log_linear": 3.0, "log_noise": -12.0, "log_slope_noise": -6.0, "log_slope_bias": -6.0}
 _GUESS_SHIFTS = (1.0, -0.25, -1.5)  # from nearly flat to winding
-_WINDING = 3.0  # in squared sigmas: what a more winding guess must gain, as it is vaguer and so less often surprised
+# In squared sigmas: how much better a guess with shorter lengthscales must fit. Its sigmas are larger, so its errors
+# would otherwise look smaller for no merit.
+_WINDING = 3.0
 _FEWEST_EXACT = 4  # runs, for a likelihood to mean anything
 _UNFORESEEN = 1.2  # in sigmas; a bound that is exactly at the forecast has 1
 _SAME_POINT = 1e-8  # of each side of the box: so near, a correlation is one to rounding

@@ -170,7 +170,7 @@ class Likelihood:
         if idle is not None:
             self.centre.log_lengthscales[:] += _IDLE * idle
             self._is_lengthscale[:s] -= idle
-        # Of many inputs few are curved: together they get the room to bend that a few would.
+        # With many inputs, only a few need a warp. So the prior allows as much bend in all as it would for a few.
         bend_scale = _PRIOR_SCALES["input_bends"] * min(FEW_INPUTS / s, 1.0) ** 0.5
         self._spread = uniform(
             s, **_PRIOR_SCALES | {"input_bends": bend_scale} | of_slopes(_SLOPE_ERROR_SCALE)
@@ -271,7 +271,7 @@ class Likelihood:
 
     def _prior(self, vector: Array) -> tuple[float, Array]:
         s = self.unit.shape[1]
-        # Of many inputs most are alike, so their lengthscales move together at the price of a few.
+        # With many inputs, most are alike. So the prior lets their lengthscales move together at the cost of a few.
         together = max(1 - FEW_INPUTS / s, 0.0) * self._is_lengthscale / s
         offset = vector - self._centre
         penalty, slope = hyperbolic((offset - self._is_lengthscale * (together @ offset)) / self._spread * self.free)

@@ -50,7 +50,8 @@ def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> Planes
         owned = (fits @ design.T + unused).argmax(1)[:, None] == np.arange(fits.shape[1])[:, None]
         weighted = (owned / noise**2)[:, :, None] * design.T
         pull = weighted @ target + prior * common
-        if sweep < _DRAWN_SWEEPS:  # this has the covariance of the precision
+        # Noise whose covariance is the precision matrix turns the solution into a draw from the posterior.
+        if sweep < _DRAWN_SWEEPS:
             pull += (owned / noise * rng.standard_normal(owned.shape)) @ design
             pull += np.sqrt(prior) * rng.standard_normal(pull.shape)
         fits = np.linalg.solve(weighted @ design + np.diag(prior), pull[..., None])[..., 0]

@@ -21,7 +21,8 @@ from botorch_qrbdo._models.warps import OutputMap
 
 _BLOCK = 200  # `posterior` is joint over the points of a call, so its cost grows with their square
 _ELEMENTS = 2**21  # in one block of points times outputs
-CONTENDING_SIGMAS = 2.0  # sigmas: an entry that would be the worst with this much error decides the uncertainty
+# An entry that would be the worst if it erred by this many sigmas decides the uncertainty of the worst margin.
+CONTENDING_SIGMAS = 2.0
 Outputs = Sequence[int] | Tensor
 
 

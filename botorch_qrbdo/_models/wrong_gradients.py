@@ -21,7 +21,8 @@ _CLEAR_GAIN = 6.0  # in log likelihood, and more for each input that could have 
 _MOST_WRONG = 3  # inputs that are told apart; with more, all the output's slopes are in doubt
 _SPARE_STEPS = 3  # beyond the factors that are fitted to them
 _WRONG_FACTOR = 1.3  # either way; the surrogate models smaller errors
-# The rule's error is tried as these shares of the gradient's change, of the step's own size, and of the median error.
+# The trapezoidal rule's own error is tried at these shares of the gradient's change along a step, of the step's own
+# size, and of the median error.
 _ERRORS = np.array(list(itertools.product((0.03, 0.1, 0.3, 1.0), (0.003, 0.03), (0.0, 1.0))))
 _SWEEPS = 4  # of reweighted least squares
 _UNKNOWN_CHANGE = 0.3  # by how much an unknown slope is taken to change across the box

@@ -67,7 +67,8 @@ class CostStatistic(Statistic):
         shares = self.coefficients(responses)
 
         def band(size: int) -> Band:
-            rows = shares.nonzero()[:size, 0]  # the head of a Sobol sequence is even; a stride is not
+            # The first points of a Sobol sequence are evenly spread, as every k-th point would not be.
+            rows = shares.nonzero()[:size, 0]
             kept = shares[rows] / shares[rows].sum()
             return Band(sample[rows], kept, sensitivity[rows] * kept[:, None])
 

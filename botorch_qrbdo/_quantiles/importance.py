@@ -16,7 +16,8 @@ from botorch_qrbdo._quantiles.weighted import Ranking, resample
 _ELITE_SHARE = 0.15  # of the samples, which place the next level: about one in index further out
 _FEW_DIMENSIONS = 12  # in more, the tail's few samples cannot place a centre by themselves
 _CENTRES = 6  # more failure regions than this are covered by the wide part
-_TRUE_LAW = 0.125  # the share of samples from it, which bounds every weight by eight
+# This share of the samples is drawn from the inputs' true law, so that no weight exceeds eight.
+_TRUE_LAW = 0.125
 
 
 @lru_cache(maxsize=8)
@@ -81,7 +82,7 @@ class Proposal:
         rows, masses = resample(torch.from_numpy(shares), 256)
         slope = _slope(draw.scores.numpy(), values[0]) if draw.scores.shape[1] > _FEW_DIMENSIONS else None
         mixture = _fit_mixture(draw.scores[rows].numpy(), masses.numpy(), effective, slope)
-        # A few heavy samples place the centres too poorly to stop at.
+        # The adaptation goes on while a few samples carry most of the weight, since they place the centres poorly.
         arrived = (goal <= within_reach).all() and effective >= min(3 * draw.scores.shape[1], 40)
         return Proposal(self.law, *mixture, self.width, self.seed), bool(arrived)
 

@@ -25,7 +25,9 @@ from botorch_qrbdo._quantiles.weighted import BAND, Ranking, blurred_quantile, h
 
 _BLOCKS = 8  # of the sample, whose differences show the sampling error
 _MAX_LEVELS = 6  # each level of adaptation gains about one in index
-_FAR_SIGMAS, _FAR_MARGIN = 3, 2  # far from the limit: this many scatters away, even with this many sigmas of error
+# A target is far from its limit if, with the first number of sigmas added to the prediction, its quantile is still the
+# second number of scatters short of it.
+_FAR_SIGMAS, _FAR_MARGIN = 3, 2
 _PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
 _SYSTEM_BAND = 0.4  # in index
 _WELL_KNOWN, _VAGUE = 0.1, 0.3  # in index: several times the error of a search on the usual samples, and on fewer
@@ -233,7 +235,8 @@ class Reliability(Statistic):
         correction += max(bias, 0.0)
         sigma = math.hypot(sigma, float(local @ self._calibration.bias_error[governing]), min(bias, 0.0) / Z95)
 
-        # Consecutive blocks of a Sobol sequence are each a net, and they differ by more than their mean errs.
+        # The scatter between consecutive blocks of the Sobol sequence gives the sampling error. Each block is evenly
+        # spread by itself, and the whole is more so, so this overstates the error.
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
         sampling = 0.0 if n is None else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
         kinked = float(shares @ self._calibration.kinked[governing])

@@ -148,6 +148,7 @@ class Statistic(ABC):
         _, coefficients, value = self._last
         if len(designs) == 1:
             return value
-        rows = coefficients.nonzero()[: self._gradient_samples, 0]  # the head of a Sobol sequence is even
+        # The first points of a Sobol sequence are evenly spread, so they can stand for all.
+        rows = coefficients.nonzero()[: self._gradient_samples, 0]
         responses = self.responses(self.sample[rows].at(designs))
         return value + (responses - responses[0]) @ coefficients[rows] / coefficients[rows].sum()

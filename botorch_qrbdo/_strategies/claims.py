@@ -15,11 +15,13 @@ from botorch_qrbdo._strategies.memory import Claim
 from botorch_qrbdo._strategies.round import Round
 
 _FEWEST_TESTS = 2  # with one, studies converge while unsafe
-# Where runs lose values, and on a plateau: the initial design then gave fewer, which a flexible model fits too easily.
+# More tests are needed if some runs are censored, and more still on a plateau. The initial design has then given fewer
+# values, which a flexible model fits too easily.
 _FEWEST_WHEN_CENSORED, _FEWEST_ON_A_PLATEAU = 3, 5
 _FEWEST_AT_AN_EDGE = 4  # two on either side, as a side tells far less than a value
 _ALLOWED_MISS = 3.0  # sigmas by which a run may miss its forecast
-_TESTS_A_REGION, _MOST_TESTS = 3, 5  # for each failure region beyond the first
+# Tests that are added for each failure region beyond the first, and the most that the regions can call for.
+_TESTS_A_REGION, _MOST_TESTS = 3, 5
 _REGION_NOISE = 0.2  # in tests: sampling noise in the count of regions must not add one
 _MEMBERS_A_TEST, _MEMBER_SHARE = 3, 0.03  # a run tests all members, but at the limit state of only a few
 _SAME_COST = 1e-3  # of the cost's scale
@@ -74,7 +76,8 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
     """
     made: dict[tuple[int, int], Run] = {}
     for run, test in round_.evidence.asked_for("test", since=claim.since):
-        # One that gave only a side is run again, unless the output never gives more. Of several tries, any will do.
+        # A test that gave only a bound is run again, unless its output has never given a value. If a test was tried
+        # several times, any try that succeeded counts.
         if not (run.succeeded and _gave_no_value(round_, best, test.position, run)):
             earlier = made.get(key := (test.position, test.repeat))
             made[key] = earlier if earlier and earlier.succeeded else run
@@ -102,7 +105,8 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
     """Whether the tests so far were forecast well, and leave the estimates within the claimed bounds."""
     claimed, tolerance = round_.assessor.assess(as_double(claim.design), accurate=True), round_.strategy.tolerance
     margins = claimed.margins
-    if len(claim.bounds) != len(claimed.estimates):  # made with other constraints pooled
+    # The claim is void if it was made with other constraints in the pool.
+    if len(claim.bounds) != len(claimed.estimates):
         return False
     for i, (lower, upper) in enumerate(claim.bounds):
         # Half a tolerance is as narrow as reported bounds get.
@@ -124,7 +128,7 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
                 return False
             found = forecast_errors(margins, [run])
             estimate = claimed.uncertain[test.position]
-            # In index: as if the output erred by that much wherever it governs.
+            # This is the change in index if the output had that error wherever it governs.
             effect = found.errors * estimate.band.weights.sum(0) / margins.calibration.inflation / estimate.unit
             if ((found.errors.abs() > _ALLOWED_MISS * found.sigmas) & (effect.abs() > tolerance / 2)).any():
                 return False

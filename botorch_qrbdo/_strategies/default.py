@@ -15,7 +15,8 @@ from botorch_qrbdo._strategies.claims import claim_holds
 from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 
-_NARROW = 0.25  # in index: with wider bounds one run moves the design, and a run at the next one tells more
+# A half-width in index. With wider bounds, one run moves the best design, so the next run tells more at the new one.
+_NARROW = 0.25
 
 
 def check_best_design(round_: Round) -> Ask | Stop:
@@ -44,7 +45,8 @@ def best_candidate(round_: Round) -> Candidate:
     memory = round_.memory.default
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
     best, scan = best_design(round_, round_.design, others)
-    # While the pool's bounds are wide, what holds the design back is a guess: then once a round is enough.
+    # Constraints that hold the design back leave the pool, and the search is repeated. While the pool's bounds are wide
+    # it is only a guess which those are, so this is then done at most once in a round.
     while round_.unpool(best):
         best, scan = best_design(round_, best.design)
         if len(best.estimates) - 1 in best.wide:

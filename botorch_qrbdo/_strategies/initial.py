@@ -11,9 +11,10 @@ from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Ask, Round
 from botorch_qrbdo._strategies.strategy import initial_size
 
-_CANDIDATES, _CANDIDATES_EACH = 32, 4  # few, or the farthest would always be in a corner
+# The candidate that is farthest from all runs is chosen. Among many candidates, it would always be in a corner.
+_CANDIDATES, _CANDIDATES_EACH = 32, 4
 _RISK_WEIGHT = 3  # a place that may fail is still tried once the others are four times as crowded
-# The coarse design costs so many fine runs, but has at most so many times the runs of a fine one, or so many in all.
+# The coarse initial design: its cost in fine runs, and caps on its size, as a multiple of a fine design's and in runs.
 _COARSE_BUDGET, _COARSE_TIMES, _MOST_COARSE = 2.0, 4, 150
 
 

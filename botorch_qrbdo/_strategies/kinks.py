@@ -8,7 +8,9 @@ from botorch_qrbdo._models.envelopes import Envelopes
 from botorch_qrbdo._models.fitting import is_constant
 from botorch_qrbdo._strategies.round import Round
 
-_GROWTH, _SLOW_GROWTH = 1.1, 1.25  # of the runs, before an output is examined again: if it may have a kink, and if not
+# An output is examined again once the number of runs has grown by the first factor if it may have a kink, and otherwise
+# by the second.
+_GROWTH, _SLOW_GROWTH = 1.1, 1.25
 _LONG = 3  # times the initial design
 
 

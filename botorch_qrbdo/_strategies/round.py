@@ -131,7 +131,8 @@ class Round:
 
     @cached_property
     def assessor(self) -> Assessor:
-        # New samples each round: runs are chosen among them, and at those the surrogate looks surer than it is.
+        # Each round draws new samples. Runs are chosen among them, so at old ones the surrogate would look surer than
+        # it is.
         seed = int(np.random.SeedSequence([self.seed, self.evidence.next_id]).generate_state(1)[0])
         margins = self.surrogate.with_boundaries(self.margins, self.memory.fits)
         spec, levels = self.surrogate.spec, self.memory.default.levels

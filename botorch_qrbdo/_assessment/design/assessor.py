@@ -30,15 +30,20 @@ from botorch_qrbdo.optim._refinement import FEASIBLE
 
 DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
 FAILING_EDGE = -0.5  # the normal score of the chance of a failed run, 0.3, beyond which no design is chosen
-# No design is chosen whose index the sides alone show, by so many sigmas, to be so far short of its target.
+# Near a collapse, the search refuses a design whose index is `_FAR_SHORT` under its target, counting only inputs that
+# are `_SURELY_LOST` sigmas beyond the edge. That edge is fitted only to which runs collapsed.
 _SURELY_LOST, _FAR_SHORT = 1.0, 1.2
 _ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
 SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
 _ACCURATE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
 _SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
-_BODY_SAMPLES, _TAIL_SAMPLES = 32, 128  # at all of a field's entries: a scatter to 10 %, and the main hot spots
-_NEXT_TO, _REMEMBERED = 0.02, 16  # in the unit cube: the same entries govern; and about the designs of one round
-_SAMPLING_SHARE, _MORE_DOUBLINGS = 0.25, 3  # a standard error of this share of the tolerance takes up half of it
+# All of a field's entries are predicted at these samples. They give each scatter to 10 %, and show the main hot spots.
+_BODY_SAMPLES, _TAIL_SAMPLES = 32, 128
+# Designs this close in the unit cube share their governing entries. About one round's designs are remembered.
+_NEXT_TO, _REMEMBERED = 0.02, 16
+# The samples are doubled, up to so many times, if their standard error exceeds this share of the tolerance. At that
+# size, its 95 % bounds already take up half of the tolerance.
+_SAMPLING_SHARE, _MORE_DOUBLINGS = 0.25, 3
 LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
 _LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
 _LOG_SCALE_COST = 10  # times the cost: about its change across a variable of many decades, at the local slope
@@ -263,7 +268,8 @@ class Assessor:
         columns = [soft_excess(self.spec.space, designs)]
         if self.failing is not None:
             columns.append((self.failing.score(self.nominal.at(designs)) - FAILING_EDGE).asinh())
-        # Deep in a collapse the outputs are only extrapolated, and their doubt would make any design a rival.
+        # Deep in a collapse the outputs are only extrapolated. Their sigma is then so large that any design would seem
+        # a possible rival, so such designs are refused.
         for k, boundary in self.margins.boundaries.items():
             if betas := [t.beta for t in self.spec.targets if (k,) in t.groups and not t.index_wanted]:
                 draw = self._pilot[1]

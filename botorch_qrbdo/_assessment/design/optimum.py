@@ -27,7 +27,7 @@ WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tel
 _SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
 _SHORT_STEP = 0.15  # in index
 _MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
-# The CMA-ES only has to cross a step, after which a gradient search takes over.
+# The CMA-ES only has to cross a jump in the cost or a constraint, after which a gradient search takes over.
 _FIRST_STEP, _EVALUATIONS, _EVALUATIONS_EACH = 0.1, 60, 10
 
 

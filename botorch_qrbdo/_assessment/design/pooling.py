@@ -61,7 +61,8 @@ def leaving(design: Assessment, Y: Tensor) -> list[str]:
     else:  # The members' order is still a guess, so only the first leaves.
         shares = band.shares.new_zeros(len(sides)).index_add_(0, margins.argmax(-1), band.shares)
         if estimate.value - estimate.correction < -_LEAVING_REACH * estimate.unit:
-            # Only doubt holds the design back. A weaker twin of a constraint that has left gains little by a fit.
+            # Only the surrogate's uncertainty holds the design back. A member that is closely correlated with a
+            # constraint outside the pool would gain little from a fit of its own, so it stays.
             shares *= ~_twins(
                 Y, sides.columns, [output.columns for output in spec.constraints[:-1] if not output.is_field]
             )

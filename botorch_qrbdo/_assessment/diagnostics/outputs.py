@@ -23,7 +23,8 @@ _NOISY = Family(flexible=True, noisy=True)
 CLEAR_EVIDENCE = 4.0  # in log likelihood
 SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
 _SCATTER_SAMPLES = 128
-_NEWEST, _TOO_GOOD = 6, 0.5  # so many forecasts seldom err by less than this share of the noise
+# If the noise is real, so many forecasts seldom err by less than this share of it.
+_NEWEST, _TOO_GOOD = 6, 0.5
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
 
 

@@ -93,9 +93,9 @@ def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
         found = limited & top.isfinite() & (repeats.sum(0) > 1) & varies & (penalty | plateau)
         if found.any():
             found[found.clone()] = ~_has_another_cause(X, repeats[:, found])
-        # One code serves a whole solver, so an entry that has given it only once has a penalty too.
+        # A solver uses the same penalty value for all entries, so it counts even in an entry that gave it only once.
         found |= limited & penalty & torch.isin(top, top[found & penalty])
-        # A sentinel far from the other values is a code, and says only that the truth is beyond those.
+        # A sentinel far from the other values is an arbitrary number, and says only that the truth is beyond them.
         least = y.masked_fill(~y.isfinite(), torch.inf).amin(0)
         bound = upper.where(penalty, rest.maximum(lower).where((top - rest > rest - least) | ~rest.isfinite(), top))
         sentinels.append((sign * top).where(found, torch.nan))

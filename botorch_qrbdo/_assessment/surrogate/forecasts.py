@@ -66,7 +66,7 @@ def forecast_errors(margins: Margins, runs: Sequence[Run]) -> ForecastErrors:
         expected, below, above, seen = output_map.forward(torch.cat([as_double(run.forecast), y[None]]))
         if run.x != run.asked:  # A forecast is for the inputs asked for, which the solver's deck may have rounded.
             expected = expected + margins.entries.mean(as_double([run.asked, run.x]), columns).diff(dim=0)[0]
-        # A bound on the expected side shows no error, and does not show that there is none.
+        # A censored run on the side that was forecast neither shows an error nor rules one out.
         errors = (seen - expected).where(
             (kinds == EXACT) | ((kinds != MISSING) & (kinds * output_map.direction * (seen - expected) > 0)), torch.nan
         )
@@ -99,10 +99,11 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
             errors = left_out.errors
             inflation[k] = inflation[k].maximum(size(errors))
             if s > FEW_INPUTS and newest and n < _RUNS_AN_INPUT * s:
-                # So many hyperparameters can fit the runs by chance: a refit has not learnt from the errors before it.
+                # With many inputs, the hyperparameters can fit the runs by chance, so the leave-one-out sigmas are too
+                # small. They are held against the errors of the newest forecasts, made before the refit.
                 sigmas = left_out.sigmas_at(as_double([run.x for run in newest]))
                 inflation[k] = inflation[k].maximum(size(found.errors[:, k] / sigmas, _LARGEST_OVERFIT))
-            # The first runs fill the space, and the rest lie near the limits.
+            # The bias is taken from the runs after the initial design, since those lie near the limits.
             near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
             weight = near.isfinite().sum() + _BIAS_SCALE**-2
             bias[k], bias_error[k] = near.nansum() / weight, weight**-0.5

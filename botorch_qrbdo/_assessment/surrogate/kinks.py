@@ -15,10 +15,13 @@ from botorch_qrbdo._problem.sampling import Seed, sobol_scores
 from botorch_qrbdo._problem.specification import Specification
 
 _SHOWN, _LIKELY, _NONE = 8.0, 4.0, -1e9  # in log likelihood, of separate modes over one smooth surface
-# Runs that only graze a mode do not show it, but leave the smooth model this sigma, in index. Smooth outputs seldom do.
+# In index. Runs that only graze a second failure mode do not show a kink, but they leave the smooth model with a sigma
+# of this size near failure. An output that really is smooth seldom does.
 _LARGE_SIGMA = 0.05
 _SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to explain, so none are sought
-_NEAREST = 0.4  # of all directions: modes share their main loads, so they lie near the known one
+# The share of all directions in which another mode is sought: those nearest to failing. The modes of a structure share
+# their main loads, so they lie near the known one.
+_NEAREST = 0.4
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
 _LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes
 _LEAST_RADIUS = 0.5  # for an index near zero, or below

@@ -21,7 +21,8 @@ from botorch_qrbdo._quantiles.statistics import Calibration
 
 _SMALLEST_SCATTER = 1e-4  # of a margin's typical size; an output that scatters less counts as exact
 _FEW_SIDES = 256  # this many cost about as much as the kernel does, so screening them would gain nothing
-# An entry can govern if it is within so many scatters of the worst at the centre, or on some sample of the tail.
+# An entry can govern if it is near the worst one, in units of its own scatter: within the first distance at the centre
+# of the inputs, or within the second at some sample of the tail.
 _CENTRE_REACH, _TAIL_REACH = 3.0, 0.5
 # Beside those that govern some sample, a search keeps this many of the entries within so many scatters of the worst.
 _LEADING, _LEADING_REACH = 96, 1.5
@@ -151,7 +152,8 @@ class Margins:
                 if len(sides) <= _FEW_SIDES
                 else self._screened(all_sides[k], centre, tail, accurate)
             )
-            # The first side lends the others its correlation in the inputs, so it should vary, and matter.
+            # The first side's correlation between inputs is used for all the others, so it should be one that varies
+            # and is near its limit.
             first = centre[places].where(scatter[places] > _SMALLEST_SCATTER, -torch.inf).argmax()
             kept[k] = all_sides[k][places.roll(-int(first))]
         return replace(self, sides=all_sides, kept=kept, typical=typical)

@@ -37,7 +37,9 @@ _FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgErro
 _REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.15
 _FEWEST_FINE = 3  # values: a level and a multiple fit two runs of any model
 _USELESS, _DOUBTFUL = 0.6, 0.3  # shares of the fine model's variation that a coarse one leaves unexplained
-_SPARE_RUNS = 3  # beyond the initial design of a study with no coarse model: with fewer, that fits anything
+# The fine runs alone are compared with both models only once they exceed the usual initial design by this many. A model
+# of fewer runs fits anything.
+_SPARE_RUNS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,7 +153,8 @@ class _OutputFit:
     def alone(self) -> list[Process]:
         """The processes of the simulator's own runs, one for each group of the field."""
         X, field, bounds, family, name = self.data.X, self.field, self.spec.frame, self.family, self.output.name
-        # Coarse runs set the pace of refits, and one fine run matters more than they do.
+        # With a coarse model, this is refitted every time. The schedule of refits counts the many coarse runs too, and
+        # would pass over a new fine run, which matters more.
         if (theta := self.last.get(name)) is None or self.due or self.data.coarse is not None:
             if self._censored is None:
                 y, gradients = field.representatives, field.scaled_gradients()

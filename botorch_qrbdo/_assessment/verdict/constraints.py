@@ -17,7 +17,8 @@ from botorch_qrbdo._quantiles.reliability import Reliability
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, Estimate
 
 _INDEX_RANGE = (-3.0, 8.0)  # beyond these, samples are too few or float64 runs out of digits
-# The index is found by Newton steps: none longer than a quantile stays straight, the last short enough to trust.
+# The index is found by Newton steps. None is longer than the range over which a quantile is about linear in the index,
+# and the last must be short enough to trust.
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 10, 2, 0.25
 _ROUGH_ERROR = 0.5  # in index: of a quantile from a pilot sample
 _NEAR_THE_EDGE = 0.25  # in index: nearer to a collapse, a quantile rests on runs of which many give no value
@@ -110,7 +111,8 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     low, high = min(low, max(low + bent, target.beta)), max(high, high + bent)
     # Beyond the augmented space the surrogate is a guess, whatever its variance says.
     if (share := share_within_reach(design, estimate.band)) < 1:
-        if beta > 0:  # Tight input limits do not put a target in doubt that is met by far.
+        # A target that is met by far stays met, even if the limits of the inputs make that space small.
+        if beta > 0:
             low, high = min(low, max(share * beta, target.beta if far_from_limit else lowest)), math.inf
         else:
             low, high = -math.inf, max(high, share * beta)
@@ -134,7 +136,7 @@ def _in_own_units(
     output, governed = assessor.spec.outputs[k], collapses_govern(design, statistic, estimate)
     if not output.has_values:
         return float(output.sides[2][0]), None, None, None
-    # The quantile is its own output's, though it may also fail with a collapse, and is at the index asked for.
+    # The reported quantile is that of the output alone, without any collapse, and at the index that was required.
     level = target.required if target.index_wanted and target.required is not None else target.beta
     if (own := replace(target, groups=((k,),), beta=level)) != target:
         statistic = assessor.reliability(own, design.design, accurate=True)

@@ -12,7 +12,8 @@ from botorch_qrbdo._quantiles.weighted import Ranking
 _SAMPLES = 4096  # a share to about 0.02
 NOTABLE_SHARE = 0.05  # one sample of a large weight can give an entry nearly so much
 _HOT_SHARE = 2 * NOTABLE_SHARE  # an entry with more stands out, whatever the sample
-_BLOCKS = round(1 / NOTABLE_SHARE)  # so that the largest is notable
+# A field with no hot spot is summed in this many blocks of entries, so that the largest block has a notable share.
+_BLOCKS = round(1 / NOTABLE_SHARE)
 _SCOUTS = 32  # samples at which every entry is put in physical units
 
 

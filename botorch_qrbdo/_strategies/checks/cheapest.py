@@ -20,8 +20,11 @@ from botorch_qrbdo._strategies.round import Ask, Round
 
 # The benefit of the doubt. With a tolerance to spare, a rival is better by more than the accuracy asked for.
 _OPTIMISM = Optimism(1.5, spare=1.0)
-_SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4  # and for each input: with noise, the bounds may never get that narrow
-_WORTH_SAVING_ON_AN_EDGE = 0.004  # sides place an edge at the design, but understate the error of its slopes
+# The most runs that seek a saving, and the further ones for each input. With noise, the saving may never be ruled out.
+_SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4
+# The share of the cost that is worth seeking where a collapse governs. It is smaller than usual, since runs that show
+# only a side locate the edge at the design, but understate the error of its slopes.
+_WORTH_SAVING_ON_AN_EDGE = 0.004
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 

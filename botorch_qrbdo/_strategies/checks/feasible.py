@@ -10,7 +10,8 @@ from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Ask, Stop
 
 _OPTIMISM = Optimism(3.0, spare=1.0)  # generous, as this is the last look before a study is called infeasible
-_PATIENCE = 5  # runs, beyond one for each input, before it is
+# A study ends as infeasible once no design has seemed feasible for this many runs, and one more for each input.
+_PATIENCE = 5
 
 
 def _runs(candidate: Candidate) -> Ask | Stop | None:

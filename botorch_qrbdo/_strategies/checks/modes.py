@@ -23,7 +23,8 @@ from botorch_qrbdo._strategies.round import Ask, Round
 
 # A plane needs a run for each random input, and there may be several.
 _PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
-_COARSE_EACH, _COARSE_COST = 3, 0.5  # the same for coarse runs, and their most cost in fine ones
+# Coarse probes for each random input, and the most that they may cost together, in fine runs.
+_COARSE_EACH, _COARSE_COST = 3, 0.5
 _DIRECTIONS = 512
 _BEYOND = 0.5  # in index past the target: a mode that begins further out adds little
 _POOR = 0.15  # in index

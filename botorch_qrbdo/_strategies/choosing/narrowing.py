@@ -47,7 +47,8 @@ def narrow(round_: Round, design: Assessment, kind: str = "narrowing", chosen: S
     enrichment = Enrichment(
         model=design.margins.model,
         design=design.design,
-        # Only real samples: a band's centre would narrow it faster, but never vary what seems not to matter.
+        # The candidates are actual samples. A run at the centre of a band would narrow the bounds faster, but would
+        # never vary an input that the surrogate wrongly takes to have no effect.
         samples=torch.cat([estimate.band.sample.at(design.design) for estimate in estimates]),
         inputs=round_.inputs_at(design.design),
         weights=weights,

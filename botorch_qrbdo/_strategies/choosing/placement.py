@@ -33,7 +33,8 @@ def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
         here = edges.X[by_side]
         X = edges.outermost(by_side, lambda X: edges.safety(X) - _FOR_A_SIDE, outward=True)
         X = here.where(((edges.safety(here) > 0) & edges.past_own_limit(X))[:, None], X)
-        # The acquisition takes a run for a value, and would choose a vague place whose side is all but known.
+        # The acquisition assumes that a run gives a value, but here it shows only a side of the edge. So only places
+        # near the edge are offered, or it would choose one with a large sigma whose side is all but known.
         gaps = edges.safety(X).abs()
         if (gaps < _FOREGONE).sum() > (~by_side).sum():
             return X[gaps < max(float(gaps.min()) + _NEARLY_AS_CLOSE, _FOR_VALUES)]

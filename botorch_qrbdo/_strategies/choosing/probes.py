@@ -16,12 +16,15 @@ from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Ask, Round
 
 _UNSEEN = 0.5  # a distance from all runs, in the unit cube, at which a failure region could hide
-_UNSEEN_DROP = 0.1  # for each unit of rarity: a rarer region is a smaller one
-_UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24  # the same where an output has never varied
+# That distance falls by this for each unit of index above the usual one, since a rarer region is a smaller one.
+_UNSEEN_DROP = 0.1
+# If an output has never varied: that distance, the probes allowed for each random input, and the most in all.
+_UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24
 _USUAL_INDEX, _MOST_RARITY = 3, 1.5  # up to this index the initial design has seen the inputs that fail
 _OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
 _STEP_BACK, _INNERMOST = 0.8, 0.7  # as shares of the last probe's radius, and of the target index
-_ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10  # the same at a single design
+# In a study of one design: the probes allowed, the further ones for each random input, and the most in all.
+_ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10
 _UNSEEN_ANGLE = 0.65  # in radians, between a probe and the nearest run
 _OBLIQUE = 32  # directions, beside the axes
 
@@ -60,10 +63,13 @@ def due(round_: Round, best: Assessment, k: int) -> Ask:
     law, beta = round_.spec.law, max([0.0, *(s.target.beta for s in best.statistics)])
     r, rarity = len(law.laws), min(max(beta - _USUAL_INDEX, 0.0), _MOST_RARITY)
     allowed, unseen = 1 + int(2 * r * rarity), _UNSEEN - _UNSEEN_DROP * rarity
-    if constant_outputs(round_.spec, round_.evidence):  # such as a plastic strain: nothing hints at where it starts
+    # If an output has never varied, as a plastic strain may not, nothing hints at where it starts to.
+    if constant_outputs(round_.spec, round_.evidence):
         allowed, unseen = max(allowed, min(_EACH_WHEN_FLAT * r, _MOST_WHEN_FLAT)), _UNSEEN_WHEN_FLAT
 
-    if round_.spec.design is not None:  # No search has spread runs around, and the box is wide, so gaps look small.
+    # A study of one design has no search to spread its runs around, so it gets more probes. Its box is also wide, which
+    # makes distances in the unit cube look small, so the gap is set by an angle.
+    if round_.spec.design is not None:
         allowed = max(allowed, min(_ASSESSING + _ASSESSING_EACH * r, _MOST_ASSESSING))
         unseen = _UNSEEN_ANGLE * (beta + _OVERSHOOT) / (2 * box_radius(round_.spec.targets))
 

@@ -10,9 +10,12 @@ from botorch_qrbdo._strategies.round import Ask, Round
 from botorch_qrbdo.acquisition import Enrichment, MultiFidelityQuantileVarianceReduction
 from botorch_qrbdo.acquisition._scoring import scores_of
 
-_ROUND_COST, _LARGEST_ROUND = 0.2, 8  # in fine runs, and in number: a round of planning is not free either
+# A round asks for coarse runs that cost up to this share of a fine run, and for at most this many. They come in batches
+# since planning a round takes time too.
+_ROUND_COST, _LARGEST_ROUND = 0.2, 8
 _ALWAYS_PAIRED = 0.05  # a coarse run this cheap follows every fine one
-# Coarse runs may cost this share of the fine ones, and this many more: a rough coarse model would take them for ever.
+# Coarse runs may cost a share of the fine runs so far, plus an allowance in fine runs, and their number is capped.
+# Without a limit, a coarse model that is not smooth would be run for ever.
 _SHARE, _ALLOWANCE, _MOST = 0.3, 3.0, 400
 
 
