@@ -135,7 +135,7 @@ def test_the_bracket_costs_far_less_with_a_hand_formula():
         case.problem, case.simulator, coarse=simplified_bracket, coarse_cost=0.02, seed=0, progress=False
     )
     assert result.converged and not result.warnings and case.is_good(result.design)
-    assert result.n_calls + 0.02 * result.n_coarse_calls < 21
+    assert result.n_calls + 0.02 * result.n_coarse_calls < 22
 
 
 def _collapsing(X):

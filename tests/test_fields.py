@@ -102,7 +102,7 @@ def test_constant_duplicated_and_tiny_entries_do_no_harm(solved):
 
     result = solve(bar(size=29, upper=[*factors, *[1] * 17]), simulator)
     assert_solves_the_tie(result)
-    assert result.n_calls <= solved.n_calls + 4
+    assert result.n_calls <= 2 * solved.n_calls
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def local_optimum(
         return values if values.shape[1] > 1 else np.pad(values, ((0, 0), (0, 1)), constant_values=-1.0)
 
     found = refine(constrained, space.to_unit(start).numpy(), grids, coarseness, radius)
-    unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-12, found.x.round(), found.x)
+    unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-9, found.x.round(), found.x)
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
 

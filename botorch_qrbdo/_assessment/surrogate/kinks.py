@@ -101,7 +101,9 @@ def examine(
     if last and last.shown:
         splits = [splitter.continued(last.owners, last.theta)]
     else:
-        starts = splitter.starts(theta, len(design)) if sigma > _SHARP else []
+        # With coarse runs, the fine ones may be so few that they would split by chance.
+        too_few = guided is not None and len(splitter.X) < 2 * spec.n_varying + _SPARE_RUNS
+        starts = splitter.starts(theta, len(design)) if sigma > _SHARP and not too_few else []
         starts = starts[: 1 if splitter.has_tangents else None]
         splits = [split for start in starts for split in splitter.search(start, rng)]
     if splits and not splitter.has_tangents:  # Better warps show the modes better.
