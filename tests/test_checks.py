@@ -249,6 +249,16 @@ def test_a_coarse_model_that_seems_to_mislead_is_run_where_the_fine_one_was():
     assert warned(study, "coarse model misleads")
 
 
+@pytest.mark.parametrize("lost", [math.nan, -1e6])
+def test_a_fine_run_goes_where_the_coarse_model_lost_its_values(lost):
+    study, X = told(tie(), reserve, 8, coarse_cost=0.1), tie().initial_design(24, seed=1)
+    failures = [qr.Collapse if math.isnan(lost) and load > 1200 else None for load in X[:, 1]]
+    study.tell(X, reserve(X).where(X[:, 1] < 1200, lost), failures=failures, coarse=True)
+    ask = aids.CHECK.runs(candidate_of(study))
+    assert kinds(ask) == {"loss"} and not ask.coarse
+    assert ask.points[0][0, 1] > 1200
+
+
 def test_the_first_test_is_a_step_aside_in_variables_that_no_run_nearby_has_varied():
     column = qr.test_problems.column()
     candidate = candidate_of(told(column.problem, column.simulator, 30, batch_size=3))

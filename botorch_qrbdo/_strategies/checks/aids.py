@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
-from botorch_qrbdo._strategies.choosing.sources import paired
+from botorch_qrbdo._strategies.choosing.sources import paired, repeat_of_a_loss
 from botorch_qrbdo._strategies.initial import fill_gaps
 from botorch_qrbdo._strategies.round import Ask, Round
 
@@ -17,7 +17,7 @@ def _runs(candidate: Candidate) -> Ask | None:
     round_ = candidate.round_
     # A poor fit of the coarse model may be why the two seem to differ much.
     doubtful = any(fit.doubtful for fit in round_.surrogate.coarse.values())
-    return (paired(round_, _PAIRING_COST) if doubtful else None) or _made_up(round_)
+    return (paired(round_, _PAIRING_COST) if doubtful else None) or _made_up(round_) or repeat_of_a_loss(round_)
 
 
 def _made_up(round_: Round) -> Ask | None:

@@ -36,8 +36,8 @@ def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
 
 
 def made(round_: Round) -> list[Run]:
-    """The probes asked for so far, also those that seek a kinked output's modes."""
-    return [run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited")]
+    """The probes asked for so far, also those that seek a kinked output's modes or a coarse model's collapse."""
+    return [run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited", "loss")]
 
 
 def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:

@@ -1,8 +1,9 @@
-"""When a run goes to the coarse model."""
+"""When a run goes to the coarse model, and when a fine run repeats one of its runs."""
 
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._assessment.surrogate.censoring import find_censoring
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.initial import coarse_design
@@ -17,6 +18,7 @@ _ALWAYS_PAIRED = 0.05  # a coarse run this cheap follows every fine one
 # Coarse runs may cost a share of the fine runs so far, plus an allowance in fine runs, and their number is capped.
 # Without a limit, a coarse model that is not smooth would be run for ever.
 _SHARE, _ALLOWANCE, _MOST = 0.3, 3.0, 400
+_MOST_REPEATS = 3  # fine runs: what a coarse model may cost that collapses where the fine one does not
 
 
 def coarse_budget(round_: Round) -> int:
@@ -47,6 +49,26 @@ def coarse_runs_due(round_: Round) -> Ask | None:
     if ask := coarse_design(round_):
         return ask
     return paired(round_, _ALWAYS_PAIRED * round_.evidence.n_calls) if round_.coarse_cost <= _ALWAYS_PAIRED else None
+
+
+def repeat_of_a_loss(round_: Round) -> Ask | None:
+    """A fine run where the coarse model collapsed or lost values, while no fine run has lost the same ones.
+
+    The few fine runs could all miss such a region. The first repeat goes deep into it, and later ones only to inputs
+    that a design has had.
+    """
+    evidence, coarse = round_.evidence, round_.evidence.coarse
+    if not len(coarse.X) or (made := len(evidence.asked_for("loss"))) >= _MOST_REPEATS:
+        return None
+    lost = find_censoring(round_.spec, coarse.X, coarse.Y).lost(coarse.Y)
+    rows = (lost & ~round_.surrogate.censoring.lost(evidence.Y).any(0)).any(-1)
+    if not rows.any() or rows.all():
+        return None
+    at_a_design = torch.tensor([bool(run.purpose and run.purpose.kind != "initial") for run in coarse.successes])
+    if not len(X := round_.runnable(coarse.X[rows & (at_a_design | (not made))], round_.pending())):
+        return None
+    depths = unit_distances(X, coarse.X[~rows], round_.spec.frame).amin(-1)
+    return Ask.of(X[depths.argmax(), None], "loss")
 
 
 def untried(round_: Round, X: Tensor) -> Tensor:
