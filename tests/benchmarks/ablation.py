@@ -13,7 +13,8 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-from harness import header, np, over_seeds, qr, row  # isort: skip
+from harness import np, over_seeds, qr  # isort: skip
+from figures import header, row
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import calibration
@@ -126,7 +127,6 @@ def ablated(kind, seed):
                     for each in patches:
                         stack.enter_context(each)
                     outcomes[name] = study(path)
-    print(kind.__name__, seed, whole, outcomes, file=sys.stderr, flush=True)
     return whole, outcomes
 
 

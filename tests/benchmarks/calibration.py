@@ -3,9 +3,10 @@
 from dataclasses import replace
 from functools import partial
 
-from harness import finish, judged, qr, report  # isort: skip
+from harness import judged, qr, report  # isort: skip
 import numpy as np
 import torch
+from figures import finish
 from scipy import optimize, stats
 
 from botorch_qrbdo.test_problems._benchmark import solved

@@ -5,8 +5,9 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from harness import finish, judged, qr, report  # isort: skip
+from harness import judged, qr, report  # isort: skip
 import numpy as np
+from figures import finish
 
 problems = qr.test_problems
 

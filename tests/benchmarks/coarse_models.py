@@ -4,7 +4,8 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from harness import finish, header, judged, np, over_seeds, qr, report, require, row  # isort: skip
+from harness import judged, np, over_seeds, qr, report  # isort: skip
+from figures import finish, header, require, require_at_most, row
 
 sys.path.append(str(Path(__file__).parents[1]))
 from coarse_problems import distorted, published_pairs, simplified_bracket
@@ -33,7 +34,7 @@ if __name__ == "__main__":
     for name in LITERATURE:
         case = getattr(qr.test_problems, name)()
         cases[name] = partial(judged, case, coarse=distorted(case), coarse_cost=COST)
-    report(cases, 10, {"bracket, by hand": 0.6 * 29, "bracket, unrelated": 1.2 * 29 + 1.5})
+    report(cases, 10)
 
     header("Pair", "Cost ratio", "Fine alone", "Fine", "Coarse", "Together", "Ratio", "Converged", "Largest error")
     for name, pair in published_pairs().items():
@@ -55,5 +56,6 @@ if __name__ == "__main__":
                 f"{converged.sum():g} of {len(errors)}",
                 f"{errors.max():.3f}",
             )
+            require_at_most(name, "Together", total)
             require(f"{name}: converged within 0.1", converged.all() and errors.max() < 0.1)
     finish()

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from harness import header, over_seeds, qr, row  # isort: skip
+from harness import over_seeds, qr  # isort: skip
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from botorch.models.transforms.input import ChainedInputTransform, InputPerturba
 from botorch.optim import optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import draw_sobol_samples
+from figures import finish, header, require, row
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from published_method import SETTINGS
 from scipy.optimize import minimize
@@ -135,6 +136,8 @@ if __name__ == "__main__":
         name, label = case.split("/")
         medians = np.unique(np.median(outcomes, axis=0), axis=0)
         row(name, label, "; ".join(f"{n:g}: {index:.3f}, {cost:.2f} %" for n, index, cost in medians))
+        if label == "default":
+            require(f"{name}: the default ends on a good design", medians[-1, 1] <= 0.1 and medians[-1, 2] <= 1)
         panels = axes[:, list(BUDGETS).index(name)]
         for ax, values, quantity in zip(panels, medians.T[1:], ("index error", "cost error (%)"), strict=True):
             ax.semilogy(medians[:, 0], values, "o-", label=label)
@@ -144,3 +147,4 @@ if __name__ == "__main__":
         panels[1].set_xlabel("simulator calls")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(Path(__file__).parents[2] / "docs" / "images" / "comparison.png", dpi=110)
+    finish()

@@ -2,7 +2,8 @@
 
 from functools import partial
 
-from harness import finish, judged, qr, report
+from harness import judged, qr, report  # isort: skip
+from figures import finish
 
 LITERATURE = ["column", "choi", "bracket", "haupt", "cantilever", "side_impact", "speed_reducer"]
 OWN = ["tension_rod", "pressure_vessel", "stepped_beam", "curved_boundary", "sidemember"]

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pyvinecopulib as pv
+from figures import finish, require
 from scipy import integrate, stats
 
 import botorch_qrbdo as qr
 
 COPULAS = [("gaussian", 0.5), ("frank", 4.73), ("frank", 10.0), ("clayton", 1.0)]
 SEEDS = range(3)
+LARGEST_ERROR = 0.05  # in index: the default tolerance
 
 
 def exact_index(pair, limit):
@@ -34,9 +36,11 @@ def copulas():
             start, exact = time.process_time(), exact_index(pair, limit)
             results = [qr.reliability(problem, lambda x1, x2: 8 * x1 + 2 * x2, seed=s, progress=False) for s in SEEDS]
             seconds = (time.process_time() - start) / len(SEEDS)
+            error = max(abs(r.constraints["sum"].beta - exact) for r in results)
+            require(f"{family} {parameter:g}, c={limit:g}", error < LARGEST_ERROR and all(r.converged for r in results))
             print(
                 f"{family} {parameter:g}, c={limit:g}: exact {exact:.3f}, "
-                f"largest error {max(abs(r.constraints['sum'].beta - exact) for r in results):.3f}, "
+                f"largest error {error:.3f}, "
                 f"calls {np.mean([r.n_calls for r in results]):.1f}, converged {sum(r.converged for r in results)}, "
                 f"FORM's pf {stats.norm.sf(qr.analysis.design_points(results[0])['sum'][0].index):.3g}, {seconds:.1f} s"
             )
@@ -57,6 +61,7 @@ def curve(name, problem, simulator, indices, seeds):
                 errors.append(abs(stats.norm.isf(float(failed.double().mean(0).max())) - beta))
                 converged += result.converged
         print(f"{name}, reuse {reuse}: calls {calls.mean(0).round(1)}, converged {converged}, error {max(errors):.3f}")
+        require(f"{name}, reuse {reuse}", max(errors) < LARGEST_ERROR and converged == calls.size)
 
 
 def curves():
@@ -74,3 +79,4 @@ def curves():
 if __name__ == "__main__":
     copulas()
     curves()
+    finish()

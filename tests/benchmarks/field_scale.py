@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
+from figures import TIME_SLACK, finish, require, require_at_most
 from speed import milliseconds
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -64,13 +65,13 @@ def predictions(n=60, entries=2000, points=4096):
         )
     print(f"\nBare products {bare:.0f} ms; stock BoTorch, from its best block, {stock:.0f} ms")
     for label, predict in {
-        "every entry's mean": lambda: own.mean(new, everything),
-        "the worst margin": lambda: own.worst_mean(new, sides),
-        "the worst margin and its sigma": lambda: own.worst(new, sides),
-        "posterior, in physical units": lambda: [model.posterior(block[:, None]).variance for block in new.split(16)],
+        "Every entry's mean": lambda: own.mean(new, everything),
+        "The worst margin and its sigma": lambda: own.worst(new, sides),
+        "`posterior`, in physical units": lambda: [model.posterior(block[:, None]).variance for block in new.split(16)],
     }.items():
         taken = milliseconds(predict, 5)
         print(f"{label}: {taken:.0f} ms, {taken / bare:.2f} x bare, {stock / taken:.0f} x faster than stock")
+        require_at_most(label, "Against the bare products", taken / bare, TIME_SLACK)
 
 
 if __name__ == "__main__":
@@ -81,5 +82,9 @@ if __name__ == "__main__":
         runs = [subprocess.check_output([sys.executable, __file__, kind, str(size)]).split() for size in sizes]
         for size, (seconds, calls, converged, peak) in zip(sizes, np.array(runs, dtype=float), strict=True):
             print(f"{size} {kind}: {seconds:.1f} s, {calls:.1f} calls, {converged:.0f} converged, {peak:.0f} MB")
-        print(f"  ratio {float(runs[1][0]) / float(runs[0][0]):.2f}", flush=True)
+            require(f"{size} {kind}: all converge", converged == len(SEEDS))
+            require_at_most(f"{size:,} {kind}", "Peak memory", peak, TIME_SLACK)
+        print(f"  ratio {(ratio := float(runs[1][0]) / float(runs[0][0])):.2f}", flush=True)
+        require_at_most(f"{sizes[1]:,} {kind}", "Ratio", ratio, TIME_SLACK)
     predictions()
+    finish()

@@ -4,7 +4,8 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from harness import finish, judged, qr, report  # isort: skip
+from harness import judged, qr, report  # isort: skip
+from figures import finish
 
 sys.path.append(str(Path(__file__).parents[1]))
 import field_problems

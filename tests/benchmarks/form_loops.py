@@ -1,11 +1,11 @@
 """The FORM loops on seven problems, with differences and with gradients. It fails if it misses its figures."""
 
-import sys
 from dataclasses import dataclass
 from functools import partial
 
-from harness import header, over_seeds, qr, row  # isort: skip
+from harness import over_seeds, qr  # isort: skip
 import numpy as np
+from figures import finish, header, require, row
 from scipy.stats import qmc
 
 METHODS = ("ria", "pma", "sora", "single_loop")
@@ -97,10 +97,10 @@ def all_rows(problem, _seed):
 if __name__ == "__main__":
     header("Problem", "Method", "Calls", "Median calls", "At the optimum", "Index error", "Cost error, %")
     columns = {"calls": "d", "median_calls": "g", "n_at_optimum": "d", "index_error": "+.2f", "cost_error": "+.2f"}
-    missed = []
     for name, (rows, *_) in over_seeds({name: partial(all_rows, name) for name in REFERENCE_CALLS}, 1):
         for method, pair in rows.items():
             row(name, method, *(" / ".join(format(getattr(r, key), f) for r in pair) for key, f in columns.items()))
             for gradients, found in zip((False, True), pair, strict=True):
-                missed += [f"{name}, {method}, {gradients=}: {miss}" for miss in misses(name, method, gradients, found)]
-    sys.exit("\n".join(missed) or None)
+                faults = ", ".join(misses(name, method, gradients, found))
+                require(f"{name}, {method}, {gradients=}: {faults}", not faults)
+    finish()

@@ -5,26 +5,20 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from harness import finish, judged, qr, report, require  # isort: skip
+from harness import judged, qr, report  # isort: skip
+from figures import finish, require
 
 sys.path.append(str(Path(__file__).parents[1]))
 import field_problems
+from default_strategy import LITERATURE
 
-LITERATURE = {
-    "column": 7,
-    "choi": 8,
-    "bracket": 12,
-    "haupt": 12,
-    "cantilever": 10,
-    "side_impact": 20,
-    "speed_reducer": 10,
-}
-FIELDS = {"patchy_beam": 30, "mast": 40}
+FIELDS = ["patchy_beam", "mast"]
 MOST_MEGABYTES = 2000
 
 if __name__ == "__main__":
-    for module, calls in ((qr.test_problems, LITERATURE), (field_problems, FIELDS)):
-        report({name: partial(judged, getattr(module, name)(), gradients="autograd") for name in calls}, 20, calls)
+    cases = {name: getattr(qr.test_problems, name)() for name in LITERATURE}
+    cases |= {name: getattr(field_problems, name)() for name in FIELDS}
+    report({name: partial(judged, case, gradients="autograd") for name, case in cases.items()}, 20)
     megabytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
     print(f"Peak memory: {megabytes:.0f} MB")
     require("memory", megabytes < MOST_MEGABYTES)

@@ -14,11 +14,11 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from figures import header, require, require_at_most, row
 
 import botorch_qrbdo as qr
 
 warnings.simplefilter("ignore")
-_missed = []
 _RESOLVED = 3.7  # above this index the judge's own sample holds too few failures
 
 
@@ -58,7 +58,8 @@ def seeds(usual):
 
 def _call(task):
     name, seed = task
-    return _cases[name](seed)
+    print(name, seed, outcome := _cases[name](seed), file=sys.stderr, flush=True)
+    return outcome
 
 
 def over_seeds(cases, n_seeds):
@@ -72,33 +73,13 @@ def over_seeds(cases, n_seeds):
             yield name, [next(outcomes) for _ in range(n_seeds)]
 
 
-def require(figure, is_met):
-    """Note a stated `figure`. The script prints all its tables, and `finish` then fails if any was missed."""
-    if not is_met:
-        _missed.append(figure)
-
-
-def finish():
-    if _missed:
-        sys.exit(f"Missed: {'; '.join(_missed)}")
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def header(*cells):
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
-def report(cases, n_seeds, calls=None, may_fail=0):
+def report(cases, n_seeds, may_fail=0):
     """Prints a row for each case, and returns their outcomes by name.
 
     The script will fail if a study converges unsafe, if more than `may_fail` of a case are not converged and good, or
-    if its mean is over the `calls` stated for it.
+    if its mean calls are over those that the manual states.
     """
-    found, stated = {}, calls or {}
+    found = {}
     header(
         "Problem",
         "Seeds",
@@ -119,7 +100,7 @@ def report(cases, n_seeds, calls=None, may_fail=0):
         require(
             f"{name}: converged and good", sum(not o.good or o.stop_reason != "converged" for o in outcomes) <= may_fail
         )
-        require(f"{name}: at most {stated.get(name)} calls", np.mean(calls) <= stated.get(name, np.inf))
+        require_at_most(name, "Mean calls (range)", np.mean(calls))
         covered = [inside for outcome in outcomes for inside in outcome.covered]
         row(
             name,

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from harness import qr, seeds  # isort: skip
 import numpy as np
+from figures import finish, require
 
 TIE = qr.Problem(
     design={"area": qr.DesignVariable(2, 10)},
@@ -83,3 +84,6 @@ if __name__ == "__main__":
             counts.update(studies=1, converged=result.converged, kills=kills, runs=len(ended))
             counts.update(lost=len(ended.keys() - stored), repeated=ended.total() - len(ended))
     print(", ".join(f"{name} {int(count)}" for name, count in counts.items()))
+    require("no run is lost or repeated", counts["lost"] == counts["repeated"] == 0)
+    require("all converge", counts["converged"] == counts["studies"])
+    finish()

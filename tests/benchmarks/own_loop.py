@@ -5,7 +5,8 @@ import runpy
 import tempfile
 from pathlib import Path
 
-from harness import over_seeds
+from harness import over_seeds  # isort: skip
+from figures import finish, header, require, require_at_most, row
 
 with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it saves a figure
     TUTORIAL = runpy.run_path(str(Path(__file__).resolve().parents[2] / "tutorials" / "own_loop.py"))
@@ -17,8 +18,10 @@ def judged(seed):
 
 
 if __name__ == "__main__":
-    for _, outcomes in over_seeds({"bracket": judged}, 10):
+    header("Problem", "Seeds", "Good", "Mean calls (range)")
+    for name, outcomes in over_seeds({"bracket, own loop": judged}, 10):
         calls, good = zip(*outcomes, strict=True)
-        print(
-            f"Good in {sum(good)} of {len(good)}, in {sum(calls) / len(calls):.1f} calls ({min(calls)}-{max(calls)})."
-        )
+        row(name, len(good), sum(good), f"{sum(calls) / len(calls):.1f} ({min(calls)}-{max(calls)})")
+        require("all good", all(good))
+        require_at_most(name, "Mean calls (range)", sum(calls) / len(calls))
+    finish()

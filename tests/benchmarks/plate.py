@@ -5,15 +5,14 @@ their targets, and the coarse mesh brings the mean cost of the runs to `AIM` tim
 """
 
 import ast
-import sys
 import tempfile
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from harness import header, np, over_seeds, qr, row  # isort: skip
-
+from harness import np, over_seeds, qr  # isort: skip
 import torch
+from figures import finish, header, require, require_at_most, row
 from scipy import stats
 
 TUTORIAL = Path(__file__).parents[2] / "tutorials" / "plate.py"
@@ -86,9 +85,8 @@ class Outcome:
     calls: int
     coarse_calls: int
     stop_reason: str
-    mass: float
-    reported: str
-    indices: tuple[float, float]
+    index_error: float
+    held: bool
 
     @property
     def spent(self):
@@ -96,8 +94,7 @@ class Outcome:
 
     @property
     def good(self):
-        targets = [constraint.beta for constraint in FIELD.constraints.values()]
-        return self.stop_reason == "converged" and (np.subtract(targets, self.indices) <= SHORT_BY).all()
+        return self.stop_reason == "converged" and self.index_error >= -SHORT_BY
 
 
 def study(problem, reader, seed, coarse=False):
@@ -108,33 +105,36 @@ def study(problem, reader, seed, coarse=False):
             options |= {"coarse": cheap, "coarse_cost": COARSE_COST}
         result = qr.minimize(problem, calculix(problem, reader, folder), **options)
         indices = true_indices(result.design, calculix(FIELD, read_field, Path(folder) / "judge"))
-    reported = result.constraints["stress_ratio"]
-    bounds = "{:.3f} [{:.3f}, {:.3f}]".format(reported.beta, *reported.beta_bounds)
-    return Outcome(result.n_calls, result.n_coarse_calls, result.stop_reason, result.cost, bounds, tuple(indices))
+    low, high = result.constraints["stress_ratio"].beta_bounds
+    error = min(indices - [constraint.beta for constraint in FIELD.constraints.values()])
+    return Outcome(result.n_calls, result.n_coarse_calls, result.stop_reason, error, low <= indices[0] <= high)
 
 
 def main():
     cases = {
         "field": partial(study, FIELD, read_field),
-        "coarse": partial(study, FIELD, read_field, coarse=True),
+        "field, coarse mesh": partial(study, FIELD, read_field, coarse=True),
         "maximum": partial(study, MAXIMUM, read_maximum),
     }
-    counts = "Fine calls", "Coarse calls", f"Fine + {COARSE_COST} x coarse"
-    header("Case", "Seed", *counts, "Stop", "Mass [kg]", "Stress index", "True (target 3)", "Deflection (target 2)")
-    spent, misses = {}, []
+    header("Case", "Seeds", "Good", "Mean calls (range)", "Coarse runs", "Lowest index", "Held")
+    spent = {}
     for name, outcomes in over_seeds(cases, 3):
-        spent[name] = np.mean([outcome.spent for outcome in outcomes])
-        for seed, o in enumerate(outcomes):
-            found = o.stop_reason, f"{o.mass:.4f}", o.reported, *(f"{index:.3f}" for index in o.indices)
-            row(name, seed, o.calls, o.coarse_calls, f"{o.spent:.1f}", *found)
-            if not o.good:
-                misses.append(f"{name}, seed {seed}: not converged, or a true index is over {SHORT_BY} short")
-    if {"field", "coarse"} <= spent.keys():
-        ratio = spent["coarse"] / spent["field"]
-        print(f"\nWith the coarse mesh, the runs cost {ratio:.2f} times as much. The aim is {AIM}.")
-        if ratio > AIM:
-            misses.append("the coarse mesh saves too little")
-    sys.exit("Missed: " + "; ".join(misses) if misses else 0)
+        calls, n = [outcome.spent for outcome in outcomes], len(outcomes)
+        spent[name] = np.mean(calls)
+        row(
+            name,
+            n,
+            sum(outcome.good for outcome in outcomes),
+            f"{spent[name]:.1f} ({min(calls):.3g}-{max(calls):.3g})",
+            f"{np.mean([outcome.coarse_calls for outcome in outcomes]):.0f}",
+            f"{min(outcome.index_error for outcome in outcomes):+.3f}",
+            f"{sum(outcome.held for outcome in outcomes)} of {n}",
+        )
+        require(f"{name}: converged and good", all(outcome.good for outcome in outcomes))
+        require_at_most(name, "Mean calls (range)", spent[name])
+    if {"field", "field, coarse mesh"} <= spent.keys():
+        require("the coarse mesh saves enough", spent["field, coarse mesh"] <= AIM * spent["field"])
+    finish()
 
 
 if __name__ == "__main__":

@@ -3,8 +3,9 @@
 from dataclasses import replace
 from functools import partial
 
-from harness import finish, header, judged, over_seeds, qr, require, row  # isort: skip
+from harness import judged, over_seeds, qr  # isort: skip
 import numpy as np
+from figures import finish, header, require, require_at_most, row
 
 published = qr.Strategy.published
 SETTINGS = {
@@ -16,6 +17,7 @@ SETTINGS = {
         "start": [6.1, 20.2, 26.9],
     },
 }
+OTHERS = ["haupt", "cantilever", "side_impact", "speed_reducer"]  # not in the paper, so with the method's defaults
 
 
 def verified(options):
@@ -26,8 +28,10 @@ def verified(options):
 if __name__ == "__main__":
     cases = {name: partial(judged, getattr(qr.test_problems, name)(), **options) for name, options in SETTINGS.items()}
     cases |= {f"{name}, verified": partial(case, **verified(SETTINGS[name])) for name, case in cases.items()}
+    cases |= {name: partial(judged, getattr(qr.test_problems, name)(), strategy=published()) for name in OTHERS}
     header(
         "Problem",
+        "Seeds",
         "Calls (range)",
         "Absolute cost error",
         "Index less target (lowest)",
@@ -40,6 +44,7 @@ if __name__ == "__main__":
         converged = [o for o in outcomes if o.stop_reason == "converged"]
         row(
             name,
+            len(outcomes),
             f"{np.median(calls):g} ({min(calls)}-{max(calls)})",
             f"{np.median([abs(o.cost_error) for o in outcomes]):.2f} %",
             f"{np.median(errors):+.3f} ({min(errors):+.3f})",
@@ -48,5 +53,6 @@ if __name__ == "__main__":
             sum(o.index_error < -0.1 for o in converged),
         )
         require(f"{name}: none converges unsafe", all(o.index_error >= -0.1 for o in converged))
+        require_at_most(name, "Calls (range)", np.median(calls))
         require(f"{name}: all good", "verified" not in name or all(o.good for o in outcomes))
     finish()

@@ -4,8 +4,9 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from harness import finish, header, over_seeds, require, row  # isort: skip
+from harness import over_seeds  # isort: skip
 import numpy as np
+from figures import finish, header, require, require_at_most, row
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from random_problems import FIRST_HELD_OUT_SEED, Verdict, judged
@@ -20,7 +21,6 @@ def study(number, aid=None):
         verdict = judged(seed, aid=aid)
     except Exception as error:
         verdict = Verdict(seed, (), f"raised {error!r}")
-    print(aid, verdict, file=sys.stderr, flush=True)
     return verdict
 
 
@@ -49,6 +49,7 @@ def require_figures(verdicts, aid):
     }
     for figure, is_met in figures.items():
         require(f"{aid}: {figure}", is_met)
+    require_at_most(aid, "Median calls", float(found["Median calls"]))
 
 
 def by_feature(label, verdicts, among=""):

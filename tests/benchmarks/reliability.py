@@ -7,12 +7,14 @@ import multiprocessing
 import sys
 from importlib.util import find_spec
 
-from harness import header, qr, row, seeds  # isort: skip
+from harness import qr, seeds  # isort: skip
 import numpy as np
 from challenge_problems import PROBLEMS
+from figures import finish, header, require, require_at_most, row, stated
 from scipy.stats import norm
 
 BUDGET, ACCURATE = 150, 0.1
+SPARE = 0.04  # of the studies: one problem more may fail to converge
 MOST_INPUTS = 10  # for OpenTURNS' active learning, whose fits take minutes beyond
 
 
@@ -126,3 +128,9 @@ if __name__ == "__main__":
         missed = ", ".join(f"{tasks[i][1]}{'!' * int(wrong[i])}" for i in np.flatnonzero(~right))
         medians = f"{np.median(calls):g}", f"{np.median(errors):.3f}"
         row(method.__name__, len(tasks), right.sum(), wrong.sum(), *medians, missed)
+        if method is ours:
+            share = stated("`reliability`", "Converged within 0.1") / stated("`reliability`", "Studies")
+            require("none converges further off", not wrong.any())
+            require(f"about {share:.0%} converge within {ACCURATE}", right.mean() >= share - SPARE)
+            require_at_most("`reliability`", "Median calls", np.median(calls))
+    finish()

@@ -1,4 +1,4 @@
-"""The package's own time for a bracket study, and time and memory against the number of stored runs."""
+"""Time and memory against the number of stored runs."""
 
 import resource
 import subprocess
@@ -8,10 +8,12 @@ import time
 from pathlib import Path
 
 import torch
+from figures import TIME_SLACK, finish, header, require_at_most, row
 
 import botorch_qrbdo as qr
 
 BRACKET = qr.test_problems.bracket()
+SPARE_MEGABYTES = 30  # the allocator's own
 
 
 def timed(function):
@@ -35,7 +37,9 @@ def with_runs(n, folder):
         _, later = timed(study.ask)
     _, opening = timed(lambda: qr.Study(problem, path=folder / "study.jsonl"))
     added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-    print(f"| {n} | {reading:.2f} s | {opening:.2f} s | {first:.1f} s | {later:.1f} s | {added:.0f} MB |")
+    row(n, f"{reading:.2f} s", f"{opening:.2f} s", f"{first:.1f} s", f"{later:.1f} s", f"{added:.0f} MB")
+    require_at_most(n, "Added memory", added - SPARE_MEGABYTES, TIME_SLACK)
+    finish()
 
 
 if __name__ == "__main__":
@@ -43,10 +47,6 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             with_runs(int(sys.argv[1]), Path(folder))
         sys.exit()
-    print("| Runs | Import CSV | Reopen | First ask | Next ask | Added memory |\n" + "| --- " * 6 + "|", flush=True)
+    header("Runs", "Import CSV", "Reopen", "First ask", "Next ask", "Added memory")
     for n in (100, 1000):
         subprocess.run([sys.executable, __file__, str(n)], check=True)
-    times = [
-        timed(lambda s=s: qr.minimize(BRACKET.problem, BRACKET.simulator, seed=s, progress=False))[1] for s in range(3)
-    ]
-    print(f"\nWhole default bracket studies on {torch.get_num_threads()} threads: {[round(t, 1) for t in times]} s")

@@ -8,6 +8,7 @@ import time
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
+from figures import TIME_SLACK, finish, require, require_at_least
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import botorch_qrbdo as qr
@@ -16,6 +17,7 @@ BRACKET = qr.test_problems.bracket()
 BOUNDS = BRACKET.problem.augmented_space.bounds
 X = BRACKET.problem.initial_design(125, seed=0)
 Y = BRACKET.simulator(X)[:, :1]
+MOST_MEGABYTES = 100
 
 
 def uniform(n):
@@ -49,6 +51,7 @@ def compare(label, samples):
         model = qr.fit_kriging(X, Y, BOUNDS, kernel=kernel)
         own = milliseconds(lambda model=model: qr.quantile_bounds(model, samples, 0.95), 25)
         print(f"  {kernel}: {own:.1f} ms, {stock / own:.1f} x stock, {scikit / own:.1f} x scikit-learn")
+        require_at_least(kernel, "Against stock BoTorch", stock / own, TIME_SLACK)
 
 
 def added_memory():
@@ -61,7 +64,9 @@ def added_memory():
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["memory"]:
-        print(f"a million samples add {added_memory():.0f} MB")
+        print(f"a million samples add {(added := added_memory()):.0f} MB")
+        require("memory", added < MOST_MEGABYTES)
+        finish()
         sys.exit()
     subprocess.run([sys.executable, __file__, "memory"], check=True)
     for threads in (2, 1):
@@ -73,3 +78,4 @@ if __name__ == "__main__":
     for n in (10**4, 10**5, 10**6):
         samples = uniform(n)
         print(f"{n} samples: {milliseconds(lambda s=samples: qr.quantile_bounds(model, s, 0.95), 5):.1f} ms")
+    finish()

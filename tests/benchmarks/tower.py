@@ -7,6 +7,7 @@ from functools import partial
 
 from harness import judged, qr, report  # isort: skip
 import torch
+from figures import finish
 
 from botorch_qrbdo.test_problems._benchmark import solved
 
@@ -49,3 +50,4 @@ if __name__ == "__main__":
     best = qr.analysis.brute_force(PROBLEM, utilizations, progress=False)
     print(best)
     report({"tower": partial(judged, solved(PROBLEM, utilizations, best.design.tolist(), _n_samples=2**17))}, 5)
+    finish()

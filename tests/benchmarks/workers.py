@@ -6,8 +6,9 @@ from concurrent import futures
 from functools import partial
 from unittest.mock import patch
 
-from harness import header, judged, over_seeds, qr, row  # isort: skip
+from harness import judged, over_seeds, qr  # isort: skip
 import numpy as np
+from figures import finish, header, require, require_at_least, require_at_most, row
 
 
 class Cluster(futures.Executor):
@@ -56,3 +57,7 @@ if __name__ == "__main__":
         serial = serial or (runs.mean(), time.mean())
         ratios = f"{runs.mean() / serial[0]:.2f} x", f"{serial[1] / time.mean():.1f} x"
         row(name, len(good), int(good.sum()), int(converged.sum()), f"{runs.mean():.1f}", *ratios, f"{idle.mean():.1%}")
+        require(f"{name} workers: converged and good", good.all() and converged.all())
+        require_at_most(name, "Mean runs started", runs.mean())
+        require_at_least(name, "Sooner by", serial[1] / time.mean())
+    finish()
