@@ -95,3 +95,12 @@ def test_branch_and_bound_matches_enumeration(seed):
 def test_refinement_gives_the_nearest_point_when_none_is_feasible():
     found = refine(lambda x: np.column_stack([x[:, 0], 1 + (x[:, 0] - 0.7) ** 2]), np.array([0.1]), {})
     assert (found.x[0], found.violation) == pytest.approx((0.7, 1), abs=0.01)
+
+
+def test_refinement_that_is_stuck_among_small_kinks_still_ends_near_the_optimum():
+    def function(x):
+        ripples = 0.002 * np.abs(np.sin(300 * x)).sum(1)
+        return np.column_stack([x[:, 0], 0.4 + 3 * np.abs(x[:, 1:] - 0.3).max(1) - x[:, 0] + ripples])
+
+    found = refine(function, np.array([0.9, 0.35, 0.4, 0.2]), {})
+    assert (found.cost, found.violation) == pytest.approx((0.4, 0), abs=0.04)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ SearchFunctions = Callable[[np.ndarray], np.ndarray]
 
 FEASIBLE = 1e-3
 _STEP = 1e-5
+# A line search that has backed off twice, to this share of the cube, is stuck at a kink of a sample quantile.
+# SLSQP would try ten ever shorter steps there, in each of its remaining iterations.
+_STUCK = 3e-4
 _MAX_NODES = 120
 _VERY_COARSE, _FEWEST_ITERATIONS = 10.0, 6  # a few steps cross the cube and come back to the constraints
 # Move limits, as shares of a variable's range: the first, the factors after a failed and a full step, and the last.
@@ -32,6 +36,10 @@ class Solution:
     def rank(self) -> tuple[float, float]:
         """Sorts feasible points by cost, ahead of infeasible ones by violation."""
         return self.violation, self.cost
+
+
+class _Stuck(Exception):
+    """Ends SLSQP from within its line search."""
 
 
 class _Local:
@@ -73,7 +81,19 @@ class _Local:
     def descend(self, start: np.ndarray) -> Solution:
         """SLSQP on the cost."""
         scale = max(float(np.linalg.norm(self.jacobian(start)[0])), 0.01)
-        costs = [math.inf]
+        costs, iterate, tries = [math.inf], start, 0
+
+        def cost(x: np.ndarray) -> float:
+            nonlocal tries
+            tries += 1
+            if tries > 2 and np.abs(x - iterate).max() < _STUCK:
+                raise _Stuck
+            return self.values(x)[0] / scale
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            nonlocal iterate, tries
+            iterate, tries = x.copy(), 0
+            return self.jacobian(x)[0] / scale
 
         def stop_when_flat(x: np.ndarray) -> None:
             # Sample quantiles have small kinks, among which SLSQP would wander until its last iteration.
@@ -83,17 +103,22 @@ class _Local:
             if len(costs) > 4 and costs[-1] > costs[-4] - 1e-4 * self._coarseness and nearly_feasible:
                 raise StopIteration
 
-        found = minimize(
-            lambda x: self.values(x)[0] / scale,
-            start,
-            jac=lambda x: self.jacobian(x)[0] / scale,
-            method="SLSQP",
-            bounds=list(zip(self._lower, self._upper, strict=True)),
-            constraints={"type": "ineq", "fun": lambda x: -self.values(x)[1:], "jac": lambda x: -self.jacobian(x)[1:]},
-            callback=stop_when_flat,
-            options=self._options(20 + 2 * len(start)),
-        )
-        last = self.solution(found.x) if np.isfinite(found.x).all() else self.best
+        with suppress(_Stuck):
+            iterate = minimize(
+                cost,
+                start,
+                jac=gradient,
+                method="SLSQP",
+                bounds=list(zip(self._lower, self._upper, strict=True)),
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda x: -self.values(x)[1:],
+                    "jac": lambda x: -self.jacobian(x)[1:],
+                },
+                callback=stop_when_flat,
+                options=self._options(20 + 2 * len(start)),
+            ).x
+        last = self.solution(iterate) if np.isfinite(iterate).all() else self.best
         if last.violation > 0:
             last = self._onto_constraints(last)
         # The last iterate is the more accurate: the best one may owe its cost to the tolerance.
