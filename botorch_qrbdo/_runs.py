@@ -205,5 +205,10 @@ class Evidence:
         return stack([run.x for run in self.runs if run.pending], self.s)
 
     @property
+    def n_fitted(self) -> int:
+        """The successful runs of both models, by which refits are scheduled."""
+        return len(self.X) + len(self.coarse.X)
+
+    @property
     def n_calls(self) -> int:
         return len(self.runs) - len(self.pending)

@@ -16,7 +16,7 @@ from botorch_qrbdo._models.censoring import EXACT, Censored
 from botorch_qrbdo._models.covariance import COARSE, Discrepancy
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.fitting import Field, build_process, fit_hyperparameters
-from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._models.hyperparameters import NOISY, Hyperparameters
 from botorch_qrbdo._models.likelihood import (
     hyperbolic,
     independent_patterns,
@@ -28,7 +28,6 @@ from botorch_qrbdo._models.process import Extras, Process
 from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._threads import serial_blas
 
-_FAMILY = Family(flexible=True, noisy=True)  # a coarse mesh is often noisy where a fine one is not
 # The centres and scales of the priors on the logs of: the multiple; the discrepancy's variance, as a share of the
 # coarse model's over its runs; the weight of its linear term; and the noise on a fine run, as the same share.
 _CENTRES, _SCALES = np.array([0.0, -3.0, 1.0, -9.0]), np.array([0.3, 3.0, 1.5, 4.0])
@@ -61,11 +60,13 @@ class TwoLevels:
 def fit_coarse(
     X: Tensor, both: Field, bounds: Tensor, previous: Hyperparameters | None = None, restart: bool = True
 ) -> Hyperparameters:
-    """The hyperparameters of the coarse runs at `X` (`c x s`), which come first in `both`, with a warp for all."""
+    """The hyperparameters of the coarse runs at `X` (`c x s`), which come first in `both`, with a warp for all.
+
+    They include a noise, which a coarse mesh often has where a fine one has none.
+    """
     y = both.representatives
-    return fit_hyperparameters(
-        X, y[: len(X)], bounds, _FAMILY, previous, restart, ends=(float(y.min()), float(y.max()))
-    )[0]
+    ends = float(y.min()), float(y.max())
+    return fit_hyperparameters(X, y[: len(X)], bounds, NOISY, previous, restart, ends=ends)[0]
 
 
 class _DiscrepancyLikelihood:
@@ -76,10 +77,8 @@ class _DiscrepancyLikelihood:
 
     def __init__(self, unit: Array, fine: Array, mean: Array, covariance: Array, centres: Array, noisy: bool) -> None:
         self._unit, self._fine, self._mean, self._covariance, self._noisy = unit, fine, mean, covariance, noisy
-        self.centres, self._patterns = (
-            np.append(_CENTRES, centres),
-            independent_patterns(fine) if len(fine) > 2 else 1.0,
-        )
+        self.centres = np.append(_CENTRES, centres)
+        self._patterns = independent_patterns(fine) if len(fine) > 2 else 1.0
         self.scales = np.append(_SCALES, np.full(len(centres), _LENGTHSCALE_SCALE))
         # Differences from the first run, from which the discrepancy's level drops out.
         self._contrasts = np.eye(len(fine))[1:] - np.eye(len(fine))[0]
@@ -116,11 +115,10 @@ def two_levels(
 ) -> TwoLevels:
     """The model of the fine runs at `X` (`n x s`), which follow those at `coarse_X` in `both`. Two must be exact."""
     coarse_y, y = both.y.split([len(coarse_X), len(X)])
-    coarse = build_process(coarse_X, coarse_y, bounds, _FAMILY, theta, output_map)
+    coarse = build_process(coarse_X, coarse_y, bounds, NOISY, theta, output_map)
     # Each entry's process variance, and the variance of its discrepancy, relative to that of its coarse values.
-    needs = torch.stack([coarse.variance, (output_map.forward(y) - coarse.mean(X)).var(0)]) / coarse.y.var(0).clamp_min(
-        1e-200
-    )
+    of_discrepancy = (output_map.forward(y) - coarse.mean(X)).var(0)
+    needs = torch.stack([coarse.variance, of_discrepancy]) / coarse.y.var(0).clamp_min(1e-200)
     is_rough = (needs > _ROUGHER * needs[:, both.chosen].amax(1, keepdim=True)).any(0)
     if not is_rough.any():
         process, unexplained = _joined(X, y, coarse, theta, both.chosen, noisy, censored)
@@ -132,7 +130,7 @@ def two_levels(
     straight = both.output_map(replace(theta, output_bend=0.0))  # a logarithm would deepen a stress's dips toward zero
     groups, found = [(~is_rough).nonzero()[:, 0], is_rough.nonzero()[:, 0]], []
     for entries, own, own_map in zip(groups, (theta, robust), (output_map, straight), strict=True):
-        coarse = build_process(coarse_X, coarse_y[:, entries], bounds, _FAMILY, own, own_map[entries])
+        coarse = build_process(coarse_X, coarse_y[:, entries], bounds, NOISY, own, own_map[entries])
         chosen = torch.isin(entries, both.chosen).nonzero()[:, 0]
         chosen = chosen if len(chosen) else torch.arange(len(entries))[:: -(-len(entries) // _ROUGH_CHOSEN)]
         found.append(_joined(X, y[:, entries], coarse, own, chosen, noisy, censored and censored.of(entries)))
@@ -196,8 +194,7 @@ def _joined(
         variance=needed.maximum(multiple**2 * coarse.variance),
     )
     # The uncertainty that is due to too few coarse runs is taken out, as it is no error of the coarse model.
-    left = (
-        max((fine - multiple * expected).var(0).mean() - multiple**2 * coarse_covariance.diagonal().mean(), 0.0) ** 0.5
-    )
+    of_few_runs = multiple**2 * coarse_covariance.diagonal().mean()
+    left = max((fine - multiple * expected).var(0).mean() - of_few_runs, 0.0) ** 0.5
     # Fine runs gather at one limit, where they vary little however good the coarse model is.
     return process, float(left / max(fine.std(0).mean(), multiple))

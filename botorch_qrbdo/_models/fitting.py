@@ -282,9 +282,8 @@ def fit_censored(
     guesses = [
         Hyperparameters.uniform(s, log_lengthscales=math.log(s) / 2 + shift, **_GUESS) for shift in _GUESS_SHIFTS
     ]
-    if exact.sum() < (
-        _FEWEST_EXACT if field.gradients is None else 2
-    ):  # Sides alone say little: only whether the boundary is flat or winding.
+    if exact.sum() < (_FEWEST_EXACT if field.gradients is None else 2):
+        # Sides alone say little: only whether the boundary is flat or winding.
         misfits = [0.0] if exact.any() else [float(imputed(theta)[1].square().sum()) for theta in guesses]
         return guesses[int(np.argmin(misfits + _WINDING * np.arange(len(misfits))))]
     process, errors = imputed(previous or guesses[0])

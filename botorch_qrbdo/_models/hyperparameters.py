@@ -27,6 +27,9 @@ class Family:
     noisy: bool = False
 
 
+FLEXIBLE, NOISY = Family(flexible=True), Family(flexible=True, noisy=True)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Hyperparameters:
     """Those of a model of `s` inputs; or their gradients, priors or bounds.

@@ -226,10 +226,8 @@ class Likelihood:
             log_gains = (
                 outputs.log_slope[slopes.runs] - (inputs.log_slope + np.log(scale))[slopes.runs, slopes.inputs, None]
             )
-            targets, jacobian = (
-                np.vstack([targets, slopes.values * np.exp(log_gains)]),
-                jacobian + log_gains.mean(1).sum(),
-            )
+            targets = np.vstack([targets, slopes.values * np.exp(log_gains)])
+            jacobian = jacobian + log_gains.mean(1).sum()
         if self._together is not None:
             matrix *= self._together
         if (found := profiled(matrix, self._trend, targets, restricted=flexible)) is None:

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from botorch_qrbdo._models.censoring import BELOW, Censored
 from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters
-from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._models.hyperparameters import FLEXIBLE, Hyperparameters
 from botorch_qrbdo._models.likelihood import STRONGEST_BEND, typical_log_lengthscale
 from botorch_qrbdo._models.planes import Planes, alike, fit_planes, tangent_planes
 from botorch_qrbdo._models.predictors import CONTENDING_SIGMAS, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._scales import is_logarithmic
 
-FAMILY = Family(flexible=True)
 _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces starts
 _FEWEST_TANGENTS = 3  # two of them always differ, whether by a kink or by a curve
 _MOVES = 8  # of single runs to another piece, after each fit
@@ -65,12 +64,11 @@ class Splitter:
         if members is not None and gradients is not None:
             gradients = gradients.where(members[:, None, None], torch.nan)
         y = self._field.y
-        return build_process(self.X, y, self._bounds, FAMILY, theta, output_map, censored, variance, gradients)
+        return build_process(self.X, y, self._bounds, FLEXIBLE, theta, output_map, censored, variance, gradients)
 
     def _fit(self, start: Hyperparameters | None, labels: Labels | None = None) -> tuple[Hyperparameters, float]:
-        return fit_hyperparameters(
-            self.X, self._field.y, self._bounds, FAMILY, start, start is None, pieces=labels, gradients=self._gradients
-        )
+        y, restart, slopes = self._field.y, start is None, self._gradients
+        return fit_hyperparameters(self.X, y, self._bounds, FLEXIBLE, start, restart, pieces=labels, gradients=slopes)
 
     def smooth(self, start: Hyperparameters | None) -> tuple[Hyperparameters, float]:
         """The best hyperparameters of a single piece, and their misfit."""
@@ -190,10 +188,8 @@ class Largest(Predictor):
         """As `Predictor.worst`, but the last is `... x k`: that sigma over the piece's own, and zero for the others."""
         predictions = [piece.mean_and_sigma(X) for piece in self._pieces]
         means, sigmas = (torch.cat(part, -1) for part in zip(*predictions, strict=True))
-        mean, (highest, which) = (
-            means.amax(-1, keepdim=True),
-            (means + CONTENDING_SIGMAS * sigmas).max(-1, keepdim=True),
-        )
+        mean = means.amax(-1, keepdim=True)
+        highest, which = (means + CONTENDING_SIGMAS * sigmas).max(-1, keepdim=True)
         sigma = ((highest - mean) / CONTENDING_SIGMAS).clamp_min(1e-100)
         return mean, sigma, torch.zeros_like(means).scatter(-1, which, sigma / sigmas.gather(-1, which))
 

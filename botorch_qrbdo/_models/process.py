@@ -120,10 +120,8 @@ class Process(torch.nn.Module):
         self._store(_features=self._to_features(X))
         observed, factor, nugget = _factorized(covariance.between(self._data, self._data), self._noises)
         trend, k = self._data.trend.unsqueeze(-1), len(self._extra_y)
-        targets, censoring_variance = (
-            joined(y, self._extra_targets()),
-            X.new_zeros(n) if censoring_variance is None else censoring_variance,
-        )
+        targets = joined(y, self._extra_targets())
+        censoring_variance = X.new_zeros(n) if censoring_variance is None else censoring_variance
         if censored is not None and censored.sides.any():
             given = None if variance is None else variance.cpu().numpy()
             sides = torch.nn.functional.pad(censored.sides, (0, 0, 0, k))

@@ -200,11 +200,9 @@ class Reliability(Statistic):
         draw = self._draw if n is None else self.proposal.draw(n)
         values, sigmas, governing, _ = predicted = self._predicted if n is None else self._predict_exactly(draw)
         ranking = Ranking(values, draw.weights)
-        quantile, slope, shares = (
-            float(ranking.quantile(beta)),
-            float(ranking.slope(beta)),
-            ranking.coefficients(beta),
-        )
+        quantile = float(ranking.quantile(beta))
+        slope = float(ranking.slope(beta))
+        shares = ranking.coefficients(beta)
         unit = max(slope, self._floor)
         if self.far_from_limit and n is None:
             thin_band = self._band(draw, predicted, shares, THIN_BAND_SAMPLES)

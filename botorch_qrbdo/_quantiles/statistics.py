@@ -114,6 +114,11 @@ class Estimate:
         return self.value - max(self.correction - _LARGEST_CORRECTION * self.unit, 0.0)
 
     @property
+    def positive_slope(self) -> float:
+        """The slope, fit to be divided by even if nothing scatters."""
+        return max(self.slope, 1e-12 * self.unit)
+
+    @property
     def spread(self) -> float:
         """The bounds' half-width in reliability index."""
         return self.half_width / self.unit

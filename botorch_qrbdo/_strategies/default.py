@@ -72,9 +72,7 @@ def best_design(
 def _still_the_one(round_: Round) -> Assessment | None:
     """The last best design, if it needs more runs and no refit has come: one run hardly moves a long study."""
     memory, assessor = round_.memory, round_.assessor
-    refitted = round_.strategy.model is not None or memory.fits.fitted_at == len(round_.evidence.X) + len(
-        round_.evidence.coarse.X
-    )
+    refitted = round_.strategy.model is not None or memory.fits.fitted_at == round_.evidence.n_fitted
     if memory.design is None or memory.default.rival or refitted:
         return None
     same = assessor.assess(as_double(memory.design))

@@ -62,20 +62,10 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
             smooth = round_.memory.fits.hyperparameters.get(output.name)
             is_guided = (fit := surrogate.coarse.get(output.name)) and fit.used
             guided = Envelopes(best.margins.entries, [best.margins.sides[k]]) if is_guided else None
-            looks = [
-                examine(
-                    round_.spec,
-                    surrogate.splitter(output, side),
-                    best.design,
-                    beta,
-                    round_.rng,
-                    smooth,
-                    last,
-                    side,
-                    guided,
-                )
-                for side in ([last.side] if last and last.shown else _sides_in_reach(best, k))
-            ]
+            looks = []
+            for side in [last.side] if last and last.shown else _sides_in_reach(best, k):
+                splitter = surrogate.splitter(output, side)
+                looks.append(examine(round_.spec, splitter, best.design, beta, round_.rng, smooth, last, side, guided))
             kinks[output.name] = max(looks, key=lambda kink: kink.gain)
     if changed := state() != before:
         round_.refresh()

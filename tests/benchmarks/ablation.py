@@ -13,11 +13,12 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-from harness import np, over_seeds, qr  # isort: skip
+from harness import judged, np, over_seeds, qr  # isort: skip
 from figures import header, row
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import calibration
+import field_problems
 import random_problems
 from coarse_problems import published_pairs
 
@@ -92,13 +93,17 @@ def random_problem(seed):
     return study
 
 
-def envelope(seed):
-    def study(path):
-        found = calibration.flat_modes(seed, path=path)
-        converged = found.stop_reason == "converged"
-        return found.calls, converged, -found.index_error, found.cost_error / 100, all(found.covered)
+def from_outcome(found):
+    converged = found.stop_reason == "converged"
+    return found.calls, converged, -found.index_error, found.cost_error / 100, all(found.covered)
 
-    return study
+
+def envelope(seed):
+    return lambda path: from_outcome(calibration.flat_modes(seed, path=path))
+
+
+def corroded_beam(seed):
+    return lambda path: from_outcome(judged(field_problems.corroded_beam(), seed, path=path))
 
 
 def analysis(seed):
@@ -138,7 +143,7 @@ def counts(outcomes):
 
 if __name__ == "__main__":
     pairs = defaultdict(list)
-    for kind, n_seeds in ((random_problem, 30), (envelope, 10), (analysis, 8)):
+    for kind, n_seeds in ((random_problem, 30), (envelope, 5), (analysis, 8), (corroded_beam, 2)):
         for _, studies in over_seeds({kind.__name__: partial(ablated, kind)}, n_seeds):
             for whole, outcomes in studies:
                 for name, outcome in outcomes.items():
@@ -147,3 +152,6 @@ if __name__ == "__main__":
     for name in (name for name in MECHANISMS if pairs[name]):
         before, after = (counts(each) for each in zip(*pairs[name], strict=True))
         row(name, len(pairs[name]), *(f"{a} → {b}" for a, b in zip(before, after, strict=True)))
+        require(f"with {name}, none converges unsafe", before[2] == 0)
+        require("tests and probes keep studies safe", name != "tests and probes" or after[2] > 0)
+    finish()

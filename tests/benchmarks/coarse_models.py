@@ -42,10 +42,8 @@ if __name__ == "__main__":
             over_seeds({f"{name} alone": partial(analysed, pair, False), name: partial(analysed, pair, True)}, 10)
         )
         if len(both) == 2:
-            alone, (fine, coarse, converged, errors) = (
-                np.array(both[f"{name} alone"])[:, 0].mean(),
-                np.array(both[name]).T,
-            )
+            alone = np.array(both[f"{name} alone"])[:, 0].mean()
+            fine, coarse, converged, errors = np.array(both[name]).T
             total = fine.mean() + pair[3] * coarse.mean()
             means = (f"{value:.1f}" for value in (alone, fine.mean(), coarse.mean(), total))
             row(

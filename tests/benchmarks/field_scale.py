@@ -41,10 +41,8 @@ def studies(kind, size):
     problem, simulator = (plate.problem, plate.simulator) if plate else with_constraints(size)
     start = time.perf_counter()
     results = [qr.minimize(problem, simulator, seed=seed, progress=False) for seed in SEEDS]
-    seconds, peak = (
-        (time.perf_counter() - start) / len(SEEDS),
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    )
+    seconds = (time.perf_counter() - start) / len(SEEDS)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(seconds, np.mean([result.n_calls for result in results]), sum(result.converged for result in results), peak)
 
 

@@ -15,13 +15,11 @@ class Cluster(futures.Executor):
     """Its runs end in the order of a simulated clock, which advances only while the study waits."""
 
     def __init__(self, seed):
-        self.rng, self.order, self.queue, self.spans, self.now = (
-            np.random.default_rng(seed),
-            itertools.count(),
-            [],
-            [],
-            0,
-        )
+        self.rng = np.random.default_rng(seed)
+        self.order = itertools.count()
+        self.queue = []
+        self.spans = []
+        self.now = 0
 
     def submit(self, function, /, *arguments):
         future, end = futures.Future(), self.now + self.rng.lognormal(0, 1)

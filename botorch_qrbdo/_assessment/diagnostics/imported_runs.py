@@ -13,10 +13,9 @@ from botorch_qrbdo._assessment.surrogate.fitted import Surrogate
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._models.fit_kriging import fit_kriging
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters
-from botorch_qrbdo._models.hyperparameters import Family
+from botorch_qrbdo._models.hyperparameters import FLEXIBLE, NOISY
 from botorch_qrbdo._runs import Run
 
-NOISY = Family(flexible=True, noisy=True)
 _SOME_OF_THE_NOISE = 0.1  # of the noise in all runs: less in the study's own does not explain it
 _BEYOND_A_PLANE = 3  # runs more than there are inputs, for a fit to know its own error
 _FAR_OFF = 5.0  # sigmas, for the median run: a poor fit misses some runs by this much, but not half of them
@@ -46,7 +45,7 @@ def is_from_imported_runs(surrogate: Surrogate, noise: Noise) -> bool:
     if len(own) < spec.n_varying + SPARE_RUNS or len(own) == len(runs):
         return 0 < len(own) < len(runs)
     X, y = data_of(own, column)
-    _, without = fit_hyperparameters(X, y, spec.frame, Family(flexible=True))
+    _, without = fit_hyperparameters(X, y, spec.frame, FLEXIBLE)
     theta, with_noise = fit_hyperparameters(X, y, spec.frame, NOISY)
     size = math.sqrt(float(build_process(X, y, spec.frame, NOISY, theta).variance) * math.exp(theta.log_noise))
     return without - with_noise <= CLEAR_EVIDENCE or size < _SOME_OF_THE_NOISE * noise.size

@@ -13,13 +13,12 @@ from botorch_qrbdo._assessment.surrogate.fitted import Surrogate
 from botorch_qrbdo._assessment.surrogate.forecasts import forecast_errors
 from botorch_qrbdo._assessment.surrogate.refit import field_of
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
-from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
+from botorch_qrbdo._models.hyperparameters import FLEXIBLE, NOISY, Hyperparameters
 from botorch_qrbdo._models.pieces import Splitter
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
 
-_NOISY = Family(flexible=True, noisy=True)
 CLEAR_EVIDENCE = 4.0  # in log likelihood
 SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
 _SCATTER_SAMPLES = 128
@@ -68,17 +67,16 @@ def undeclared_noise(
         newest = [run for run in evidence.successes if run.forecast is not None][-_NEWEST:]
         field, start = field_of(output, evidence.Y.nan_to_num(0.0)), fitted.get(output.name)
         y = field.representatives
-        _, without = fit_hyperparameters(X, y, bounds, Family(flexible=True), start, restart=start is None)
-        theta, with_noise = fit_hyperparameters(X, y, bounds, _NOISY, start)
+        _, without = fit_hyperparameters(X, y, bounds, FLEXIBLE, start, restart=start is None)
+        theta, with_noise = fit_hyperparameters(X, y, bounds, NOISY, start)
         if without - with_noise > CLEAR_EVIDENCE and not _is_kink(spec, output, evidence, theta, with_noise):
             column = margins.kept[k].columns[:1]  # of a field, the entry nearest to its limit
             entry = (output.columns == column).nonzero()[:, 0]
             scatter, centre = torch.std_mean(margins.columns_at(samples, column))
             output_map = field.output_map(theta)[entry]
-            variance = build_process(X, field.y[:, entry], bounds, _NOISY, theta, output_map).variance
-            size = (variance * math.exp(theta.log_noise)).sqrt() * output_map.inverse(output_map.forward(centre))[
-                1
-            ].abs()
+            variance = build_process(X, field.y[:, entry], bounds, NOISY, theta, output_map).variance
+            _, slope = output_map.inverse(output_map.forward(centre))
+            size = (variance * math.exp(theta.log_noise)).sqrt() * slope.abs()
             # Runs far away may be rough, but noise would spoil the forecasts near the design too.
             errors = forecast_errors(margins, newest).errors[:, k] / margins.predictor.mean(samples, [k]).std()
             if len(newest) < _NEWEST or not errors.square().mean().sqrt() < _TOO_GOOD * size / scatter:

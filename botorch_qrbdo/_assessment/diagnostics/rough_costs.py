@@ -45,10 +45,8 @@ def _jumps(design: Assessment, sample: BaseSample, size: float) -> bool:
         changes = costs(end, shares, sample).diff(dim=0).abs().nan_to_num(0.0, 0.0)
         # What all samples share is a step in a price list, which the search handles.
         step, row = divmod(int((changes - changes.median(-1, keepdim=True).values).argmax()), changes.shape[1])
-        pair, ends_of_step = (
-            sample[torch.tensor([row, int(changes[step].argsort()[changes.shape[1] // 2])])],
-            shares[step : step + 2],
-        )
+        pair = sample[torch.tensor([row, int(changes[step].argsort()[changes.shape[1] // 2])])]
+        ends_of_step = shares[step : step + 2]
         for _ in range(_HALVINGS):
             halved = torch.stack([ends_of_step[0], ends_of_step.mean(), ends_of_step[1]])
             own, typical = costs(end, halved, pair).diff(dim=0).abs().T

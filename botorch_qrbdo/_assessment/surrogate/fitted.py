@@ -27,7 +27,7 @@ from botorch_qrbdo._assessment.surrogate.refit import (
 from botorch_qrbdo._models.censoring import ABOVE, BELOW, EXACT, MISSING
 from botorch_qrbdo._models.fitting import first_duplicates, merge_duplicates
 from botorch_qrbdo._models.gradients import within_budget
-from botorch_qrbdo._models.hyperparameters import Family
+from botorch_qrbdo._models.hyperparameters import FLEXIBLE, Family
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.pieces import Splitter
 from botorch_qrbdo._problem.outputs import Output
@@ -139,7 +139,7 @@ def fit_surrogate(
     If `spec` has a pool, `whole` is the same without it. Only the default Kriging has gradients and coarse runs.
     With `as_bounds`, the model takes every lost value to be past its limit, for a strategy that sees no boundaries.
     """
-    family = kind if isinstance(kind, Family) else Family(flexible=True)
+    family = kind if isinstance(kind, Family) else FLEXIBLE
     X, Y = (evidence.X, evidence.Y) if family.noisy else merge_duplicates(evidence.X, evidence.Y, spec.frame)
     censoring = find_censoring(spec, X, Y)
     valueless, bounded = only_sides(spec, censoring, Y), censoring.limited & as_bounds
@@ -161,7 +161,7 @@ def fit_surrogate(
             X=X,
             Y=Y,
             sides=sides,
-            size=len(evidence.X) + len(evidence.coarse.X),
+            size=evidence.n_fitted,
             lossy=bool(censoring.lost(evidence.Y).any()),
             gradients=believed,
             coarse=_true_values(spec, evidence.coarse) if is_default and len(evidence.coarse.X) else None,

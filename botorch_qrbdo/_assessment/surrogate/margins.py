@@ -131,6 +131,11 @@ class Margins:
         """These margins without their uncertainty."""
         return replace(self, calibration=Calibration.constant(len(self.sides), 0.0))
 
+    @property
+    def are_trusted(self) -> bool:
+        """Whether they have no uncertainty, as those of the true model."""
+        return not self.calibration.inflation.any()
+
     def around(self, body: Tensor, tail: Tensor, *, accurate: bool) -> "Margins":
         """These margins at one design: each entry in units of its own scatter, and those that cannot govern left out.
 

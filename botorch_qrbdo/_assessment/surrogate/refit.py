@@ -146,9 +146,8 @@ class _OutputFit:
         (_, sign, limit), censored = self.output.sides, self._censored
         if censored is not None and sign < 0:
             censored = Censored(censored.sides.where(censored.sides == MISSING, -censored.sides), censored.leading)
-        return as_margin(
-            output_map, float(sign), float(self.field.y.median() if self.output.is_cost else limit)
-        ), censored
+        limit = self.field.y.median() if self.output.is_cost else limit
+        return as_margin(output_map, float(sign), float(limit)), censored
 
     def alone(self) -> list[Process]:
         """The processes of the simulator's own runs, one for each group of the field."""
@@ -181,9 +180,8 @@ class _OutputFit:
         verdict = CoarseFit(used=found.unexplained < _USELESS, unexplained=found.unexplained)
         if verdict.used and exact.sum() >= fewest + _SPARE_RUNS:
             (alone,), governing = self.alone(), torch.isin(found.groups[0], both.chosen).nonzero()[:, 0]
-            if _leave_one_out_loss(alone, exact, found.groups[0][governing]) < _leave_one_out_loss(
-                found.processes[0], exact, governing
-            ):
+            with_coarse = _leave_one_out_loss(found.processes[0], exact, governing)
+            if _leave_one_out_loss(alone, exact, found.groups[0][governing]) < with_coarse:
                 return [alone], replace(verdict, used=False)
         if not verdict.used:
             return self.alone(), verdict

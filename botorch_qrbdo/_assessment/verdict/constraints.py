@@ -90,9 +90,8 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
         return min(low, index - resolution, highest), index, max(high, index + resolution, lowest)
     far_from_limit = estimate.value + estimate.half_width < -_LONGEST_STEP * estimate.unit
     for _ in range(_MOST_STEPS):
-        slope = max(estimate.slope, 1e-12 * estimate.unit)
         quantiles = (estimate.value + estimate.half_width, estimate.central, estimate.value - estimate.half_width)
-        low, index, high = (beta - quantile / slope for quantile in quantiles)
+        low, index, high = (beta - quantile / estimate.positive_slope for quantile in quantiles)
         surely_above = max(surely_above, beta) if low >= beta else surely_above
         surely_below = min(surely_below, beta) if high <= beta else surely_below
         following = min(
@@ -107,7 +106,7 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
     # These extrapolate from one level; what another level showed directly takes precedence.
     low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
     low, high = min(low, index - resolution, highest), max(high, index + resolution, lowest)
-    bent = -shift_by_warp(design, estimate.band) / max(estimate.slope, 1e-12 * estimate.unit)
+    bent = -shift_by_warp(design, estimate.band) / estimate.positive_slope
     low, high = min(low, max(low + bent, target.beta)), max(high, high + bent)
     # Beyond the augmented space the surrogate is a guess, whatever its variance says.
     if (share := share_within_reach(design, estimate.band)) < 1:
@@ -169,16 +168,14 @@ def _judge(
     if not rough:
         low, beta, high = (max(index, at_least) for index in index_with_bounds(design, target, estimate))
     else:
-        beta = max(target.beta - estimate.central / max(estimate.slope, 1e-12 * estimate.unit), at_least)
+        beta = max(target.beta - estimate.central / estimate.positive_slope, at_least)
         low, beta, high = at_least, math.inf if beta > _INDEX_RANGE[1] else beta, math.inf
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
         limit, bounds, quantile, shares = _in_own_units(design, statistic, estimate, beta, rough)
     if target.index_wanted:  # Beyond the levels that runs can reach, only the side is known.
-        low, high = (
-            min(low, LEVELS[1]) if low >= LEVELS[0] else -math.inf,
-            max(high, LEVELS[0]) if high <= LEVELS[1] else math.inf,
-        )
+        low = min(low, LEVELS[1]) if low >= LEVELS[0] else -math.inf
+        high = max(high, LEVELS[0]) if high <= LEVELS[1] else math.inf
     required = target.required if target.index_wanted else target.beta
     if required is None:
         verdict, quantile, bounds = "no target", None, None

@@ -48,9 +48,7 @@ class HotSpots:
         X = draw.sample.at(design)
         margins, _, which = self._margins.entries.worst(X, kept)
         ranking = Ranking(margins, draw.weights)
-        masses = draw.weights * (margins >= min(float(ranking.quantile(beta)), 0.0)).logical_or(
-            margins == margins.max()
-        )
+        masses = draw.weights * (margins >= min(float(ranking.quantile(beta)), float(margins.max()), 0.0))
         entries = kept.columns[which] - self._output.columns[0]
         self.shares = masses.new_zeros(len(self._output.columns)).index_add_(0, entries, masses / masses.sum())
 

@@ -24,8 +24,7 @@ def share_outside(design: Assessment, band: Band) -> float:
 
 def share_within_reach(design: Assessment, band: Band) -> float:
     """The share of its distance from the median inputs up to which runs can reach most of `band`."""
-    is_true_model = not design.margins.calibration.inflation.any()
-    if is_true_model or share_outside(design, band) <= MOST_OUTSIDE:
+    if design.margins.are_trusted or share_outside(design, band) <= MOST_OUTSIDE:
         return 1.0
     low, high = 0, _STEPS
     while high - low > 1:

@@ -97,9 +97,8 @@ def coarse_instead(round_: Round, need: Enrichment, candidates: Tensor, kind: st
         need.model, need.samples, weights=need.weights, coarse_cost=cost
     )
     rows: list[int] = []
-    for _ in range(
-        min(budget, round_.requested or max(min(int(_ROUND_COST / cost), _LARGEST_ROUND), round_.batch_size))
-    ):
+    size = round_.requested or max(min(int(_ROUND_COST / cost), _LARGEST_ROUND), round_.batch_size)
+    for _ in range(min(budget, size)):
         acquisition.set_X_pending(torch.cat([pending, points[rows]]))
         scores = scores_of(acquisition, points, 1).index_fill(0, torch.tensor(rows, dtype=torch.long), 0.0)
         if (row := int(scores.argmax())) >= len(own) or scores[row] <= 0:
