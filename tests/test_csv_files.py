@@ -5,23 +5,21 @@ import math
 import random
 import re
 import struct
-from typing import NamedTuple
 
 import pytest
 
 from botorch_qrbdo._problem.layout import Slot
 from botorch_qrbdo._run_tables.reading import Wanted, read_runs
 from botorch_qrbdo._run_tables.writing import write_runs
+from botorch_qrbdo._runs import Run
 
 CLEAN = "b,Länge x,g\n1.5,3000,-0.25\n2.125,1234.5,1000\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-class Row(NamedTuple):
-    x: list
-    y: list | None
-    failure: str | None = None
-    collapsed: bool = False
+def write(path, inputs, *runs):
+    """Export runs of one output `g`, each given as `(x, y, failure)`."""
+    write_runs(path, inputs, ["g"], [Run(id=i, x=x, y=y, failure=why) for i, (x, y, why) in enumerate(runs)], {})
 
 
 def wanted(inputs, outputs):
@@ -148,7 +146,7 @@ def test_reading_stops_at_the_limit(read):
 def test_floats_round_trip_exactly(path):
     doubles = struct.unpack("200d", random.Random(0).randbytes(1600))
     values = [*filter(math.isfinite, doubles), 1.234, -0.0, 5e-324]
-    write_runs(path, ["a"], ["g"], [Row([value], [-value]) for value in values])
+    write(path, ["a"], *(([value], [-value], None) for value in values))
     runs = read_runs(path, wanted(["a"], ["g"]), max_rows=300)
     assert repr([(run.x, run.y) for run in runs]) == repr([([value], [-value]) for value in values])
 
@@ -156,7 +154,7 @@ def test_floats_round_trip_exactly(path):
 def test_exported_text_is_no_formula_and_comes_back(path):
     texts = ["=1+1", "+a", "-b", "@c", "\t=d", "\re", "  =f", "g;=h", 'i; "=j', "k\r\n-l", "'=m", "n;'o", "\u03c3"]
     names = [*texts, "Run_Status"]
-    write_runs(path, names, ["g"], [Row([-1.5] * len(names), [math.nan], text) for text in texts])
+    write(path, names, *(([-1.5] * len(names), [math.nan], text) for text in texts))
     assert path.read_bytes().startswith(b"\xef\xbb\xbf")
     for separator in ",;\t":
         with path.open(encoding="utf-8-sig", newline="") as file:
@@ -168,7 +166,7 @@ def test_exported_text_is_no_formula_and_comes_back(path):
 
 
 def test_pending_points_can_be_filled_in(path):
-    write_runs(path, ["a"], ["g"], [Row([1], None), Row([2], None), Row([3], None, "lost"), Row([4], [5], "bad")])
+    write(path, ["a"], ([1], None, None), ([2], None, None), ([3], None, "lost"), ([4], [5], "bad"))
     path.write_bytes(path.read_bytes().replace(b"2.0,,", b"2.0,7,"))
     runs = read_runs(path, wanted(["a"], ["g"]), max_rows=4)
     assert [(run.pending, run.failure) for run in runs] == [
@@ -180,10 +178,14 @@ def test_pending_points_can_be_filled_in(path):
     assert runs[1].y == [7]
 
 
-def test_a_failed_export_leaves_the_old_file(path):
+def test_a_failed_export_leaves_the_old_file(path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
     path.write_text("old")
-    with pytest.raises(ValueError, match="1 inputs"):
-        write_runs(path, ["a"], ["g"], [Row([1], [2]), Row([1, 2], [3])])
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="no space left"):
+        write(path, ["a"], ([1], [2], None))
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
 

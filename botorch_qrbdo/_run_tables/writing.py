@@ -5,50 +5,37 @@ import os
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
 from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, PENDING, escape, status_headers
+from botorch_qrbdo._runs import Run
 
 # Excel holds 32,767 characters in a cell.
 _MAX_REASON = 30_000
-
-
-class Row(Protocol):
-    """A run to export. It is pending if it has neither outputs nor a failure."""
-
-    @property
-    def x(self) -> Sequence[float]: ...
-    @property
-    def y(self) -> Sequence[float] | None: ...
-    @property
-    def failure(self) -> str | None: ...
-    @property
-    def collapsed(self) -> bool: ...
 
 
 def write_runs(
     path: str | os.PathLike[str],
     input_names: Sequence[str],
     output_names: Sequence[str],
-    rows: Iterable[Row],
-    further: Mapping[str, np.ndarray] | None = None,
+    runs: Iterable[Run],
+    further: Mapping[str, np.ndarray],
 ) -> None:
     """Write inputs, outputs, status and reason, replacing any file at `path` in one step.
 
     Args:
         path: The file to write.
-        input_names: The headers for each row's `x`.
-        output_names: The headers for each row's `y`. An output that is not finite is left empty.
-        rows: The runs.
+        input_names: The headers for each run's `x`.
+        output_names: The headers for each run's `y`. An output that is not finite is left empty.
+        runs: Finished or pending, one for each row.
         further: More columns by header, each with a number or a word of ours for each row.
     """
-    names, further = [*input_names, *output_names], further or {}
+    names = [*input_names, *output_names]
     lines = [",".join(map(_text, [*names, *status_headers(names), *further]))]
-    for place, row in enumerate(rows):
+    for place, run in enumerate(runs):
         cells = (_cell(column[place]) for column in further.values())
-        lines.append(",".join([_line(row, len(input_names), len(output_names)), *cells]))
+        lines.append(",".join([_line(run, len(output_names)), *cells]))
     # Without the byte-order mark, Excel takes UTF-8 for the local code page.
     content = "".join(line + "\r\n" for line in lines).encode("utf-8-sig", "backslashreplace")
     target = Path(path).resolve()
@@ -67,19 +54,17 @@ def write_runs(
         draft.unlink(missing_ok=True)
 
 
-def _line(row: Row, n_inputs: int, n_outputs: int) -> str:
-    y = [math.nan] * n_outputs if row.y is None else row.y
-    if (len(row.x), len(y)) != (n_inputs, n_outputs):
-        raise ValueError(f"a run needs {n_inputs} inputs and {n_outputs} outputs, got {row.x} and {row.y}")
-    if row.failure is not None:
-        # A failed row with all its outputs is one that was filled in by hand.
+def _line(run: Run, n_outputs: int) -> str:
+    y = [math.nan] * n_outputs if run.y is None else run.y
+    if run.failure is not None:
+        # On import, a failed row with all its outputs would be taken for one that was filled in by hand.
         status, y = FAILED, [math.nan] * n_outputs if all(map(math.isfinite, y)) else y
-    elif row.y is None:
+    elif run.pending:
         status = PENDING
     else:
-        status = COLLAPSED if row.collapsed else DONE
-    numbers = map(_cell, (*row.x, *y))
-    return ",".join([*numbers, status, _text(row.failure[:_MAX_REASON]) if row.failure else ""])
+        status = COLLAPSED if run.collapsed else DONE
+    numbers = map(_cell, (*run.x, *y))
+    return ",".join([*numbers, status, _text(run.failure[:_MAX_REASON]) if run.failure else ""])
 
 
 def _cell(value: float | str) -> str:
