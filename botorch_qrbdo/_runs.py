@@ -96,6 +96,10 @@ class Run:
     def succeeded(self) -> bool:
         return self.y is not None and self.failure is None
 
+    @property
+    def gave_values(self) -> bool:
+        return self.succeeded and not self.collapsed
+
 
 def stack(rows: Sequence[Any], width: int) -> Tensor:
     """Rows of numbers as a `len(rows) x width` tensor."""

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from botorch_qrbdo._executors import may_use_threads
 from botorch_qrbdo._runner import Runner
 from botorch_qrbdo._study.engine import Engine
+from botorch_qrbdo._study.suspect_runs import run_to_repeat
 
 _REPEATS = 3  # one may hit a sound run, the next shows a false one, and the last that this is no random noise
 _FIRST_LOOK = 12  # runs beyond the number of inputs: by then noise shows, and little has been spent
@@ -30,7 +31,9 @@ class ThreadCheck:
         if not (doubled or last_chance or engine.ledger.stop is not None):
             return False
         made = 0
-        while made < _REPEATS and engine.budget() > 0 and (run := engine.run_to_repeat(made > 0)) is not None:
+        while made < _REPEATS and engine.budget() > 0:
+            if (run := run_to_repeat(engine.next_round(), follow_up=made > 0)) is None:
+                break
             self._runner.drain()
             self._runner.run_alone(engine.ask_again(run))
             made += 1

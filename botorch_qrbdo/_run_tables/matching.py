@@ -50,22 +50,18 @@ class Comparison:
         known: Rows whose inputs and outputs the study has already.
     """
 
-    new: list[TableRun]
-    mended: list[tuple[TableRun, Run]]
-    conflicts: list[tuple[TableRun, Run]]
+    new: list[TableRun] = field(default_factory=list)
+    mended: list[tuple[TableRun, Run]] = field(default_factory=list)
+    conflicts: list[tuple[TableRun, Run]] = field(default_factory=list)
     with_gradients: list[tuple[TableRun, Run]] = field(default_factory=list)
     known: list[TableRun] = field(default_factory=list)
 
 
 def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
-    """Pair `rows` with `runs`, one to one, allowing for the digits that the rows were saved with."""
-    rows, comparison = [row for row in rows if not row.pending], Comparison([], [], [])
+    """Pair finished `rows` with `runs`, one to one, allowing for the digits that the rows were saved with."""
     if not runs or not rows:
-        return Comparison(rows, [], [])
-    X, Y = (
-        np.array([run.x for run in runs]),
-        np.array([run.y for run in runs if run.succeeded and not run.collapsed] or [rows[0].y]),
-    )
+        return Comparison(new=list(rows))
+    X, Y = np.array([run.x for run in runs]), np.array([run.y for run in runs if run.gave_values] or [rows[0].y])
     x_ranges, y_ranges = np.ptp(X, axis=0), np.nan_to_num(np.fmax.reduce(Y) - np.fmin.reduce(Y))
     asked = np.array([run.asked or run.x for run in runs])
     paired: set[int] = set()
@@ -85,12 +81,12 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
             return False
         return row.y == run.y or bool((np.abs(y - stored)[given] <= rounding(y[given], y_ranges[given])).all())
 
-    unknown = []
+    comparison, unknown = Comparison(), []
     for row in rows:
         if same := next((run for run in at_inputs_of(row) if agree(row, run)), None):
             paired.add(same.id)
             comparison.known.append(row)
-            if row.gradients is not None and same.gradients is None and same.succeeded and not same.collapsed:
+            if row.gradients is not None and same.gradients is None and same.gave_values:
                 comparison.with_gradients.append((row, same))
         else:
             unknown.append(row)

@@ -135,6 +135,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
     """The design and its verdict, after a last look."""
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
+    # The round's own map numbers the constraints as they are pooled, and the verdict is on each by itself.
     failures = round_.failures if round_.spec is round_.whole else FailureMap(round_.evidence, round_.whole)
     constraints = with_failed_runs(whole, failures, constraints)
     doubts = [doubt for check in CHECKS for doubt in check.doubts(Answer(round_, design, constraints, reason))]
@@ -151,6 +152,25 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         "model": round_.surrogate.model,
         "_assessment": whole,
     }
+
+
+def _messages(round_: Round, reason: str, final: bool, saving: float | None) -> dict[str, str]:
+    """What each reason to stop means for this study."""
+    own = _PAPER_MESSAGES if round_.by_paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES
+    messages = _MESSAGES | own
+    if reason == "failed_runs" and not final:  # An outage is not stored as a stop.
+        messages[reason] = _OUTAGE
+    if len(round_.evidence.X) < 2:
+        messages = {key: text.replace(_BEST_SO_FAR, "") for key, text in messages.items()}
+    if round_.by_paper:
+        return messages
+    if states_an_equality(round_.whole.doubts):
+        messages["converged"] = _ONE_DESIGN_MESSAGES["converged"]
+    elif (saving or 0.0) > WORTH_SAVING:
+        messages["converged"] = _SAVING_LEFT
+    if round_.strategy.noisy:
+        messages["converged"] += _NO_KINKS_SOUGHT
+    return messages
 
 
 def _gradients_of(runs: Sequence[Run], m: int, s: int) -> Tensor | None:
@@ -181,22 +201,12 @@ def conclude(
     evidence, paper = round_.evidence, round_.strategy.paper
     at_paper_stop = calls_at_paper_stop(evidence) if paper and paper.verify else None
     round_.memory.published.stopped |= at_paper_stop is not None
-    messages = _PAPER_MESSAGES if round_.by_paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES
-    if reason == "failed_runs" and not final:  # an outage is not stored as a stop
-        messages = messages | {reason: _OUTAGE}
     with planning(round_):
         if len(evidence.X) < 2:
             findings = without_surrogate(round_.whole, round_.design, reason)
-            messages = {key: text.replace(_BEST_SO_FAR, "") for key, text in (_MESSAGES | messages).items()}
         else:
             findings = _findings(round_, reason, final)
-        if not round_.by_paper and (findings.get("possible_saving") or 0.0) > WORTH_SAVING:
-            messages = messages | {"converged": _SAVING_LEFT}
-        if not round_.by_paper and states_an_equality(round_.whole.doubts):
-            messages = messages | {"converged": _ONE_DESIGN_MESSAGES["converged"]}
-        if round_.strategy.noisy and not round_.by_paper:
-            messages = messages | {"converged": (_MESSAGES | messages)["converged"] + _NO_KINKS_SOUGHT}
-        findings = completed(round_.whole, findings, messages)
+        findings = completed(round_.whole, findings, _messages(round_, reason, final, findings.get("possible_saving")))
     return Result(
         problem=problem,
         n_calls_at_paper_stop=at_paper_stop,

@@ -27,7 +27,6 @@ from botorch_qrbdo._study.ledger import Ledger, run_record
 from botorch_qrbdo._study.opening import open_records
 from botorch_qrbdo._study.planning import plan, plan_repeat
 from botorch_qrbdo._study.result import Result
-from botorch_qrbdo._study.suspect_runs import run_to_repeat
 from botorch_qrbdo._warnings import warn
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
@@ -200,10 +199,6 @@ class Engine:
         self.ledger.commit(record)
         return [(self.ledger.coarse_runs if coarse else self.ledger.runs)[entry["id"]] for entry in record["runs"]]
 
-    def run_to_repeat(self, follow_up: bool) -> Run | None:
-        """The run that would show best, if it were repeated alone, whether threads have mixed the runs."""
-        return run_to_repeat(self.next_round(), follow_up)
-
     def ask_again(self, run: Run) -> Run:
         """Make a repeat of `run` pending."""
         self.ledger.commit(plan_repeat(self.next_round(), run))
@@ -248,9 +243,8 @@ class Engine:
 
     def _why_spoilt(self, y: list[float]) -> str | None:
         """Why the outputs `y` make their run a failed one, if they do."""
-        spec, values = self.spec, as_double(y)
-        spoilt = spec.spoils(values)
-        named = [f"{spec.output_names[k]!r} is {y[k]}" for k in spoilt.nonzero()[:MOST_CAUSES, 0].tolist()]
+        spoilt = self.spec.spoils(as_double(y)).nonzero()[:MOST_CAUSES, 0].tolist()
+        named = [f"{self.spec.output_names[k]!r} is {y[k]}" for k in spoilt]
         return f"output {', '.join(named)}" if named else None
 
     def keep_unread(self, run: Run, x: list[float], failure: str, returned: Any) -> None:

@@ -53,7 +53,7 @@ def _with_sources(engine: Engine, rows: list[TableRun], coarse: bool | None) -> 
             "itself: give it as earlier_runs=, or import it without coarse=True"
         )
     unmarked = [row for row in rows if row.coarse is None]
-    if coarse is not None or not (engine.ledger.coarse_runs or engine.ledger.abandoned_coarse_runs):
+    if coarse is not None or not engine.ledger.has_had_coarse_runs:
         return [replace(row, coarse=bool(coarse)) if row.coarse is None else row for row in rows]
     sources: dict[int, bool] = {}
     for kind in (False, True):

@@ -7,6 +7,7 @@ import math
 import os
 import threading
 import weakref
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ class Journal:
         writing: Held by the thread that appends.
     """
 
-    def __init__(self, path: str | os.PathLike[str], read_only: bool = False) -> None:
+    def __init__(self, path: str | os.PathLike[str], read_only: bool) -> None:
         self.path = Path(path).expanduser().resolve()
         if self.path.is_dir():
             raise IsADirectoryError(f"path must name a file, but {self.path} is a folder")
@@ -87,17 +88,17 @@ class Journal:
             raise
 
     def _acquire(self) -> None:
-        for last_try in (False, True):
-            try:
-                self._lock.acquire(timeout=_PATIENCE * last_try)
-                return
-            except Timeout:
-                if last_try:
-                    raise RuntimeError(
-                        f"{self.path} is locked by another writer: end that process, or close() its Study. "
-                        "To look at a study that is running, open it with read_only=True."
-                    ) from None
-                gc.collect()  # the holder may be a Study that was dropped but not yet collected
+        with suppress(Timeout):
+            self._lock.acquire()
+            return
+        gc.collect()  # The holder may be a Study that was dropped but not yet collected.
+        try:
+            self._lock.acquire(timeout=_PATIENCE)
+        except Timeout:
+            raise RuntimeError(
+                f"{self.path} is locked by another writer: end that process, or close() its Study. "
+                "To look at a study that is running, open it with read_only=True."
+            ) from None
 
     def release(self) -> None:
         """Let others open the file. A later append takes the lock again."""

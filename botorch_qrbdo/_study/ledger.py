@@ -33,7 +33,7 @@ class Ledger:
         lines: Every record since the study was opened, encoded.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, read_only: bool = False) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, read_only: bool) -> None:
         self.header: Record | None = None
         self.settings: Record = {}
         self.runs: dict[int, Run] = {}
@@ -52,14 +52,14 @@ class Ledger:
         self.failures_in_a_row = self.failed_checks = 0
         self.path = path
         self.journal = None if path is None else Journal(path, read_only)
-        for number, record in self.journal.records if self.journal else ():
+        self._opened_with = self.journal.records if self.journal else []
+        for number, record in self._opened_with:
             try:
                 self._apply(record)
             except (KeyError, TypeError, ValueError) as error:
                 self.release()
                 raise ValueError(f"{path} is damaged at line {number}: {error!r}") from None
         self.failed_checks = 0  # whatever broke the simulator may have been mended since
-        self._opened_with = self.journal.records if self.journal else []
 
     def everything(self) -> list[bytes]:
         """The whole study, as the lines of a file."""
@@ -69,6 +69,11 @@ class Ledger:
     def was_stored(self) -> bool:
         """Whether the study began before it was opened."""
         return bool(self._opened_with)
+
+    @property
+    def has_had_coarse_runs(self) -> bool:
+        """Whether there are any, or were before they were abandoned."""
+        return bool(self.coarse_runs or self.abandoned_coarse_runs)
 
     def find(self, run_id: int) -> Run | None:
         """The run of either model that has this id."""
@@ -137,12 +142,11 @@ class Ledger:
             try:
                 self.journal.append(b"".join(self._deferred + new))
             except (OSError, RuntimeError) as error:
-                if runs := [
-                    line for line, record in zip(lines, records, strict=True) if record["type"] == "run" and not hold
-                ]:
+                if hold:
+                    for record in records:
+                        self.defer(record)
+                elif runs := [line for line, record in zip(lines, records, strict=True) if record["type"] == "run"]:
                     error.add_note("These runs could not be stored:\n" + b"".join(runs).decode())
-                for record in records if hold else ():
-                    self.defer(record)
                 raise
             self._deferred = []
         self.lines += lines
@@ -211,9 +215,8 @@ class Ledger:
         return run
 
 
-def run_record(run_id: int, x: list[float], y: list[float], failure: str | None, coarse: bool = False) -> Record:
+def run_record(run_id: int, x: list[float], y: list[float], failure: str | None, coarse: bool) -> Record:
     """The record of a finished run."""
     outputs = [value if math.isfinite(value) else None for value in y]
-    return {"type": "run", "id": run_id, "x": x, "y": outputs, "failure": failure} | (
-        {"coarse": True} if coarse else {}
-    )
+    record = {"type": "run", "id": run_id, "x": x, "y": outputs, "failure": failure}
+    return record | {"coarse": True} if coarse else record

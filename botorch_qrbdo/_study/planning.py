@@ -14,8 +14,6 @@ from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.memory_cache import dump_memory
 from botorch_qrbdo._study.purposes import purpose_record
 
-_REPEAT = {"kind": "repeat"}
-
 
 def plan(round_: Round, retries: int) -> Record:
     """The `ask` or `stop` record of `round_`. Failed points with tries left come before anything new."""
@@ -33,7 +31,7 @@ def _with_memory(round_: Round, record: Record) -> Record:
 
 
 def _again(run: Run, run_id: int) -> Record:
-    return {"id": run_id, "x": run.asked or run.x, "purpose": _REPEAT, "forecast": None, "retry_of": run.id}
+    return {"id": run_id, "x": run.asked or run.x, "purpose": {"kind": "repeat"}, "forecast": None, "retry_of": run.id}
 
 
 def _check_outage(round_: Round) -> Record | None:
@@ -65,14 +63,7 @@ def _retry(round_: Round, retries: int) -> Record | None:
         if run.asked and run.id not in repeated and tries[run.id] <= retries
     ]
     entries = [
-        {
-            "id": run_id,
-            "x": run.asked,
-            "purpose": _REPEAT,
-            "forecast": run.forecast,
-            "forecast_columns": run.forecast_columns,
-            "retry_of": run.id,
-        }
+        _again(run, run_id) | {"forecast": run.forecast, "forecast_columns": run.forecast_columns}
         for run_id, run in enumerate(due[: round_.size(len(due))], round_.evidence.next_id)
     ]
     return {"type": "ask", "runs": entries} if entries and round_.budget > 0 else None

@@ -90,8 +90,8 @@ class Result:
     soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
     on_bounds: Mapping[str, str] = field(default_factory=dict)
     design_points: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    _assessment: Assessment | None = field(default=None)
-    _coarse_runs: tuple[Run, ...] = field(default=())
+    _assessment: Assessment | None = None
+    _coarse_runs: tuple[Run, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -205,14 +205,15 @@ def headline(result: Result) -> str:
 
 def tables(result: Result) -> list[Table]:
     """The design with its cost, the quantiles, the probabilities, where fields fail, and soft constraints."""
-    label = spec_of(result.problem).label
+    spec = spec_of(result.problem)
+    label = spec.label
     design = [(label(name), _design_value(result, name, value)) for name, value in result.design_by_name.items()]
     percent = None if result.possible_saving is None else max(100 * result.possible_saving, 0.01)
     saving = "" if percent is None else f" (plausibly up to {percent:.2f} % less)"
     exact = result.cost_bounds is None or result.cost_bounds[0] == result.cost_bounds[1]
     cost = f"{result.cost:.6g}" if exact else _interval(result.cost, result.cost_bounds, ".6g")
     priced = result.problem.cost is not None or not exact
-    outputs = {output.name: output for output in spec_of(result.problem).outputs}
+    outputs = {output.name: output for output in spec.outputs}
     quantiles, indices, places = [], [], []
     for name, c in result.constraints.items():
         if c.limit is not None and c.verdict != "no target":
@@ -222,7 +223,7 @@ def tables(result: Result) -> list[Table]:
         if c.shares is not None:
             places.append((name, _worst_places(c.shares, outputs[name].entries)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
-        verdict = c.verdict + ", active" * (c.active and spec_of(result.problem).design is None)
+        verdict = c.verdict + ", active" * (c.active and spec.design is None)
         indices.append(
             (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
         )

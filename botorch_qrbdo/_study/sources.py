@@ -59,7 +59,7 @@ def asked_sources(engine: Engine, X: Tensor) -> list[bool]:
 def told_sources(engine: Engine, X: Tensor, Y: Sequence[list[float]]) -> list[bool]:
     """The same for finished runs with the outputs `Y`. One that is not pending is a fine run, unless it seems none."""
     ledger = engine.ledger
-    if not (ledger.coarse_runs or ledger.abandoned_coarse_runs):
+    if not ledger.has_had_coarse_runs:
         return [False] * len(X)
     sources = pending_sources(engine, X)
     unasked = [row for row, source in enumerate(sources) if source is None]

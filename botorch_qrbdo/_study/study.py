@@ -15,7 +15,7 @@ from botorch_qrbdo._problem.reading import as_inputs, check_constants, far_outsi
 from botorch_qrbdo._run_tables.derivatives import derivative_columns
 from botorch_qrbdo._run_tables.format import COARSE, FINE, model_header
 from botorch_qrbdo._run_tables.writing import write_runs
-from botorch_qrbdo._runs import stack
+from botorch_qrbdo._runs import Run, stack
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
@@ -91,7 +91,7 @@ class Study:
     @property
     def pending(self) -> Tensor:
         """The points asked for and not yet told, `p x s`, those for a coarse model included."""
-        return stack([run.x for run in self._engine.pending_runs()], len(self.problem.input_names))
+        return self._inputs_of(self._engine.pending_runs())
 
     @property
     def done(self) -> bool:
@@ -109,7 +109,9 @@ class Study:
         Returns:
             Points in physical units; none if the study is done, or has to wait for pending points.
         """
-        runs = self._engine.ask(None if n is None else count("n", n))
+        return self._inputs_of(self._engine.ask(None if n is None else count("n", n)))
+
+    def _inputs_of(self, runs: Sequence[Run]) -> Tensor:
         return stack([run.x for run in runs], len(self.problem.input_names))
 
     def is_coarse(self, X: Any) -> Tensor:
@@ -156,8 +158,7 @@ class Study:
         """
         if not isinstance(coarse, bool | None):
             raise TypeError(f"coarse must be True or False, got {coarse!r}")
-        everything = stack([run.x for run in self._engine.pending_runs(coarse)], len(self.problem.input_names))
-        inputs = everything if X is None else as_inputs(self._engine.spec, X)
+        inputs = self._inputs_of(self._engine.pending_runs(coarse)) if X is None else as_inputs(self._engine.spec, X)
         sources = asked_sources(self._engine, inputs) if coarse is None else [coarse] * len(inputs)
         if None in (ids := self._engine.match(inputs, sources)):
             raise ValueError(f"{inputs[ids.index(None)].tolist()} is not a pending point")

@@ -35,7 +35,7 @@ def tell_runs(engine: Engine, X: Tensor, reading: Reading, failures: Sequence[An
         told = Told(run_id, x, y, failures[row], reading.of_run(row), sources[row])
         if (same := bare.get(tuple(x))) is None or not _is_the_same(engine, told, same):
             runs.append(told)
-        elif told.gradients is not None and same.succeeded and not same.collapsed:
+        elif told.gradients is not None and same.gave_values:
             runs.append(told._replace(id=same.id))
     engine.finish(runs)
     if reading.fault:
