@@ -19,7 +19,8 @@ class FirstRuns:
 
     def add(self, run: Run) -> None:
         """Note that `run` has started."""
-        self._runs += [run] * (len(self._runs) < FIRST_RUNS)
+        if len(self._runs) < FIRST_RUNS:
+            self._runs.append(run)
 
     def raise_if_all_failed(self, fewest: int) -> None:
         """Raise the first error if they are `fewest` at least, and have all failed."""

@@ -218,10 +218,9 @@ def _run(
             reason = "interrupted"
         runner.progress.close()
         result = engine.result(reason)
-        # So that `validate` can call the same simulator in the same way.
-        return (
-            replace(result, settings={**result.settings, "gradients": caller.gradients}) if caller.gradients else result
-        )
+        if caller.gradients:  # `validate` has to call the same simulator in the same way.
+            result = replace(result, settings={**result.settings, "gradients": caller.gradients})
+        return result
 
 
 @contextmanager

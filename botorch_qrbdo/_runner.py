@@ -48,10 +48,11 @@ class Runner:
     ) -> None:
         journal = engine.ledger.journal
         self._engine, self._executor, self.progress = engine, executor, progress
-        # These go by whether a run is coarse.
+        # The keys of these three say whether a run is coarse.
         self._callers = {c.coarse: replace(c, study=str(journal.path) if journal else "") for c in callers}
         self._first = {coarse: FirstRuns(coarse) for coarse in self._callers}
         self._stops = {c.coarse: _stop_file(c, journal.path.parent if journal else None) for c in callers}
+        self._has_coarse_model = any(caller.coarse for caller in callers)
         self.under_way: dict[Future[Outcome], Run] = {}
         self._has_had_gradients = False
         self._late, self._began = threading.Lock(), time.monotonic()
@@ -241,7 +242,7 @@ class Runner:
         # Once autograd has worked, outputs that are not connected are constants, such as a penalty.
         if reading.fault and not record["failure"] and not (reading.fault == NOT_CONNECTED and self._has_had_gradients):
             pair = "gradients cannot be combined with coarse=, so let both models return only their outputs"
-            raise UnusableGradients(f"{pair if True in self._callers else reading.fault}. The run's values are kept.")
+            raise UnusableGradients(f"{pair if self._has_coarse_model else reading.fault}. The run's values are kept.")
 
     def raise_if_nothing_worked(self, fewest: int = 1) -> None:
         """Raise the first error if the first runs, `fewest` at least, all failed. Of coarse ones it takes them all."""
@@ -251,7 +252,7 @@ class Runner:
 
     def _await_the_coarse_model(self) -> None:
         """Before a fine run is spent, see that some coarse run has worked, or raise the first error."""
-        while True in self._callers and not self._engine.evidence().coarse.successes:
+        while self._has_coarse_model and not self._engine.evidence().coarse.successes:
             if not any(run.coarse for run in self.under_way.values()):
                 return self._first[True].raise_if_all_failed(_FEWEST_COARSE)
             self.await_some()

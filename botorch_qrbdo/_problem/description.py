@@ -75,7 +75,7 @@ def limit_text(limits: Tensor) -> str:
 
 def _failure(output: Output) -> str:
     """When a constraint fails, in words."""
-    sides = [(word, limits) for word, limits in (("below", output.lower), ("above", output.upper))]
+    sides = (("below", output.lower), ("above", output.upper))
     text = " or ".join(f"{word} {limit_text(limits)}" for word, limits in sides if limits.isfinite().any())
     names = f": {brief(output.entries, _LISTED_ENTRIES)}" * bool(output.entries)
     return text + f" at any of {len(output.columns):,} entries{names}" * output.is_field

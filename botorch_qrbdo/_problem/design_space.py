@@ -55,12 +55,8 @@ class DesignSpace:
     @property
     def open_bounds(self) -> Tensor:
         """The bounds, with room above a frozen variable for a search that needs some. `snap` takes it back."""
-        return torch.stack(
-            [
-                self.bounds[0],
-                self.bounds[1].where(self.bounds[1] > self.bounds[0], self.bounds[0] + 1 + self.bounds[0].abs()),
-            ]
-        )
+        lower, upper = self.bounds
+        return torch.stack([lower, upper.where(upper > lower, lower + 1 + lower.abs())])
 
     def snap(self, designs: Tensor) -> Tensor:
         """`designs` (`... x n_d`) with catalogue variables at their nearest sizes, and frozen ones in place."""

@@ -85,6 +85,24 @@ def _as_pairs(correlation: Any, inputs: Sequence[str], random: Sequence[str]) ->
     return {(names[i], names[j]): float(matrix[i, j]) for i, j in matrix.triu(1).nonzero().tolist()}
 
 
+def _correlation_matrix(pairs: Mapping[tuple[str, str], float], random: list[str]) -> Tensor:
+    matrix = torch.eye(len(random), dtype=torch.float64)
+    for pair, value in pairs.items():
+        with naming(f"correlation {pair!r}"):
+            if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+                raise ValueError("the key must be a pair of two different names")
+            for name in pair:
+                if name not in random:
+                    raise ValueError(f"{name!r} is not one of the random inputs {random}")
+            if not -1 < finite("the coefficient", value) < 1:
+                raise ValueError(f"the coefficient must lie in (-1, 1), got {value}")
+            if pairs.get((pair[1], pair[0]), value) != value:
+                raise ValueError("the pair is given twice, with different values")
+        i, j = map(random.index, pair)
+        matrix[i, j] = matrix[j, i] = float(value)
+    return matrix
+
+
 def _is_whole(law: Distribution) -> bool:
     """Whether the body of the law has only whole values, at a size where a float could have a fraction."""
     values = law.values_at(_ATOM_SCORES)
@@ -144,7 +162,7 @@ class InputLaw:
         }
         random = [self.names[column] for column in self.laws]
         self.pairs = _as_pairs(correlation, self.names, random)
-        self.mixing, failed = torch.linalg.cholesky_ex(self._correlation_matrix(self.pairs))
+        self.mixing, failed = torch.linalg.cholesky_ex(_correlation_matrix(self.pairs, random))
         if failed or self.mixing.diagonal().min() < 1e-6:
             raise ValueError(f"correlation: the matrix of {self.pairs} is not positive definite")
         self.blocks = blocks_of(copulas, random, {n for pair, rho in self.pairs.items() if rho for n in pair}, radius)
@@ -168,24 +186,6 @@ class InputLaw:
     def is_discrete(self) -> bool:
         """Whether every random input is."""
         return len(self.supports) + len(self.counts) == len(self.laws)
-
-    def _correlation_matrix(self, pairs: Mapping[tuple[str, str], float]) -> Tensor:
-        random = [self.names[column] for column in self.laws]
-        matrix = torch.eye(len(random), dtype=torch.float64)
-        for pair, value in pairs.items():
-            with naming(f"correlation {pair!r}"):
-                if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
-                    raise ValueError("the key must be a pair of two different names")
-                for name in pair:
-                    if name not in random:
-                        raise ValueError(f"{name!r} is not one of the random inputs {random}")
-                if not -1 < finite("the coefficient", value) < 1:
-                    raise ValueError(f"the coefficient must lie in (-1, 1), got {value}")
-                if pairs.get((pair[1], pair[0]), value) != value:
-                    raise ValueError("the pair is given twice, with different values")
-            i, j = map(random.index, pair)
-            matrix[i, j] = matrix[j, i] = float(value)
-        return matrix
 
     def _check_joined(self) -> None:
         """Refuse to join a conditional input to one that it depends on, which would change the stated law."""

@@ -25,12 +25,7 @@ from botorch_qrbdo._problem.definitions import (
 )
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import Truncated, as_distribution, is_constant_input
-from botorch_qrbdo._problem.doubts import (
-    beyond_the_data,
-    doubted_laws,
-    doubted_soft_constraints,
-    doubted_targets,
-)
+from botorch_qrbdo._problem.doubts import beyond_the_data, doubted_laws, doubted_soft_constraints, doubted_targets
 from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw, snapped
 from botorch_qrbdo._problem.layout import Layout
 from botorch_qrbdo._problem.measurements import listed_cases, measured_together
@@ -294,13 +289,8 @@ def specify(stated: Statement) -> Specification:
 def _cheap_cost(stated: Statement, law: InputLaw, space: DesignSpace) -> Cheap | None:
     if not isinstance(stated.cost, RandomCost):
         constant = 0.0 if stated.cost is None or callable(stated.cost) else finite("cost", stated.cost)
-        return Cheap(
-            "cost",
-            stated.cost if callable(stated.cost) else lambda _: constant,
-            list(stated.design),
-            space.trial_designs,
-            space.listed,
-        )
+        function = stated.cost if callable(stated.cost) else lambda _: constant
+        return Cheap("cost", function, list(stated.design), space.trial_designs, space.listed)
     if stated.cost.function is None:
         return None
     trial = BaseSample(law, sobol_scores(1, len(law.laws), seed=0)).at(space.trial_designs)[:, 0]

@@ -262,7 +262,8 @@ def _read(
         with naming(f"line {row.line}, column {model!r}"):
             coarse = is_coarse(cells[model]) if model in cells else None
         runs.append(TableRun(row.line, x, y, failure, pending, mended, collapsed, gradients, coarse))
-        with_outputs += [row] * (not (spoilt or pending or collapsed))
+        if not (spoilt or pending or collapsed):
+            with_outputs.append(row)
     _doubt_statuses(header, with_outputs, where, status)
     return runs
 
@@ -306,7 +307,8 @@ def _rows(
             if 0 not in wanted and all(is_number(cells[column]) for column in wanted[:n_inputs]):
                 marked.append(Record(record.line, cells, True))
         elif after_header and is_units([cells[column] for column in wanted]):
-            wordy += [record.line] * has_units
+            if has_units:
+                wordy.append(record.line)
             has_units = True
         else:
             cut = not record.terminated and len(record.cells) - 1 in optional
