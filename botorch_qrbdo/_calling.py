@@ -88,9 +88,9 @@ class Caller:
     names: tuple[str, ...]
     named: NamedCall | None
     whole_numbers: tuple[str, ...]
-    study: str | None = None  # for `asked_by`
+    study: str | None = None  # The study's file, which a run can read from `asked_by`.
     gradients: Gradients = False
-    layout: Layout = ()  # only for autograd
+    layout: Layout = ()  # Only autograd needs it.
     coarse: bool = False
 
     def attempt(self, x: list[float], stop: str | None = None, driver: int | None = None, token: str = "") -> Outcome:
@@ -111,7 +111,7 @@ class Caller:
         except (KeyboardInterrupt, SystemExit) as error:
             if not (elsewhere or stop_is_wanted() or isinstance(error, Signalled)):
                 raise
-            return Outcome(skipped=True)  # raised in a worker, it would take that down
+            return Outcome(skipped=True)  # Raising it would take the worker down.
         finally:
             stop_file.reset(context)
             asked_by.reset(study)
@@ -197,7 +197,7 @@ def _plain(outputs: Any) -> Any:
 
 
 def read_run(spec: Specification, caller: Caller, returned: Any) -> Reading:
-    """The `1 x m` outputs and `1 x m x s` gradients in what `caller` `returned`. See to its `fault`."""
+    """The `1 x m` outputs and `1 x m x s` gradients in what `caller` `returned`. A `fault` is not raised."""
     read = partial(as_outputs, spec, rows=1)
     if not isinstance(returned, _Apart):
         return read_pair(read, spec.layout, spec.input_names, returned, expected=caller.gradients is True)

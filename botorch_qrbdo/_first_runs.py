@@ -6,10 +6,10 @@ from botorch_qrbdo._runs import FIRST_RUNS, KEEP_THE_REST, Run
 
 
 class FirstRuns:
-    """The first asked for, and not the first to end: in parallel, crashes end before sound runs do.
+    """The first runs to start. The first to end would mislead, since in parallel crashes end before sound runs do.
 
     Attributes:
-        error: The first that any run raised.
+        error: The first error that any run raised.
     """
 
     def __init__(self, coarse: bool) -> None:

@@ -33,7 +33,7 @@ from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._warnings import warn
 
 _LEAST_PATIENCE = 30.0  # seconds to wait for a run that may hang: in a young study, a busy machine explains a delay
-_FEWEST_COARSE = 2  # failed runs, with none that worked, that keep a fine run from starting: one may be chance
+_FEWEST_COARSE = 2  # No fine run starts if this many coarse runs failed and none worked. One failure may be chance.
 
 
 class Runner:
@@ -245,7 +245,7 @@ class Runner:
             raise UnusableGradients(f"{pair if self._has_coarse_model else reading.fault}. The run's values are kept.")
 
     def raise_if_nothing_worked(self, fewest: int = 1) -> None:
-        """Raise the first error if the first runs, `fewest` at least, all failed. Of coarse ones it takes them all."""
+        """Raise a model's first error if all its first runs failed: at least `fewest` fine or `FIRST_RUNS` coarse."""
         for coarse, first in self._first.items():
             if not self._engine.has_worked(coarse):
                 first.raise_if_all_failed(FIRST_RUNS if coarse else fewest)

@@ -69,7 +69,8 @@ class Run:
         forecast_columns: The `K` columns that it is for, unless they are all.
         asked: The inputs that the study asked for, if it did.
         purpose: Why it did. Files of versions 1 and 2 tell that only of tests and probes.
-        retry_of: The id of the run that it repeats: a failed one, or a good one to see if the simulator is down.
+        retry_of: The id of the run that it repeats: a failed one, or a good one to see if the simulator is down or
+            threads mix the runs.
         collapsed: Whether it raised `Collapse`. It then has no outputs, but is no failed run.
         gradients: Those of the outputs against the inputs, `m x s`, with NaN where not known; `None` if it gave none.
         coarse: Whether it is a run of the coarse model.

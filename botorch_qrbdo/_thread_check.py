@@ -7,7 +7,8 @@ from botorch_qrbdo._runner import Runner
 from botorch_qrbdo._study.engine import Engine
 from botorch_qrbdo._study.suspect_runs import run_to_repeat
 
-_REPEATS = 3  # one may hit a sound run, the next shows a false one, and the last that this is no random noise
+# The first repeat may hit a sound run. The second then finds a false one, and the third rules out random noise.
+_REPEATS = 3
 _FIRST_LOOK = 12  # runs beyond the number of inputs: by then noise shows, and little has been spent
 
 

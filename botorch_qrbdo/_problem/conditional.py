@@ -17,7 +17,7 @@ from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.distributions import Distribution
 from botorch_qrbdo._signatures import NamedCall
 
-_SMALLEST_TAIL = 1e-15  # SciPy takes many laws' upper tails from one
+_SMALLEST_TAIL = 1e-15  # SciPy computes many upper tails as one minus the CDF, which loses smaller ones.
 _STEP = 1e-6  # of an input's scale, either way, for a derivative
 _NORMAL, _LOGNORMAL = type(scipy.stats.norm), type(scipy.stats.lognorm)
 

@@ -20,7 +20,7 @@ from torch.special import log_ndtr, ndtri
 from botorch_qrbdo._checks import NotReal, as_double, finite, n_values, ordered, positive
 
 _SMALLEST_TAIL = 1e-300
-_SMALLEST_COMPLEMENT = 1e-15  # of a tail that is taken from one
+_SMALLEST_COMPLEMENT = 1e-15  # A smaller tail is lost when it is subtracted from one.
 _LARGEST_COUNT = 1e6  # larger floats are whole by their unit, as a modulus in pascals is, and count nothing
 _FEWEST_MEASURED = 8  # values that a tail's slope is fitted to
 _END_PART = 5  # of more data, the last fifth is used
@@ -420,11 +420,11 @@ class _Foreign(Distribution):
             levels = normal_cdf(scores).clamp(1e-16, 1 - 1e-16).reshape(-1)
             return self.law.icdf(levels).reshape(scores.shape).to(scores).clamp(*self._torch_support)
         tail = normal_cdf(-scores.abs()).clamp_min(_SMALLEST_TAIL).cpu().numpy()
-        if self._is_discrete:  # SciPy takes these tails from one, and gives NaN or minus one beyond
+        if self._is_discrete:  # SciPy subtracts these tails from one, and gives NaN or -1 for smaller ones.
             tail = tail.clip(_SMALLEST_COMPLEMENT)
         low = (scores < 0).cpu().numpy()
         values = self._quantiles(tail, low)
-        if (lost := ~np.isfinite(values)).any():  # so does it for some continuous laws, and gives infinity
+        if (lost := ~np.isfinite(values)).any():  # Some continuous laws do the same, and give infinity.
             values[lost] = self._quantiles(tail[lost].clip(_SMALLEST_COMPLEMENT), low[lost])
         return as_double(values).to(scores)
 

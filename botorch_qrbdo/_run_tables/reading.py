@@ -25,7 +25,7 @@ from botorch_qrbdo._run_tables.statuses import doubted_other_status, doubted_sta
 from botorch_qrbdo._runs import MOST_CAUSES, is_collapse
 from botorch_qrbdo._warnings import warn
 
-_OTHER_ROWS = 100  # that a table in memory may have beside its runs, such as units, before its length alone refuses it
+_OTHER_ROWS = 100  # A table in memory may have this many rows beside its runs, such as those of units.
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from botorch_qrbdo._checks import probability
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.ledger import Ledger
 
-# As a `coarse_cost`: the driver was given no coarse model, whatever cost the study's file holds.
+# The driver passes this as `coarse_cost` if it has no coarse model, so that a cost in the study's file is ignored.
 NO_COARSE_MODEL: Any = object()
 
 

@@ -30,10 +30,10 @@ from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._warnings import warn
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
-# Several times what smooth problems need: one of many inputs spends a run on each before it can begin.
+# The budget is several times what smooth problems need. It grows with the inputs, as the initial design does.
 _DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
 _BUDGET_AN_INITIAL_RUN = 2  # leaves as many runs for the search as a large initial design takes
-_FAILED_CHECKS = 3  # in a row, at points that have worked, after a streak of other failures: no longer chance
+_FAILED_CHECKS = 3  # If this many runs in a row fail at points that have worked before, the simulator is down.
 PathLike = str | os.PathLike[str]
 
 
@@ -114,7 +114,7 @@ class Engine:
             self._doubt_unused()
 
     def _doubt_unused(self) -> None:
-        """Warn of what is kept, but does not go together."""
+        """Warn of gradients or coarse runs that the study keeps, but cannot use."""
         if self.coarse_cost is None and not self.ledger.coarse_runs:
             return
         if self.expects_gradients or any(run.gradients is not None for run in self.ledger.runs.values()):
@@ -237,7 +237,8 @@ class Engine:
             failure = "the structure collapsed, and the problem has no constraint that could fail"
         record = run_record(run_id, run.x, run.y, _in_words(failure) or self._why_spoilt(run.y), run.coarse)
         if run.gradients is not None and record["failure"] is None:
-            gradients = np.where(np.isfinite(run.y)[:, None], run.gradients, np.nan)  # No value has no slope.
+            # An output without a value has no gradient either.
+            gradients = np.where(np.isfinite(run.y)[:, None], run.gradients, np.nan)
             record |= {"gradients": gradients_record(gradients)} if np.isfinite(gradients).any() else {}
         return record
 
@@ -265,7 +266,7 @@ class Engine:
     def result(self, reason: str) -> Result:
         """The result of stopping now, for `reason`."""
         settings = settings_of(self.strategy) | {
-            "conservative": self.strategy.conservative,  # which the file holds only if it is set
+            "conservative": self.strategy.conservative,  # `settings_of` has it only if it is set.
             "seed": self._seed,
             "start": None if self._start is None else self._start.tolist(),
             "batch_size": self.batch_size,

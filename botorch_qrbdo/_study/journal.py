@@ -17,7 +17,7 @@ from botorch_qrbdo._warnings import warn
 
 FORMAT = "botorch_qrbdo study"
 VERSION = 3
-_PATIENCE = 0.3  # seconds: a run that ends after its study holds the lock for one write
+_PATIENCE = 0.3  # Seconds to wait for the lock. A run that ends after its study takes it for one write.
 Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 

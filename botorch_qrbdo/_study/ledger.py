@@ -23,10 +23,11 @@ class Ledger:
         settings: The latest settings.
         runs: Those of the simulator, by id.
         coarse_runs: Those of the coarse model, which share the ids.
+        abandoned_coarse_runs: Those given up while pending, so that one told later is not taken for a fine run.
         coarse_cost: The latest cost of a coarse run, if the study has had a coarse model.
         last_asked_from: The first id of the latest round that asked for runs.
         version: The format of the latest records.
-        stop_version: That of the latest round.
+        stop_version: The format in which the latest round was written.
         stop: The reason of a stop that no later record has overtaken.
         failures_in_a_row: How many of the last runs that were asked for failed.
         failed_checks: How many of those, since the study was opened, were at points that are known to work.

@@ -46,7 +46,7 @@ def pending_sources(engine: Engine, X: Tensor) -> list[bool | None]:
 
 
 def asked_sources(engine: Engine, X: Tensor) -> list[bool]:
-    """The same for points as the study gave them. All pending ones, or the last round's, are known by their order."""
+    """Whether each pending point in `X` is coarse. All of them, or the last round's, are known by their order."""
     pending = engine.pending_runs()
     for runs in (pending, [run for run in pending if run.id >= engine.ledger.last_asked_from]):
         if stack([run.x for run in runs], X.shape[1]).equal(X):
@@ -57,7 +57,7 @@ def asked_sources(engine: Engine, X: Tensor) -> list[bool]:
 
 
 def told_sources(engine: Engine, X: Tensor, Y: Sequence[list[float]]) -> list[bool]:
-    """The same for finished runs with the outputs `Y`. One that is not pending is a fine run, unless it seems none."""
+    """Whether each run with outputs `Y` is coarse. One not pending is fine, or refused if it seems a coarse one."""
     ledger = engine.ledger
     if not ledger.has_had_coarse_runs:
         return [False] * len(X)
