@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import torch
 from support import Counted, assess, double, reserve, solve, stored_runs, tie
 
@@ -253,6 +254,21 @@ def test_telling_again_repeats_no_run_that_has_no_gradients():
     study.tell(X[1:], Y[1:], gradients={"load": -1})
     assert study.n_calls == 3
     np.testing.assert_array_equal([run.gradients[0] for run in runs_of(study)[:2]], [[4, -1, NAN], [NAN, -1, NAN]])
+
+
+def test_a_point_that_was_asked_for_twice_can_be_told_twice_with_unknown_gradients():
+    problem = qr.Problem(
+        {"n": qr.DesignVariable(values=[1, 2])},
+        cost=lambda n: n,
+        environment={"k": scipy.stats.bernoulli(0.3)},
+        constraints={"g": qr.Constraint(upper=1, beta=2)},
+    )
+    study = qr.Study(problem, seed=0)
+    X = study.ask()
+    assert len(X.unique(dim=0)) < len(X)
+    for n, k in X.tolist():
+        study.tell([n, k], [k / n], gradients=NAN)
+    assert (study.n_calls, len(study.pending)) == (len(X), 0)
 
 
 def told(path=None):

@@ -44,7 +44,11 @@ def tell_runs(engine: Engine, X: Tensor, reading: Reading, failures: Sequence[An
 
 def _is_the_same(engine: Engine, told: Told, run: Run) -> bool:
     """Whether `told` is the fine `run` at its inputs once more, and not a repeat that the study asked for."""
-    if told.coarse or (told.id is not None and engine.ledger.runs[told.id].retry_of is not None):
+    if told.coarse:
+        return False
+    pending = None if told.id is None else engine.ledger.runs[told.id]
+    # Where the inputs are discrete, even the initial design may hold one point twice.
+    if pending is not None and (pending.retry_of is not None or pending.x in (run.x, run.asked)):
         return False
     y = np.where(np.isfinite(told.y), told.y, np.nan)
     return np.array_equal(y, run.y or (), equal_nan=True) or (run.collapsed and is_collapse(told.failure))
