@@ -14,7 +14,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from harness import judged, np, over_seeds, qr  # isort: skip
-from figures import header, row
+from figures import finish, header, require, row
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import calibration
