@@ -1,7 +1,8 @@
 """A cheap simulator as a predictor with no uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -28,6 +29,11 @@ _TYPICAL = 32  # calls that show the outputs' sizes
 _JUST_PAST = 1e-6  # typical sizes past the limit, for an output that is not finite
 _ELEMENTS = 2**22  # of rows times outputs in one call
 _REACH = 3  # in index beyond the target: samples farther out have no weight, and the simulator may not be defined there
+
+
+def _finite(Y: Tensor) -> Tensor:
+    """`Y` with NaN in place of infinities."""
+    return Y.where(Y.isfinite(), torch.nan)
 
 
 class _Certain(Predictor):
@@ -73,7 +79,7 @@ class TrueModel(_Certain):
     def learn_censoring(self, X: Tensor) -> bool:
         """Look at `X` (`k x s`) too. Returns whether any run so far gave only a side."""
         self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, self._outputs(X.clamp(*self.reach))])
-        Y, limited = self._Y.where(self._Y.isfinite(), torch.nan), self._signs != 0
+        Y, limited = _finite(self._Y), self._signs != 0
         if not (Y[:, limited].isnan().any() or find_censoring(self._spec, self._X, Y).sentinels.isfinite().any()):
             return False
         runs = [Run(id=i, x=x, y=y) for i, (x, y) in enumerate(zip(self._X.tolist(), Y.tolist(), strict=True))]
@@ -90,24 +96,29 @@ class TrueModel(_Certain):
     def loses(self, X: Tensor, loss: Loss) -> Tensor:
         """Whether runs at `X` (`... x s`) suffer `loss`: `...`."""
         assert self._filler is not None
-        rows, censoring = X.reshape(-1, X.shape[-1]).clamp(*self.reach), self._filler.censoring
+        censoring = self._filler.censoring
+
+        def struck(_: Tensor, Y: Tensor) -> Tensor:
+            return loss.strikes(self._spec, censoring, _finite(Y)).double()[:, None]
+
+        return self._over_runs(X, struck)[..., 0] > 0.5
+
+    def _over_runs(self, X: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """A `function` (`N x k`) of runs' inputs and outputs, at `X` (`... x s`): `... x k`."""
+        rows = X.reshape(-1, X.shape[-1]).clamp(*self.reach)
 
         def at(points: Tensor) -> Tensor:
-            blocks = (Y.where(Y.isfinite(), torch.nan) for Y in self._blocks(points))
-            return torch.cat([loss.strikes(self._spec, censoring, Y) for Y in blocks]).double()[:, None]
+            values = []
+            for block in points.split(max(_ELEMENTS // len(self._past), 1)):
+                if not block.equal(self._last[0]):  # An output and its edge ask for the same rows in turn.
+                    self._last = block, self._outputs(block.contiguous())
+                values.append(function(block, self._last[1]))
+            return torch.cat(values)
 
-        return (between_sizes(self._unlisted(rows), at, rows) > 0.5).reshape(X.shape[:-1])
-
-    def _unlisted(self, rows: Tensor) -> dict[int, Tensor]:
-        """The catalogues in which some of `rows` (`N x s`) lie between sizes."""
-        return {k: sizes for k, sizes in self._spec.exact_catalogues.items() if not torch.isin(rows[:, k], sizes).all()}
-
-    def _blocks(self, rows: Tensor) -> Iterator[Tensor]:
-        """The outputs at `rows` (`N x s`), a block at a time. An output and its edge ask for the same rows in turn."""
-        for block in rows.split(max(_ELEMENTS // len(self._past), 1)):
-            if not block.equal(self._last[0]):
-                self._last = block, self._outputs(block.contiguous())
-            yield self._last[1]
+        catalogues = self._spec.exact_catalogues
+        unlisted = {k: sizes for k, sizes in catalogues.items() if not torch.isin(rows[:, k], sizes).all()}
+        values = between_sizes(unlisted, at, rows)
+        return values.reshape(*X.shape[:-1], values.shape[-1])
 
     def _one(self, x: list[float]) -> Tensor:
         try:
@@ -155,7 +166,7 @@ class TrueModel(_Certain):
         bounds, sides = censoring.read(Y, columns.tolist())
         safe = (signs * (signs * guesses).minimum(signs * bounds)).where((sides == ABOVE) | (sides == BELOW), Y)
         # Where the edge of a loss fails in its place, the output goes on smoothly.
-        finite, covered = outputs.where(outputs.isfinite(), torch.nan), torch.zeros_like(Y).bool()
+        finite, covered = _finite(outputs), torch.zeros_like(Y).bool()
         lost = censoring.lost(finite)
         for loss in self._filler.losses:
             hidden = torch.isin(columns, torch.cat([self._spec.outputs[k].columns for k in loss.hides]))
@@ -164,13 +175,7 @@ class TrueModel(_Certain):
         return failing.where(~Y.isfinite() | lost[:, columns], safe)
 
     def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
-        rows, columns = X.reshape(-1, X.shape[-1]).clamp(*self.reach), torch.as_tensor(outputs, dtype=torch.long)
-
-        def at(points: Tensor) -> Tensor:
-            blocks = zip(points.split(max(_ELEMENTS // len(self._past), 1)), self._blocks(points), strict=True)
-            return torch.cat([self._filled(block, Y, columns) for block, Y in blocks])
-
-        return between_sizes(self._unlisted(rows), at, rows).reshape(*X.shape[:-1], len(columns))
+        return self._over_runs(X, partial(self._filled, columns=torch.as_tensor(outputs, dtype=torch.long)))
 
 
 class _Edge(_Certain):

@@ -126,8 +126,8 @@ def validate(
         executor: As for `minimize`.
         progress: Whether to show a progress bar.
     """
-    problem, margins = result.problem, assessment_of(result).assessor.margins
-    spec = spec_of(problem)
+    problem, final = result.problem, assessment_of(result)
+    spec, margins = spec_of(problem), final.assessor.margins
     n, n_bootstrap = count("n", n, minimum=5), count("n_bootstrap", n_bootstrap)
     if n > MAX_RUNS:
         raise ValueError(f"n={n} is over the limit of {MAX_RUNS} runs")
@@ -154,14 +154,14 @@ def validate(
     replicates, checks, unresolved = rng.integers(kept, size=(n_bootstrap, kept)), {}, []
     for k, output in enumerate(spec.constraints):
         name, limit = output.name, result.constraints[output.name].limit or 0.0
-        pf = next(s.target.pf for s in assessment_of(result).statistics if k in members(spec, s.target))
+        pf = next(s.target.pf for s in final.statistics if k in members(spec, s.target))
         rank, sign = max(math.floor(kept * (1 - pf) + _ROUNDING), 1), output.sign_of(limit)
         if kept * pf < 1 - _ROUNDING:
             unresolved.append(name)
         excess = output.excess(both[..., output.columns], limit)[..., output.sides[0]]
         worst = excess.amax(-1).nan_to_num(torch.inf, torch.inf)
         for j, boundary in margins.boundaries.items():
-            if k in assessment_of(result).assessor.spec.outputs[j].hides:
+            if k in final.assessor.spec.outputs[j].hides:
                 worst[1, boundary.score(X[good]) > 0] = torch.inf
         simulated, surrogate = limit + sign * worst[:, replicates].kthvalue(rank).values
         lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975]), interpolation="nearest").tolist()

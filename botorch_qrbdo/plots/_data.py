@@ -142,15 +142,12 @@ def _failure_point(statistic: Reliability, design: Tensor) -> Tensor:
 
 def requirement(result: Result, name: str) -> Requirement:
     """That of the constraint or system `name`."""
-    pf = _target(result, name).pf
+    spec, target = spec_of(result.problem), _target(result, name)
     if _as_margin(result, name):
-        return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=pf)
-    output = spec_of(result.problem).outputs[_target(result, name).outputs[0]]
-    limit = result.constraints[name].limit or 0.0
+        return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=target.pf)
+    output, limit = spec.outputs[target.outputs[0]], result.constraints[name].limit or 0.0
     remark = "" if output.is_plain else ", worst entry" if output.is_field else ", on the nearer side"
-    return Requirement(
-        label=spec_of(result.problem).label(name) + remark, limit=limit, sign=output.sign_of(limit), pf=pf
-    )
+    return Requirement(label=spec.label(name) + remark, limit=limit, sign=output.sign_of(limit), pf=target.pf)
 
 
 @serial_blas()

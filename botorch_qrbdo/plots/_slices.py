@@ -188,10 +188,11 @@ def augmented_slice(
     filled = canvas.ax.contourf(*axes, deviation.clip(-100, 100).T, levels, colors=_DEVIATION_COLOURS, extend="both")
     bar = canvas.ax.inset_axes((1.03, 0, 0.035, 1))
     canvas.ax.figure.colorbar(filled, cax=bar, label="deviation number U (blue: safe, red: fails)")
-    _Plane(canvas, *axes).outline(margin, "limit state", "black")
+    plane = _Plane(canvas, *axes)
+    plane.outline(margin, "limit state", "black")
     if apart.any():
         # Averaged with its neighbours, or the edge would show the grid's steps.
-        _Plane(canvas, *axes).hatch(ndimage.gaussian_filter(apart.astype(float), 1.5) - 0.5, "do not occur together")
+        plane.hatch(ndimage.gaussian_filter(apart.astype(float), 1.5) - 0.5, "do not occur together")
 
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
