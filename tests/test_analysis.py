@@ -1,8 +1,11 @@
 import math
 import re
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy import optimize, stats
 from support import Counted, reserve, solve, tie, tie_index
 
@@ -118,3 +121,34 @@ def test_brute_force_gives_floats_to_a_simulator_that_refuses_columns():
 
     found = analysis.brute_force(tie(environment={"load": qr.Normal(mean=1000, std=100)}), simulator, tolerance=0.2)
     assert found.cost == pytest.approx(4, rel=0.005)
+
+
+def pair_by_name(area, load, strength):
+    return {"reserve": area * strength - load}, {"reserve": {"area": strength, "load": -1, "strength": area}}
+
+
+def pair_of_tensors(X):
+    return reserve(X), torch.stack([X[:, 2], -torch.ones(len(X)), X[:, 0]], -1)
+
+
+@pytest.mark.parametrize("simulator", [pair_by_name, pair_of_tensors])
+def test_brute_force_takes_a_simulator_with_gradients(simulator):
+    found = analysis.brute_force(tie(), simulator, tolerance=0.1, progress=False)
+    assert tie_index(found.design) == pytest.approx(2, abs=0.05)
+
+
+def test_brute_force_does_not_take_an_output_too_many_for_gradients():
+    with pytest.raises(ValueError, match="must return 32 x 1 values"):
+        analysis.brute_force(tie(), lambda X: (reserve(X), X[:, 0]), progress=False)
+
+
+@pytest.mark.parametrize("threads", [False, True])
+@pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.parametrize("function", [reserve, pair_of_tensors])
+def test_validation_takes_gradients_or_none_whatever_the_study_had(result, function, gradients, threads, tmp_path):
+    result, simulator = replace(result, settings={**result.settings, "gradients": gradients}), Counted(function)
+    with ThreadPoolExecutor(2) as pool:
+        options = {"executor": pool, "path": tmp_path / "check.jsonl"} if threads else {}
+        validation = analysis.validate(result, simulator, n=20, progress=False, **options)
+    assert validation.Y[:, 0].equal(reserve(validation.X))
+    assert len(simulator.rows) == 20

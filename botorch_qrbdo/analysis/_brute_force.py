@@ -50,7 +50,8 @@ def brute_force(
     Args:
         problem: What to solve.
         simulator: A cheap function, as for `minimize`. It should be vectorized: one that takes the inputs by
-            name is given NumPy columns if it can use them.
+            name is given NumPy columns if it can use them. If it returns `(outputs, gradients)`, the gradients are
+            ignored.
         seed: Of the samples and the search.
         start: A design to search from, beside others.
         tolerance: The sampling error allowed, in reliability index.

@@ -1,8 +1,10 @@
 """A cheap simulator as a predictor with no uncertainty."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +23,7 @@ from botorch_qrbdo._models.columns import WithColumns
 from botorch_qrbdo._models.hyperparameters import Family
 from botorch_qrbdo._models.predictors import Outputs, Predictor, predictor_for
 from botorch_qrbdo._problem.design_space import between_sizes
+from botorch_qrbdo._problem.pairs import read_pair
 from botorch_qrbdo._problem.reading import as_outputs
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Collapse, Evidence, Run
@@ -121,10 +124,23 @@ class TrueModel(_Certain):
         return values.reshape(*X.shape[:-1], values.shape[-1])
 
     def _one(self, x: list[float]) -> Tensor:
+        """The outputs (`1 x m`) of one run, without any gradients that come with them."""
+        spec, read = self._spec, partial(as_outputs, self._spec, rows=1)
         try:
-            return as_outputs(self._spec, self._caller(x), 1)
+            return read_pair(read, spec.layout, spec.input_names, self._caller(x), expected=None).outputs
         except Collapse:
-            return as_outputs(self._spec, torch.nan, 1)
+            return read(torch.nan)
+
+    def _many(self, rows: Tensor, returned: Any, read: Callable[[Any], Tensor]) -> Tensor:
+        """The same for what the simulator `returned` for all `rows` at once."""
+        try:
+            return read(returned)
+        except (TypeError, ValueError):
+            if isinstance(returned, list | tuple) and len(returned) == 2:
+                with suppress(TypeError, ValueError):
+                    self._one(rows[0].tolist())  # It refuses a second item that is only an output too many.
+                    return read(returned[0])
+            raise
 
     def _outputs(self, rows: Tensor) -> Tensor:
         spec, named = self._spec, self._caller.named
@@ -132,7 +148,8 @@ class TrueModel(_Certain):
         self._bar.update(len(rows))
         try:
             if named is None and len(rows):
-                return as_outputs(spec, self._caller.simulator(rows.clone()), len(rows))
+                returned = self._caller.simulator(rows.clone())
+                return self._many(rows, returned, partial(as_outputs, spec, rows=len(rows)))
             if named is not None and self._vectorized and len(rows):
                 if (outputs := self._by_columns(rows)) is not None:
                     return outputs
@@ -144,12 +161,14 @@ class TrueModel(_Certain):
     def _by_columns(self, rows: Tensor) -> Tensor | None:
         """Most functions of floats take whole columns too, a hundred times faster."""
         assert self._caller.named is not None
+
+        def read(data: Any) -> Tensor:
+            return as_outputs(self._spec, np.column_stack(data) if type(data) in (list, tuple) else data, len(rows))
+
         try:
             with np.errstate(all="ignore"):
                 returned = self._caller.named(dict(zip(self._spec.input_names, rows.numpy().T.copy(), strict=True)))
-            if type(returned) in (list, tuple):
-                returned = np.column_stack(returned)
-            outputs = as_outputs(self._spec, returned, len(rows))
+            outputs = self._many(rows, returned, read)
         except Collapse:
             raise
         except Exception:  # It was written for floats. A fault of its own shows again row by row.

@@ -3,22 +3,23 @@
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.surrogate.collapses import members
-from botorch_qrbdo._calling import Simulator, caller_for
+from botorch_qrbdo._calling import Caller, Simulator, caller_for
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._executors import check_executor
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.pairs import UnusableGradients
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._runner import running
-from botorch_qrbdo._runs import outputs_of, stack
-from botorch_qrbdo._study.engine import MAX_RUNS, PathLike
+from botorch_qrbdo._runs import Run, outputs_of, stack
+from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._study.study import Study, engine_of
 from botorch_qrbdo._tables import Table, as_html, as_text
@@ -101,6 +102,24 @@ class Validation:
         return as_html(self._blocks())
 
 
+def _run(engine: Engine, X: Tensor, caller: Caller, executor: Executor | None, progress: bool) -> list[Run]:
+    """Run `X` (`n x s`). Only the values count, so the simulator need not give gradients as its `caller` expects."""
+    for attempt in (caller, replace(caller, gradients=not caller.gradients)):
+        with running(engine, attempt, executor, progress) as runner:
+            runs = engine.adopt(X)
+            try:
+                runner.collect()
+                runner.run_pending()
+            except UnusableGradients as error:  # The values of that run are kept.
+                if attempt is not caller:
+                    raise
+                runner.wind_down(error)
+            else:
+                runner.raise_if_nothing_worked()
+                break
+    return runs
+
+
 def validate(
     result: Result,
     simulator: Simulator,
@@ -118,7 +137,7 @@ def validate(
 
     Args:
         result: The result to check.
-        simulator: As for `minimize`.
+        simulator: As for `minimize`. It may return `(outputs, gradients)` or the outputs alone.
         n: The fresh runs.
         n_bootstrap: The bootstrap replicates.
         seed: Of the inputs and the bootstrap.
@@ -140,12 +159,7 @@ def validate(
     scores = torch.from_numpy(rng.standard_normal((n, len(spec.law.laws))))
     X = spec.runnable(BaseSample(spec.law, scores).at(result.design)).contiguous()
     m = len(problem.output_names)
-    engine = engine_of(Study(problem, seed=seed, path=path))
-    with running(engine, caller, executor, progress) as runner:
-        runs = engine.adopt(X)
-        runner.collect()
-        runner.run_pending()
-        runner.raise_if_nothing_worked()
+    runs = _run(engine_of(Study(problem, seed=seed, path=path)), X, caller, executor, progress)
     X, Y = stack([run.x for run in runs], X.shape[1]), outputs_of(runs, m)
 
     good = torch.tensor([run.succeeded for run in runs])
