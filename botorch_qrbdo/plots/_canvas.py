@@ -23,6 +23,7 @@ SERIES = (BLUE, ORANGE, GREEN, "#cc79a7", SKY, RED, "#332288", "#999933", "#8822
 FEASIBLE = {"marker": "o", "color": BLUE, "markersize": 4}
 INFEASIBLE = {"marker": "x", "color": RED, "markersize": 5}
 ENRICHED = {"marker": "o", "color": "black", "markersize": 9, "fillstyle": "none", "markeredgewidth": 0.7}
+ENRICHED_COARSELY = ENRICHED | {"marker": "D", "color": GREY, "markersize": 8}
 FINAL = {"marker": "*", "color": "gold", "markersize": 14, "markeredgecolor": "black", "zorder": 5}
 COARSE = {"marker": "o", "color": "#444444", "markersize": 3.5, "fillstyle": "none", "markeredgewidth": 0.6}
 LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--"}

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
-from botorch_qrbdo._strategies.memory import Step
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots._canvas import (
     ENRICHED,
+    ENRICHED_COARSELY,
     FEASIBLE,
     GREEN,
     GREY,
@@ -27,27 +28,44 @@ if TYPE_CHECKING:
 _STEP = "step of the search"
 
 
-def _series(result: Result, field: str) -> list[tuple[Step, tuple[int, float]]]:
-    """The steps that have a value for `field`, each with its number and that value."""
-    series = [
-        (step, (number, value))
-        for number, step in enumerate(result.history)
-        if (value := getattr(step, field)) is not None
-    ]
+def _series(result: Result, field: str) -> dict[int, tuple[int, float]]:
+    """By the number of each step that has a value for `field`, the point of that number and value."""
+    values = enumerate(getattr(step, field) for step in result.history)
+    series = {number: (number, value) for number, value in values if value is not None}
     if not series:
         raise NothingToPlot("this result has no history of checked designs")
     return series
 
 
-def _mark_enrichments(canvas: Canvas, steps: Sequence[tuple[Step, Any]]) -> None:
-    canvas.points([point for step, point in steps if step.n_added], "runs added", ENRICHED)
+def _coarse_steps(result: Result) -> set[int]:
+    """The numbers of the steps that asked for coarse runs, after which the count of fine ones stands still.
+
+    That tells them apart only if each round ends before the next. Otherwise the initial runs take more than a step for
+    each model, and there are none.
+    """
+    if "coarse_cost" not in result.settings or sum(step.stage == "initial" for step in result.history) > 2:
+        return set()
+    pairs = enumerate(pairwise(result.history))
+    return {number for number, (step, following) in pairs if step.n_added and following.n_calls == step.n_calls}
 
 
-def mark_proposals(canvas: Canvas, steps: Sequence[tuple[Step, Any]]) -> None:
-    """Mark each step at its point, by what the surrogate made of its design at the time."""
-    canvas.points([point for step, point in steps if step.feasible], "seemed feasible", FEASIBLE)
-    canvas.points([point for step, point in steps if not step.feasible], "seemed infeasible", INFEASIBLE)
-    _mark_enrichments(canvas, steps)
+def _mark_enrichments(canvas: Canvas, result: Result, points: Mapping[int, Any]) -> None:
+    coarse = _coarse_steps(result)
+    others = [point for number, point in points.items() if result.history[number].n_added and number not in coarse]
+    canvas.points(others, "fine runs added" if coarse else "runs added", ENRICHED)
+    canvas.points(
+        [point for number, point in points.items() if number in coarse], "coarse runs added", ENRICHED_COARSELY
+    )
+
+
+def mark_proposals(canvas: Canvas, result: Result, points: Mapping[int, Any]) -> None:
+    """Mark the `points` of steps, given by their numbers, by what the surrogate made of each design at the time."""
+    steps = result.history
+    canvas.points([point for number, point in points.items() if steps[number].feasible], "seemed feasible", FEASIBLE)
+    canvas.points(
+        [point for number, point in points.items() if not steps[number].feasible], "seemed infeasible", INFEASIBLE
+    )
+    _mark_enrichments(canvas, result, points)
 
 
 def _count_steps(ax: Axes) -> None:
@@ -64,13 +82,13 @@ def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
         ax: Where to draw; by default, on a new figure.
     """
     check_optimized(result)
-    steps, canvas = _series(result, "cost"), Canvas(ax, result)
-    mark_proposals(canvas, steps)
-    if best := [point for step, point in steps if step.best]:
+    points, canvas = _series(result, "cost"), Canvas(ax, result)
+    mark_proposals(canvas, result, points)
+    if best := [point for number, point in points.items() if result.history[number].best]:
         numbers, costs = zip(*best, strict=True)
         canvas.line(numbers, costs, "best design", color=GREEN, drawstyle="steps-post", zorder=1)
     canvas.explain(canvas.ax.axhline(result.cost, color="black", linestyle=":", linewidth=1), "final cost")
-    if spans_decades([cost for _, (_, cost) in steps]):
+    if spans_decades([cost for _, cost in points.values()]):
         canvas.ax.set_yscale("log")
 
     calls = canvas.ax.twinx()
@@ -82,7 +100,7 @@ def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
     calls.set_ylim(0, 1.05 * result.n_calls)
     calls.locator_params(axis="y", integer=True)
     if result.n_coarse_calls and (idle := spent.count(0)) > 2:  # With workers, each initial coarse run is a step.
-        canvas.ax.set_xlim(left=min(idle - 1, steps[0][1][0]) - 1)
+        canvas.ax.set_xlim(left=min(idle - 1, min(points)) - 1)
     _count_steps(canvas.ax)
     return canvas.finish("Cost and calls over the search", _STEP, "cost")
 
@@ -97,19 +115,19 @@ def spread_history(result: Result, *, ax: Axes | None = None) -> Axes:
         result: A study's result.
         ax: Where to draw; by default, on a new figure.
     """
-    steps, canvas = _series(result, "spread"), Canvas(ax, result)
-    rough = [point for step, point in steps if step.design is None]
+    points, canvas = _series(result, "spread"), Canvas(ax, result)
+    rough = [point for number, point in points.items() if result.history[number].design is None]
     canvas.points(rough, "global stage", FEASIBLE | {"marker": "s", "color": ORANGE})
-    at_designs = [point for step, point in steps if step.design is not None]
+    at_designs = [point for number, point in points.items() if result.history[number].design is not None]
     canvas.points(at_designs, "spread at a design", FEASIBLE)
-    _mark_enrichments(canvas, steps)
-    numbers, thresholds = zip(*(point for _, point in _series(result, "threshold")), strict=True)
+    _mark_enrichments(canvas, result, points)
+    numbers, thresholds = zip(*_series(result, "threshold").values(), strict=True)
     edges = [*(number - 0.5 for number in numbers), numbers[-1] + 0.5]
     canvas.line(edges, [*thresholds, thresholds[-1]], "threshold", drawstyle="steps-post", **LIMIT)
     # Spreads cover decades, and can be exactly zero.
     linear = 10 ** math.floor(math.log10(min(filter(None, thresholds), default=0.1) / 5))
     canvas.ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
-    largest = max(*thresholds, *(spread for _, (_, spread) in steps if math.isfinite(spread)), linear)
+    largest = max(*thresholds, *(spread for _, spread in points.values() if math.isfinite(spread)), linear)
     canvas.ax.set_ylim(-0.15 * linear, 2.5 * largest)
     _count_steps(canvas.ax)
     return canvas.finish("Spread of the bounds against its threshold", _STEP, "spread")

@@ -125,8 +125,8 @@ def design_slice(
     def place(design: Any, cost: float | None) -> list[Any]:
         return [*(float(design[column]) for column in columns), cost][:2]
 
-    steps = [(step, place(step.design, step.cost)) for step in result.history if step.design is not None]
-    steps = [(step, at) for step, at in steps if all(a[0] <= v <= a[-1] for a, v in zip(grid.axes, at, strict=False))]
+    points = {k: place(step.design, step.cost) for k, step in enumerate(result.history) if step.design is not None}
+    points = {k: at for k, at in points.items() if all(a[0] <= v <= a[-1] for a, v in zip(grid.axes, at, strict=False))}
     costs = grid.cost[np.isfinite(grid.cost)]
     if len(columns) == 1:
         heights = np.array([min(costs.min(), result.cost), max(costs.max(), result.cost)])
@@ -141,7 +141,7 @@ def design_slice(
     for axis, column, values in zip((canvas.ax.xaxis, canvas.ax.yaxis), columns, grid.axes, strict=False):
         if (sizes := variables[column].values) is not None:
             axis.set_ticks([size for size in sorted(map(float, sizes)) if values[0] <= size <= values[-1]], minor=True)
-    mark_proposals(canvas, steps)
+    mark_proposals(canvas, result, points)
     canvas.points([place(result.design, result.cost)], "final design", FINAL)
     # Optima often lie on a bound, where the frame would cut their marks. A white margin would read as feasible.
     for line in canvas.ax.lines:
