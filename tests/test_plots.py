@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import itertools
 import sys
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ import pytest
 import torch
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from scipy.stats import norm
 
 import botorch_qrbdo as qr
@@ -369,3 +371,27 @@ def test_histories_tell_coarse_rounds_from_fine_ones_unless_they_overlap(linear,
     assert points(ax, "coarse runs added")[:, 0].tolist() == [2, 4]
     assert points(ax, "fine runs added")[:, 0].tolist() == [3, 5]
     assert len(points(draw(plot, replace(result, history=initial + history)), "runs added")) == 4
+
+
+@pytest.mark.parametrize(
+    ("field", "worst"),
+    [
+        ({"size": 20000}, [10000, 11050, 12100, 13150, 19999]),
+        ({"entries": [f"element {k}, weld toe, case 3" for k in range(40)]}, [10, 11, 13, 14, 39]),
+    ],
+)
+def test_the_names_of_failing_entries_cover_nothing(linear, field, worst):
+    shares = np.zeros(worst[-1] + 1)
+    shares[worst] = 0.3, 0.3, 0.06, 0.06, 0.28
+    result = replace(
+        linear,
+        problem=linear_problem(constraints={"use": qr.Constraint(upper=1, beta=2, **field)}),
+        constraints={"use": replace(linear.constraints[RESERVE], shares=tuple(shares))},
+    )
+    ax = draw(plots.failure_shares, result)
+    ax.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert len(boxes) == 5
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    assert all(ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max) for box in boxes)
+    assert min(box.y0 for box in boxes) > ax.transData.transform((0, 30))[1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,10 +31,8 @@ if TYPE_CHECKING:
 
 _SMALLEST_SHARE = 0.01  # of an input that is named
 _LABELLED_SHARE = 0.06  # of a bar that is wide enough for its number
-_NAMED_ENTRIES, _LABEL_WIDTH = 5, 0.05  # the width as a share of the axis
+_NAMED_ENTRIES, _LABEL_HEIGHT = 5, 0.07  # the height as a share of the axis
 _MOST_BARS = 25  # whose names fit down the axis
-_ABOVE: dict[str, Any] = {"xytext": (0, 3), "ha": "center"}
-_BESIDE: dict[str, Any] = {"xytext": (6, 0), "ha": "left", "va": "top", "rotation": 90}
 
 
 def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:
@@ -87,6 +85,28 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
     )
 
 
+def _name_entries(ax: Axes, shares: np.ndarray, entries: Sequence[int], names: Sequence[str]) -> None:
+    """Give each of `entries` a row at the top for its name, which runs toward the middle from a line up to there."""
+    middle = len(shares) / 2
+    # On each side the outer entries get the higher rows, so that their names pass over the lines of the inner ones.
+    rows = sorted(entries, key=lambda entry: (entry >= middle, -abs(entry - middle)))
+    for entry in entries:
+        row, right = rows.index(entry), entry >= middle
+        ax.annotate(
+            names[entry] if names else str(entry),
+            (entry, shares[entry]),
+            (entry, 1 - (row + 0.7) * _LABEL_HEIGHT),
+            textcoords=("data", "axes fraction"),
+            ha="right" if right else "left",
+            va="center",
+            fontsize="small",
+            bbox={"facecolor": "white", "edgecolor": GREY, "linewidth": 0.5, "pad": 1.5},
+            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "linestyle": ":", "relpos": (right, 0)},
+            zorder=3 + row,
+            **LITERAL,
+        )
+
+
 def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Where a field fails: each entry's share of its failures, with the worst few named.
 
@@ -116,15 +136,11 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
         top = sums.max()
     width = float(np.clip(250 / len(shares), 0.8, 20))
     canvas.explain(canvas.ax.vlines(entries, 0, shares[entries], color=BLUE, linewidth=width), "one entry")
-    named: list[int] = []
-    for entry in entries[np.argsort(-shares[entries])].tolist():
-        apart = all(abs(entry - other) > _LABEL_WIDTH * len(shares) for other in named)
-        if size == 1 and apart and len(named) < _NAMED_ENTRIES and found[entry] >= NOTABLE_SHARE:
-            named.append(entry)
-            # Names are too long to stand side by side, so they run up beside their lines.
-            text, style = (names[entry], _BESIDE) if names else (str(entry), _ABOVE)
-            canvas.ax.annotate(text, (entry, shares[entry]), textcoords="offset points", **style, **LITERAL)
-    canvas.ax.set(xlim=(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5), ylim=(0, 1.1 * top))
+    worst = np.argsort(-shares, kind="stable")[:_NAMED_ENTRIES].tolist()
+    named = [entry for entry in worst if size == 1 and found[entry] >= NOTABLE_SHARE]
+    _name_entries(canvas.ax, shares, named, names)
+    canvas.ax.set_xlim(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5)
+    canvas.ax.set_ylim(0, 1.1 * top / (1 - len(named) * _LABEL_HEIGHT))
     canvas.ax.locator_params(axis="x", integer=True)
     return canvas.finish(f"Where {name} fails", f"entry of {name}", "share of the failures (%)")
 
