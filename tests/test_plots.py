@@ -395,3 +395,30 @@ def test_the_names_of_failing_entries_cover_nothing(linear, field, worst):
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
     assert all(ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max) for box in boxes)
     assert min(box.y0 for box in boxes) > ax.transData.transform((0, 30))[1]
+
+
+def beside_a_field(problem, simulator):
+    """The result of an initial design, with the `reserve` and a field of 600 entries from `simulator`."""
+    constraints = {"reserve": qr.Constraint(lower=1, beta=2), "field": qr.Constraint(lower=0, beta=2, size=600)}
+    study = qr.Study(problem.replace(constraints=constraints), seed=0)
+    X = problem.initial_design(20, seed=0)
+    study.tell(X, torch.cat(simulator(*X.T[:, :, None], torch.linspace(0, 1, 600, dtype=torch.float64)), -1))
+    return study.result()
+
+
+def test_design_slice_shows_entries_that_fail_only_away_from_the_design():
+    problem = linear_problem(design=dict.fromkeys("wh", qr.DesignVariable(0, 6)))
+    result = beside_a_field(
+        problem, lambda w, h, load, t: [2 * w + h - load, torch.where(t < 0.5, 6.5, 20 * w - 45.5) + t - load]
+    )
+    for zoom in (True, False):
+        w, _ = contour(draw(plots.design_slice, result, resolution=9, zoom=zoom), "field").T
+        assert w == pytest.approx((45 + 5.8) / 20, abs=0.08)
+
+
+def test_by_default_design_slice_has_a_variable_for_each_active_constraint():
+    problem = linear_problem(design=dict.fromkeys(["w", "h", "depth"], qr.DesignVariable(0, 6)))
+    result = beside_a_field(problem, lambda w, h, depth, load, t: [2 * (w + h) - load, depth + 2 + t - load])
+    ax = draw(plots.design_slice, result, resolution=5)
+    assert ax.get_ylabel() == "depth"
+    assert contour(ax, "field")[:, 1] == pytest.approx(3.8, abs=0.02)

@@ -32,6 +32,7 @@ _FEW_SIZES = 12  # a catalogue that a profile shows whole
 _STEP = 1e-4  # of a design variable's range, for a slope
 _INPUT_STEP = 0.05  # of an input's range, either way: wide enough to see past a ripple
 _NEARBY_SAMPLES, _FAR_SAMPLES = 512, 64  # for each design of a grid; few where no contour will be drawn
+_SCOUTED_DESIGNS, _SCOUTS = 7, 32  # along each axis of a grid, and samples at each, which show the entries that govern
 _DESIGNS_AT_ONCE = 32  # which bounds the memory
 
 
@@ -166,7 +167,7 @@ def inputs_by_effect(result: Result, name: str) -> list[int]:
 @serial_blas()
 @torch.no_grad()
 def _index_slopes(result: Result, names: Sequence[str]) -> Tensor:
-    """The largest change (`n_d`) of an index of `names` over each design variable's range, at the final slope."""
+    """The change of each index of `names` over each design variable's range, at the final slope: `k x n_d`."""
     check_optimized(result)
     space = spec_of(result.problem).space
     unit = space.to_unit(result.design)
@@ -175,22 +176,27 @@ def _index_slopes(result: Result, names: Sequence[str]) -> Tensor:
     for statistic in (_statistic(result, name) for name in names):
         quantiles = statistic.near(torch.cat([result.design[None], moved]))
         slopes.append((quantiles[1:] - quantiles[0]).abs() / _STEP / statistic.estimate().unit)
-    return torch.stack(slopes).amax(0) if slopes else torch.zeros_like(result.design)
+    return torch.stack(slopes or [torch.zeros_like(result.design)])
 
 
 def variables_by_effect(result: Result, names: Sequence[str]) -> list[int]:
-    """The columns of the design variables that are not frozen: off their bounds first, then by effect on `names`."""
-    effects, (lower, upper) = _index_slopes(result, names), result.problem.design_bounds
+    """The columns of the design variables that are not frozen: off their bounds first, then by effect on `names`.
+
+    The strongest for each of `names` goes ahead of the rest, since a slice along others might not show its limit.
+    """
+    slopes, (lower, upper) = _index_slopes(result, names), result.problem.design_bounds
     if not (columns := (upper > lower).nonzero()[:, 0].tolist()):
         raise NothingToPlot("plots across designs need a design variable that is not frozen")
+    effects = slopes.amax(0)
     matters = (effects > _SLIGHT * effects.max()).tolist()
     free = [variable not in result.on_bounds for variable in result.problem.design]
-    return sorted(columns, key=lambda k: (not (matters[k] and free[k]), -effects[k]))
+    strongest = (slopes * torch.tensor(free)).argmax(-1).tolist()
+    return sorted(columns, key=lambda k: (not (matters[k] and free[k]), k not in strongest, -effects[k]))
 
 
 def _window(result: Result, names: Sequence[str]) -> Tensor:
     """Bounds (`2 x n_d`) around the final design, within which the indices of `names` change by a few units."""
-    space, slopes = spec_of(result.problem).space, _index_slopes(result, names)
+    space, slopes = spec_of(result.problem).space, _index_slopes(result, names).amax(0)
     reach, unit = (_WINDOW / slopes).clamp_max(1), space.to_unit(result.design)
     ends = space.from_unit(torch.stack([unit - reach, unit + reach]))
     for column, sizes in space.catalogues.items():  # with the next size either way
@@ -217,6 +223,35 @@ def profile(result: Result, name: str, column: int, n: int, zoom: bool) -> tuple
         statistic, bounds = _bounds(result, target, design, 4 * SEARCH_SAMPLES)
         quantiles.append(_physical(result, statistic, design, bounds))
     return axis.numpy(), torch.stack(quantiles, -1).sort(dim=0).values.numpy()
+
+
+def _across(result: Result, statistic: Reliability, designs: Tensor) -> Reliability:
+    """The final design's `statistic`, with the entries of fields that govern anywhere among `designs` (`... x n_d`).
+
+    Of a large field it has only those that can govern at the final design, and others may fail next to it.
+    """
+    assessor, margins, target = _final(result).assessor, _final(result).margins, statistic.target
+    if not (screened := [k for k in target.outputs if len(margins.kept[k]) < len(margins.sides[k])]):
+        return statistic
+    places = [torch.linspace(0, n - 1, _SCOUTED_DESIGNS).round().long().unique() for n in designs.shape[:-1]]
+    scouted = designs[torch.meshgrid(*places, indexing="ij")].flatten(0, -2)
+    X, kept = statistic.proposal.draw(_SCOUTS, wide=0.5).sample.at(scouted), list(margins.kept)
+    for k in screened:
+        sides = margins.sides[k]
+        worst = torch.cat([sides.margins(margins.entries.mean(block, sides.columns)).argmax(-1) for block in X])
+        kept[k] = sides[torch.isin(sides.columns, torch.cat([kept[k].columns, sides.columns[worst]]))]
+    predictor = replace(margins, kept=kept).predictor
+    return Reliability(
+        target,
+        assessor.spec.law,
+        predictor,
+        result.design,
+        exact=predictor,
+        floors=margins.floors,
+        calibration=margins.calibration,
+        seed=assessor.seed,
+        thorough=True,
+    )
 
 
 def _nearby_margins(result: Result, statistic: Reliability, estimate: Estimate, designs: Tensor) -> np.ndarray:
@@ -261,14 +296,17 @@ def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> D
     axes, designs = _grid(result.design, ends, columns, n)
     rows, shape = designs.flatten(0, -2), designs.shape[:-1]
     exact = final.assessor.exact_constraints(rows)
+    margins = {}
+    for own, estimate in zip(final.statistics, final.estimates, strict=True):
+        if not own.target.index_wanted:
+            s = _across(result, own, designs)
+            margins[own.target.name] = (
+                _nearby_margins(result, s, estimate, designs) if zoom else _margin_grid(result, s, designs)
+            )
     return DesignGrid(
         axes=[axis.numpy() for axis in axes],
         cost=final.assessor.quick_cost(rows).reshape(shape).numpy(),
-        margins={
-            s.target.name: _nearby_margins(result, s, e, designs) if zoom else _margin_grid(result, s, designs)
-            for s, e in zip(final.statistics, final.estimates, strict=True)
-            if not s.target.index_wanted
-        },
+        margins=margins,
         exact=exact.amax(-1).reshape(shape).numpy() if (exact > 0).any() else None,
     )
 

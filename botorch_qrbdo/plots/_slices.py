@@ -105,7 +105,8 @@ def design_slice(
 
     In the band, the 95 % bounds leave it open whether all targets are met; in the clear region they are met.
     Other design variables are held as in the final design, and the designs checked are projected onto that
-    plane. If only one design variable can change, the vertical axis is the cost.
+    plane. If only one design variable can change, the vertical axis is the cost. A constraint that does not
+    reach its limit in the slice has no line.
 
     Args:
         result: A study's result.
