@@ -146,9 +146,11 @@ def test_augmented_slice_shows_the_limit_state_and_every_run(linear):
     assert np.vstack([initial, added]).tolist() == linear.X[:, [0, 2]].tolist()
 
 
-def test_failed_runs_are_marked(system):
-    ax = draw(plots.augmented_slice, system, "w", "h")
+def test_failed_runs_and_collapses_are_marked(system):
+    ax = draw(plots.augmented_slice, replace(system, collapses=(5,)), "w", "h")
     assert points(ax, "failed runs").tolist() == [system.X[3, :2].tolist()]
+    assert points(ax, "collapses").tolist() == [system.X[5, :2].tolist()]
+    assert len(points(ax, "initial runs")) == len(system.X) - 2
 
 
 def test_profile_defaults_to_what_matters_and_follows_the_true_quantile(linear):

@@ -61,13 +61,15 @@ class DesignGrid:
         axes: The values of each variable.
         cost: On the grid, whose first axis is the first variable.
         margins: By target, the lower bound, estimate and upper bound of a quantile that fails above zero.
-        exact: Above zero where a soft constraint is violated or runs fail; `None` if nowhere.
+        exact: Above zero where designs are ruled out; `None` if nowhere.
+        causes: What can rule them out in this study.
     """
 
     axes: list[np.ndarray]
     cost: np.ndarray
     margins: dict[str, np.ndarray]
     exact: np.ndarray | None
+    causes: list[str]
 
 
 def _final(result: Result) -> Assessment:
@@ -296,6 +298,11 @@ def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> D
     axes, designs = _grid(result.design, ends, columns, n)
     rows, shape = designs.flatten(0, -2), designs.shape[:-1]
     exact = final.assessor.exact_constraints(rows)
+    causes = {
+        "soft constraints": bool(result.soft_constraints),
+        "failed runs": final.assessor.failing is not None,
+        "collapses" if result.collapses else "runs without values": bool(final.margins.boundaries),
+    }
     margins = {}
     for own, estimate in zip(final.statistics, final.estimates, strict=True):
         if not own.target.index_wanted:
@@ -308,6 +315,7 @@ def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> D
         cost=final.assessor.quick_cost(rows).reshape(shape).numpy(),
         margins=margins,
         exact=exact.amax(-1).reshape(shape).numpy() if (exact > 0).any() else None,
+        causes=[cause for cause, present in causes.items() if present],
     )
 
 

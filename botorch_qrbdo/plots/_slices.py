@@ -11,7 +11,7 @@ from scipy import ndimage
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
-from botorch_qrbdo.plots._canvas import COARSE, FINAL, GREY, INFEASIBLE, SERIES, Canvas
+from botorch_qrbdo.plots._canvas import COARSE, FINAL, GREY, INFEASIBLE, RED, SERIES, Canvas
 from botorch_qrbdo.plots._choices import NothingToPlot, chosen_axes, chosen_constraint, governing
 from botorch_qrbdo.plots._history import mark_proposals
 
@@ -84,7 +84,7 @@ def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarra
         _draw_targets(canvas, grid, heights)
     plane = _Plane(canvas, grid.axes[0], heights)
     if grid.exact is not None:
-        plane.hatch(grid.exact, "a soft constraint or the simulator fails")
+        plane.hatch(grid.exact, "ruled out by " + " or ".join(grid.causes))
     crossing = {name: value for name, (_, value, _) in grid.margins.items() if _changes_sign(value)}
     # Active limits can coincide in a slice, so the first shows through the gaps of the others.
     styles = chain(["-"], cycle(["--", "-."]))
@@ -197,10 +197,12 @@ def augmented_slice(
 
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
-    failed, initial = np.isin(rows, list(result.failures)), rows < n_initial
+    failed, collapsed = np.isin(rows, list(result.failures)), np.isin(rows, result.collapses)
+    worked, initial = ~(failed | collapsed), rows < n_initial
     canvas.points(result.coarse_X[:, columns].numpy(), "coarse runs", COARSE | {"clip_on": False})
-    canvas.points(runs[initial & ~failed], "initial runs", _RUN | {"marker": "^", "color": "white"})
-    canvas.points(runs[~initial & ~failed], "added runs", _RUN | {"marker": "s", "color": "#444444"})
+    canvas.points(runs[initial & worked], "initial runs", _RUN | {"marker": "^", "color": "white"})
+    canvas.points(runs[~initial & worked], "added runs", _RUN | {"marker": "s", "color": "#444444"})
+    canvas.points(runs[collapsed], "collapses", _RUN | {"marker": "X", "color": RED, "markersize": 8})
     canvas.points(runs[failed], "failed runs", INFEASIBLE | {"color": "black", "markersize": 7, "clip_on": False})
     if max(columns) < len(result.design):
         canvas.points([result.design[columns].tolist()], "final design", FINAL | {"clip_on": False})
