@@ -413,9 +413,9 @@ def test_design_slice_shows_entries_that_fail_only_away_from_the_design():
     result = beside_a_field(
         problem, lambda w, h, load, t: [2 * w + h - load, torch.where(t < 0.5, 6.5, 20 * w - 45.5) + t - load]
     )
-    for zoom in (True, False):
+    for zoom, error in ((True, 0.03), (False, 0.2)):  # The line is interpolated within a cell.
         w, _ = contour(draw(plots.design_slice, result, resolution=9, zoom=zoom), "field").T
-        assert w == pytest.approx((45 + 5.8) / 20, abs=0.08)
+        assert w == pytest.approx((45 + 5.8) / 20, abs=error)
 
 
 def test_by_default_design_slice_has_a_variable_for_each_active_constraint():
