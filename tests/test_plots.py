@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import itertools
 import sys
 from dataclasses import replace
 
@@ -11,10 +12,12 @@ import pytest
 import torch
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from scipy.stats import norm
 
 import botorch_qrbdo as qr
 from botorch_qrbdo import plots
+from botorch_qrbdo._strategies.memory import Step
 
 WIDTH, LOAD, RESERVE = "$w^$", "_load", "_reserve $^$"
 SIZES = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
@@ -143,9 +146,11 @@ def test_augmented_slice_shows_the_limit_state_and_every_run(linear):
     assert np.vstack([initial, added]).tolist() == linear.X[:, [0, 2]].tolist()
 
 
-def test_failed_runs_are_marked(system):
-    ax = draw(plots.augmented_slice, system, "w", "h")
+def test_failed_runs_and_collapses_are_marked(system):
+    ax = draw(plots.augmented_slice, replace(system, collapses=(5,)), "w", "h")
     assert points(ax, "failed runs").tolist() == [system.X[3, :2].tolist()]
+    assert points(ax, "collapses").tolist() == [system.X[5, :2].tolist()]
+    assert len(points(ax, "initial runs")) == len(system.X) - 2
 
 
 def test_profile_defaults_to_what_matters_and_follows_the_true_quantile(linear):
@@ -356,3 +361,66 @@ def test_what_has_only_one_value_is_no_axis(tmp_path):
     single = qr.Problem(environment={"load": qr.Normal(mean=5, std=1), "size": 7}, constraints=frozen.constraints)
     result = qr.reliability(single, lambda load, size: 2 + size - load, seed=0, progress=False)
     assert "needs two inputs that vary" in qr.report.write_html(result, tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("plot", [plots.cost_history, plots.spread_history])
+def test_histories_tell_coarse_rounds_from_fine_ones_unless_they_overlap(linear, plot):
+    initial = (Step(stage="initial", n_calls=0, n_added=20), Step(stage="initial", n_calls=0, n_added=3))
+    checked = replace(linear.history[1], n_added=1)
+    history = (*initial, *(replace(checked, n_calls=n) for n in (3, 3, 4, 4)))
+    result = replace(linear, history=history, settings={**linear.settings, "coarse_cost": 0.1})
+    ax = draw(plot, result)
+    assert points(ax, "coarse runs added")[:, 0].tolist() == [2, 4]
+    assert points(ax, "fine runs added")[:, 0].tolist() == [3, 5]
+    assert len(points(draw(plot, replace(result, history=initial + history)), "runs added")) == 4
+
+
+@pytest.mark.parametrize(
+    ("field", "worst"),
+    [
+        ({"size": 20000}, [10000, 11050, 12100, 13150, 19999]),
+        ({"entries": [f"element {k}, weld toe, case 3" for k in range(40)]}, [10, 11, 13, 14, 39]),
+    ],
+)
+def test_the_names_of_failing_entries_cover_nothing(linear, field, worst):
+    shares = np.zeros(worst[-1] + 1)
+    shares[worst] = 0.3, 0.3, 0.06, 0.06, 0.28
+    result = replace(
+        linear,
+        problem=linear_problem(constraints={"use": qr.Constraint(upper=1, beta=2, **field)}),
+        constraints={"use": replace(linear.constraints[RESERVE], shares=tuple(shares))},
+    )
+    ax = draw(plots.failure_shares, result)
+    ax.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert len(boxes) == 5
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    assert all(ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max) for box in boxes)
+    assert min(box.y0 for box in boxes) > ax.transData.transform((0, 30))[1]
+
+
+def beside_a_field(problem, simulator):
+    """The result of an initial design, with the `reserve` and a field of 600 entries from `simulator`."""
+    constraints = {"reserve": qr.Constraint(lower=1, beta=2), "field": qr.Constraint(lower=0, beta=2, size=600)}
+    study = qr.Study(problem.replace(constraints=constraints), seed=0)
+    X = problem.initial_design(20, seed=0)
+    study.tell(X, torch.cat(simulator(*X.T[:, :, None], torch.linspace(0, 1, 600, dtype=torch.float64)), -1))
+    return study.result()
+
+
+def test_design_slice_shows_entries_that_fail_only_away_from_the_design():
+    problem = linear_problem(design=dict.fromkeys("wh", qr.DesignVariable(0, 6)))
+    result = beside_a_field(
+        problem, lambda w, h, load, t: [2 * w + h - load, torch.where(t < 0.5, 6.5, 20 * w - 45.5) + t - load]
+    )
+    for zoom, error in ((True, 0.03), (False, 0.2)):  # The line is interpolated within a cell.
+        w, _ = contour(draw(plots.design_slice, result, resolution=9, zoom=zoom), "field").T
+        assert w == pytest.approx((45 + 5.8) / 20, abs=error)
+
+
+def test_by_default_design_slice_has_a_variable_for_each_active_constraint():
+    problem = linear_problem(design=dict.fromkeys(["w", "h", "depth"], qr.DesignVariable(0, 6)))
+    result = beside_a_field(problem, lambda w, h, depth, load, t: [2 * (w + h) - load, depth + 2 + t - load])
+    ax = draw(plots.design_slice, result, resolution=5)
+    assert ax.get_ylabel() == "depth"
+    assert contour(ax, "field")[:, 1] == pytest.approx(3.8, abs=0.02)

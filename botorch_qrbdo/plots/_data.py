@@ -32,6 +32,7 @@ _FEW_SIZES = 12  # a catalogue that a profile shows whole
 _STEP = 1e-4  # of a design variable's range, for a slope
 _INPUT_STEP = 0.05  # of an input's range, either way: wide enough to see past a ripple
 _NEARBY_SAMPLES, _FAR_SAMPLES = 512, 64  # for each design of a grid; few where no contour will be drawn
+_SCOUTED_DESIGNS, _SCOUTS = 7, 32  # along each axis of a grid, and samples at each, which show the entries that govern
 _DESIGNS_AT_ONCE = 32  # which bounds the memory
 
 
@@ -60,13 +61,15 @@ class DesignGrid:
         axes: The values of each variable.
         cost: On the grid, whose first axis is the first variable.
         margins: By target, the lower bound, estimate and upper bound of a quantile that fails above zero.
-        exact: Above zero where a soft constraint is violated or runs fail; `None` if nowhere.
+        exact: Above zero where designs are ruled out; `None` if nowhere.
+        causes: What can rule them out in this study.
     """
 
     axes: list[np.ndarray]
     cost: np.ndarray
     margins: dict[str, np.ndarray]
     exact: np.ndarray | None
+    causes: list[str]
 
 
 def _final(result: Result) -> Assessment:
@@ -142,15 +145,12 @@ def _failure_point(statistic: Reliability, design: Tensor) -> Tensor:
 
 def requirement(result: Result, name: str) -> Requirement:
     """That of the constraint or system `name`."""
-    pf = _target(result, name).pf
+    spec, target = spec_of(result.problem), _target(result, name)
     if _as_margin(result, name):
-        return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=pf)
-    output = spec_of(result.problem).outputs[_target(result, name).outputs[0]]
-    limit = result.constraints[name].limit or 0.0
+        return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=target.pf)
+    output, limit = spec.outputs[target.outputs[0]], result.constraints[name].limit or 0.0
     remark = "" if output.is_plain else ", worst entry" if output.is_field else ", on the nearer side"
-    return Requirement(
-        label=spec_of(result.problem).label(name) + remark, limit=limit, sign=output.sign_of(limit), pf=pf
-    )
+    return Requirement(label=spec.label(name) + remark, limit=limit, sign=output.sign_of(limit), pf=target.pf)
 
 
 @serial_blas()
@@ -169,7 +169,7 @@ def inputs_by_effect(result: Result, name: str) -> list[int]:
 @serial_blas()
 @torch.no_grad()
 def _index_slopes(result: Result, names: Sequence[str]) -> Tensor:
-    """The largest change (`n_d`) of an index of `names` over each design variable's range, at the final slope."""
+    """The change of each index of `names` over each design variable's range, at the final slope: `k x n_d`."""
     check_optimized(result)
     space = spec_of(result.problem).space
     unit = space.to_unit(result.design)
@@ -178,22 +178,27 @@ def _index_slopes(result: Result, names: Sequence[str]) -> Tensor:
     for statistic in (_statistic(result, name) for name in names):
         quantiles = statistic.near(torch.cat([result.design[None], moved]))
         slopes.append((quantiles[1:] - quantiles[0]).abs() / _STEP / statistic.estimate().unit)
-    return torch.stack(slopes).amax(0) if slopes else torch.zeros_like(result.design)
+    return torch.stack(slopes or [torch.zeros_like(result.design)])
 
 
 def variables_by_effect(result: Result, names: Sequence[str]) -> list[int]:
-    """The columns of the design variables that are not frozen: off their bounds first, then by effect on `names`."""
-    effects, (lower, upper) = _index_slopes(result, names), result.problem.design_bounds
+    """The columns of the design variables that are not frozen: off their bounds first, then by effect on `names`.
+
+    The strongest for each of `names` goes ahead of the rest, since a slice along others might not show its limit.
+    """
+    slopes, (lower, upper) = _index_slopes(result, names), result.problem.design_bounds
     if not (columns := (upper > lower).nonzero()[:, 0].tolist()):
         raise NothingToPlot("plots across designs need a design variable that is not frozen")
+    effects = slopes.amax(0)
     matters = (effects > _SLIGHT * effects.max()).tolist()
     free = [variable not in result.on_bounds for variable in result.problem.design]
-    return sorted(columns, key=lambda k: (not (matters[k] and free[k]), -effects[k]))
+    strongest = (slopes * torch.tensor(free)).argmax(-1).tolist()
+    return sorted(columns, key=lambda k: (not (matters[k] and free[k]), k not in strongest, -effects[k]))
 
 
 def _window(result: Result, names: Sequence[str]) -> Tensor:
     """Bounds (`2 x n_d`) around the final design, within which the indices of `names` change by a few units."""
-    space, slopes = spec_of(result.problem).space, _index_slopes(result, names)
+    space, slopes = spec_of(result.problem).space, _index_slopes(result, names).amax(0)
     reach, unit = (_WINDOW / slopes).clamp_max(1), space.to_unit(result.design)
     ends = space.from_unit(torch.stack([unit - reach, unit + reach]))
     for column, sizes in space.catalogues.items():  # with the next size either way
@@ -220,6 +225,35 @@ def profile(result: Result, name: str, column: int, n: int, zoom: bool) -> tuple
         statistic, bounds = _bounds(result, target, design, 4 * SEARCH_SAMPLES)
         quantiles.append(_physical(result, statistic, design, bounds))
     return axis.numpy(), torch.stack(quantiles, -1).sort(dim=0).values.numpy()
+
+
+def _across(result: Result, statistic: Reliability, designs: Tensor) -> Reliability:
+    """The final design's `statistic`, with the entries of fields that govern anywhere among `designs` (`... x n_d`).
+
+    Of a large field it has only those that can govern at the final design, and others may fail next to it.
+    """
+    assessor, margins, target = _final(result).assessor, _final(result).margins, statistic.target
+    if not (screened := [k for k in target.outputs if len(margins.kept[k]) < len(margins.sides[k])]):
+        return statistic
+    places = [torch.linspace(0, n - 1, _SCOUTED_DESIGNS).round().long().unique() for n in designs.shape[:-1]]
+    scouted = designs[torch.meshgrid(*places, indexing="ij")].flatten(0, -2)
+    X, kept = statistic.proposal.draw(_SCOUTS, wide=0.5).sample.at(scouted), list(margins.kept)
+    for k in screened:
+        sides = margins.sides[k]
+        worst = torch.cat([sides.margins(margins.entries.mean(block, sides.columns)).argmax(-1) for block in X])
+        kept[k] = sides[torch.isin(sides.columns, torch.cat([kept[k].columns, sides.columns[worst]]))]
+    predictor = replace(margins, kept=kept).predictor
+    return Reliability(
+        target,
+        assessor.spec.law,
+        predictor,
+        result.design,
+        exact=predictor,
+        floors=margins.floors,
+        calibration=margins.calibration,
+        seed=assessor.seed,
+        thorough=True,
+    )
 
 
 def _nearby_margins(result: Result, statistic: Reliability, estimate: Estimate, designs: Tensor) -> np.ndarray:
@@ -264,15 +298,24 @@ def design_grid(result: Result, columns: Sequence[int], n: int, zoom: bool) -> D
     axes, designs = _grid(result.design, ends, columns, n)
     rows, shape = designs.flatten(0, -2), designs.shape[:-1]
     exact = final.assessor.exact_constraints(rows)
+    causes = {
+        "soft constraints": bool(result.soft_constraints),
+        "failed runs": final.assessor.failing is not None,
+        "collapses" if result.collapses else "runs without values": bool(final.margins.boundaries),
+    }
+    margins = {}
+    for own, estimate in zip(final.statistics, final.estimates, strict=True):
+        if not own.target.index_wanted:
+            s = _across(result, own, designs)
+            margins[own.target.name] = (
+                _nearby_margins(result, s, estimate, designs) if zoom else _margin_grid(result, s, designs)
+            )
     return DesignGrid(
         axes=[axis.numpy() for axis in axes],
         cost=final.assessor.quick_cost(rows).reshape(shape).numpy(),
-        margins={
-            s.target.name: _nearby_margins(result, s, e, designs) if zoom else _margin_grid(result, s, designs)
-            for s, e in zip(final.statistics, final.estimates, strict=True)
-            if not s.target.index_wanted
-        },
+        margins=margins,
         exact=exact.amax(-1).reshape(shape).numpy() if (exact > 0).any() else None,
+        causes=[cause for cause, present in causes.items() if present],
     )
 
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo.plots import _data
-from botorch_qrbdo.plots._canvas import COARSE, FINAL, GREY, INFEASIBLE, SERIES, Canvas
+from botorch_qrbdo.plots._canvas import COARSE, FINAL, GREY, INFEASIBLE, RED, SERIES, Canvas
 from botorch_qrbdo.plots._choices import NothingToPlot, chosen_axes, chosen_constraint, governing
 from botorch_qrbdo.plots._history import mark_proposals
 
@@ -84,7 +84,7 @@ def _draw_constraints(canvas: Canvas, grid: _data.DesignGrid, heights: np.ndarra
         _draw_targets(canvas, grid, heights)
     plane = _Plane(canvas, grid.axes[0], heights)
     if grid.exact is not None:
-        plane.hatch(grid.exact, "a soft constraint or the simulator fails")
+        plane.hatch(grid.exact, "ruled out by " + " or ".join(grid.causes))
     crossing = {name: value for name, (_, value, _) in grid.margins.items() if _changes_sign(value)}
     # Active limits can coincide in a slice, so the first shows through the gaps of the others.
     styles = chain(["-"], cycle(["--", "-."]))
@@ -105,7 +105,8 @@ def design_slice(
 
     In the band, the 95 % bounds leave it open whether all targets are met; in the clear region they are met.
     Other design variables are held as in the final design, and the designs checked are projected onto that
-    plane. If only one design variable can change, the vertical axis is the cost.
+    plane. If only one design variable can change, the vertical axis is the cost. A constraint that does not
+    reach its limit in the slice has no line.
 
     Args:
         result: A study's result.
@@ -125,8 +126,8 @@ def design_slice(
     def place(design: Any, cost: float | None) -> list[Any]:
         return [*(float(design[column]) for column in columns), cost][:2]
 
-    steps = [(step, place(step.design, step.cost)) for step in result.history if step.design is not None]
-    steps = [(step, at) for step, at in steps if all(a[0] <= v <= a[-1] for a, v in zip(grid.axes, at, strict=False))]
+    points = {k: place(step.design, step.cost) for k, step in enumerate(result.history) if step.design is not None}
+    points = {k: at for k, at in points.items() if all(a[0] <= v <= a[-1] for a, v in zip(grid.axes, at, strict=False))}
     costs = grid.cost[np.isfinite(grid.cost)]
     if len(columns) == 1:
         heights = np.array([min(costs.min(), result.cost), max(costs.max(), result.cost)])
@@ -141,7 +142,7 @@ def design_slice(
     for axis, column, values in zip((canvas.ax.xaxis, canvas.ax.yaxis), columns, grid.axes, strict=False):
         if (sizes := variables[column].values) is not None:
             axis.set_ticks([size for size in sorted(map(float, sizes)) if values[0] <= size <= values[-1]], minor=True)
-    mark_proposals(canvas, steps)
+    mark_proposals(canvas, result, points)
     canvas.points([place(result.design, result.cost)], "final design", FINAL)
     # Optima often lie on a bound, where the frame would cut their marks. A white margin would read as feasible.
     for line in canvas.ax.lines:
@@ -188,17 +189,20 @@ def augmented_slice(
     filled = canvas.ax.contourf(*axes, deviation.clip(-100, 100).T, levels, colors=_DEVIATION_COLOURS, extend="both")
     bar = canvas.ax.inset_axes((1.03, 0, 0.035, 1))
     canvas.ax.figure.colorbar(filled, cax=bar, label="deviation number U (blue: safe, red: fails)")
-    _Plane(canvas, *axes).outline(margin, "limit state", "black")
+    plane = _Plane(canvas, *axes)
+    plane.outline(margin, "limit state", "black")
     if apart.any():
         # Averaged with its neighbours, or the edge would show the grid's steps.
-        _Plane(canvas, *axes).hatch(ndimage.gaussian_filter(apart.astype(float), 1.5) - 0.5, "do not occur together")
+        plane.hatch(ndimage.gaussian_filter(apart.astype(float), 1.5) - 0.5, "do not occur together")
 
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
-    failed, initial = np.isin(rows, list(result.failures)), rows < n_initial
+    failed, collapsed = np.isin(rows, list(result.failures)), np.isin(rows, result.collapses)
+    worked, initial = ~(failed | collapsed), rows < n_initial
     canvas.points(result.coarse_X[:, columns].numpy(), "coarse runs", COARSE | {"clip_on": False})
-    canvas.points(runs[initial & ~failed], "initial runs", _RUN | {"marker": "^", "color": "white"})
-    canvas.points(runs[~initial & ~failed], "added runs", _RUN | {"marker": "s", "color": "#444444"})
+    canvas.points(runs[initial & worked], "initial runs", _RUN | {"marker": "^", "color": "white"})
+    canvas.points(runs[~initial & worked], "added runs", _RUN | {"marker": "s", "color": "#444444"})
+    canvas.points(runs[collapsed], "collapses", _RUN | {"marker": "X", "color": RED, "markersize": 8})
     canvas.points(runs[failed], "failed runs", INFEASIBLE | {"color": "black", "markersize": 7, "clip_on": False})
     if max(columns) < len(result.design):
         canvas.points([result.design[columns].tolist()], "final design", FINAL | {"clip_on": False})
