@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,6 @@ from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._runner import Runner, running
 from botorch_qrbdo._runs import Run
-from botorch_qrbdo._signals import Signalled
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.coarse import NO_COARSE_MODEL
 from botorch_qrbdo._study.engine import Engine, PathLike
@@ -209,13 +208,7 @@ def _run(
                 else _as_runs_end(study, runner, callback, check, workers)
             )
         except KeyboardInterrupt as interrupt:
-            # A handler that raises nothing wants its program to go on.
-            if engine.ledger.path is not None and not isinstance(interrupt, Signalled):
-                raise
-            with suppress(KeyboardInterrupt):
-                runner.wind_down(interrupt)
-            warn("interrupted: returning the result so far")
-            reason = "interrupted"
+            reason = runner.interrupted(interrupt)
         runner.progress.close()
         result = engine.result(reason)
         if caller.gradients:  # `validate` has to call the same simulator in the same way.

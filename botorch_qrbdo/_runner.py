@@ -287,6 +287,16 @@ class Runner:
                 del self.under_way[future]
         self._remove_stop_files()
 
+    def interrupted(self, interrupt: KeyboardInterrupt) -> str:
+        """Keep the runs under way, and give the stop reason of the result so far. A stored study raises instead."""
+        # A handler that raises nothing wants its program to go on.
+        if self._engine.ledger.path is not None and not isinstance(interrupt, Signalled):
+            raise interrupt
+        with suppress(KeyboardInterrupt):
+            self.wind_down(interrupt)
+        warn("interrupted: returning the result so far")
+        return "interrupted"
+
     def close(self) -> None:
         """End the processes that this runner started for itself."""
         self._resources.close()

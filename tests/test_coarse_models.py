@@ -121,6 +121,7 @@ def test_a_coarse_model_can_join_a_study_that_is_under_way(tmp_path):
     qr.minimize(case.problem, case.simulator, seed=0, max_calls=6, **options)
     result = qr.minimize(case.problem, case.simulator, coarse=case.simulator, coarse_cost=0.02, max_calls=7, **options)
     assert result.n_coarse_calls >= 20
+    assert sum(step.n_added for step in result.history if not step.coarse) == 7
 
 
 def test_coarse_runs_that_do_not_match_are_refused():

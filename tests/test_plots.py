@@ -17,7 +17,6 @@ from scipy.stats import norm
 
 import botorch_qrbdo as qr
 from botorch_qrbdo import plots
-from botorch_qrbdo._strategies.memory import Step
 
 WIDTH, LOAD, RESERVE = "$w^$", "_load", "_reserve $^$"
 SIZES = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
@@ -364,15 +363,11 @@ def test_what_has_only_one_value_is_no_axis(tmp_path):
 
 
 @pytest.mark.parametrize("plot", [plots.cost_history, plots.spread_history])
-def test_histories_tell_coarse_rounds_from_fine_ones_unless_they_overlap(linear, plot):
-    initial = (Step(stage="initial", n_calls=0, n_added=20), Step(stage="initial", n_calls=0, n_added=3))
-    checked = replace(linear.history[1], n_added=1)
-    history = (*initial, *(replace(checked, n_calls=n) for n in (3, 3, 4, 4)))
-    result = replace(linear, history=history, settings={**linear.settings, "coarse_cost": 0.1})
-    ax = draw(plot, result)
-    assert points(ax, "coarse runs added")[:, 0].tolist() == [2, 4]
-    assert points(ax, "fine runs added")[:, 0].tolist() == [3, 5]
-    assert len(points(draw(plot, replace(result, history=initial + history)), "runs added")) == 4
+def test_histories_tell_coarse_rounds_from_fine_ones(linear, plot):
+    history = [replace(linear.history[1], n_added=1, coarse=coarse) for coarse in (True, False, True, False)]
+    ax = draw(plot, replace(linear, history=history))
+    assert points(ax, "coarse runs added")[:, 0].tolist() == [0, 2]
+    assert points(ax, "fine runs added")[:, 0].tolist() == [1, 3]
 
 
 @pytest.mark.parametrize(

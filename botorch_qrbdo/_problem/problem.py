@@ -15,6 +15,7 @@ from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.doubts import never_varied
 from botorch_qrbdo._problem.fields import side_by_side
 from botorch_qrbdo._problem.fixed_design import check_optimization
+from botorch_qrbdo._problem.inputs import AugmentedSpace
 from botorch_qrbdo._problem.sampling import Seed
 from botorch_qrbdo._problem.specification import Specification, Statement, specify
 from botorch_qrbdo._tables import as_html, as_text
@@ -108,7 +109,7 @@ class Problem:
         self.soft_constraints = stated.soft_constraints
         self.input_names, self.output_names = spec.input_names, spec.output_names
         self.design_bounds = spec.space.bounds.clone()
-        self.augmented_space = dataclasses.replace(spec.box, _labels=tuple(map(spec.label, spec.input_names)))
+        self.augmented_space = _labelled_box(spec)
 
     @property
     def design(self) -> Mapping[str, DesignVariable]:
@@ -189,10 +190,14 @@ def spec_of(problem: Problem) -> Specification:
     return problem._spec  # noqa: SLF001
 
 
+def _labelled_box(spec: Specification) -> AugmentedSpace:
+    return dataclasses.replace(spec.box, _labels=tuple(map(spec.label, spec.input_names)))
+
+
 def with_spec(problem: Problem, spec: Specification) -> Problem:
     """`problem` with the box and targets of `spec`."""
     changed = copy.copy(problem)
-    changed._spec, changed.augmented_space = spec, spec.box  # noqa: SLF001
+    changed._spec, changed.augmented_space = spec, _labelled_box(spec)  # noqa: SLF001
     return changed
 
 

@@ -101,6 +101,7 @@ class Step:
             `eta` or `eta_q` for the published one.
         threshold: The largest spread allowed.
         n_added: The runs asked for as a result.
+        coarse: Whether those were runs of the coarse model.
     """
 
     stage: str
@@ -112,3 +113,4 @@ class Step:
     spread: float | None = None
     threshold: float | None = None
     n_added: int = 0
+    coarse: bool = False

@@ -172,8 +172,10 @@ class Ledger:
             self.settings, self._settings_since = record["settings"], self.next_id
             self.memory.forget_convergence()
         elif kind in ("ask", "stop"):
+            coarse = any(entry.get("coarse") for entry in record.get("runs", ()))
             for step in record["steps"]:
-                self.history.append(Step(**step | {"design": step["design"] and tuple(step["design"])}))
+                design = step["design"] and tuple(step["design"])
+                self.history.append(Step(**step | {"design": design, "coarse": coarse and step["n_added"] > 0}))
             self._stored, self._memory = (record.get("memory"), self.version), None
             for entry in record.get("runs", ()):
                 self._add(Run(asked=entry["x"], **entry | {"purpose": purpose_of(entry, record.get("memory"))}))

@@ -27,7 +27,9 @@ def plan_repeat(round_: Round, run: Run) -> Record:
 
 
 def _with_memory(round_: Round, record: Record) -> Record:
-    return record | {"memory": dump_memory(round_.memory), "steps": [asdict(step) for step in round_.steps]}
+    # The runs say whether they are coarse, so the steps need not.
+    steps = [{key: value for key, value in asdict(step).items() if key != "coarse"} for step in round_.steps]
+    return record | {"memory": dump_memory(round_.memory), "steps": steps}
 
 
 def _again(run: Run, run_id: int) -> Record:

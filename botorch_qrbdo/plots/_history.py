@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from botorch_qrbdo._study.result import Result
@@ -37,25 +36,12 @@ def _series(result: Result, field: str) -> dict[int, tuple[int, float]]:
     return series
 
 
-def _coarse_steps(result: Result) -> set[int]:
-    """The numbers of the steps that asked for coarse runs, after which the count of fine ones stands still.
-
-    That tells them apart only if each round ends before the next. Otherwise the initial runs take more than a step for
-    each model, and there are none.
-    """
-    if "coarse_cost" not in result.settings or sum(step.stage == "initial" for step in result.history) > 2:
-        return set()
-    pairs = enumerate(pairwise(result.history))
-    return {number for number, (step, following) in pairs if step.n_added and following.n_calls == step.n_calls}
-
-
 def _mark_enrichments(canvas: Canvas, result: Result, points: Mapping[int, Any]) -> None:
-    coarse = _coarse_steps(result)
-    others = [point for number, point in points.items() if result.history[number].n_added and number not in coarse]
-    canvas.points(others, "fine runs added" if coarse else "runs added", ENRICHED)
-    canvas.points(
-        [point for number, point in points.items() if number in coarse], "coarse runs added", ENRICHED_COARSELY
-    )
+    steps = result.history
+    added = [(steps[number].coarse, point) for number, point in points.items() if steps[number].n_added]
+    fine = "fine runs added" if any(step.coarse for step in steps) else "runs added"
+    canvas.points([point for coarse, point in added if not coarse], fine, ENRICHED)
+    canvas.points([point for coarse, point in added if coarse], "coarse runs added", ENRICHED_COARSELY)
 
 
 def mark_proposals(canvas: Canvas, result: Result, points: Mapping[int, Any]) -> None:

@@ -1,7 +1,6 @@
 """`form`: it checks its arguments, and runs a loop so that no run is lost."""
 
 from concurrent.futures import Executor
-from contextlib import suppress
 from typing import Any, Literal
 
 from botorch_qrbdo._assessment.design.exact import nearest_if_impossible
@@ -11,11 +10,9 @@ from botorch_qrbdo._executors import check_executor
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
 from botorch_qrbdo._runner import running
-from botorch_qrbdo._signals import Signalled
 from botorch_qrbdo._study.engine import MAX_RUNS, PathLike
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import Study, engine_of
-from botorch_qrbdo._warnings import warn
 from botorch_qrbdo.analysis._form.findings import result_of
 from botorch_qrbdo.analysis._form.loops import FAILED, INFEASIBLE, Loop
 from botorch_qrbdo.analysis._form.planes import LimitStates
@@ -93,12 +90,7 @@ def form(
             runner.raise_if_nothing_worked()
             reason = FAILED
         except KeyboardInterrupt as interrupt:
-            if path is not None and not isinstance(interrupt, Signalled):
-                raise
-            with suppress(KeyboardInterrupt):
-                runner.wind_down(interrupt)
-            warn("interrupted: returning the result so far")
-            reason = "interrupted"
+            reason = runner.interrupted(interrupt)
     settings = {"method": "form", "loop": method if optimizing else None, "gradients": caller.gradients, "step": step}
     settings |= {"start": None if start is None else start.tolist(), "max_calls": max_calls}
     return result_of(engine, loop, reason, settings)
