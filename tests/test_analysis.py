@@ -137,6 +137,22 @@ def test_brute_force_takes_a_simulator_with_gradients(simulator):
     assert tie_index(found.design) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.parametrize("adapted", [False, True])
+@pytest.mark.parametrize("absolute", [torch.abs, lambda load: load.abs()])
+def test_brute_force_takes_a_simulator_that_is_written_for_autograd(absolute, adapted):
+    def in_torch(area, load, strength):
+        return area * strength - absolute(load)
+
+    simulator = qr.simulators.FunctionSimulator(tie(), in_torch) if adapted else in_torch
+    found = analysis.brute_force(tie(), simulator, tolerance=0.1, progress=False)
+    assert tie_index(found.design) == pytest.approx(2, abs=0.05)
+
+
+def test_brute_force_raises_the_first_error_of_a_faulty_simulator():
+    with pytest.raises(AttributeError, match="'float' object has no attribute 'typo'"):
+        analysis.brute_force(tie(), lambda area, load, strength: area.typo, progress=False)
+
+
 def test_brute_force_does_not_take_an_output_too_many_for_gradients():
     with pytest.raises(ValueError, match="must return 32 x 1 values"):
         analysis.brute_force(tie(), lambda X: (reserve(X), X[:, 0]), progress=False)

@@ -16,7 +16,7 @@ from botorch_qrbdo._assessment.surrogate.collapses import Loss
 from botorch_qrbdo._assessment.surrogate.fitted import Surrogate, fit_surrogate
 from botorch_qrbdo._assessment.surrogate.margins import margins_of
 from botorch_qrbdo._assessment.surrogate.refit import Fits
-from botorch_qrbdo._calling import Simulator, caller_for
+from botorch_qrbdo._calling import Caller, Simulator, caller_for
 from botorch_qrbdo._models.boundary import Boundary
 from botorch_qrbdo._models.censoring import ABOVE, BELOW
 from botorch_qrbdo._models.columns import WithColumns
@@ -37,6 +37,18 @@ _REACH = 3  # in index beyond the target: samples farther out have no weight, an
 def _finite(Y: Tensor) -> Tensor:
     """`Y` with NaN in place of infinities."""
     return Y.where(Y.isfinite(), torch.nan)
+
+
+def _with_tensors(caller: Caller) -> Caller | None:
+    """A `caller` that gives named inputs as tensors, as autograd does; `None` if the simulator names none."""
+    if (named := getattr(caller.simulator, "named_function", caller.named)) is None:
+        return None
+
+    def function(*positional: Any, **keywords: Any) -> Any:
+        tensor = partial(torch.as_tensor, dtype=torch.float64)
+        return named.function(*map(tensor, positional), **{name: tensor(value) for name, value in keywords.items()})
+
+    return replace(caller, named=replace(named, function=function))
 
 
 class _Certain(Predictor):
@@ -66,11 +78,21 @@ class TrueModel(_Certain):
         self._spec, self._caller, self._vectorized, self.n_calls = spec, caller_for(spec, simulator), True, 0
         self.reach = spec.law.box(max([3.0, *(t.beta for t in spec.targets)]) + _REACH, spec.stated.input_limits).bounds
         self._X = spec.initial_design(_TYPICAL, seed=0)
-        self._Y = self._outputs(self._X)
+        self._Y = self._first_outputs()
         self._filler: Surrogate | None = None
         self._last = self._X, self._Y
         self._set_sizes(self._Y.where(self._Y.isfinite(), self._Y.nanmedian(0).values.nan_to_num(0.0)))
         self.learn_censoring(self._X[:0])
+
+    def _first_outputs(self) -> Tensor:
+        try:
+            return self._outputs(self._X)
+        except (AttributeError, TypeError):  # A function that is written for autograd may refuse plain numbers.
+            if (caller := _with_tensors(self._caller)) is not None:
+                self._caller, self._vectorized = caller, True
+                with suppress(AttributeError, TypeError):
+                    return self._outputs(self._X)
+            raise
 
     def _set_sizes(self, Y: Tensor) -> None:
         self.margins = margins_of(self._spec.outputs, self, Y, _TYPICAL).trusted()
