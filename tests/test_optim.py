@@ -104,3 +104,23 @@ def test_refinement_that_is_stuck_among_small_kinks_still_ends_near_the_optimum(
 
     found = refine(function, np.array([0.9, 0.35, 0.4, 0.2]), {})
     assert (found.cost, found.violation) == pytest.approx((0.4, 0), abs=0.04)
+
+
+@pytest.mark.parametrize("start", [[0.9, 0.5, 0.2], [0.4, 0.5, 0.625], [0.9, 0.9, 0.9]])
+@pytest.mark.parametrize("grids", [{}, {1: np.array([0, 0.5, 1])}])
+def test_a_price_break_does_not_hold_up_the_other_variables(start, grids):
+    def function(x):
+        price = np.interp(x[:, 1], [0, 0.5, 1], [1, 1.3, 4])
+        return np.column_stack([(x[:, 0] + x[:, 2]) * price, 0.25 - x[:, 0] * x[:, 2] * (0.5 + x[:, 1]) ** 2])
+
+    assert refine(function, np.array(start), grids).x == pytest.approx([0.5, 0.5, 0.5], abs=0.01)
+
+
+@pytest.mark.parametrize("start", [[0.9, 0.5, 0.2], [0.4, 0.5, 0.625], [0.9, 0.9, 0.9]])
+def test_a_constraint_from_a_table_of_sizes_does_not_hold_up_the_other_variables(start):
+    def function(x):
+        strength = np.interp(x[:, 1], [0, 0.5, 1], [0.1, 1, 1.1])
+        return np.column_stack([x.sum(1), 0.25 - x[:, 0] * x[:, 2] * strength])
+
+    found = refine(function, np.array(start), {1: np.array([0, 0.5, 1])})
+    assert found.x == pytest.approx([0.5, 0.5, 0.5], abs=0.01)

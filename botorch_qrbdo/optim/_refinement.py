@@ -17,6 +17,9 @@ _STEP = 1e-5
 # A line search that has backed off twice, to this share of the cube, is stuck at a kink of a sample quantile.
 # SLSQP would try ten ever shorter steps there, in each of its remaining iterations.
 _STUCK = 3e-4
+# A cost that strays further from its tangent has a kink of its own, such as a price break. Those short steps are then
+# needed, as they teach SLSQP to follow it.
+_STRAIGHT = 0.01
 _MAX_NODES = 120
 _VERY_COARSE, _FEWEST_ITERATIONS = 10.0, 6  # a few steps cross the cube and come back to the constraints
 # Move limits, as shares of a variable's range: the first, the factors after a failed and a full step, and the last.
@@ -78,6 +81,11 @@ class _Local:
             self._jacobians[key] = (values[1:] - values[0]).T / steps
         return self._jacobians[key]
 
+    def _cost_is_straight(self, start: np.ndarray, end: np.ndarray) -> bool:
+        """Whether the cost changes over this short step as its gradient says."""
+        changes = self.jacobian(start)[0] * (end - start)
+        return abs(self.values(end)[0] - self.values(start)[0] - changes.sum()) <= _STRAIGHT * np.abs(changes).sum()
+
     def descend(self, start: np.ndarray) -> Solution:
         """SLSQP on the cost."""
         scale = max(float(np.linalg.norm(self.jacobian(start)[0])), 0.01)
@@ -86,7 +94,7 @@ class _Local:
         def cost(x: np.ndarray) -> float:
             nonlocal tries
             tries += 1
-            if tries > 2 and np.abs(x - iterate).max() < _STUCK:
+            if tries > 2 and np.abs(x - iterate).max() < _STUCK and self._cost_is_straight(iterate, x):
                 raise _Stuck
             return self.values(x)[0] / scale
 
