@@ -341,6 +341,24 @@ def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats, roundi
     assert inflation([*runs, *repeats]) == pytest.approx(inflation(runs), rel=0.01)
 
 
+@pytest.mark.parametrize(("n_missed", "is_overfitted"), [(1, False), (4, True)])
+def test_a_fit_of_many_inputs_only_looks_exact_while_most_forecasts_miss(n_missed, is_overfitted):
+    problem, _ = gamma_sum()
+    study = qr.Study(problem, seed=0)
+    X = torch.cat([study.ask(), 1 + 0.2 * random(4, 25)])
+    X[-4:, 0] = 26.0
+    for part in X.split([len(X) - 4, 4]):
+        study.tell(part, part[:, 1:].sum(-1) - part[:, 0])
+    round_ = engine_of(study).next_round()
+    runs = list(round_.evidence.runs)
+    for i, run in enumerate(runs[-4:]):
+        expected = [run.y[0] + (i < n_missed)]
+        runs[i - 4] = replace(run, asked=run.x, forecast=[expected] * 3, forecast_columns=None)
+    surrogate = fit_surrogate(round_.spec, Family(flexible=True), replace(round_.evidence, runs=runs), Fits())
+    inflation = surrogate.margins(round_.spec, {}, pieces=False).calibration.inflation.item()
+    assert (inflation > 100) == is_overfitted
+
+
 @pytest.mark.slow
 def test_the_bounds_of_a_curved_output_of_many_inputs_are_not_overfitted():
     result = solve(*gamma_sum())

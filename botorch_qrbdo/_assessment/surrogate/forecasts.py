@@ -17,7 +17,7 @@ _LARGEST_ERROR = 3.0  # in sigmas; the refit has already learnt from a larger on
 # The newest fifth of the runs shows how good forecasts are now; fewer than four would be mostly chance.
 _NEWEST_PART, _FEWEST_FORECASTS = 5, 4
 _RUNS_AN_INPUT = 3  # each input has two hyperparameters, beside its slope
-_LARGEST_OVERFIT = 30.0  # in sigmas; a larger one shows that the refit has found the exact form
+_LARGEST_OVERFIT = 30.0  # in sigmas; a few larger ones show that the refit has found the exact form
 _BIAS_SCALE = 1.0  # in sigmas: how large a bias may be, before any run has shown it
 _FINEST_SIGMA = 0.01  # of the smallest scatter worth resolving: an exact forecast still misses by rounding
 
@@ -101,8 +101,10 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
             if s > FEW_INPUTS and newest and n < _RUNS_AN_INPUT * s:
                 # With many inputs, the hyperparameters can fit the runs by chance, so the leave-one-out sigmas are too
                 # small. They are held against the errors of the newest forecasts, made before the refit.
-                sigmas = left_out.sigmas_at(as_double([run.x for run in newest]))
-                inflation[k] = inflation[k].maximum(size(found.errors[:, k] / sigmas, _LARGEST_OVERFIT))
+                misses = found.errors[:, k] / left_out.sigmas_at(as_double([run.x for run in newest]))
+                # If most forecasts miss by that much, the fit only looks exact.
+                largest = max(_LARGEST_OVERFIT, _LARGEST_ERROR * float(misses.abs().nanmedian().nan_to_num(0.0)))
+                inflation[k] = inflation[k].maximum(size(misses, largest))
             # The bias is taken from the runs after the initial design, since those lie near the limits.
             near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
             weight = near.isfinite().sum() + _BIAS_SCALE**-2
