@@ -102,6 +102,14 @@ def test_a_failed_run_where_the_design_can_go_is_tried_again():
     assert warned(study, "failed near this design")
 
 
+@pytest.mark.parametrize(("n_failed_twice", "kind"), [(1, "nearby"), (2, "edge")])
+def test_one_place_that_fails_twice_does_not_make_a_region_of_the_other_failures(n_failed_twice, kind):
+    study, places = told(tie(), reserve, 30), double([[4.2, 1050, 300], [4.2, 1200, 320], [4.2, 900, 270]])
+    X = torch.cat([places, 1.001 * places[:n_failed_twice]])
+    study.tell(X, torch.full((len(X),), math.nan))
+    assert kinds(simulator.CHECK.runs(candidate_of(study))) == {kind}
+
+
 def test_a_design_that_the_bounds_leave_room_to_beat_gets_a_rival():
     assert kinds(cheapest.CHECK.runs(candidate_of(told(tie(), reserve, 5)))) == {"rival"}
 

@@ -81,7 +81,8 @@ class FailureMap:
         lasting = ~passed & (rate ** tries.clamp_min(1).double() < _BY_CHANCE) & (tries > 1)
         if self.region is not None:
             lasting |= ~passed & (self.region.score(X) > 0)
-        if lasting.any() and not n_passed:
+        # It takes two such places to speak for the rest, since a flaky simulator may well fail twice in one.
+        if len(set(places[lasting.numpy()])) > 1 and not n_passed:
             lasting = ~passed
         flaky = n_passed >= _ENOUGH_PASSING and not lasting.any()
         return FailedPlaces(X[lasting], X[~passed & ~lasting & (not flaky)])
