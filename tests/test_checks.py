@@ -122,6 +122,27 @@ def test_bounds_that_the_runs_have_left_are_no_longer_claimed(sound):
     assert not claim_holds(candidate.round_, replace(claim, bounds=[[-0.11, -0.09]]), candidate.best)
 
 
+def test_a_run_that_is_to_show_an_edge_goes_near_it():
+    problem = tie(
+        design={"area": qr.DesignVariable(2, 10)},
+        environment={"load": qr.Gumbel(mean=1000, std=100), "strength": qr.Normal(mean=300, std=20)},
+        constraints={"ratio": qr.Constraint(upper=1, beta=3)},
+    )
+
+    def ratio(X):
+        return X[:, 1] / (X[:, 0] * X[:, 2])
+
+    # Two runs are beyond the edge, and those near it are all where the load is high.
+    areas = [7.7, 5.0, 9.8, 2.9, 4.4, 6.9, 6.2, 5.9, 5.6, 5.25, 5.29, 5.19, 5.12, 5.13, 5.7, 5.12, 5.12, 5.12, 5.12]
+    loads = [1623, 1569, 1136, 1379, 922, 1098, 1313, 1315, 971, 1343, 1506, 1327, 1180, 1403, 935, 1571, 1450, 1286]
+    strengths = [297, 367, 332, 256, 318, 233, 261, 261, 310, 268, 294, 260, 228, 274, 220, 310, 285, 258, 241]
+    study, X = qr.Study(problem, seed=0), double([areas, [*loads, 1224], strengths]).T
+    study.tell(X, ratio(X).where(ratio(X) <= 1, 1e3))
+    candidate = candidate_of(study)
+    vars(candidate)["tested"] = True
+    assert ratio(edges.CHECK.runs(candidate).points[0]) > 0.8
+
+
 def test_an_edge_that_few_sides_show_is_doubted_under_other_priors():
     study = told(tie(), lambda X: reserve(X).where(reserve(X) > 100, -1e6), 20)
     candidate = candidate_of(study)

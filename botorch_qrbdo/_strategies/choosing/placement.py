@@ -38,7 +38,9 @@ def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
         gaps = edges.safety(X).abs()
         if (gaps < _FOREGONE).sum() > (~by_side).sum():
             return X[gaps < max(float(gaps.min()) + _NEARLY_AS_CLOSE, _FOR_VALUES)]
-    return _off_plateaus(round_, design, band, edges.inside(_FOR_VALUES))
+    X = _off_plateaus(round_, design, band, edges.inside(_FOR_VALUES))
+    foregone = by_side & (edges.safety(X) > _FOREGONE)  # their values are known, and their sides all but known
+    return X if foregone.all() else X[~foregone]
 
 
 def just_inside(round_: Round, design: Assessment, band: Band) -> Tensor:
