@@ -49,6 +49,5 @@ PROBLEM = qr.Problem(
 if __name__ == "__main__":
     best = qr.analysis.brute_force(PROBLEM, utilizations, progress=False)
     print(best)
-    tower = solved(PROBLEM, utilizations, best.design.tolist(), _n_samples=2**17)
-    report({"tower": partial(judged, tower)}, 5, may_fail=1)
+    report({"tower": partial(judged, solved(PROBLEM, utilizations, best.design.tolist(), _n_samples=2**17))}, 5)
     finish()
