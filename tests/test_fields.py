@@ -316,6 +316,11 @@ def test_each_run_finds_its_own_left_out_sigma_once_repeats_are_merged():
     assert left_out.sigmas_at(X[[7, 1, 4]]).tolist() == pytest.approx(sigmas[[7, 1, 4], 0].tolist())
 
 
+def inflation(round_, runs):
+    surrogate = fit_surrogate(round_.spec, Family(flexible=True), replace(round_.evidence, runs=runs), Fits())
+    return surrogate.margins(round_.spec, {}, pieces=False).calibration.inflation.item()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("n_repeats", "rounding"), [(1, 0.0), (45, 0.0), (45, 1e-12)])
 def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats, rounding):
@@ -331,14 +336,8 @@ def test_repeated_runs_leave_the_bounds_of_many_inputs_as_wide(n_repeats, roundi
         replace(run, x=[x * (1 + rounding) for x in run.x], forecast=[run.y] * 3, forecast_columns=None)
         for run in repeats
     ]
-
-    def inflation(runs):
-        evidence = replace(round_.evidence, runs=runs)
-        surrogate = fit_surrogate(round_.spec, Family(flexible=True), evidence, Fits())
-        return surrogate.margins(round_.spec, {}, pieces=False).calibration.inflation.item()
-
-    assert inflation(runs) > 3  # more than the forecasts' own sigmas can call for
-    assert inflation([*runs, *repeats]) == pytest.approx(inflation(runs), rel=0.01)
+    assert inflation(round_, runs) > 3  # more than the forecasts' own sigmas can call for
+    assert inflation(round_, [*runs, *repeats]) == pytest.approx(inflation(round_, runs), rel=0.01)
 
 
 @pytest.mark.parametrize(("n_missed", "is_overfitted"), [(1, False), (4, True)])
@@ -354,9 +353,7 @@ def test_a_fit_of_many_inputs_only_looks_exact_while_most_forecasts_miss(n_misse
     for i, run in enumerate(runs[-4:]):
         expected = [run.y[0] + (i < n_missed)]
         runs[i - 4] = replace(run, asked=run.x, forecast=[expected] * 3, forecast_columns=None)
-    surrogate = fit_surrogate(round_.spec, Family(flexible=True), replace(round_.evidence, runs=runs), Fits())
-    inflation = surrogate.margins(round_.spec, {}, pieces=False).calibration.inflation.item()
-    assert (inflation > 100) == is_overfitted
+    assert (inflation(round_, runs) > 100) == is_overfitted
 
 
 @pytest.mark.slow
