@@ -31,6 +31,7 @@ from botorch_qrbdo._threads import serial_blas
 # The centres and scales of the priors on the logs of: the multiple; the discrepancy's variance, as a share of the
 # coarse model's over its runs; the weight of its linear term; and the noise on a fine run, as the same share.
 _CENTRES, _SCALES = np.array([0.0, -3.0, 1.0, -9.0]), np.array([0.3, 3.0, 1.5, 4.0])
+_SHORTER = 1.0  # in log lengthscale: a discrepancy, or a rough entry, winds more than a typical output
 _LENGTHSCALE_SCALE = 1.0  # so few runs can hardly tell which inputs the discrepancy depends on
 _RELEVANCE = 2.0  # in log lengthscale: how much of the coarse model's ranking of the inputs the prior takes over
 _ROUGHER = 10.0  # times the variance that the governing entries need: their kernel does not suit such an entry
@@ -125,7 +126,7 @@ def two_levels(
         return TwoLevels([process], [torch.arange(y.shape[1], device=X.device)], unexplained)
     # With many coarse runs, the kernel is fitted closely to the governing entries. On the rough ones its mean would
     # oscillate, far past their limits, so they get shorter lengthscales and some noise.
-    lengthscales = theta.log_lengthscales.clip(max=typical_log_lengthscale(X.shape[1]))
+    lengthscales = theta.log_lengthscales.clip(max=typical_log_lengthscale(X.shape[1]) - _SHORTER)
     robust = replace(theta, log_lengthscales=lengthscales, log_noise=max(theta.log_noise, _ROBUST_NOISE))
     straight = both.output_map(replace(theta, output_bend=0.0))  # a logarithm would deepen a stress's dips toward zero
     groups, found = [(~is_rough).nonzero()[:, 0], is_rough.nonzero()[:, 0]], []
@@ -156,7 +157,8 @@ def _joined(
     variance = max(float((coarse.variance[chosen] / spread.square()).mean()), _JITTER)
     # The discrepancy may follow the inputs that the coarse model does, or those that it leaves out.
     own, varies = theta.log_lengthscales, (bounds[1] > bounds[0]).cpu().numpy()
-    centres = typical_log_lengthscale(varies.sum()) + (own - own[varies].min()).clip(0, _RELEVANCE) / 2 - _RELEVANCE / 8
+    typical = typical_log_lengthscale(varies.sum()) - _SHORTER
+    centres = typical + (own - own[varies].min()).clip(0, _RELEVANCE) / 2 - _RELEVANCE / 8
     parts = (
         coarse.straightened(X[exact]),
         z[exact][:, chosen] / spread,

@@ -13,11 +13,11 @@ from botorch_qrbdo._models.covariance import Covariance
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.gradients import as_extras, by_pattern, with_all_inputs, within_budget, without_idle_inputs
 from botorch_qrbdo._models.hyperparameters import Family, Hyperparameters
-from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, Likelihood, away_from_zero
+from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, STRONGEST_BEND, Likelihood, away_from_zero
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._models.slope_likelihood import SLOPE_VARIANCE
 from botorch_qrbdo._models.warps import OutputMap
-from botorch_qrbdo._scales import to_unit, unit_slopes, widths
+from botorch_qrbdo._scales import is_logarithmic, to_unit, unit_slopes, widths
 from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
@@ -38,6 +38,12 @@ _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and 
 def is_constant(y: Tensor) -> Tensor:
     """Whether each column of `y` (`n x ...`) varies by no more than rounding."""
     return y.amax(0) - y.amin(0) <= 1e-14 * y.abs().amax(0)
+
+
+def power_law_bends(bounds: Tensor) -> Array:
+    """The bends (`s`) that take the plain logarithm of each positive input, unless its scale has one already."""
+    bends = (bounds[1] / bounds[0]).log().where((bounds[0] > 0) & ~is_logarithmic(bounds), 0.0)
+    return bends.clamp_max(STRONGEST_BEND).cpu().numpy()
 
 
 def fit_hyperparameters(
@@ -80,8 +86,9 @@ def fit_hyperparameters(
     against_unit = idle = None
     if gradients is not None:
         against_unit, idle = (part.cpu().numpy() for part in without_idle_inputs(gradients / rates, unit))
+    bends = power_law_bends(bounds) if family.flexible and s <= FEW_INPUTS else None
     with np.errstate(all="ignore"):
-        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces, against_unit, idle, ends)
+        likelihood = Likelihood(unit.cpu().numpy(), y.cpu().numpy(), family, pieces, against_unit, idle, ends, bends)
     free, centre = likelihood.free, likelihood.centre.vector()
     starts = [] if previous is None else [previous.vector()]
     if restart or previous is None:

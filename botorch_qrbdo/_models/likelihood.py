@@ -18,8 +18,8 @@ from botorch_qrbdo._models.warps import SMALLEST_BEND
 FAILED = 1e10
 
 # Centres and scales of the flexible family's priors.
-_LOG_LENGTHSCALE, _LOG_NOISE = 0.5, -6.0
-_PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 1.0, "output_bend": 3.0, "log_linear": 3.0, "log_noise": 6.0}
+_LOG_LENGTHSCALE, _LOG_NOISE = 1.5, -6.0
+_PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 0.7, "output_bend": 3.0, "log_linear": 3.0, "log_noise": 6.0}
 _LOG_SLOPE_ERROR, _SLOPE_ERROR_SCALE = -9.0, 4.0  # a gradient is about one per cent off, or exact, or ten per cent
 _SLOPE_ERRORS = ("log_slope_noise", "log_slope_bias")
 FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each input's own hyperparameters
@@ -137,6 +137,7 @@ class Likelihood:
         gradients: Those of `y` against `unit`, `n x K x s`, with NaN where they are not known.
         idle: Which inputs (`s`) have shown no slope at all.
         ends: The warp's range, if it is wider than that of `y`.
+        bends: The centre (`s`) of the prior of the inputs' warps, if they are not expected to be straight.
 
     Attributes:
         size: The number of values and slopes in a column.
@@ -151,6 +152,7 @@ class Likelihood:
         gradients: Array | None = None,
         idle: Array | None = None,
         ends: tuple[float, float] | None = None,
+        bends: Array | None = None,
     ) -> None:
         self.family, self.unit, self.patterns = family, unit, independent_patterns(y)
         low, high = ends or (y.min(), y.max())
@@ -166,6 +168,8 @@ class Likelihood:
 
         typical = typical_log_lengthscale(s) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE, **of_slopes(_LOG_SLOPE_ERROR))
+        if bends is not None:
+            self.centre.input_bends[:] = bends
         self._is_lengthscale = uniform(s, log_lengthscales=1.0).vector()
         if idle is not None:
             self.centre.log_lengthscales[:] += _IDLE * idle

@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_qrbdo._models.censoring import BELOW, Censored
-from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters
+from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters, power_law_bends
 from botorch_qrbdo._models.hyperparameters import FLEXIBLE, Hyperparameters
-from botorch_qrbdo._models.likelihood import STRONGEST_BEND, typical_log_lengthscale
+from botorch_qrbdo._models.likelihood import typical_log_lengthscale
 from botorch_qrbdo._models.planes import Planes, alike, fit_planes, tangent_planes
 from botorch_qrbdo._models.predictors import CONTENDING_SIGMAS, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
-from botorch_qrbdo._scales import is_logarithmic
 
 _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces starts
 _FEWEST_TANGENTS = 3  # two of them always differ, whether by a kink or by a curve
@@ -141,18 +140,12 @@ class Splitter:
 
         Beside them: the logarithms of a power law; and theirs with all inputs straight but the first `n_d`.
         """
-        ends = torch.cat([self._bounds, torch.stack(self._field.y.aminmax(dim=0))], -1)
-        positive, logs = (ends[0] > 0).numpy(), (ends[1] / ends[0]).log().nan_to_num().numpy()
-        s = len(theta.input_bends)
+        (low, high), s = self._field.y.aminmax(), len(theta.input_bends)
         plain = replace(theta, log_lengthscales=np.full(s, typical_log_lengthscale(s)))
-        bends = np.where(positive[:-1] & ~is_logarithmic(self._bounds).numpy(), logs[:-1], 0.0)
+        output_bend = float((high / low).log()) if low > 0 else theta.output_bend
         return [
             theta,
-            replace(
-                plain,
-                input_bends=bends.clip(max=STRONGEST_BEND),
-                output_bend=float(logs[-1]) if positive[-1] else theta.output_bend,
-            ),
+            replace(plain, input_bends=power_law_bends(self._bounds), output_bend=output_bend),
             replace(plain, input_bends=theta.input_bends * (np.arange(s) < n_d)),
         ]
 

@@ -73,8 +73,6 @@ class Reliability(Statistic):
         far_from_limit: Whether the pilot sample showed the tail to be far from the limit.
     """
 
-    _gradient_samples = 512  # of a system's wide band: with these, a gradient costs about as much as a value
-
     def __init__(
         self,
         target: Target,
@@ -158,6 +156,16 @@ class Reliability(Statistic):
         if without:
             margins[..., [k in without for k in self._outputs]] = -math.inf
         return margins[..., 0] if len(self._outputs) == 1 else margins[..., self._groups].amin(-1).amax(-1)
+
+    def _by_member(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        if len(self._outputs) == 1:
+            return super()._by_member(X)
+        margins = self._predictor.mean(X, self._outputs) / self.scales
+        responses = margins[..., self._groups].amin(-1).amax(-1)
+        return responses, (margins == responses[:, None]).int().argmax(-1)
+
+    def _of_member(self, X: Tensor, member: int) -> Tensor:
+        return self._predictor.mean(X, [self._outputs[member]])[..., 0] / self.scales[member]
 
     def coefficients(self, responses: Tensor) -> Tensor:
         return Ranking(responses, self._search_weights, self._search_band).coefficients(self.target.beta)

@@ -128,7 +128,7 @@ class Statistic(ABC):
     """A weighted sum of sorted responses, over a fixed sample."""
 
     sample: BaseSample
-    _gradient_samples: int | None = None
+    _last: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
 
     @abstractmethod
     def responses(self, X: Tensor) -> Tensor:
@@ -138,22 +138,27 @@ class Statistic(ABC):
     def coefficients(self, responses: Tensor) -> Tensor:
         """The share `... x N` of each of the sample's `responses` (`... x N`)."""
 
-    _last: tuple[Tensor, Tensor, Tensor] | None = None
+    def _by_member(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The response (`N`) at `X` (`N x s`), and which member of a system gives it."""
+        return self.responses(X), torch.zeros(len(X), dtype=torch.long)
+
+    def _of_member(self, X: Tensor, member: int) -> Tensor:
+        """That member's response (`...`) at `X` (`... x s`)."""
+        return self.responses(X)
 
     def near(self, designs: Tensor) -> Tensor:
         """The statistic (`D`) at `designs` (`D x n_d`), all of which are small steps from the first.
 
         The ranks are those at the first. The statistic's gradient is then the band's weighted mean of the response's,
-        so the others need only the samples of that band.
+        so the others need only the samples of that band, and at each only the member that governs it.
         """
         if self._last is None or not torch.equal(self._last[0], designs[0]):
-            responses = self.responses(self.sample.at(designs[0]))
-            coefficients = self.coefficients(responses)
-            self._last = designs[0], coefficients, (responses @ coefficients).reshape(1)
-        _, coefficients, value = self._last
-        if len(designs) == 1:
-            return value
-        # The first points of a Sobol sequence are evenly spread, so they can stand for all.
-        rows = coefficients.nonzero()[: self._gradient_samples, 0]
-        responses = self.responses(self.sample[rows].at(designs))
-        return value + (responses - responses[0]) @ coefficients[rows] / coefficients[rows].sum()
+            responses, members = self._by_member(self.sample.at(designs[0]))
+            self._last = designs[0], responses, members, self.coefficients(responses)
+        _, responses, members, coefficients = self._last
+        values = (responses @ coefficients).repeat(len(designs))
+        for member in members[coefficients != 0].unique().tolist() if len(designs) > 1 else ():
+            (rows,) = ((coefficients != 0) & (members == member)).nonzero().T
+            moved = self._of_member(self.sample[rows].at(designs), member)
+            values += (moved - moved[0]) @ coefficients[rows]
+        return values

@@ -64,8 +64,14 @@ def _on_the_wrong_side(best: Assessment, test: Purpose, run: Run) -> bool:
     margins, outputs = best.margins, best.assessor.spec.outputs
     if not margins.boundaries or test.position >= len(best.statistics):
         return False
-    lost = margins.censoring.lost(as_double(run.y))
-    edges = [outputs[k] for k in best.statistics[test.position].target.outputs if outputs[k].hides]
+    lost, target = margins.censoring.lost(as_double(run.y)), best.statistics[test.position].target
+    used = best.estimates[test.position].band.weights.any(0)
+    # A member of a parallel group may lose its values with no harm, while another member governs.
+    edges = [
+        outputs[k]
+        for k in target.outputs
+        if outputs[k].hides and ((k,) in target.groups or used[[k, *outputs[k].hides]].any())
+    ]
     return any(all(lost[outputs[k].columns].any() for k in edge.hides) for edge in edges) != test.beyond
 
 
@@ -101,10 +107,9 @@ def is_tested(round_: Round, best: Assessment) -> bool:
     return passed and not probes.due(round_, best, 1)
 
 
-def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
-    """Whether the tests so far were forecast well, and leave the estimates within the claimed bounds."""
-    claimed, tolerance = round_.assessor.assess(as_double(claim.design), accurate=True), round_.strategy.tolerance
-    margins = claimed.margins
+def claim_holds(round_: Round, claim: Claim, claimed: Assessment) -> bool:
+    """Whether the tests so far were forecast well, and leave the `claimed` design's estimates within their bounds."""
+    margins, tolerance = claimed.margins, round_.strategy.tolerance
     # The claim is void if it was made with other constraints in the pool.
     if len(claim.bounds) != len(claimed.estimates):
         return False
@@ -132,7 +137,11 @@ def claim_holds(round_: Round, claim: Claim, best: Assessment) -> bool:
             effect = found.errors * estimate.band.weights.sum(0) / margins.calibration.inflation / estimate.unit
             if ((found.errors.abs() > _ALLOWED_MISS * found.sigmas) & (effect.abs() > tolerance / 2)).any():
                 return False
-    # The tests vouch for the claimed design's surroundings, not for an optimum found elsewhere.
-    if round_.spec.design is None and distance(round_.assessor, claimed.design, best.design) > APART:
-        return optimize_locally(claimed).cost <= best.cost + _SAME_COST * best.cost_scale
     return True
+
+
+def covers(claimed: Assessment, best: Assessment) -> bool:
+    """Whether tests of the `claimed` design vouch for the `best`, as they do not for an optimum found elsewhere."""
+    if best is claimed or distance(best.assessor, claimed.design, best.design) <= APART:
+        return True
+    return optimize_locally(claimed).cost <= best.cost + _SAME_COST * best.cost_scale

@@ -7,11 +7,12 @@ from torch import Tensor
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.design.optimum import DesignScan, find_best
 from botorch_qrbdo._checks import as_double
+from botorch_qrbdo._runs import Purpose
 from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Candidate
-from botorch_qrbdo._strategies.choosing.narrowing import narrow, record
+from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow, record
 from botorch_qrbdo._strategies.choosing.sources import coarse_runs_due
-from botorch_qrbdo._strategies.claims import claim_holds
+from botorch_qrbdo._strategies.claims import claim_holds, covers, is_tested
 from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 
@@ -25,13 +26,13 @@ def check_best_design(round_: Round) -> Ask | Stop:
     if (ask := coarse_runs_due(round_)) is not None:
         return ask
     follow_modes(round_)
-    if (unchanged := _still_the_one(round_)) is not None:
-        memory.claim = None
-        record(round_, "search", unchanged, best=True)
-        return narrow(round_, unchanged)
+    if (ask := _more_of_the_same(round_)) is not None:
+        return ask
     candidate = best_candidate(round_)
-    if memory.claim and (candidate.wide_or_infeasible or not claim_holds(round_, memory.claim, candidate.best)):
-        memory.claim = None
+    best = candidate.best
+    round_.memory.design = best.design.tolist()
+    memory.levels = {s.target.name: s.target.beta for s in best.statistics if s.target.index_wanted}
+    record(round_, "search", best, best=True)
     for check in CHECKS:
         if check.slow and memory.claim and not candidate.tested:
             continue
@@ -41,40 +42,63 @@ def check_best_design(round_: Round) -> Ask | Stop:
 
 
 def best_candidate(round_: Round) -> Candidate:
-    """The best design, once the surrogate has what matters there: a fit of each constraint, and its kinks."""
-    memory = round_.memory.default
+    """The claimed design while its tests are still to come, and otherwise the best that a search finds."""
+    memory, claimed = round_.memory.default, _claimed(round_)
+    if claimed and not (claimed.wide or is_tested(round_, claimed)):
+        return Candidate(round_, claimed)
+    start = claimed or (None if round_.design is None else round_.assessor.assess(round_.design))
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
-    best, scan = best_design(round_, round_.design, others)
+    best, scan = best_design(round_, start, others)
     # Constraints that hold the design back leave the pool, and the search is repeated. While the pool's bounds are wide
     # it is only a guess which those are, so this is then done at most once in a round.
     while round_.unpool(best):
-        best, scan = best_design(round_, best.design)
+        best, scan = best_design(round_, round_.assessor.assess(best.design))
         if len(best.estimates) - 1 in best.wide:
             break
     if look_for_kinks(round_, best):
-        best, scan = best_design(round_, best.design)
-    round_.memory.design = best.design.tolist()
-    memory.levels = {s.target.name: s.target.beta for s in best.statistics if s.target.index_wanted}
-    record(round_, "search", best, best=True)
-    return Candidate(round_, best, scan)
+        best, scan = best_design(round_, round_.assessor.assess(best.design))
+        claimed = _claimed(round_)
+    candidate = Candidate(round_, best, scan)
+    if claimed and (candidate.wide_or_infeasible or not covers(claimed, best)):
+        memory.claim = None
+    return candidate
 
 
 def best_design(
-    round_: Round, start: Tensor | None, others: Sequence[Tensor] = (), final: bool = False
+    round_: Round, start: Assessment | None, others: Sequence[Tensor] = (), final: bool = False
 ) -> tuple[Assessment, DesignScan | None]:
     """As `find_best`; but a study of one design has no other, and no scan."""
-    if (design := round_.spec.design) is None:
+    if round_.spec.design is None:
         return find_best(round_.assessor, start, round_.rng, others, final)
-    rough = round_.assessor.assess(design)
-    return rough if rough.wide and not final else round_.assessor.assess(design, accurate=True), None
+    assert start is not None
+    is_enough = start.accurate or (start.wide and not final)
+    return start if is_enough else round_.assessor.assess(start.design, accurate=True), None
 
 
-def _still_the_one(round_: Round) -> Assessment | None:
-    """The last best design, if it needs more runs and no refit has come: one run hardly moves a long study."""
-    memory, assessor = round_.memory, round_.assessor
+def _claimed(round_: Round) -> Assessment | None:
+    """The design whose bounds are claimed, if they hold so far. Otherwise the claim is withdrawn."""
+    memory = round_.memory.default
+    if memory.claim:
+        claimed = round_.assessor.assess(as_double(memory.claim.design), accurate=True)
+        if claim_holds(round_, memory.claim, claimed):
+            return claimed
+    memory.claim = None
+    return None
+
+
+def _more_of_the_same(round_: Round) -> Ask | None:
+    """Runs at the last round's design, with no search, if no refit has come: one run hardly moves a long study."""
+    memory, assessor, newest = round_.memory, round_.assessor, round_.evidence.runs[-1]
     refitted = round_.strategy.model is not None or memory.fits.fitted_at == round_.evidence.n_fitted
-    if memory.design is None or memory.default.rival or refitted:
+    if refitted or memory.design is None:
+        return None
+    if memory.default.rival and newest.succeeded and newest.purpose == Purpose("saving"):
+        follow(round_, same := assessor.assess(as_double(memory.default.rival)))
+        return narrow(round_, same, "saving")
+    if memory.default.rival or memory.default.claim:
         return None
     same = assessor.assess(as_double(memory.design))
-    staying = same.spread < _NARROW and all(e.value < 2 * e.half_width for e in same.estimates)
-    return same if same.wide and staying else None
+    if not (same.wide and same.spread < _NARROW and all(e.value < 2 * e.half_width for e in same.estimates)):
+        return None
+    record(round_, "search", same, best=True)
+    return narrow(round_, same)

@@ -120,10 +120,8 @@ def _final_design(round_: Round, final: bool) -> Assessment:
     if not round_.by_paper:
         follow_modes(round_)
     while True:
-        if final and round_.design is not None:
-            design = round_.assessor.assess(round_.design, accurate=True)
-        else:
-            design, _ = best_design(round_, round_.design, final=True)
+        start = None if round_.design is None else round_.assessor.assess(round_.design, accurate=final)
+        design = start if start and final else best_design(round_, start, final=True)[0]
         if len(design.estimates) - 1 not in design.wide and round_.unpool(design):
             continue
         # The memory may have been lost, or have come from a release that sought no kinks.

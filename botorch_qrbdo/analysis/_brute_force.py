@@ -80,10 +80,10 @@ def brute_force(
 
 def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int) -> dict[str, Any]:
     assessor, rng = Assessor(truth.spec, truth.margins, tolerance, seed), np.random.default_rng(seed)
-    best, scan = find_best(assessor, start, rng)
+    best, scan = find_best(assessor, None if start is None else assessor.assess(start), rng)
     starts = [evolve(best, NO_OPTIMISM, rng), *scan.likeliest(_STARTS, [best.design])]
     best = min([best, *(optimize_locally(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
-    best, _ = find_best(assessor, best.design, rng, final=True)
+    best, _ = find_best(assessor, best, rng, final=True)
     tails = [s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics]
     for _ in range(_EDGE_PASSES):
         if not tails or not truth.learn_censoring(torch.cat(tails)[:_MOST_TAIL_CALLS]):

@@ -108,12 +108,8 @@ def cost_of_index(result: Result, shifts: Sequence[float] = USUAL_SHIFTS) -> dic
             replace(t, beta=target_index(None, t.beta + shift) or 0.0) if not t.index_wanted else t
             for t in assessor.spec.targets
         ]
-        best, _ = find_best(
-            replace(assessor, spec=replace(assessor.spec, targets=targets)),
-            result.design,
-            np.random.default_rng(0),
-            final=True,
-        )
+        shifted = replace(assessor, spec=replace(assessor.spec, targets=targets))
+        best, _ = find_best(shifted, shifted.assess(result.design), np.random.default_rng(0), final=True)
         alternatives[shift] = Alternative(
             design=best.design, cost=best.cost, feasible=best.violation() == 0, spread=best.spread
         )

@@ -159,26 +159,28 @@ class DesignScan:
 
 def find_best(
     assessor: Assessor,
-    start: Tensor | None,
+    start: Assessment | None,
     rng: np.random.Generator,
     others: Sequence[Tensor] = (),
     final: bool = False,
 ) -> tuple[Assessment, DesignScan]:
     """The best design on the surrogate, from local searches at `start`, at `others` and where a scan points."""
     space = assessor.spec.space
-    best = optimize_locally(
-        assessor.assess(space.snap(space.from_unit(torch.full_like(space.bounds[0], 0.5)) if start is None else start))
-    )
+    best = start or assessor.assess(space.snap(space.from_unit(torch.full_like(space.bounds[0], 0.5))))
+    # Near a well-known optimum, a search on few samples would only follow their noise.
+    is_settled = not (best.wide or best.accurate) and bool(best.active) and best.violation() < _SHORT_STEP
+    best = optimize_locally(assessor.assess(best.design, accurate=True) if is_settled else best)
     scan = DesignScan(best, rng)
     feasible = best.violation() == 0
     starts = scan.cheapest(best.cost if feasible else torch.inf)
     if start is None or not feasible:
         starts += scan.likeliest(2, [best.design, *starts])
+    others = [other for other in others if distance(assessor, best.design, other) > APART]
     given = [other for other in map(assessor.assess, others) if other.violation() == 0 or not feasible]
     for other in map(optimize_locally, [*map(assessor.assess, starts), *given]):
         elsewhere = distance(assessor, best.design, other.design) > _SAME_OPTIMUM or best.violation() > 0
         if elsewhere and other.rank < best.rank:
             best = other
-    if final or not best.wide:
+    if (final or not best.wide) and not best.accurate:
         best = optimize_locally(assessor.assess(best.design, accurate=True))
     return best, scan

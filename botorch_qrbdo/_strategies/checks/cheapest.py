@@ -1,12 +1,12 @@
 """Could a cheaper design hide in the surrogate's uncertainty?"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from botorch_qrbdo._assessment.design.assessor import Assessment, Optimism
 from botorch_qrbdo._assessment.design.optimum import (
     APART,
     WORTH_SAVING,
+    DesignScan,
     distance,
     evolve,
     optimize_locally,
@@ -25,6 +25,7 @@ _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4
 # The share of the cost that is worth seeking where a collapse governs. It is smaller than usual, since runs that show
 # only a side locate the edge at the design, but understate the error of its slopes.
 _WORTH_SAVING_ON_AN_EDGE = 0.004
+_LARGEST_COST = 10  # times the cost's scale: the rest is a fixed cost, which must not hide a saving
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 
@@ -44,35 +45,39 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     return rival if cheaper and plausible and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
 
 
+def _find_rival(round_: Round, best: Assessment, scan: DesignScan) -> Assessment | None:
+    """One away from the best design: where the scan points, or at last beyond a step that stops a gradient search."""
+    assessor = round_.assessor
+    if round_.memory.default.claim is None:
+        starts = scan.likeliest(2, [best.design])
+    else:
+        design = evolve(best, _OPTIMISM, round_.rng)
+        starts = [design] * bool(assessor.quick_cost(design[None]) < assessor.quick_cost(best.design[None]))
+    return next(filter(None, (_as_rival(assessor.assess(design), best) for design in starts)), None)
+
+
+def _find_saving(round_: Round, best: Assessment) -> Assessment | None:
+    """Where errors within the tolerance, of many constraints or in a flat valley, could add up to a saving."""
+    if len(round_.evidence.asked_for("saving")) >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
+        return None
+    saving, cheapest = possible_saving(best, by_runs=True)
+    saving *= max(abs(best.cost) / (_LARGEST_COST * best.cost_scale), 1.0)
+    on_edge = any(collapses_govern(best, best.statistics[i], best.estimates[i]) for i in best.active)
+    return cheapest if saving > (_WORTH_SAVING_ON_AN_EDGE if on_edge else WORTH_SAVING) else None
+
+
 def _runs(candidate: Candidate) -> Ask | None:
     """Runs at a design that could be both feasible and cheaper than the best, if one is found."""
     round_, best, scan = candidate.round_, candidate.best, candidate.scan
     if scan is None:
         return None
-    assessor = round_.assessor
-    rival = _as_rival(replace(best, accurate=False), best)
-    for design in scan.likeliest(2, [best.design]):
-        rival = rival or _as_rival(assessor.assess(design), best)
-    if rival is None and candidate.tested:
-        design = evolve(best, _OPTIMISM, round_.rng)
-        if assessor.quick_cost(design[None]) < assessor.quick_cost(best.design[None]):
-            rival = _as_rival(assessor.assess(design), best)
-    if rival is None:
-        return _seek_saving(round_, best)
-    follow(round_, rival)
-    return narrow(round_, rival, "rival")
-
-
-def _seek_saving(round_: Round, best: Assessment) -> Ask | None:
-    """Runs where errors within the tolerance, of many constraints or in a flat valley, could add up to a saving."""
-    if len(round_.evidence.asked_for("saving")) >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
+    found, kind = _find_rival(round_, best, scan), "rival"
+    if found is None:
+        found, kind = _find_saving(round_, best), "saving"
+    if found is None:
         return None
-    saving, cheapest = possible_saving(best, by_runs=True)
-    on_edge = any(collapses_govern(best, best.statistics[i], best.estimates[i]) for i in best.active)
-    if saving <= (_WORTH_SAVING_ON_AN_EDGE if on_edge else WORTH_SAVING):
-        return None
-    follow(round_, cheapest)
-    return narrow(round_, cheapest, "saving")
+    follow(round_, found)
+    return narrow(round_, found, kind)
 
 
 def of_cost(design: Assessment) -> Iterator[Doubt]:
