@@ -15,12 +15,11 @@ from torch import Tensor
 
 from botorch_qrbdo._models.censoring import propagate
 from botorch_qrbdo._models.covariance import Covariance
+from botorch_qrbdo._models.fitting import power_law_bends
 from botorch_qrbdo._models.kernels import radial
-from botorch_qrbdo._models.likelihood import STRONGEST_BEND
 from botorch_qrbdo._models.predictors import Outputs, Predictor
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._models.warps import SMALLEST_BEND
-from botorch_qrbdo._scales import is_logarithmic
 
 _UNINFORMED = 1e3  # times the prior variance: the noise of a run that is far from the limit state
 _ERROR_LENGTH = 0.5  # in the unit cube: an output that is extrapolated errs to one side over about this distance
@@ -95,7 +94,7 @@ class Boundary(Predictor):
     ) -> None:
         self.prior, self._term = prior, None if prior.output is None else terms[prior.output]
         self.outline, self.alternatives = self, list[Boundary]()
-        positive = (bounds[0] > 0) & ~is_logarithmic(bounds) & prior.logarithmic
+        bends = X.new_tensor(power_law_bends(bounds) * prior.logarithmic).clamp_min(SMALLEST_BEND)
         length = prior.lengthscale
         variance = (prior.slope * prior.curvature * length**2 / 5) ** 2
 
@@ -105,7 +104,7 @@ class Boundary(Predictor):
                 y[:, None],
                 bounds=bounds,
                 lengthscales=torch.full_like(bounds[0], length).where(bounds[1] > bounds[0], math.inf),
-                bends=(bounds[1] / bounds[0]).where(positive, 1.0).log().clamp(SMALLEST_BEND, STRONGEST_BEND),
+                bends=bends,
                 covariance=Covariance(linear=(prior.slope * length) ** 2 / 5 / variance, logarithmic=True),
                 noise=noise / variance,
                 variance=X.new_tensor([variance]),

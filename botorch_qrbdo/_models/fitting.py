@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import exprel
 from torch import Tensor
 
-from botorch_qrbdo._models.censoring import EXACT, Censored
+from botorch_qrbdo._models.censoring import EXACT, MISSING, Censored
 from botorch_qrbdo._models.covariance import Covariance
 from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.gradients import as_extras, by_pattern, with_all_inputs, within_budget, without_idle_inputs
@@ -69,7 +69,7 @@ def fit_hyperparameters(
         restart: Whether to search from fixed starts as well as from `previous`.
         pieces: For each run, which of several independent processes it comes from.
         gradients: Those of `y`, `n x K x s`, with NaN where they are not known.
-        ends: The range of the output's warp, if it is wider than that of `y`.
+        ends: The range of the output's warp, if it is not that of `y`.
     """
     s = X.shape[-1]
     if not (y := y[:, (changes := ~is_constant(y))]).numel():
@@ -216,6 +216,12 @@ class Field:
         """The chosen entries on their common scale, `n x K`."""
         return self.scaled(self.y)
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Their range, over which the warp is defined. A fit to other values must use it too."""
+        low, high = self.representatives.aminmax()
+        return float(low), float(high)
+
     def scaled(self, y: Tensor) -> Tensor:
         """The same for other values `y` (`n x E`)."""
         return y[:, self.chosen] / self._sizes[self.chosen]
@@ -284,8 +290,8 @@ def fit_censored(
         mean, sigma = process.leave_one_out()
         return process, ((process.y - mean) / sigma).gather(1, censored.leading[:, None])[:, 0].abs()
 
-    exact = (censored.sides.gather(1, censored.leading[:, None]) == EXACT)[:, 0]
-    s = X.shape[-1]
+    sides = censored.sides.gather(1, censored.leading[:, None])[:, 0]
+    exact, s = sides == EXACT, X.shape[-1]
     guesses = [
         Hyperparameters.uniform(s, log_lengthscales=math.log(s) / 2 + shift, **_GUESS) for shift in _GUESS_SHIFTS
     ]
@@ -295,9 +301,10 @@ def fit_censored(
         return guesses[int(np.argmin(misfits + _WINDING * np.arange(len(misfits))))]
     process, errors = imputed(previous or guesses[0])
     y = field.scaled(process.output_map.inverse(process.y)[0].where(censored.sides != EXACT, field.y))
-    rows = exact | (errors > _UNFORESEEN)
+    rows = exact | ((sides != MISSING) & (errors > _UNFORESEEN))
+    gradients = field.scaled_gradients(rows)
     return fit_hyperparameters(
-        X[rows], y[rows], bounds, family, previous, restart, gradients=field.scaled_gradients(rows)
+        X[rows], y[rows], bounds, family, previous, restart, gradients=gradients, ends=field.ends
     )[0]
 
 

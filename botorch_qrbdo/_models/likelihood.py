@@ -66,7 +66,8 @@ class _Warped:
         if rest is None:
             stretch = warp(values := unit.copy(), bend)
         else:
-            values = np.log(stretch := rest + np.exp(bend) * unit) / bend
+            stretch = rest.clip(0, 1) + np.exp(bend) * inside
+            values = (np.log(stretch) + (unit - inside) * np.expm1(bend) / stretch) / bend
         slope, pushed = np.expm1(bend) / (bend * stretch), np.exp(bend) * inside / stretch
         beyond, log_slope_change = (unit - inside) * slope, -1 / np.expm1(-bend) - 1 / bend - pushed
         change = (pushed - values + beyond) / bend + beyond * log_slope_change
@@ -136,7 +137,7 @@ class Likelihood:
         pieces: `n`. Runs of different pieces come from independent processes.
         gradients: Those of `y` against `unit`, `n x K x s`, with NaN where they are not known.
         idle: Which inputs (`s`) have shown no slope at all.
-        ends: The warp's range, if it is wider than that of `y`.
+        ends: The warp's range, if it is not that of `y`.
         bends: The centre (`s`) of the prior of the inputs' warps, if they are not expected to be straight.
 
     Attributes:

@@ -5,6 +5,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from botorch_qrbdo._problem.conditional import Conditional, Link, links_of
 from botorch_qrbdo._problem.copulas import blocks_of
 from botorch_qrbdo._problem.definitions import DesignVariable, range_of
 from botorch_qrbdo._problem.distributions import Distribution, as_distribution, is_constant_input
-from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._problem.sampling import sobol, sobol_scores
 from botorch_qrbdo._scales import from_unit
 from botorch_qrbdo._signatures import ALWAYS_WHOLE
 from botorch_qrbdo._tables import Table, as_html
@@ -24,6 +25,7 @@ from botorch_qrbdo._tables import Table, as_html
 _SUPPORT_SCORES = torch.linspace(-7, 7, 28_001).double()  # at which possible values are listed, as far as any box
 _ATOM_SCORES = torch.linspace(-3, 3, 601).double()  # at which a law is searched for repeated values
 _ROUNDING = 1e-6  # of a correlation matrix computed in float32
+_SCATTER_SAMPLES = 256  # enough to show an output's scatter and slope
 _BOX_TRIALS = 1024  # corners of the box at which a conditional law is tried, and as many other points
 
 Limits = Mapping[str, tuple[float | None, float | None]]
@@ -345,3 +347,9 @@ class BaseSample:
             values = link.with_gradient if X.requires_grad and link.column not in self._law.counts else link.values
             X[link.column] = values(X.permute(1, 2, 0), self.correlated[link.position], self._law.checked)
         return X.permute(1, 2, 0).reshape(*batch, n, s)
+
+
+@lru_cache(maxsize=8)
+def plain_sample(law: InputLaw, n: int = _SCATTER_SAMPLES, seed: int = 0) -> BaseSample:
+    """`n` equally likely samples. They are shared between callers, as some laws are slow to draw from."""
+    return BaseSample(law, sobol_scores(n, len(law.laws), seed))

@@ -1,21 +1,14 @@
 """The mean or a quantile of a random cost."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 
 from scipy.special import ndtri
 from torch import Tensor
 
 from botorch_qrbdo._models.predictors import Predictor
-from botorch_qrbdo._problem.inputs import BaseSample, InputLaw
-from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._problem.inputs import BaseSample, InputLaw, plain_sample
 from botorch_qrbdo._quantiles.statistics import SEARCH_SAMPLES, THIN_BAND_SAMPLES, Z95, Band, Estimate, Statistic
 from botorch_qrbdo._quantiles.weighted import Ranking
-
-
-@lru_cache(maxsize=4)
-def _plain_sample(law: InputLaw, n: int, seed: int) -> BaseSample:
-    return BaseSample(law, sobol_scores(n, len(law.laws), seed))
 
 
 class CostStatistic(Statistic):
@@ -46,7 +39,7 @@ class CostStatistic(Statistic):
         self.sample = self._draw(SEARCH_SAMPLES if quantile is None else 4 * SEARCH_SAMPLES)
 
     def _draw(self, n: int) -> BaseSample:
-        return _plain_sample(self._law, n, self._seed)
+        return plain_sample(self._law, n, self._seed)
 
     def responses(self, X: Tensor) -> Tensor:
         return self._cost(X)[0]

@@ -29,8 +29,8 @@ _MAX_LEVELS = 6  # each level of adaptation gains about one in index
 # second number of scatters short of it.
 _FAR_SIGMAS, _FAR_MARGIN = 3, 2
 _PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
-_SYSTEM_BAND = 0.4  # in index
-_WELL_KNOWN, _VAGUE = 0.1, 0.3  # in index: several times the error of a search on the usual samples, and on fewer
+_SYSTEM_BAND = 0.4  # in index: wider than usual, as a system's gradient splits the band among its members
+_VAGUE = 0.3  # in index: several times the error of a search on a quarter of the usual samples
 _TAIL_DEPTH = 0.5  # in index: samples further from the quantile have no say in it
 _HEAD = 256  # about half lie in the tail, so entries that they miss cause under 2 % of the failures
 _GAP_ERROR = 0.006  # in index, of what those entries add: about the error of the whole sample
@@ -114,16 +114,13 @@ class Reliability(Statistic):
                 if done:
                     break
         self._draw, self._predicted = draw, predicted
-        # A system's gradient splits the band among its members, so a search needs more samples, in a wider band.
-        system, self._stepped = len(self._outputs) > 1, law.is_discrete
+        self._stepped = law.is_discrete
         # The error of the search's samples need only be small beside that of the surrogate.
         error = float(Ranking(predicted.values, draw.weights).coefficients(target.beta) @ predicted.sigmas)
         if error > _VAGUE and (thorough or not self.far_from_limit):
             draw = self.proposal.draw(SEARCH_SAMPLES // 4)
-        elif system and thorough and error < _WELL_KNOWN:
-            draw = self.proposal.draw(4 * SEARCH_SAMPLES)
         self.sample, self._search_weights = draw.sample, draw.weights
-        self._search_band = _SYSTEM_BAND if system else BAND
+        self._search_band = _SYSTEM_BAND if len(self._outputs) > 1 else BAND
 
     def _combine(self, mean: Tensor, sigma: Tensor) -> _Prediction:
         margins, sigma = mean / self.scales, sigma * (self._inflation[self._outputs] / self.scales)

@@ -17,8 +17,7 @@ from botorch_qrbdo._checks import finite
 from botorch_qrbdo._models.boundary import Boundary
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace, typical_spread
-from botorch_qrbdo._problem.inputs import BaseSample
-from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._quantiles.cost import CostStatistic
 from botorch_qrbdo._quantiles.importance import Draw, unadapted
@@ -115,7 +114,7 @@ class Assessor:
         """A few samples of the inputs' body, and some that reach past the strictest target."""
         law, beta = self.spec.law, max(target.beta for target in self.spec.targets)
         tail = unadapted(law, beta, self.seed)[0].draw(_TAIL_SAMPLES, wide=0.5)
-        return BaseSample(law, sobol_scores(_BODY_SAMPLES, len(law.laws), self.seed)), tail
+        return plain_sample(law, _BODY_SAMPLES, self.seed), tail
 
     @cached_property
     def _recent_margins(self) -> deque[tuple[Tensor, bool, Margins]]:

@@ -19,9 +19,9 @@ from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions, refine
 _SCAN_DESIGNS = 256
 APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
 _SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sampling noise
-_PASSES, _OPTIMISTIC_PASSES = 6, 3  # most searches need two; an optimistic one need only show that a rival exists
+_PASSES = 4  # most searches need two
 # A search's precision, relative to the finest, follows the spread over the tolerance.
-_COARSENESS_GAIN, _COARSEST, _OPTIMISTIC_COARSENESS = 3, 60.0, 10.0
+_COARSENESS_GAIN, _COARSEST = 3, 60.0
 _UNKNOWN, _REPORTED = Optimism(Z95, to="bound"), Optimism(Z95, to="reported bound")
 WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
 _SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
@@ -55,19 +55,14 @@ def local_optimum(
     return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
 
 
-def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM, *, precise: bool = False) -> Assessment:
-    """The local optimum from an assessed design. The samples are adapted again until they bear it out.
-
-    With optimism the search is a rough one, unless it is to be `precise`.
-    """
-    rough = bool(optimism) and not precise
+def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
+    """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
     assessor, space = current.assessor, current.assessor.spec.space
     best, moving, radius = current, current.nearby, 1.0
-    for _ in range(_OPTIMISTIC_PASSES if rough else _PASSES):
+    for _ in range(_PASSES):
         functions = search_functions(current, optimism, moving)
         # An optimum need not be found more precisely than the surrogate knows it.
         coarseness = min(max(_COARSENESS_GAIN * current.spread / assessor.tolerance, 1.0), _COARSEST)
-        coarseness = max(coarseness, _OPTIMISTIC_COARSENESS * rough)
         design, feasible = local_optimum(space, functions, current.design, coarseness, radius)
         if not feasible and radius < 1:
             design, _ = local_optimum(space, functions, current.design, coarseness)
@@ -95,7 +90,7 @@ def possible_saving(best: Assessment, *, by_runs: bool = False) -> tuple[float, 
     With `by_runs`, only the part of the bounds counts that more runs can remove.
     """
     optimism = _UNKNOWN if by_runs else _REPORTED
-    cheapest = optimize_locally(best, optimism, precise=True)
+    cheapest = optimize_locally(best, optimism)
     saving = best.cost - cheapest.optimistic_cost(optimism) if cheapest.violation(optimism) == 0 else 0.0
     return max(saving, 0.0) / max(abs(best.cost), _SMALLEST_COST * best.cost_scale), cheapest
 

@@ -15,13 +15,13 @@ from botorch_qrbdo._assessment.surrogate.refit import field_of
 from botorch_qrbdo._models.fitting import build_process, fit_hyperparameters, is_constant
 from botorch_qrbdo._models.hyperparameters import FLEXIBLE, NOISY, Hyperparameters
 from botorch_qrbdo._models.pieces import Splitter
+from botorch_qrbdo._problem.inputs import plain_sample
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
 
 CLEAR_EVIDENCE = 4.0  # in log likelihood
 SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
-_SCATTER_SAMPLES = 128
 # If the noise is real, so many forecasts seldom err by less than this share of it.
 _NEWEST, _TOO_GOOD = 6, 0.5
 _NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
@@ -58,7 +58,7 @@ def undeclared_noise(
     """
     spec, margins = design.assessor.spec, design.margins
     bounds, found = spec.frame, []
-    samples = spec.sampler(_SCATTER_SAMPLES, seed=0)(design.design)
+    samples = plain_sample(spec.law).at(design.design)
     for k in outputs_that_matter(design):
         if (output := spec.outputs[k]).name in explained or output.hides:
             continue

@@ -10,7 +10,7 @@ from botorch_qrbdo._models.hyperparameters import Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.pieces import Splitter
 from botorch_qrbdo._models.predictors import Predictor, predictor_for
-from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._problem.sampling import Seed, sobol_scores
 from botorch_qrbdo._problem.specification import Specification
 
@@ -25,7 +25,6 @@ _NEAREST = 0.4
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
 _LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes
 _LEAST_RADIUS = 0.5  # for an index near zero, or below
-_BODY = 256  # samples that show a margin's scatter and slope
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,8 +92,8 @@ def examine(
     If the surrogate is `guided` by coarse runs, it is that margin's sigma which counts.
     """
     theta, of_one = splitter.smooth(smooth)
-    around = spec.sampler(_BODY, seed=0)(design)
-    sphere = BaseSample(spec.law, on_sphere(_BODY, len(spec.law.laws), beta, 0)).at(design)
+    around = plain_sample(spec.law).at(design)
+    sphere = BaseSample(spec.law, on_sphere(len(around), len(spec.law.laws), beta, 0)).at(design)
     sigma = _sigma_near_failing(
         guided or predictor_for(Kriging([splitter.process(theta)], physical=False)), around, sphere
     )

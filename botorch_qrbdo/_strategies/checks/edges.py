@@ -15,7 +15,7 @@ from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Dou
 from botorch_qrbdo._strategies.choosing.narrowing import narrow, record
 from botorch_qrbdo._strategies.round import Ask
 
-_LEAST_WEIGHT, _MOST_ALTERNATIVES = 0.005, 4  # a prior that is less likely, or further down, hardly widens the average
+_LEAST_WEIGHT = 0.005  # a prior that is less likely hardly widens the average
 
 
 def _runs(candidate: Candidate) -> Ask | None:
@@ -30,7 +30,7 @@ def _runs(candidate: Candidate) -> Ask | None:
     base, found = assessor.assess(best.design), []
     for k, boundary in assessor.margins.boundaries.items():
         odds = np.exp([each.log_likelihood - boundary.log_likelihood for each in boundary.alternatives])
-        for weight, other in zip(odds[:_MOST_ALTERNATIVES] / (1 + odds.sum()), boundary.alternatives, strict=False):
+        for weight, other in zip(odds / (1 + odds.sum()), boundary.alternatives, strict=True):
             if weight > _LEAST_WEIGHT:
                 under = replace(assessor, margins=assessor.margins.with_boundary(k, other)).assess(best.design)
                 found.append((under, weight * _added_squares(base, under)))

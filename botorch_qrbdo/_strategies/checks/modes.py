@@ -9,8 +9,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.surrogate.forecasts import forecast_errors
 from botorch_qrbdo._assessment.surrogate.kinks import Kink, nearest_to_failing, on_sphere
-from botorch_qrbdo._problem.inputs import BaseSample
-from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._runs import Purpose, stack
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
@@ -26,23 +25,22 @@ _PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
 # Coarse probes for each random input, and the most that they may cost together, in fine runs.
 _COARSE_EACH, _COARSE_COST = 3, 0.5
 _DIRECTIONS = 512
-_BEYOND = 0.5  # in index past the target: a mode that begins further out adds little
 _POOR = 0.15  # in index
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 _JUST_BEYOND = 0.15  # in index past the target, where a mode is probed
 # In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
 _NEAR, _UNKNOWN = 0.5, 0.25
-_BODY = 256  # samples that show a margin's scatter and slope
 
 
 def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float) -> Tensor:
     """Scores (`c x r`) at which a mode of output `k` may fail unknown to the surrogate, the likeliest first."""
     spec, predictor = design.assessor.spec, design.margins.predictor
-    splitter, body = round_.surrogate.splitter(spec.outputs[k], kink.side), sobol_scores(_BODY, len(spec.law.laws), 0)
-    process, around = splitter.process(kink.theta), BaseSample(spec.law, body).at(design.design)
+    splitter, body = round_.surrogate.splitter(spec.outputs[k], kink.side), plain_sample(spec.law)
+    process, around = splitter.process(kink.theta), body.at(design.design)
     planes = splitter.planes(process, round_.rng, process.mean(around).std().clamp_min(1e-300))
     along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes.fits)[:, :-1]).T
-    scores = (max(beta, 0.0) + _JUST_BEYOND) * torch.nn.functional.normalize((along - along.mean(0)).T @ body, dim=-1)
+    directions = torch.nn.functional.normalize((along - along.mean(0)).T @ body.scores, dim=-1)
+    scores = (max(beta, 0.0) + _JUST_BEYOND) * directions
     X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
     by_planes = torch.from_numpy(planes.largest(process.straightened(X).numpy())).quantile(0.75, dim=0)
     unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
@@ -52,7 +50,7 @@ def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float
 
 def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
     """Scores (`c x r`) on the target's sphere that are fairly near to failing, the farthest from all runs first."""
-    scores = on_sphere(_DIRECTIONS, len(round_.spec.law.laws), max(beta, 0.0) + _BEYOND, round_.rng)
+    scores = on_sphere(_DIRECTIONS, len(round_.spec.law.laws), max(beta, 0.0) + probes.OVERSHOOT, round_.rng)
     X = BaseSample(round_.spec.law, scores).at(best.design)
     rows = nearest_to_failing(best.margins.predictor.mean(X, [k])[:, 0])
     gaps, order = unit_distances(X[rows], round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
@@ -64,7 +62,7 @@ def _mispredicted_probes(round_: Round, best: Assessment, k: int) -> bool:
     runs = [run for run in probes.made(round_) if run.succeeded]
     if round_.spec.design is None or not runs:
         return False
-    scatter = best.margins.predictor.mean(round_.spec.sampler(_DIRECTIONS, 0)(best.design), [k]).std()
+    scatter = best.margins.predictor.mean(plain_sample(round_.spec.law).at(best.design), [k]).std()
     return bool(forecast_errors(best.margins, runs).errors[:, k].abs().nanmedian() > _POOR * scatter)
 
 
@@ -78,7 +76,8 @@ def _coarse_probes(round_: Round, best: Assessment) -> Ask | None:
     if (k := min(k, coarse_budget(round_), round_.requested or k)) <= 0:
         return None
     X = untried(
-        round_, BaseSample(round_.spec.law, on_sphere(_DIRECTIONS, r, beta + _BEYOND, round_.rng)).at(best.design)
+        round_,
+        BaseSample(round_.spec.law, on_sphere(_DIRECTIONS, r, beta + probes.OVERSHOOT, round_.rng)).at(best.design),
     )
     if not len(X):
         return None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._quantiles.statistics import Band
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Round
@@ -20,7 +20,6 @@ _FOR_VALUES, _FOR_A_SIDE, _FOR_A_TEST = 0.7, 0.1, 2.0
 _NEARLY_AS_LIKELY = 0.75  # of the best chance on the way: no run moves far for a little more
 _FOREGONE = 1.5  # sigmas from the edge: such a run's side is known already
 _NEARLY_AS_CLOSE = 0.2  # in sigmas, to the edge
-_BODY = 64  # samples that show a margin's scatter
 
 
 def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
@@ -126,7 +125,7 @@ class _Edges:
 
 def _half_a_tolerance(round_: Round, design: Assessment, k: int) -> Tensor:
     """In units of margin `k`."""
-    body = round_.spec.sampler(_BODY, round_.seed)(design.design)
+    body = plain_sample(round_.spec.law).at(design.design)
     return round_.strategy.tolerance / 2 * design.margins.predictor.mean(body, [k]).std()
 
 

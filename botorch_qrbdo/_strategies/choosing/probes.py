@@ -21,7 +21,7 @@ _UNSEEN_DROP = 0.1
 # If an output has never varied: that distance, the probes allowed for each random input, and the most in all.
 _UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24
 _USUAL_INDEX, _MOST_RARITY = 3, 1.5  # up to this index the initial design has seen the inputs that fail
-_OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
+OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
 _STEP_BACK, _INNERMOST = 0.8, 0.7  # as shares of the last probe's radius, and of the target index
 # In a study of one design: the probes allowed, the further ones for each random input, and the most in all.
 _ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10
@@ -51,7 +51,7 @@ def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
     return [
         (_STEP_BACK * scores, run.id)
         for run, purpose in probes
-        if run.id in unfollowed and (scores := as_double(purpose.scores)).norm() > _INNERMOST * max(beta, _OVERSHOOT)
+        if run.id in unfollowed and (scores := as_double(purpose.scores)).norm() > _INNERMOST * max(beta, OVERSHOOT)
     ]
 
 
@@ -71,7 +71,7 @@ def due(round_: Round, best: Assessment, k: int) -> Ask:
     # makes distances in the unit cube look small, so the gap is set by an angle.
     if round_.spec.design is not None:
         allowed = max(allowed, min(_ASSESSING + _ASSESSING_EACH * r, _MOST_ASSESSING))
-        unseen = _UNSEEN_ANGLE * (beta + _OVERSHOOT) / (2 * box_radius(round_.spec.targets))
+        unseen = _UNSEEN_ANGLE * (beta + OVERSHOOT) / (2 * box_radius(round_.spec.targets))
 
     def inputs(scores: Tensor) -> Tensor:
         return round_.spec.runnable(BaseSample(law, scores).at(best.design))
@@ -80,7 +80,7 @@ def due(round_: Round, best: Assessment, k: int) -> Ask:
     points = [inputs(scores[None]) for scores, _ in chosen]
     axes = torch.eye(r, dtype=torch.float64)
     directions = torch.cat([axes, -axes, sobol_scores(_OBLIQUE, r, round_.seed)])
-    scores = (beta + _OVERSHOOT) * directions / directions.norm(dim=-1, keepdim=True)
+    scores = (beta + OVERSHOOT) * directions / directions.norm(dim=-1, keepdim=True)
     X, spent = inputs(scores), sum(0.5 if run.failure else 1 for run, _ in round_.evidence.asked_for("extreme"))
     while len(points) < k and spent + len(points) < allowed:
         gap, row = gaps(round_, X, points).where(round_.failures.risk(X) == 0, 0).max(0)
