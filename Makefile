@@ -33,7 +33,7 @@ lint: $(READY)
 docs: $(READY)
 	$(BIN)/sphinx-build -q -W --keep-going $(SPHINXOPTS) -b html docs docs/_build/html
 
-BENCHMARKS := speed scale published_method form_loops default_strategy capabilities comparison own_loop fields field_scale \
+BENCHMARKS := speed scale own_time published_method form_loops default_strategy capabilities comparison own_loop fields field_scale \
 	calibration collapses random_studies tower plate reliability workers kills dependence gradients coarse_models ablation
 
 benchmark: $(READY)

@@ -114,6 +114,66 @@ def test_a_design_that_the_bounds_leave_room_to_beat_gets_a_rival():
     assert kinds(cheapest.CHECK.runs(candidate_of(told(tie(), reserve, 5)))) == {"rival"}
 
 
+@pytest.mark.parametrize("fixed", [0, 1e6])
+def test_a_saving_that_the_bounds_leave_open_is_sought_whatever_the_fixed_cost(fixed):
+    problem = tie(design={"area": qr.DesignVariable(3.5, 5)}, cost=lambda area: area + fixed)
+    candidate = candidate_of(told(problem, reserve, 5))
+    assert cheapest._find_saving(candidate.round_, candidate.best).design < candidate.best.design
+
+
+def test_the_design_stays_while_its_tests_are_to_come(sound):
+    candidate = candidate_of(sound)
+    borne_out.CHECK.runs(candidate)
+    again = best_candidate(candidate.round_)
+    assert again.best.design.equal(candidate.best.design)
+    assert again.scan is None
+
+
+def test_a_test_that_loses_a_member_of_a_parallel_group_bears_out_the_claim():
+    problem = tie(
+        constraints={"reserve": qr.Constraint(lower=0), "stay": qr.Constraint(lower=0, missing="fails")},
+        systems={"both": qr.System([["reserve", "stay"]], beta=2)},
+    )
+
+    def outputs(X):
+        return torch.stack([reserve(X), (X[:, 0] - 8).where(X[:, 0] > 8, math.nan)], -1)
+
+    study = told(problem, outputs, 30)
+    for _ in range(6):
+        if not study.done:
+            study.tell(X := study.ask(), outputs(X))
+    assert study.result().converged
+    assert tie_index(study.result().design) == pytest.approx(2, abs=0.03)
+
+
+def test_a_systems_quantile_has_the_gradient_of_its_values():
+    problem = tie(
+        design={"area": qr.DesignVariable(2, 10), "bolts": qr.DesignVariable(2, 10)},
+        cost=lambda area, bolts: area + bolts,
+        constraints={"bar": qr.Constraint(lower=0), "joint": qr.Constraint(lower=0)},
+        systems={"either": qr.System(["bar", "joint"], beta=2)},
+    )
+    study = told(problem, lambda X: torch.stack([X[:, 0] * X[:, 3], 280 * X[:, 1]], -1) - X[:, 2:3], 20)
+    (statistic,) = engine_of(study).next_round().assessor.assess(design := double([4.3, 4.4])).statistics
+    moved = design + 1e-7 * torch.eye(2).double()
+    here, *ahead = statistic.near(torch.cat([design[None], moved]))
+    for each, value in zip(moved, ahead, strict=True):
+        assert value < here
+        assert float(value - here) == pytest.approx(float(statistic.near(each[None]) - here), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plateau_leaves_the_fit_of_a_power_law_exact(seed):
+    problem = tie(constraints={"ratio": qr.Constraint(upper=1, beta=2)})
+    study, X = qr.Study(problem, seed=0), problem.initial_design(10, seed=seed)
+    ratio = X[:, 1] / (X[:, 0] * X[:, 2])
+    gradients = (ratio * (ratio > 0.5))[:, None] * double([-1, 1, -1]) / X
+    study.tell(X, ratio.clamp_min(0.5), gradients=gradients[:, None])
+    best = candidate_of(study).best
+    assert best.spread < 0.01
+    assert tie_index(best.design) == pytest.approx(2, abs=0.015)
+
+
 def test_bounds_that_the_runs_have_left_are_no_longer_claimed(sound):
     candidate = candidate_of(sound)
     borne_out.CHECK.runs(candidate)

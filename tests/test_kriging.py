@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -174,3 +175,31 @@ def test_the_flexible_model_learns_a_power_law_and_its_fast_path_agrees():
 def test_bad_data_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         qr.fit_kriging(*arguments)
+
+
+def test_a_power_law_of_positive_inputs_is_learnt_from_few_runs():
+    box = double([[1, 50, 0.5, 2], [4, 150, 2, 9]])
+    runs, new = (torch.lerp(*box, random(n, 4, seed=n)) for n in (8, 200))
+
+    def deflection(X):
+        return X.pow(double([3, 1, -1, -2])).prod(-1, keepdim=True)
+
+    errors = qr.fit_kriging(runs, deflection(runs), box, warp=True).posterior(new).mean / deflection(new) - 1
+    assert errors.abs().median() < 0.02
+
+
+@pytest.mark.parametrize("bend", [-2.0, 1.5])
+def test_the_likelihood_is_that_of_the_models_own_warp_also_beyond_its_ends(bend):
+    y, family = outputs(X)[:, :1], Family(flexible=True)
+    field = fitting.Field(y.clamp(-0.3, 1.0), y)
+    likelihood = Likelihood(X.numpy(), y.numpy(), family, ends=field.ends)
+    theta = replace(likelihood.centre, output_bend=bend, log_lengthscales=np.zeros(3), input_bends=np.full(3, 0.3))
+    # The same values, warped beforehand: the two differ by the warp's Jacobian and by the prior of its bend.
+    z = (warp := field.output_map(theta)).forward(y)
+    plain = Likelihood(X.numpy(), z.numpy(), family, ends=(0.0, 1.0))(replace(theta, output_bend=0.0).vector())[0]
+    jacobian = float((1.3 / warp.inverse(z)[1]).log().mean()) * (len(X) - 1)
+    prior = (1 + 1.5 * (6 / len(X)) ** 2) * 4 * ((1 + (bend / 3) ** 2 / 4) ** 0.5 - 1)
+    value, gradient = likelihood(theta.vector())
+    assert value == pytest.approx(plain - jacobian + prior, abs=1e-3)
+    numeric = approx_fprime(theta.vector(), lambda vector: likelihood(vector)[0], 1e-6)
+    np.testing.assert_allclose(gradient[likelihood.free], numeric[likelihood.free], atol=2e-3, rtol=1e-3)

@@ -71,7 +71,7 @@ MECHANISMS = {
     "modes": (asks_for("suspect", "unvisited"), [without(modes)]),
     "kinks and modes": (sees_a_kink, [patch.object(kinks, "watched_outputs", lambda *_: {})]),
     "rivals": (asks_for("rival"), [patch.object(cheapest, "_as_rival", lambda *_: None)]),
-    "savings": (asks_for("saving"), [patch.object(cheapest, "_seek_saving", lambda *_: None)]),
+    "savings": (asks_for("saving"), [patch.object(cheapest, "_find_saving", lambda *_: None)]),
     "probes": (asks_for("extreme"), [patch.object(probes, "due", lambda *_: Ask())]),
     "tests and probes": (asks_for("test", "extreme"), [without(borne_out)]),
     "kink allowance": (sees_a_kink, [patch.object(reliability, "_KINK_ALLOWANCE", 0.0)]),

@@ -25,7 +25,7 @@ _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4
 # The share of the cost that is worth seeking where a collapse governs. It is smaller than usual, since runs that show
 # only a side locate the edge at the design, but understate the error of its slopes.
 _WORTH_SAVING_ON_AN_EDGE = 0.004
-_LARGEST_COST = 10  # times the cost's scale: the rest is a fixed cost, which must not hide a saving
+_LARGEST_COST = 5  # times the cost's scale: the rest is a fixed cost, which must not hide a saving
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 
