@@ -94,6 +94,7 @@ def fit_hyperparameters(
     if restart or previous is None:
         shifts = (0, -_START_SHIFT) if family.flexible else (0, -_START_SHIFT, _START_SHIFT)
         starts += [centre + Hyperparameters.uniform(s, log_lengthscales=shift).vector() for shift in shifts]
+        starts += likelihood.centres[:-1]
         if family.flexible and s > FEW_INPUTS:  # from the other starts, warps would overfit a plane first
             starts.append(centre + Hyperparameters.uniform(s, **_PLANE).vector())
 

@@ -138,7 +138,7 @@ class Likelihood:
         gradients: Those of `y` against `unit`, `n x K x s`, with NaN where they are not known.
         idle: Which inputs (`s`) have shown no slope at all.
         ends: The warp's range, if it is not that of `y`.
-        bends: The centre (`s`) of the prior of the inputs' warps, if they are not expected to be straight.
+        bends: Those (`s`) of a power law. The prior then has two `centres`: at these, and with all inputs straight.
 
     Attributes:
         size: The number of values and slopes in a column.
@@ -169,8 +169,6 @@ class Likelihood:
 
         typical = typical_log_lengthscale(s) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE, **of_slopes(_LOG_SLOPE_ERROR))
-        if bends is not None:
-            self.centre.input_bends[:] = bends
         self._is_lengthscale = uniform(s, log_lengthscales=1.0).vector()
         if idle is not None:
             self.centre.log_lengthscales[:] += _IDLE * idle
@@ -180,7 +178,10 @@ class Likelihood:
         self._spread = uniform(
             s, **_PRIOR_SCALES | {"input_bends": bend_scale} | of_slopes(_SLOPE_ERROR_SCALE)
         ).vector()
-        self._centre = self.centre.vector()
+        self.centres = [self.centre.vector()]
+        if bends is not None and bends.any():
+            self.centre = replace(self.centre, input_bends=bends)
+            self.centres.append(self.centre.vector())
         fitted = {"input_bends": flexible, "output_bend": flexible, "log_linear": flexible} | of_slopes(bool(slopes))
         self.free = uniform(s, log_lengthscales=True, log_noise=family.noisy, **fitted).vector() > 0
         down, up = (
@@ -276,7 +277,7 @@ class Likelihood:
         s = self.unit.shape[1]
         # With many inputs, most are alike. So the prior lets their lengthscales move together at the cost of a few.
         together = max(1 - FEW_INPUTS / s, 0.0) * self._is_lengthscale / s
-        offset = vector - self._centre
+        offset = min((vector - centre for centre in self.centres), key=lambda each: each[s : 2 * s] @ each[s : 2 * s])
         penalty, slope = hyperbolic((offset - self._is_lengthscale * (together @ offset)) / self._spread * self.free)
         caution = 1 + _EARLY_CAUTION * ((s + 3) / self.size) ** 2
         slope = caution * slope / self._spread

@@ -140,8 +140,13 @@ def claim_holds(round_: Round, claim: Claim, claimed: Assessment) -> bool:
     return True
 
 
-def covers(claimed: Assessment, best: Assessment) -> bool:
-    """Whether tests of the `claimed` design vouch for the `best`, as they do not for an optimum found elsewhere."""
+def vouched_for(claimed: Assessment, best: Assessment) -> Assessment | None:
+    """The `best` design if it is near the `claimed` one; or else the optimum there, unless that is clearly dearer.
+
+    Tests vouch for the claimed design's surroundings, and not for an optimum found elsewhere.
+    """
     if best is claimed or distance(best.assessor, claimed.design, best.design) <= APART:
-        return True
-    return optimize_locally(claimed).cost <= best.cost + _SAME_COST * best.cost_scale
+        return best
+    near = optimize_locally(claimed)
+    is_as_good = not (near.wide or near.violation()) and near.cost <= best.cost + _SAME_COST * best.cost_scale
+    return near if is_as_good else None

@@ -12,7 +12,7 @@ from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Candidate
 from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow, record
 from botorch_qrbdo._strategies.choosing.sources import coarse_runs_due
-from botorch_qrbdo._strategies.claims import claim_holds, covers, is_tested
+from botorch_qrbdo._strategies.claims import claim_holds, is_tested, vouched_for
 from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 
@@ -44,10 +44,10 @@ def check_best_design(round_: Round) -> Ask | Stop:
 def best_candidate(round_: Round) -> Candidate:
     """The claimed design while its tests are still to come, and otherwise the best that a search finds."""
     memory, claimed = round_.memory.default, _claimed(round_)
+    others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
     if claimed and not (claimed.wide or is_tested(round_, claimed)):
         return Candidate(round_, claimed)
     start = claimed or (None if round_.design is None else round_.assessor.assess(round_.design))
-    others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
     best, scan = best_design(round_, start, others)
     # Constraints that hold the design back leave the pool, and the search is repeated. While the pool's bounds are wide
     # it is only a guess which those are, so this is then done at most once in a round.
@@ -59,8 +59,9 @@ def best_candidate(round_: Round) -> Candidate:
         best, scan = best_design(round_, round_.assessor.assess(best.design))
         claimed = _claimed(round_)
     candidate = Candidate(round_, best, scan)
-    if claimed and (candidate.wide_or_infeasible or not covers(claimed, best)):
-        memory.claim = None
+    if claimed and memory.claim and not candidate.wide_or_infeasible and (tested := vouched_for(claimed, best)):
+        return Candidate(round_, tested, scan)
+    memory.claim = None
     return candidate
 
 

@@ -23,7 +23,7 @@ _STRAIGHT = 0.01
 _MAX_NODES = 120
 _VERY_COARSE, _FEWEST_ITERATIONS = 10.0, 6  # a few steps cross the cube and come back to the constraints
 # Move limits, as shares of a variable's range: the first, the factors after a failed and a full step, and the last.
-_FIRST_LIMIT, _SHRINK, _GROW, _LAST_LIMIT = 0.08, 0.25, 1.5, 0.004
+_FIRST_LIMIT, _SHRINK, _GROW, _LAST_LIMIT = 0.08, 0.25, 1.5, 0.001
 _MOST_MOVES = 12  # growing limits cross the cube in fewer
 
 

@@ -175,7 +175,9 @@ def find_best(
     for other in map(optimize_locally, [*map(assessor.assess, starts), *given]):
         elsewhere = distance(assessor, best.design, other.design) > _SAME_OPTIMUM or best.violation() > 0
         if elsewhere and other.rank < best.rank:
-            best = other
+            # A rough assessment is lenient, and must not displace an accurate one by that alone.
+            other = optimize_locally(assessor.assess(other.design, accurate=True)) if best.accurate else other
+            best = min(best, other, key=lambda found: found.rank)
     if (final or not best.wide) and not best.accurate:
         best = optimize_locally(assessor.assess(best.design, accurate=True))
     return best, scan

@@ -46,7 +46,11 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
 
 
 def _find_rival(round_: Round, best: Assessment, scan: DesignScan) -> Assessment | None:
-    """One away from the best design: where the scan points, or at last beyond a step that stops a gradient search."""
+    """A rival away from the best design.
+
+    Before a claim, it is sought where the scan points. The tests show nothing new of such distant designs, so after
+    them it is sought beyond any step in the cost that stops a gradient search.
+    """
     assessor = round_.assessor
     if round_.memory.default.claim is None:
         starts = scan.likeliest(2, [best.design])

@@ -15,7 +15,10 @@ _GRAVEST_FIRST = ("failed_runs", "infeasible", "unverified")
 
 @dataclass(frozen=True)
 class Candidate:
-    """The `best` design of a round. A study of one design has no other, and so no `scan`."""
+    """The `best` design of a round, and the `scan` of the others.
+
+    There is no scan if no other design is in question: in a study of one design, or while this one's tests are run.
+    """
 
     round_: Round
     best: Assessment
