@@ -312,6 +312,7 @@ def test_a_failing_region_counts_for_pooled_constraints_too():
     assert min(found.pf_with_failed_runs for found in results) > stats.norm.sf(1.5) / 2
 
 
+@pytest.mark.slow
 def test_a_result_promises_nothing_that_its_warnings_deny():
     assert "best design" not in qr.Study(tie()).result().message
     equality = tie().replace(soft_constraints=[lambda d: d[..., 0] - 5, lambda d: 10 - 2 * d[..., 0]])

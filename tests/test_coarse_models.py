@@ -116,6 +116,7 @@ def test_an_entry_that_only_the_fine_model_varies_stays_uncertain():
     assert 0.1 < errors[:, 1].square().mean().sqrt() < 3
 
 
+@pytest.mark.slow
 def test_a_coarse_model_can_join_a_study_that_is_under_way(tmp_path):
     case, options = qr.test_problems.choi(), {"path": tmp_path / "study.jsonl", "progress": False}
     qr.minimize(case.problem, case.simulator, seed=0, max_calls=6, **options)

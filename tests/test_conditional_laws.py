@@ -97,6 +97,7 @@ def test_conditional_laws_may_be_correlated_with_each_other():
     np.testing.assert_allclose(np.cov(X[:, 1:].T), [[400, 280], [280, 400]], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_design_its_importance_and_its_design_point_match_the_closed_form():
     problem = with_strength(lambda area, load: stats.norm(300 - 0.05 * (load - 1000), 40 / np.sqrt(area)))
     result = solve(problem, simulator := Counted())
@@ -126,6 +127,7 @@ def test_the_index_under_a_published_law_of_waves_matches_quadrature():
     assert result.converged and result.constraints["load"].beta == pytest.approx(stats.norm.isf(pf), abs=0.02)
 
 
+@pytest.mark.slow
 def test_brute_force_and_the_published_method_take_a_conditional_law():
     problem = with_strength(thinner_scatters_more)
     best = optimize.brentq(lambda area: 300 * area - 1000 - 2 * math.hypot(100, 40 * area**0.5), 2, 10)
@@ -134,6 +136,7 @@ def test_brute_force_and_the_published_method_take_a_conditional_law():
     assert solve(problem.replace(), Counted(), strategy=strategy, max_calls=20).cost == pytest.approx(best, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_resumed_study_goes_on_as_it_would_have_and_notices_another_law(tmp_path):
     problem, path = with_strength(thinner_scatters_more), tmp_path / "study.jsonl"
     solve(problem, Counted(), path=path, max_calls=7)

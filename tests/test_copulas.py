@@ -80,6 +80,7 @@ def test_blocks_stand_beside_a_correlation_and_may_hold_a_scatter_or_a_count():
     assert torch.equal(runs[:, 3], runs[:, 3].round()) and runs[:, 0].min() < 3 and runs[:, 0].max() > 9
 
 
+@pytest.mark.slow
 def test_runs_stay_where_the_inputs_occur_together_and_the_design_is_right():
     problem, simulator = tie(copulas={("load", "strength"): pair("gaussian", 0.9)}), Counted()
     lower, upper = problem.augmented_space.bounds
@@ -158,6 +159,7 @@ def test_a_bad_copula_is_refused(changes, message):
         tie(**changes)
 
 
+@pytest.mark.slow
 def test_the_package_does_not_import_the_optional_library():
     code = "import sys, botorch_qrbdo; print('pyvinecopulib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "False"

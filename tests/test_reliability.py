@@ -85,6 +85,7 @@ def test_a_design_that_misses_its_target_is_not_converged():
     assert_holds(result.constraints["reserve"], tie_index([4.0]))
 
 
+@pytest.mark.slow
 def test_it_can_be_asked_told_and_resumed(tmp_path):
     whole, path = assess(tie(), reserve, [4.6]), tmp_path / "study"
     assert assess(tie(), reserve, [4.6], max_calls=7, path=path).stop_reason == "budget"
