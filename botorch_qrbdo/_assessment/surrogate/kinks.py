@@ -19,8 +19,8 @@ _SHOWN, _LIKELY, _NONE = 8.0, 4.0, -1e9  # in log likelihood, of separate modes 
 # of this size near failure. An output that really is smooth seldom does.
 _LARGE_SIGMA = 0.05
 _SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to explain, so none are sought
-# The share of all directions in which another mode is sought: those nearest to failing. The modes of a structure share
-# their main loads, so they lie near the known one.
+# That sigma is taken over this share of all directions, those nearest to failing. The modes of a structure share their
+# main loads, so they lie near the known one.
 _NEAREST = 0.4
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
 _LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes
@@ -66,14 +66,10 @@ def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
     return max(radius, _LEAST_RADIUS) * torch.nn.functional.normalize(sobol_scores(n, r, seed), dim=-1)
 
 
-def nearest_to_failing(margins: Tensor) -> Tensor:
-    """The rows of those `margins` (`N`) on a sphere where another mode could begin."""
-    return margins.topk(int(_NEAREST * len(margins))).indices
-
-
 def _sigma_near_failing(margin: Predictor, body: Tensor, sphere: Tensor) -> float:
     mean, sigma = margin.mean_and_sigma(sphere, [0])
-    return float(sigma[nearest_to_failing(mean[:, 0])].mean() / margin.mean(body, [0]).std().clamp_min(1e-100))
+    nearest = mean[:, 0].topk(int(_NEAREST * len(sphere))).indices
+    return float(sigma[nearest].mean() / margin.mean(body, [0]).std().clamp_min(1e-100))
 
 
 def examine(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.surrogate.forecasts import forecast_errors
-from botorch_qrbdo._assessment.surrogate.kinks import Kink, nearest_to_failing, on_sphere
+from botorch_qrbdo._assessment.surrogate.kinks import Kink, on_sphere
 from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._runs import Purpose, stack
 from botorch_qrbdo._scales import unit_distances
@@ -48,13 +48,15 @@ def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float
     return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN))[order]]]
 
 
-def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
-    """Scores (`c x r`) on the target's sphere that are fairly near to failing, the farthest from all runs first."""
+def _unvisited(round_: Round, best: Assessment, beta: float) -> Tensor:
+    """Scores (`c x r`) on the target's sphere, the farthest from all runs first.
+
+    They lie in all directions: where the known modes are far from failing, another shows most clearly.
+    """
     scores = on_sphere(_DIRECTIONS, len(round_.spec.law.laws), max(beta, 0.0) + probes.OVERSHOOT, round_.rng)
     X = BaseSample(round_.spec.law, scores).at(best.design)
-    rows = nearest_to_failing(best.margins.predictor.mean(X, [k])[:, 0])
-    gaps, order = unit_distances(X[rows], round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
-    return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
+    gaps, order = unit_distances(X, round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
+    return scores[order[gaps > _APART]][: 4 * round_.size()]
 
 
 def _mispredicted_probes(round_: Round, best: Assessment, k: int) -> bool:
@@ -101,7 +103,7 @@ def _runs(candidate: Candidate) -> Ask | None:
             left = min(min(each * r, _MOST) - spent, round_.size() - len(ask))
             if left <= 0 or (kind == "suspect" and not kink.possible):
                 continue
-            found = _suspects(round_, best, k, kink, beta) if kind == "suspect" else _unvisited(round_, best, k, beta)
+            found = _suspects(round_, best, k, kink, beta) if kind == "suspect" else _unvisited(round_, best, beta)
             for scores in found:
                 others = round_.pending(ask.points)
                 point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)
