@@ -25,6 +25,9 @@ _PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
 # Coarse probes for each random input, and the most that they may cost together, in fine runs.
 _COARSE_EACH, _COARSE_COST = 3, 0.5
 _DIRECTIONS = 512
+# The share of all directions that is probed, from those nearest to failing. Another mode shows best where the known
+# ones are well inside their limit, but in the safest directions it is seldom one that matters.
+_PROBED = 0.6
 _POOR = 0.15  # in index
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 _JUST_BEYOND = 0.15  # in index past the target, where a mode is probed
@@ -48,15 +51,13 @@ def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float
     return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN))[order]]]
 
 
-def _unvisited(round_: Round, best: Assessment, beta: float) -> Tensor:
-    """Scores (`c x r`) on the target's sphere, the farthest from all runs first.
-
-    They lie in all directions: where the known modes are far from failing, another shows most clearly.
-    """
+def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
+    """Scores (`c x r`) on the target's sphere that are not among the safest, the farthest from all runs first."""
     scores = on_sphere(_DIRECTIONS, len(round_.spec.law.laws), max(beta, 0.0) + probes.OVERSHOOT, round_.rng)
     X = BaseSample(round_.spec.law, scores).at(best.design)
-    gaps, order = unit_distances(X, round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
-    return scores[order[gaps > _APART]][: 4 * round_.size()]
+    rows = best.margins.predictor.mean(X, [k])[:, 0].topk(int(_PROBED * len(X))).indices
+    gaps, order = unit_distances(X[rows], round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
+    return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
 
 
 def _mispredicted_probes(round_: Round, best: Assessment, k: int) -> bool:
@@ -103,7 +104,7 @@ def _runs(candidate: Candidate) -> Ask | None:
             left = min(min(each * r, _MOST) - spent, round_.size() - len(ask))
             if left <= 0 or (kind == "suspect" and not kink.possible):
                 continue
-            found = _suspects(round_, best, k, kink, beta) if kind == "suspect" else _unvisited(round_, best, beta)
+            found = _suspects(round_, best, k, kink, beta) if kind == "suspect" else _unvisited(round_, best, k, beta)
             for scores in found:
                 others = round_.pending(ask.points)
                 point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)
