@@ -23,7 +23,7 @@ from botorch_qrbdo._strategies.checks import (
     simulator,
 )
 from botorch_qrbdo._strategies.checks.check import Candidate
-from botorch_qrbdo._strategies.claims import claim_holds
+from botorch_qrbdo._strategies.claims import claim_holds, vouched_for
 from botorch_qrbdo._strategies.default import best_candidate
 from botorch_qrbdo._strategies.round import Stop
 from botorch_qrbdo._study.study import engine_of
@@ -127,6 +127,20 @@ def test_the_design_stays_while_its_tests_are_to_come(sound):
     again = best_candidate(candidate.round_)
     assert again.best.design.equal(candidate.best.design)
     assert again.scan is None
+
+
+def test_tests_vouch_only_for_the_surroundings_of_their_design(sound):
+    best = candidate_of(sound).best
+    near, dearer = (best.assessor.assess(best.design + step, accurate=True) for step in (0.05, 2))
+    assert vouched_for(best, near) is near
+    assert vouched_for(best, dearer).design == pytest.approx(best.design, abs=0.01)
+    assert vouched_for(best, best.assessor.assess(best.design - 2, accurate=True)) is None
+
+
+def test_tests_vouch_for_a_study_with_no_design_variables():
+    problem = qr.Problem(environment={"load": qr.Normal(mean=0, std=1)}, constraints={"g": qr.Constraint(upper=2)})
+    best = candidate_of(told(problem, lambda X: X[:, 0], 8)).best
+    assert vouched_for(best, again := replace(best)) is again
 
 
 def test_a_test_that_loses_a_member_of_a_parallel_group_bears_out_the_claim():

@@ -145,7 +145,7 @@ def vouched_for(claimed: Assessment, best: Assessment) -> Assessment | None:
 
     Tests vouch for the claimed design's surroundings, and not for an optimum found elsewhere.
     """
-    if best is claimed or distance(best.assessor, claimed.design, best.design) <= APART:
+    if best.assessor.spec.design is not None or distance(best.assessor, claimed.design, best.design) <= APART:
         return best
     near = optimize_locally(claimed)
     is_as_good = not (near.wide or near.violation()) and near.cost <= best.cost + _SAME_COST * best.cost_scale
