@@ -40,7 +40,8 @@ save("quantile")
 qr.plots.augmented_slice(tie["result"], ax=panels(1, 4.6))
 save("augmented_space")
 
-early = qr.minimize(tie["problem"], tie["stress"], seed=0, callback=lambda _: True)  # stops after the first round
+# The callback stops the study after its first round. The usual five runs would already pin this power law down.
+early = qr.minimize(tie["problem"], tie["stress"], seed=0, strategy=qr.Strategy(n_initial=3), callback=lambda _: True)
 for result, ax in zip((early, tie["result"]), panels(2, 4.2, sharex=True, sharey=True), strict=True):
     qr.plots.quantile_profile(result, ax=ax).set_title(f"After {result.n_calls} runs")
 save("bounds")

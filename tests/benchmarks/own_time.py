@@ -39,7 +39,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(earlier, filter="data")
         header("Study", "Time", "Calls", "Time in 0.2.0", "Calls in 0.2.0", "Ratio of times")
-        for name in sys.argv[1:] or ("bracket", "six_bar"):
+        for name in sys.argv[1:] or ["bracket"]:
             found = np.mean([side_by_side((ROOT, earlier), name, seed) for seed in range(seeds(8))], 0)
             ratio = found[0, 0] / found[1, 0]
             row(name, *(cell for time, calls in found for cell in (f"{time:.1f} s", f"{calls:.1f}")), f"{ratio:.2f}")
