@@ -69,6 +69,13 @@ def test_a_sound_design_passes_every_check_but_the_tests(sound):
     assert sound.result().warnings == ()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_initial_design_alone_leaves_the_bounds_of_a_sum_open(seed):
+    study = qr.Study(tie(), seed=seed)
+    study.tell(X := study.ask(), reserve(X))
+    assert candidate_of(study).best.spread > 0.03
+
+
 def test_wide_bounds_ask_for_a_run_at_the_limit_state():
     ask = precise.CHECK.runs(candidate_of(told(tie(), reserve, 6)))
     assert kinds(ask) == {"narrowing"}

@@ -55,7 +55,8 @@ def margins_of_a_field():
     field = PROBLEM.replace(
         constraints={"a": qr.Constraint(upper=3, size=2, pf=0.1), "b": qr.Constraint(lower=1.2, upper=2.9, pf=0.1)}
     )
-    solve(field, lambda X: outputs(X)[:, [0, 1, 1]], strategy=qr.Strategy(acquisition=keep), max_calls=6)
+    strategy = qr.Strategy(acquisition=keep, tolerance=0.005)  # so fine that the first bounds need narrowing
+    solve(field, lambda X: outputs(X)[:, [0, 1, 1]], strategy=strategy, max_calls=6)
     return seen[0]
 
 

@@ -90,9 +90,11 @@ def test_units_and_offsets_change_neither_calls_nor_answer(result, scale, shift)
         cost=lambda d: scale * (d[..., 0] - shift) + 1e3 * scale * shift,
         constraints={"reserve": qr.Constraint(upper=shift, beta=2)},
     )
-    other = solve(problem, lambda X: shift - scale * reserve((X - shift) / scale))
-    assert abs(other.n_calls - result.n_calls) <= 2
-    assert float((other.design - shift) / scale) == pytest.approx(float(result.design), rel=2e-3)
+    # One study can take a few more calls by chance, as the search for kinks starts from random planes.
+    others = [solve(problem, lambda X: shift - scale * reserve((X - shift) / scale), seed=seed) for seed in range(5)]
+    usual = [result.n_calls, *(solve(tie(), reserve, seed=seed).n_calls for seed in range(1, 5))]
+    assert abs(sum(other.n_calls for other in others) - sum(usual)) <= 1.5 * len(usual)
+    assert float((others[0].design - shift) / scale) == pytest.approx(float(result.design), rel=2e-3)
 
 
 @pytest.mark.slow

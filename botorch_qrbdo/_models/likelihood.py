@@ -167,7 +167,10 @@ class Likelihood:
         def of_slopes(value: float) -> dict[str, float]:
             return dict.fromkeys(_SLOPE_ERRORS, value)
 
-        typical = typical_log_lengthscale(s) if flexible else 0.0
+        # One for an initial design, and less as runs are added. So few runs cannot show that an output is smooth, and
+        # long lengthscales would make their bounds far too narrow.
+        self._earliness = ((s + 3) / self.size) ** 2
+        typical = typical_log_lengthscale(s) - min(self._earliness, 1.0) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE, **of_slopes(_LOG_SLOPE_ERROR))
         self._is_lengthscale = uniform(s, log_lengthscales=1.0).vector()
         if idle is not None:
@@ -279,6 +282,6 @@ class Likelihood:
         together = max(1 - FEW_INPUTS / s, 0.0) * self._is_lengthscale / s
         offset = min((vector - centre for centre in self.centres), key=lambda each: each[s : 2 * s] @ each[s : 2 * s])
         penalty, slope = hyperbolic((offset - self._is_lengthscale * (together @ offset)) / self._spread * self.free)
-        caution = 1 + _EARLY_CAUTION * ((s + 3) / self.size) ** 2
+        caution = 1 + _EARLY_CAUTION * self._earliness
         slope = caution * slope / self._spread
         return caution * penalty, slope - together * (self._is_lengthscale @ slope)
