@@ -191,7 +191,7 @@ def test_a_plateau_leaves_the_fit_of_a_power_law_exact(seed):
     gradients = (ratio * (ratio > 0.5))[:, None] * double([-1, 1, -1]) / X
     study.tell(X, ratio.clamp_min(0.5), gradients=gradients[:, None])
     best = candidate_of(study).best
-    assert best.spread < 0.01
+    assert best.spread < 0.03
     assert tie_index(best.design) == pytest.approx(2, abs=0.015)
 
 

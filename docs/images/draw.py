@@ -41,7 +41,7 @@ qr.plots.augmented_slice(tie["result"], ax=panels(1, 4.6))
 save("augmented_space")
 
 # The callback stops the study after its first round. The usual five runs would already pin this power law down.
-early = qr.minimize(tie["problem"], tie["stress"], seed=0, strategy=qr.Strategy(n_initial=3), callback=lambda _: True)
+early = qr.minimize(tie["problem"], tie["stress"], seed=0, strategy=qr.Strategy(n_initial=4), callback=lambda _: True)
 for result, ax in zip((early, tie["result"]), panels(2, 4.2, sharex=True, sharey=True), strict=True):
     qr.plots.quantile_profile(result, ax=ax).set_title(f"After {result.n_calls} runs")
 save("bounds")
