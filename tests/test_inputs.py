@@ -32,7 +32,10 @@ def test_constants_and_frozen_variables_reach_the_simulator_and_cost_no_runs():
 
     result = solve(problem, simulator)
     assert result.converged
-    assert result.n_calls <= solve(tie(), reserve).n_calls + 1
+    assert len(qr.Study(problem, seed=0).ask()) == len(qr.Study(tie(), seed=0).ask())
+    # The two have different initial designs, so single studies differ by chance.
+    more = [solve(problem, simulator, seed=k).n_calls - solve(tie(), reserve, seed=k).n_calls for k in range(5)]
+    assert sum(more) <= len(more)
     assert result.design.tolist() == pytest.approx([4.203, 8], rel=0.003)
     assert all(others == constants | {"length": 8} and type(others["bolts"]) is int for others in seen)
     with pytest.raises(ValueError, match="'length' is 9 in a run"):
