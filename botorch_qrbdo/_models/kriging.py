@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
@@ -155,7 +156,7 @@ class Kriging(Model, FantasizeMixin):
                 own = noise.expand(*noise.shape[:-2], *Y.shape[-2:])[..., columns] / variance
             inputs, targets = joined(process.X, X), joined(process.y[..., entries], y)
             noises = joined(process.noise.unsqueeze(-1), own)
-            batch = torch.broadcast_shapes(inputs.shape[:-2], targets.shape[:-2], noises.shape[:-2])
+            batch = np.broadcast_shapes(inputs.shape[:-2], targets.shape[:-2], noises.shape[:-2])
             processes.append(process.with_data(inputs, targets.expand(*batch, -1, -1), noises[..., 0], entries))
         return self._like(processes)
 

@@ -416,7 +416,7 @@ class Process(torch.nn.Module):
 
 def joined(old: Tensor, new: Tensor) -> Tensor:
     """The rows of `old` (`... x a x c`) and then those of `new` (`... x b x c`), with their batches broadcast."""
-    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    batch = np.broadcast_shapes(old.shape[:-2], new.shape[:-2])
     return torch.cat([part.to(old).expand(*batch, *part.shape[-2:]) for part in (old, new)], -2)
 
 

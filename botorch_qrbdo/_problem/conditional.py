@@ -84,7 +84,7 @@ class Link:
             checked: The box (`2 x s`) in which the law is known to be valid. Samples reach beyond it, and where
                 the law is invalid there, that at the box's edge stands in. With `None`, nothing does.
         """
-        shape = torch.broadcast_shapes(X.shape[:-1], scores.shape)
+        shape = np.broadcast_shapes(X.shape[:-1], scores.shape)
         given = {name: _flat(X[..., column], shape) for name, column in self.parents.items()}
         values = self._quantiles(given, flat := _flat(scores, shape))
         if checked is not None and (lost := ~np.isfinite(values)).any():

@@ -146,8 +146,8 @@ def _joined(layout: Layout, items: list[Any], subject: str, rows: int | None) ->
         error.returned = _plain({slot.name: item for slot, item in zip(layout, items, strict=True)})
         raise
     try:
-        runs = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-    except RuntimeError:
+        runs = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    except ValueError:
         raise ValueError(f"{subject} holds different numbers of runs for {[slot.name for slot in layout]}") from None
     return torch.cat([block.expand(*runs, -1) for block in blocks], -1)
 
