@@ -146,9 +146,9 @@ class Evidence:
         """The same for the coarse model."""
         return Evidence(self.coarse_runs, self.next_id, self.s, self.m, self.settings_since)
 
-    def asked_for(self, *kinds: str, since: int = 0) -> list[tuple[Run, Purpose]]:
-        """The runs with a purpose of these `kinds`, under the present settings and from the id `since`."""
-        recent = (run for run in self.runs if run.id >= max(since, self.settings_since))
+    def asked_for(self, *kinds: str) -> list[tuple[Run, Purpose]]:
+        """The runs with a purpose of these `kinds`, under the present settings."""
+        recent = (run for run in self.runs if run.id >= self.settings_since)
         return [(run, run.purpose) for run in recent if run.purpose and run.purpose.kind in kinds]
 
     @cached_property

@@ -22,8 +22,7 @@ from botorch_qrbdo._strategies.checks import (
     progress,
     simulator,
 )
-from botorch_qrbdo._strategies.checks.check import Candidate
-from botorch_qrbdo._strategies.claims import claim_holds, vouched_for
+from botorch_qrbdo._strategies.claims import refuted, vouched_for, withdraw
 from botorch_qrbdo._strategies.default import best_candidate
 from botorch_qrbdo._strategies.round import Stop
 from botorch_qrbdo._study.study import engine_of
@@ -199,8 +198,44 @@ def test_bounds_that_the_runs_have_left_are_no_longer_claimed(sound):
     candidate = candidate_of(sound)
     borne_out.CHECK.runs(candidate)
     claim = candidate.round_.memory.default.claim
-    assert claim_holds(candidate.round_, claim, candidate.best)
-    assert not claim_holds(candidate.round_, replace(claim, bounds=[[-0.11, -0.09]]), candidate.best)
+    assert not refuted(candidate.round_, claim, candidate.best)
+    assert refuted(candidate.round_, replace(claim, bounds=[[-0.11, -0.09]]), candidate.best) == {0}
+
+
+def test_a_claim_of_wide_bounds_is_held_to_the_tolerance(sound):
+    candidate = candidate_of(sound)
+    borne_out.CHECK.runs(candidate)
+    claim = candidate.round_.memory.default.claim
+    assert not refuted(candidate.round_, replace(claim, bounds=[[-0.06, 0.12]]), candidate.best)
+    assert refuted(candidate.round_, replace(claim, bounds=[[-0.02, 0.16]]), candidate.best) == {0}
+
+
+def test_a_test_that_passed_still_counts_if_another_target_ends_the_claim():
+    problem = tie(
+        design={"area": qr.DesignVariable(2, 10), "bolts": qr.DesignVariable(2, 10)},
+        cost=lambda area, bolts: area + bolts,
+        constraints={name: qr.Constraint(lower=0, beta=2) for name in ("bar", "joint")},
+    )
+
+    def outputs(X):
+        return torch.stack([X[:, 0] * X[:, 3], 280 * X[:, 1]], -1) - X[:, 2:3]
+
+    study = told(problem, outputs, 40, batch_size=3)
+    study.tell(X := study.ask(), outputs(X))
+    candidate = candidate_of(study)
+    assert candidate.tested
+    withdraw(candidate.round_, [1])
+    ask = borne_out.CHECK.runs(replace(candidate))
+    assert [purpose.position for purpose in ask.purposes if purpose.kind == "test"] == [1]
+
+
+def test_bounds_that_are_still_wide_after_their_tests_are_narrowed():
+    column = qr.test_problems.column()
+    candidate = candidate_of(told(column.problem, column.simulator, 8))
+    assert candidate.best.wide
+    assert precise.CHECK.runs(candidate) is None
+    vars(candidate)["tested"] = True
+    assert kinds(precise.CHECK.runs(candidate)) == {"narrowing"}
 
 
 def test_a_run_that_is_to_show_an_edge_goes_near_it():
@@ -220,16 +255,13 @@ def test_a_run_that_is_to_show_an_edge_goes_near_it():
     study, X = qr.Study(problem, seed=0), double([areas, [*loads, 1224], strengths]).T
     study.tell(X, ratio(X).where(ratio(X) <= 1, 1e3))
     candidate = candidate_of(study)
-    vars(candidate)["tested"] = True
     assert ratio(edges.CHECK.runs(candidate).points[0]) > 0.8
 
 
 def test_an_edge_that_few_sides_show_is_doubted_under_other_priors():
     study = told(tie(), lambda X: reserve(X).where(reserve(X) > 100, -1e6), 20)
     candidate = candidate_of(study)
-    vars(candidate)["tested"] = True
     assert kinds(edges.CHECK.runs(candidate)) == {"prior"}
-    assert edges.CHECK.runs(Candidate(candidate.round_, candidate.best)) is None
 
 
 def noisy(X):

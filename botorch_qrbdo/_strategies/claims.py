@@ -1,8 +1,11 @@
 """A claim: bounds within tolerance, the test runs that it needs, and whether these bear it out."""
 
 import math
+from collections.abc import Collection
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.design.optimum import APART, distance, optimize_locally
@@ -75,13 +78,18 @@ def _on_the_wrong_side(best: Assessment, test: Purpose, run: Run) -> bool:
     return any(all(lost[outputs[k].columns].any() for k in edge.hides) for edge in edges) != test.beyond
 
 
+def _tests_made(round_: Round, claim: Claim) -> list[tuple[Run, Purpose]]:
+    made = round_.evidence.asked_for("test")
+    return [(run, test) for run, test in made if run.id >= claim.since or run.id in claim.earlier_tests]
+
+
 def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, int], Run | None]:
     """The tests that the claim needs, each with its run, by the estimate's position and the repeat.
 
     Each estimate near its limit gets one at least; if none is near, the nearest does.
     """
     made: dict[tuple[int, int], Run] = {}
-    for run, test in round_.evidence.asked_for("test", since=claim.since):
+    for run, test in _tests_made(round_, claim):
         # A test that gave only a bound is run again, unless its output has never given a value. If a test was tried
         # several times, any try that succeeded counts.
         if not (run.succeeded and _gave_no_value(round_, best, test.position, run)):
@@ -107,37 +115,65 @@ def is_tested(round_: Round, best: Assessment) -> bool:
     return passed and not probes.due(round_, best, 1)
 
 
-def claim_holds(round_: Round, claim: Claim, claimed: Assessment) -> bool:
-    """Whether the tests so far were forecast well, and leave the `claimed` design's estimates within their bounds."""
-    margins, tolerance = claimed.margins, round_.strategy.tolerance
+def refuted(round_: Round, claim: Claim, claimed: Assessment) -> set[int]:
+    """The positions of the `claimed` design's estimates that have left their bounds, or whose tests were mispredicted."""
     # The claim is void if it was made with other constraints in the pool.
-    if len(claim.bounds) != len(claimed.estimates):
-        return False
+    if len(claim.bounds) != len(claimed.estimates) or _probe_surprised(round_, claim, claimed):
+        return set(range(len(claimed.uncertain)))
+    margins, tolerance, found = claimed.margins, round_.strategy.tolerance, set()
+    # Bounds that were still wide are held to the tolerance all the same, so that an early test is no easier to pass.
+    strictness = [1.0] * len(claimed.uncertain)
     for i, (lower, upper) in enumerate(claim.bounds):
-        # Half a tolerance is as narrow as reported bounds get.
-        now, centre = place(claimed, i), (lower + upper) / 2
+        now, centre, reach = place(claimed, i), (lower + upper) / 2, (upper - lower) / 2
+        if upper > 0 or claimed.index_wanted[i]:
+            strictness[i] = max(reach / tolerance, 1.0)
         matters = i in claimed.undecided if claimed.index_wanted[i] else max(now, upper) > -2 * tolerance
-        if matters and abs(now - centre) > max(upper - centre, tolerance / 2):
-            return False
-    if extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]:
-        Y = as_double([run.y for run in extremes])
-        past = (round_.spec.margins(Y) > 0) & ~margins.censoring.lost(Y)
-        found = forecast_errors(margins, extremes)
-        crossed = torch.stack([past[:, output.columns].any(-1) for output in round_.spec.constraints], -1)
-        # A limit was crossed where the forecast was clearly safe.
-        if (crossed & (found.expected < -_ALLOWED_MISS * found.sigmas)[:, : crossed.shape[1]]).any():
-            return False
-    for run, test in round_.evidence.asked_for("test", since=claim.since):
+        # Half a tolerance is as narrow as reported bounds get.
+        if matters and abs(now - centre) > max(reach / strictness[i], tolerance / 2):
+            found.add(i)
+    for run, test in _tests_made(round_, claim):
         if run.succeeded and run.forecast is not None:
-            if _on_the_wrong_side(claimed, test, run):
-                return False
-            found = forecast_errors(margins, [run])
-            estimate = claimed.uncertain[test.position]
+            miss, estimate = forecast_errors(margins, [run]), claimed.uncertain[test.position]
             # This is the change in index if the output had that error wherever it governs.
-            effect = found.errors * estimate.band.weights.sum(0) / margins.calibration.inflation / estimate.unit
-            if ((found.errors.abs() > _ALLOWED_MISS * found.sigmas) & (effect.abs() > tolerance / 2)).any():
-                return False
-    return True
+            effect = miss.errors * estimate.band.weights.sum(0) / margins.calibration.inflation / estimate.unit
+            unlikely = miss.errors.abs() * strictness[test.position] > _ALLOWED_MISS * miss.sigmas
+            if (unlikely & (effect.abs() > tolerance / 2)).any() or _on_the_wrong_side(claimed, test, run):
+                found.add(test.position)
+    return found
+
+
+def _probe_surprised(round_: Round, claim: Claim, claimed: Assessment) -> bool:
+    """Whether a probe since the claim has crossed a limit where the forecast was clearly safe."""
+    if not (extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]):
+        return False
+    Y, found = as_double([run.y for run in extremes]), forecast_errors(claimed.margins, extremes)
+    past = (round_.spec.margins(Y) > 0) & ~claimed.margins.censoring.lost(Y)
+    crossed = torch.stack([past[:, output.columns].any(-1) for output in round_.spec.constraints], -1)
+    return bool((crossed & (found.expected < -_ALLOWED_MISS * found.sigmas)[:, : crossed.shape[1]]).any())
+
+
+def make_claim(round_: Round, best: Assessment) -> Claim:
+    """The present bounds. Tests that passed at about this design count for it, though another estimate's did not."""
+    fallen, round_.memory.default.fallen = round_.memory.default.fallen, None
+    is_near = fallen is not None and _is_near(best, as_double(fallen.design))
+    return Claim(
+        design=best.design.tolist(),
+        bounds=[[place(best, i) + side * e.spread for side in (-1, 1)] for i, e in enumerate(best.estimates)],
+        since=round_.evidence.next_id,
+        earlier_tests=fallen.earlier_tests if fallen and is_near else [],
+    )
+
+
+def withdraw(round_: Round, positions: Collection[int]) -> None:
+    """End the claim, if there is one, on account of the estimates at `positions`."""
+    memory = round_.memory.default
+    if claim := memory.claim:
+        passed = [run.id for run, test in _tests_made(round_, claim) if test.position not in positions]
+        memory.claim, memory.fallen = None, replace(claim, earlier_tests=passed)
+
+
+def _is_near(best: Assessment, design: Tensor) -> bool:
+    return best.assessor.spec.design is not None or bool(distance(best.assessor, design, best.design) <= APART)
 
 
 def vouched_for(claimed: Assessment, best: Assessment) -> Assessment | None:
@@ -145,8 +181,8 @@ def vouched_for(claimed: Assessment, best: Assessment) -> Assessment | None:
 
     Tests vouch for the claimed design's surroundings, and not for an optimum found elsewhere.
     """
-    if best.assessor.spec.design is not None or distance(best.assessor, claimed.design, best.design) <= APART:
+    if _is_near(best, claimed.design):
         return best
     near = optimize_locally(claimed)
-    is_as_good = not (near.wide or near.violation()) and near.cost <= best.cost + _SAME_COST * best.cost_scale
+    is_as_good = near.testable and not near.violation() and near.cost <= best.cost + _SAME_COST * best.cost_scale
     return near if is_as_good else None

@@ -12,7 +12,7 @@ from botorch_qrbdo._strategies.checks import CHECKS
 from botorch_qrbdo._strategies.checks.check import Candidate
 from botorch_qrbdo._strategies.choosing.narrowing import follow, narrow, record
 from botorch_qrbdo._strategies.choosing.sources import coarse_runs_due
-from botorch_qrbdo._strategies.claims import claim_holds, is_tested, vouched_for
+from botorch_qrbdo._strategies.claims import is_tested, refuted, vouched_for, withdraw
 from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 
@@ -34,8 +34,6 @@ def check_best_design(round_: Round) -> Ask | Stop:
     memory.levels = {s.target.name: s.target.beta for s in best.statistics if s.target.index_wanted}
     record(round_, "search", best, best=True)
     for check in CHECKS:
-        if check.slow and memory.claim and not candidate.tested:
-            continue
         if outcome := check.runs(candidate):
             return outcome
     return Stop("converged")
@@ -45,7 +43,7 @@ def best_candidate(round_: Round) -> Candidate:
     """The claimed design while its tests are still to come, and otherwise the best that a search finds."""
     memory, claimed = round_.memory.default, _claimed(round_)
     others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
-    if claimed and not (claimed.wide or is_tested(round_, claimed)):
+    if claimed and claimed.testable and not is_tested(round_, claimed):
         return Candidate(round_, claimed)
     start = claimed or (None if round_.design is None else round_.assessor.assess(round_.design))
     best, scan = best_design(round_, start, others)
@@ -59,9 +57,9 @@ def best_candidate(round_: Round) -> Candidate:
         best, scan = best_design(round_, round_.assessor.assess(best.design))
         claimed = _claimed(round_)
     candidate = Candidate(round_, best, scan)
-    if claimed and memory.claim and not candidate.wide_or_infeasible and (tested := vouched_for(claimed, best)):
+    if claimed and memory.claim and candidate.claimable and (tested := vouched_for(claimed, best)):
         return Candidate(round_, tested, scan)
-    memory.claim = None
+    withdraw(round_, best.wide)
     return candidate
 
 
@@ -72,7 +70,7 @@ def best_design(
     if round_.spec.design is None:
         return find_best(round_.assessor, start, round_.rng, others, final)
     assert start is not None
-    is_enough = start.accurate or (start.wide and not final)
+    is_enough = start.accurate or not (start.testable or final)
     return start if is_enough else round_.assessor.assess(start.design, accurate=True), None
 
 
@@ -81,9 +79,9 @@ def _claimed(round_: Round) -> Assessment | None:
     memory = round_.memory.default
     if memory.claim:
         claimed = round_.assessor.assess(as_double(memory.claim.design), accurate=True)
-        if claim_holds(round_, memory.claim, claimed):
+        if not (positions := refuted(round_, memory.claim, claimed)):
             return claimed
-    memory.claim = None
+        withdraw(round_, positions)
     return None
 
 

@@ -15,11 +15,13 @@ class Claim:
         design: Where they hold.
         bounds: Each target's lower and upper quantile, in units of index.
         since: The id of the first run after the claim.
+        earlier_tests: The ids of those from before it that still count.
     """
 
     design: list[float]
     bounds: list[list[float]]
     since: int
+    earlier_tests: list[int] = field(default_factory=list)
 
 
 @dataclass(kw_only=True)
@@ -27,6 +29,7 @@ class DefaultMemory:
     """The default strategy's own.
 
     Attributes:
+        fallen: The last claim that fell, with the tests of the estimates that had no part in that.
         kinks: The last look at each output that has mattered, by name.
         levels: The last index of each target whose index is wanted, by name.
         rival: The design at which the last round ran, if that was not the best one.
@@ -37,6 +40,7 @@ class DefaultMemory:
     """
 
     claim: Claim | None = None
+    fallen: Claim | None = None
     kinks: dict[str, Kink] = field(default_factory=dict)
     levels: dict[str, float] = field(default_factory=dict)
     rival: list[float] | None = None

@@ -114,7 +114,7 @@ class Round:
         """Give pooled constraints that hold `design` back fits of their own. If any, it must be assessed anew."""
         if names := leaving(design, self.evidence.Y):
             self.memory.fits.unpooled += names
-            self.memory.default.claim = None
+            self.memory.default.claim = self.memory.default.fallen = None
             self.refresh("spec", "surrogate", "failures")
         return bool(names)
 
@@ -141,7 +141,8 @@ class Round:
                 spec,
                 targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.index_wanted else t for t in spec.targets],
             )
-        return Assessor(spec, margins, self.strategy.tolerance, seed, self.failures.region, self.strategy.conservative)
+        tolerance, conservative = self.strategy.tolerance, self.strategy.conservative
+        return Assessor(spec, margins, tolerance, seed, self.failures.region, conservative, self.evidence.n_fitted)
 
     @cached_property
     def margins(self) -> Margins:

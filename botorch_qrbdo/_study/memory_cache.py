@@ -62,7 +62,7 @@ def _check_sizes(memory: Memory, problem: Record) -> None:
     inputs = problem["input"].values()
     n_d = sum("bounds" in entry for entry in inputs)
     own, fits = memory.default, memory.fits.hyperparameters.values()
-    designs = [memory.design, own.rival, own.claim.design if own.claim else None]
+    designs = [memory.design, own.rival, *(claim.design for claim in (own.claim, own.fallen) if claim)]
     rows: list[Sized] = [*memory.initial, *(part for fit in fits for part in (fit.log_lengthscales, fit.input_bends))]
     if any(len(design) != n_d for design in designs if design is not None) or any(
         len(row) != len(inputs) for row in rows

@@ -51,6 +51,8 @@ _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly s
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 # A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
 _ACCURATE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
+# Near the end, bounds narrow about as this power of the number of runs. No test begins beyond so many tolerances.
+_NARROWING_POWER, _WIDEST_TESTED = 5, 2
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Assessor:
     Attributes:
         failing: Predicts where the simulator fails, if anywhere; designs keep out of there.
         conservative: Whether the lower bound of an index is to reach its target, and not the estimate.
+        n_runs: Those behind the margins, if more are to come.
     """
 
     spec: Specification
@@ -102,6 +105,7 @@ class Assessor:
     seed: int
     failing: Boundary | None = None
     conservative: bool = False
+    n_runs: float = math.inf
 
     @property
     def n_samples(self) -> int:
@@ -353,6 +357,14 @@ class Assessment:
     def wide(self) -> list[int]:
         """Those of them whose bounds are wider than the tolerance."""
         return [i for i in self.undecided if self.uncertain[i].spread > self.assessor.tolerance]
+
+    @property
+    def testable(self) -> bool:
+        """Whether its bounds are within the tolerance, or so near it that the runs which test them should do the rest."""
+        if self.margins.boundaries or any(e.kinked for e in self.estimates):
+            return not self.wide  # A side narrows little, and the search for modes must come before the tests.
+        growth = 1 + (len(self.undecided) + 1) / self.assessor.n_runs
+        return self.spread <= self.assessor.tolerance * min(growth**_NARROWING_POWER, _WIDEST_TESTED)
 
     @property
     def spread(self) -> float:

@@ -163,7 +163,7 @@ def find_best(
     space = assessor.spec.space
     best = start or assessor.assess(space.snap(space.from_unit(torch.full_like(space.bounds[0], 0.5))))
     # Near a well-known optimum, a search on few samples would only follow their noise.
-    is_settled = not (best.wide or best.accurate) and bool(best.active) and best.violation() < _SHORT_STEP
+    is_settled = best.testable and not best.accurate and bool(best.active) and best.violation() < _SHORT_STEP
     best = optimize_locally(assessor.assess(best.design, accurate=True) if is_settled else best)
     scan = DesignScan(best, rng)
     feasible = best.violation() == 0
@@ -178,6 +178,6 @@ def find_best(
             # A rough assessment is lenient, and must not displace an accurate one by that alone.
             other = optimize_locally(assessor.assess(other.design, accurate=True)) if best.accurate else other
             best = min(best, other, key=lambda found: found.rank)
-    if (final or not best.wide) and not best.accurate:
+    if (final or best.testable) and not best.accurate:
         best = optimize_locally(assessor.assess(best.design, accurate=True))
     return best, scan

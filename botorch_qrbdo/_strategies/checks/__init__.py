@@ -20,8 +20,8 @@ CHECKS = (
     precise.CHECK,
     simulator.CHECK,
     outputs.CHECK,
-    edges.CHECK,
     modes.CHECK,
-    cheapest.CHECK,
     borne_out.CHECK,
+    edges.CHECK,
+    cheapest.CHECK,
 )

@@ -10,8 +10,7 @@ from botorch_qrbdo._strategies.checks.check import Candidate, Check
 from botorch_qrbdo._strategies.choosing import probes
 from botorch_qrbdo._strategies.choosing.narrowing import narrow, record
 from botorch_qrbdo._strategies.choosing.placement import just_beyond, just_inside
-from botorch_qrbdo._strategies.claims import place, tests_of
-from botorch_qrbdo._strategies.memory import Claim
+from botorch_qrbdo._strategies.claims import make_claim, tests_of
 from botorch_qrbdo._strategies.round import Ask, Round
 
 _STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
@@ -42,8 +41,7 @@ def _runs(candidate: Candidate) -> Ask | None:
         return None
     round_, best = candidate.round_, candidate.best
     memory, size = round_.memory.default, round_.size()
-    bounds = [[place(best, i) + side * e.spread for side in (-1, 1)] for i, e in enumerate(best.estimates)]
-    memory.claim = memory.claim or Claim(design=best.design.tolist(), bounds=bounds, since=round_.evidence.next_id)
+    memory.claim = memory.claim or make_claim(round_, best)
     record(round_, "confirm", best, best=True)
     ask = probes.due(round_, best, size)
     for number, ((position, repeat), run) in enumerate(tests_of(round_, memory.claim, best).items()):

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from torch import Tensor
+
 from botorch_qrbdo._assessment.design.assessor import Assessment, Optimism
 from botorch_qrbdo._assessment.design.optimum import (
     APART,
@@ -45,19 +47,18 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     return rival if cheaper and plausible and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
 
 
-def _find_rival(round_: Round, best: Assessment, scan: DesignScan) -> Assessment | None:
-    """A rival away from the best design.
+def _starts(round_: Round, best: Assessment, scan: DesignScan) -> Iterator[Tensor]:
+    """Where the scan points, and then beyond any step in the cost that stops a gradient search."""
+    yield from scan.likeliest(2, [best.design])
+    design = evolve(best, _OPTIMISM, round_.rng)
+    if round_.assessor.quick_cost(design[None]) < round_.assessor.quick_cost(best.design[None]):
+        yield design
 
-    Before a claim, it is sought where the scan points. The tests show nothing new of such distant designs, so after
-    them it is sought beyond any step in the cost that stops a gradient search.
-    """
-    assessor = round_.assessor
-    if round_.memory.default.claim is None:
-        starts = scan.likeliest(2, [best.design])
-    else:
-        design = evolve(best, _OPTIMISM, round_.rng)
-        starts = [design] * bool(assessor.quick_cost(design[None]) < assessor.quick_cost(best.design[None]))
-    return next(filter(None, (_as_rival(assessor.assess(design), best) for design in starts)), None)
+
+def _find_rival(round_: Round, best: Assessment, scan: DesignScan) -> Assessment | None:
+    """A rival away from the best design."""
+    rivals = (_as_rival(round_.assessor.assess(design), best) for design in _starts(round_, best, scan))
+    return next(filter(None, rivals), None)
 
 
 def _find_saving(round_: Round, best: Assessment) -> Assessment | None:
@@ -95,4 +96,4 @@ def of_cost(design: Assessment) -> Iterator[Doubt]:
         )
 
 
-CHECK = Check(runs=_runs, doubts=lambda answer: of_cost(answer.design), slow=True)
+CHECK = Check(runs=_runs, doubts=lambda answer: of_cost(answer.design))

@@ -25,9 +25,9 @@ class Candidate:
     scan: DesignScan | None = None
 
     @property
-    def wide_or_infeasible(self) -> bool:
-        """Whether its bounds are too wide, or it misses a target that another design might meet."""
-        return bool(self.best.wide) or (self.scan is not None and self.best.violation() > 0)
+    def claimable(self) -> bool:
+        """Whether its bounds are ready for tests, and it misses no target that another design might meet."""
+        return self.best.testable and (self.scan is None or self.best.violation() == 0)
 
     @cached_property
     def tested(self) -> bool:
@@ -70,12 +70,10 @@ class Check:
         runs: Asks for the runs that would tell, or ends the study, or passes with none. It is called only once
             the checks before it have passed.
         doubts: The warnings about the answer, whatever the strategy and however it stopped.
-        slow: Whether it is skipped while a claim's tests run. It is then made before them, and once more after.
     """
 
     runs: Callable[[Candidate], Ask | Stop | None] = lambda candidate: None
     doubts: Callable[[Answer], Iterable[Doubt]] = lambda answer: ()
-    slow: bool = False
 
 
 def stop_despite(reason: str, doubts: Iterable[Doubt]) -> str:

@@ -24,7 +24,7 @@ def _runs(candidate: Candidate) -> Ask | None:
     The bounds are those of the likeliest prior alone, and a few sides hardly tell a flat edge from a curved one.
     """
     round_, best = candidate.round_, candidate.best
-    if not (candidate.tested and best.margins.boundaries):
+    if not best.margins.boundaries:
         return None
     assessor = best.assessor
     base, found = assessor.assess(best.design), []

@@ -128,4 +128,4 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
         )
 
 
-CHECK = Check(runs=_runs, doubts=_doubts, slow=True)
+CHECK = Check(runs=_runs, doubts=_doubts)

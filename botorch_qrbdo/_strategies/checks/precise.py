@@ -16,7 +16,9 @@ _SOME_OUTSIDE = 0.25  # the share of a limit state beyond the augmented space th
 
 
 def _runs(candidate: Candidate) -> Ask | None:
-    return narrow(candidate.round_, candidate.best) if candidate.wide_or_infeasible else None
+    if candidate.claimable and not (candidate.best.wide and candidate.tested):
+        return None
+    return narrow(candidate.round_, candidate.best)
 
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:

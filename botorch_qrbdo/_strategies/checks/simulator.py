@@ -149,4 +149,4 @@ def _of_overdue_runs(round_: Round) -> Iterator[Doubt]:
         )
 
 
-CHECK = Check(runs=_runs, doubts=_doubts, slow=True)
+CHECK = Check(runs=_runs, doubts=_doubts)
