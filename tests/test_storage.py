@@ -213,7 +213,7 @@ def test_version_1_files_continue_from_the_middle_of_a_stage(name, tmp_path):
         evidence = engine_of(study).evidence()
     if name == "claim":
         assert memory.default.claim.bounds == notes["claim"]["bounds"]
-        tests = evidence.asked_for("test", since=memory.default.claim.since)
+        tests = [(run, test) for run, test in evidence.asked_for("test") if run.id >= memory.default.claim.since]
         assert [run.id for run, _ in tests] == list(notes["claim"]["tests"].values()) != []
     else:
         assert (memory.published.search, memory.published.iteration) == (notes["search"], notes["iteration"])

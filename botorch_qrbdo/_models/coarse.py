@@ -65,9 +65,7 @@ def fit_coarse(
 
     They include a noise, which a coarse mesh often has where a fine one has none.
     """
-    y = both.representatives
-    ends = float(y.min()), float(y.max())
-    return fit_hyperparameters(X, y[: len(X)], bounds, NOISY, previous, restart, ends=ends)[0]
+    return fit_hyperparameters(X, both.representatives[: len(X)], bounds, NOISY, previous, restart, ends=both.ends)[0]
 
 
 class _DiscrepancyLikelihood:

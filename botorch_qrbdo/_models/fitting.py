@@ -260,7 +260,7 @@ class Field:
 
     def output_map(self, theta: Hyperparameters) -> OutputMap:
         """The increasing maps of all entries. One that is constant, or far past the steep end, stays straight."""
-        low, high = (end * self._sizes for end in self.representatives.aminmax())
+        low, high = (end * self._sizes for end in self.ends)
         own_low, own_high = self.y.aminmax(dim=0)
         steepness = float(exprel(abs(theta.output_bend)))
         beyond = steepness * (low - own_low if theta.output_bend >= 0 else own_high - high) > _OVERHANG * (high - low)

@@ -3,6 +3,7 @@
 Each run gives the value of one piece, and an upper bound on the others.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,10 +13,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_qrbdo._models.censoring import BELOW, Censored
+from botorch_qrbdo._models.cpu import Array
 from botorch_qrbdo._models.fitting import Field, as_margin, build_process, fit_hyperparameters, power_law_bends
 from botorch_qrbdo._models.hyperparameters import FLEXIBLE, Hyperparameters
 from botorch_qrbdo._models.likelihood import typical_log_lengthscale
-from botorch_qrbdo._models.planes import Planes, alike, fit_planes, tangent_planes
+from botorch_qrbdo._models.planes import alike, fit_planes, heights, peeled, tangent_planes
 from botorch_qrbdo._models.predictors import CONTENDING_SIGMAS, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
 
@@ -33,6 +35,11 @@ class Split:
     labels: Labels
     theta: Hyperparameters
     misfit: float
+
+
+def _renumbered(labels: Labels) -> Labels:
+    """`labels` with no number unused."""
+    return np.unique(labels, return_inverse=True)[1]
 
 
 class Splitter:
@@ -73,7 +80,7 @@ class Splitter:
         """The best hyperparameters of a single piece, and their misfit."""
         return self._fit(start)
 
-    def planes(self, process: Process, rng: np.random.Generator, scale: Tensor | float = 1.0) -> Planes:
+    def planes(self, process: Process, rng: np.random.Generator, scale: Tensor | float = 1.0) -> list[Array]:
         """Planes through the runs, after the warps of `process` and over `scale`: their tangents, or else a fit."""
         points, values = process.straightened(self.X).numpy(), (process.y[:, 0] / scale).numpy()
         if not self.has_tangents or (extras := process.extras) is None:
@@ -82,7 +89,7 @@ class Splitter:
         slopes[extras.rows, inputs] = (
             process.targets()[len(points) :, 0] * 5**0.5 / process.lengthscales[inputs] / scale
         ).numpy()
-        return tangent_planes(points[self._whole], values[self._whole], slopes[self._whole])
+        return [tangent_planes(points[self._whole], values[self._whole], slopes[self._whole])]
 
     def _scores(self, process: Process, labels: Labels) -> tuple[np.ndarray, np.ndarray, float]:
         """Each piece's error at each run when left out, in sigmas, and its log sigma (`k x n`); and the variance."""
@@ -103,20 +110,26 @@ class Splitter:
         sigmas = np.sqrt(scale * np.array(variances))
         return np.array(errors) / sigmas, np.log(sigmas), scale
 
+    def _costs(self, process: Process, labels: Labels) -> tuple[Array, Array]:
+        """Each run's negative log density under each piece when left out, and the other pieces' part in it (`k x n`).
+
+        A piece adds to it by exceeding a run that is not its own.
+        """
+        errors, log_sigmas, _ = self._scores(process, labels)
+        exceeding = np.square(np.minimum(errors + _CONTRADICTION, 0)) / 2
+        others = exceeding.sum(0) - exceeding
+        return np.square(errors) / 2 + log_sigmas + others, others
+
     def _reassigned(self, labels: Labels, theta: Hyperparameters) -> tuple[Labels, float]:
         """`labels` after moving runs to pieces that explain them better, and the penalty for what still contradicts."""
-        process = self.process(theta)
+        process, runs = self.process(theta), np.arange(len(labels))
         for move in range(_MOVES + 1):
-            labels = np.unique(labels, return_inverse=True)[1]
-            errors, log_sigmas, _ = self._scores(process, labels)
-            exceeding = np.square(np.minimum(errors + _CONTRADICTION, 0)) / 2
-            costs = np.square(errors) / 2 + log_sigmas + exceeding.sum(0) - exceeding
-            runs = np.arange(len(labels))
+            costs, contradictions = self._costs(process, labels := _renumbered(labels))
             gains = (costs[labels, runs] - costs.min(0)) * ~(self._whole & self.has_tangents)  # a tangent is surer
             if move == _MOVES or gains.max() < 1:
                 break
             labels[gains.argmax()] = costs[:, gains.argmax()].argmin()
-        return labels, float(exceeding.sum() - exceeding[labels, runs].sum())
+        return labels, float(contradictions[labels, runs].sum())
 
     def _fitted(self, labels: Labels, theta: Hyperparameters) -> Split:
         for last in (False, True):
@@ -135,33 +148,43 @@ class Splitter:
         padded = np.pad(np.array(labels[: len(self.X)]), (0, max(len(self.X) - len(labels), 0)))
         return self._fitted(self._reassigned(padded, theta)[0], theta)
 
-    def starts(self, theta: Hyperparameters, n_d: int) -> list[Hyperparameters]:
-        """Warps to search from, as those of one surface (`theta`) bend to follow a corner.
+    def search(self, theta: Hyperparameters, n_d: int, rng: np.random.Generator) -> Split | None:
+        """The likeliest split that is found from the hyperparameters `theta` of one surface, if any is.
 
-        Beside them: the logarithms of a power law; and theirs with all inputs straight but the first `n_d`.
+        The warps of one surface bend to follow a corner. So the search also begins from the logarithms of a power law,
+        and from all inputs straight but the first `n_d`.
         """
-        (low, high), s = self._field.y.aminmax(), len(theta.input_bends)
+        (low, high), s = self._field.ends, len(theta.input_bends)
         plain = replace(theta, log_lengthscales=np.full(s, typical_log_lengthscale(s)))
-        output_bend = float((high / low).log()) if low > 0 else theta.output_bend
-        return [
-            theta,
-            replace(plain, input_bends=power_law_bends(self._bounds), output_bend=output_bend),
-            replace(plain, input_bends=theta.input_bends * (np.arange(s) < n_d)),
-        ]
+        output_bend = math.log(high / low) if low > 0 else theta.output_bend
+        splits = self._from_planes(theta, rng)
+        if not self.has_tangents:
+            power_law = replace(plain, input_bends=power_law_bends(self._bounds), output_bend=output_bend)
+            splits += self._from_planes(power_law, rng)
+            splits += self._from_planes(replace(plain, input_bends=theta.input_bends * (np.arange(s) < n_d)), rng)
+            if splits:  # Better warps show the modes better.
+                splits += self._from_planes(min(splits, key=lambda split: split.misfit).theta, rng)
+        return min((split for split in splits if split.labels.any()), key=lambda split: split.misfit, default=None)
 
-    def search(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
-        """Splits that begin from planes through the runs, after the warps of `theta`."""
-        start = replace(theta, log_linear=max(theta.log_linear, _FLAT))
-        return [self._fitted(labels, start) for labels in self._proposed(theta, rng)]
+    def _from_planes(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
+        """The split, if any, from those planes after the warps of `theta` whose pieces predict the runs best."""
+        process = self.process(start := replace(theta, log_linear=max(theta.log_linear, _FLAT)))
+
+        def cost(labels: Labels) -> float:
+            return float(self._costs(process, labels)[0][labels, np.arange(len(labels))].sum())
+
+        proposals = sorted(map(_renumbered, self._proposed(theta, rng)), key=cost)
+        return [self._fitted(labels, start) for labels in proposals[:1]]
 
     def _proposed(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Labels]:
         process = self.process(theta)
         points = process.straightened(self.X).numpy()
-        fits = {len(fit): fit for fit in reversed(self.planes(process, rng).fits) if len(fit) > 1}
+        fits = {len(fit): fit for fit in reversed(self.planes(process, rng)) if len(fit) > 1}
         if not self.has_tangents:
-            return [(points @ fit[:, :-1].T + fit[:, -1]).argmax(-1) for fit in fits.values()]
+            proposals = [heights(fit, points).argmax(-1) for fit in fits.values()]
+            return [labels for labels in (*proposals, peeled(points, process.y[:, 0].numpy())) if labels.any()]
         (tangents,) = fits.values()
-        nearest = np.abs(points @ tangents[:, :-1].T + tangents[:, -1] - process.y.numpy()).argmin(-1)
+        nearest = np.abs(heights(tangents, points) - process.y.numpy()).argmin(-1)
         nearest[self._whole] = np.arange(len(tangents))
         return [groups[nearest] for groups in alike(tangents)]
 

@@ -4,9 +4,8 @@ A smooth surrogate takes the worst of several failure modes for one curved surfa
 by itself, and so show where one that the runs have only grazed would fail.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
+from numpy.typing import NDArray
 from scipy.cluster.hierarchy import cut_tree, linkage
 
 from botorch_qrbdo._models.cpu import Array
@@ -14,28 +13,15 @@ from botorch_qrbdo._models.cpu import Array
 _COUNTS = (2, 3, 4) * 6  # planes in each fit, from as many random starts
 _SWEEPS, _DRAWN_SWEEPS = 24, 16  # the first sweeps draw from the posterior, to leave poor assignments
 _FIRST_NOISE, _LEAST_NOISE = 0.3, 0.01  # of the values' spread
+_CLEAR_GAIN = 8.0  # in log likelihood: leaving out the worst runs of a smooth output gains less
 _PLAUSIBLE = 2.0  # times the best fit's error
 
 
-@dataclass(frozen=True)
-class Planes:
-    """Plausible fits, the best first.
+def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> list[Array]:
+    """Plausible fits to `values` (`n`) at `points` (`n x s`, about the origin), by assigning and refitting in turn.
 
-    Attributes:
-        fits: Each `k x (s + 1)`: slopes, then the value at the origin.
-        error: The best one's standard error, allowing for its coefficients; infinite if it has a run for each.
+    The best comes first. Each is `k x (s + 1)`: the planes' slopes, and then their values at the origin.
     """
-
-    fits: list[Array]
-    error: float
-
-    def largest(self, points: Array) -> Array:
-        """Each fit's value (`len(fits) x N`) at `points` (`N x s`)."""
-        return np.stack([(points @ fit[:, :-1].T + fit[:, -1]).max(-1) for fit in self.fits])
-
-
-def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> Planes:
-    """Fits to `values` (`n`) at `points` (`n x s`, about the origin), by assigning and refitting in turn."""
     n, spread = len(values), values.std() + 1e-300
     design, target = np.column_stack([points, np.ones(n)]), values / spread
     width = design.shape[1]
@@ -57,19 +43,46 @@ def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> Planes
         fits = np.linalg.solve(weighted @ design + np.diag(prior), pull[..., None])[..., 0]
         misfits = np.square((fits @ design.T + unused).max(1) - target).sum(-1)
         noise = np.sqrt(misfits / n)[:, None, None].clip(0.7 * noise, noise).clip(_LEAST_NOISE)
-    spares = n - np.minimum(owned.sum(-1), width).sum(-1)
-    found = [
-        ((misfit / n) ** 0.5, (misfit / spare) ** 0.5 if spare > 2 else np.inf, planes[owns.any(1)])
-        for misfit, spare, planes, owns in zip(misfits, spares, fits, owned, strict=True)
-    ]
-    found.sort(key=lambda fit: fit[0])
-    kept = [spread * planes for error, _, planes in found if error <= _PLAUSIBLE * max(found[0][0], _LEAST_NOISE)]
-    return Planes(kept, spread * min(error for _, error, _ in found))
+    errors = np.sqrt(misfits / n)
+    plausible = [i for i in errors.argsort(kind="stable") if errors[i] <= _PLAUSIBLE * max(errors.min(), _LEAST_NOISE)]
+    return [spread * fits[i, owned[i].any(1)] for i in plausible]
 
 
-def tangent_planes(points: Array, values: Array, slopes: Array) -> Planes:
-    """The one fit that has a plane for each run, from its `slopes` (`n x s`)."""
-    return Planes([np.column_stack([slopes, values - (slopes * points).sum(-1)])], np.inf)
+def peeled(points: Array, values: Array) -> NDArray[np.int64]:
+    """A group (`n`) for each run: those on the plane that the rest lie above, and so on among the rest.
+
+    Random starts miss one main mode that a few runs exceed, since two planes fit any halves of so few runs.
+    """
+    labels = np.zeros(len(values), dtype=np.int64)
+    for group in range(max(_COUNTS) - 1):
+        rest = np.flatnonzero(labels == group)
+        labels[rest[~_on_lowest_plane(points[rest], values[rest])]] += 1
+    return labels
+
+
+def _on_lowest_plane(points: Array, values: Array) -> NDArray[np.bool]:
+    """Which runs (`n`) remain when those furthest above a fitted plane are left out, for as long as that pays."""
+    design, kept = np.column_stack([points, np.ones(len(values))]), np.ones(len(values), dtype=bool)
+    best, most, first = kept.copy(), _CLEAR_GAIN, 0.0
+    while (spare := kept.sum() - design.shape[1]) > 1:
+        basis = np.linalg.qr(design[kept])[0]
+        residuals = values[kept] - basis @ (values[kept] @ basis)
+        error = max(np.sqrt(residuals @ residuals / spare), _LEAST_NOISE * values.std(), 1e-300)
+        if (gain := spare * np.log((first := first or error) / error)) > most:
+            best, most = kept.copy(), gain
+        studentized = residuals / np.sqrt(np.maximum(1 - np.square(basis).sum(1), 1e-9))
+        kept[np.flatnonzero(kept)[studentized.argmax()]] = False
+    return best
+
+
+def tangent_planes(points: Array, values: Array, slopes: Array) -> Array:
+    """A plane for each run (`n x (s + 1)`), from its `slopes` (`n x s`)."""
+    return np.column_stack([slopes, values - (slopes * points).sum(-1)])
+
+
+def heights(planes: Array, points: Array) -> Array:
+    """The values (`N x k`) of `planes` (`k x (s + 1)`) at `points` (`N x s`)."""
+    return points @ planes[:, :-1].T + planes[:, -1]
 
 
 def alike(planes: Array) -> Array:

@@ -28,7 +28,6 @@ _MAX_LEVELS = 6  # each level of adaptation gains about one in index
 # A target is far from its limit if, with the first number of sigmas added to the prediction, its quantile is still the
 # second number of scatters short of it.
 _FAR_SIGMAS, _FAR_MARGIN = 3, 2
-_PLAUSIBLE_SIGMAS = 2  # samples also go where the output would fail with this much error
 _SYSTEM_BAND = 0.4  # in index: wider than usual, as a system's gradient splits the band among its members
 _VAGUE = 0.3  # in index: several times the error of a search on a quarter of the usual samples
 _TAIL_DEPTH = 0.5  # in index: samples further from the quantile have no say in it
@@ -38,7 +37,7 @@ _KINK_ALLOWANCE = 0.015  # in index: a smooth model cuts the corners between mod
 _STEPPED_BAND = 0.005
 _SCAN_SAMPLES, _SCAN_WIDE = 64, 0.375  # far from the design, the tail may lie elsewhere
 _SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
-_SHARED_ROWS, _ROUGH_ROWS, _ACCURATE_ROWS = 64, 96, 384  # a band's covariance costs the square of its rows
+_ROUGH_ROWS, _ACCURATE_ROWS = 64, 256  # a band's covariance costs the square of its rows
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
 
 
@@ -106,7 +105,8 @@ class Reliability(Statistic):
         )
         if thorough or not self.far_from_limit:
             for level in range(_MAX_LEVELS):
-                plausible = torch.stack([predicted[0], predicted[0] + _PLAUSIBLE_SIGMAS * predicted[1]])
+                # Samples also go where the output would fail with a plausible error.
+                plausible = torch.stack([predicted[0], predicted[0] + CONTENDING_SIGMAS * predicted[1]])
                 self.proposal, arrived = self.proposal.toward_tail(draw, plausible, target.beta)
                 done = arrived or level == _MAX_LEVELS - 1
                 draw = self.proposal.draw(SEARCH_SAMPLES if done else SEARCH_SAMPLES // 2)
@@ -152,13 +152,16 @@ class Reliability(Statistic):
         margins = predictor.mean(X, self._outputs) / self.scales
         if without:
             margins[..., [k in without for k in self._outputs]] = -math.inf
+        return self._of_system(margins)
+
+    def _of_system(self, margins: Tensor) -> Tensor:
         return margins[..., 0] if len(self._outputs) == 1 else margins[..., self._groups].amin(-1).amax(-1)
 
     def _by_member(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if len(self._outputs) == 1:
             return super()._by_member(X)
         margins = self._predictor.mean(X, self._outputs) / self.scales
-        responses = margins[..., self._groups].amin(-1).amax(-1)
+        responses = self._of_system(margins)
         return responses, (margins == responses[:, None]).int().argmax(-1)
 
     def _of_member(self, X: Tensor, member: int) -> Tensor:
@@ -224,7 +227,7 @@ class Reliability(Statistic):
 
         # Error that the band shares only shifts the quantile. The rest acts as more scatter: it raises the
         # quantile, and draws the band toward places that the mean calls safe but the surrogate does not know.
-        shared = self._band(draw, predicted, shares, _SHARED_ROWS).sigma(self._predictor, design)
+        shared = self._band(draw, predicted, shares, _ROUGH_ROWS).sigma(self._predictor, design)
         smoothing = torch.full_like(values, _SMOOTHING * unit)
         blur = ((sigmas.square() - shared.square()).clamp_min(0) + smoothing.square()).sqrt()
         smoothed, _ = blurred_quantile(values, smoothing, draw.weights, beta, quantile)

@@ -157,7 +157,9 @@ class Statistic(ABC):
             self._last = designs[0], responses, members, self.coefficients(responses)
         _, responses, members, coefficients = self._last
         values = (responses @ coefficients).repeat(len(designs))
-        for member in members[coefficients != 0].unique().tolist() if len(designs) > 1 else ():
+        if len(designs) == 1:
+            return values
+        for member in members[coefficients != 0].unique().tolist():
             (rows,) = ((coefficients != 0) & (members == member)).nonzero().T
             moved = self._of_member(self.sample[rows].at(designs), member)
             values += (moved - moved[0]) @ coefficients[rows]

@@ -18,10 +18,9 @@ from botorch_qrbdo._strategies.memory import Claim
 from botorch_qrbdo._strategies.round import Round
 
 _FEWEST_TESTS = 2  # with one, studies converge while unsafe
-# More tests are needed if some runs are censored, and more still on a plateau. The initial design has then given fewer
-# values, which a flexible model fits too easily.
-_FEWEST_WHEN_CENSORED, _FEWEST_ON_A_PLATEAU = 3, 5
-_FEWEST_AT_AN_EDGE = 4  # two on either side, as a side tells far less than a value
+# If some runs are censored, the rest give fewer values, which a flexible model fits too easily. An edge gets two tests
+# on either side.
+_FEWEST_WHEN_CENSORED = 4
 _ALLOWED_MISS = 3.0  # sigmas by which a run may miss its forecast
 # Tests that are added for each failure region beyond the first, and the most that the regions can call for.
 _TESTS_A_REGION, _MOST_TESTS = 3, 5
@@ -98,10 +97,9 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
     fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
-    fewest = _FEWEST_ON_A_PLATEAU if round_.surrogate.censoring.plateaus.any() else fewest
     on_edges = [_share_on_edges(best, best.uncertain[i]) for i in positions]
     lead = on_edges.index(max(on_edges))
-    repeats[lead] = max(repeats[lead] + max(fewest - sum(repeats), 0), _FEWEST_AT_AN_EDGE * (on_edges[lead] > 0.5))
+    repeats[lead] = max(repeats[lead] + max(fewest - sum(repeats), 0), fewest * (on_edges[lead] > 0.5))
     return {(i, j): made.get((i, j)) for i, n in zip(positions, repeats, strict=True) for j in range(n)}
 
 
@@ -116,7 +114,7 @@ def is_tested(round_: Round, best: Assessment) -> bool:
 
 
 def refuted(round_: Round, claim: Claim, claimed: Assessment) -> set[int]:
-    """The positions of the `claimed` design's estimates that have left their bounds, or whose tests were mispredicted."""
+    """The positions of the `claimed` design's estimates that have left their bounds, or failed a test."""
     # The claim is void if it was made with other constraints in the pool.
     if len(claim.bounds) != len(claimed.estimates) or _probe_surprised(round_, claim, claimed):
         return set(range(len(claimed.uncertain)))
@@ -128,7 +126,6 @@ def refuted(round_: Round, claim: Claim, claimed: Assessment) -> set[int]:
         if upper > 0 or claimed.index_wanted[i]:
             strictness[i] = max(reach / tolerance, 1.0)
         matters = i in claimed.undecided if claimed.index_wanted[i] else max(now, upper) > -2 * tolerance
-        # Half a tolerance is as narrow as reported bounds get.
         if matters and abs(now - centre) > max(reach / strictness[i], tolerance / 2):
             found.add(i)
     for run, test in _tests_made(round_, claim):

@@ -1,5 +1,6 @@
 """One round of planning: what a stage is given, and what it may answer."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -112,7 +113,7 @@ class Round:
 
     def unpool(self, design: Assessment) -> bool:
         """Give pooled constraints that hold `design` back fits of their own. If any, it must be assessed anew."""
-        if names := leaving(design, self.evidence.Y):
+        if names := leaving(design):
             self.memory.fits.unpooled += names
             self.memory.default.claim = self.memory.default.fallen = None
             self.refresh("spec", "surrogate", "failures")
@@ -142,7 +143,9 @@ class Round:
                 targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.index_wanted else t for t in spec.targets],
             )
         tolerance, conservative = self.strategy.tolerance, self.strategy.conservative
-        return Assessor(spec, margins, tolerance, seed, self.failures.region, conservative, self.evidence.n_fitted)
+        # A surrogate that has once been sure and wrong must narrow its bounds before they are tested again.
+        n_runs = math.inf if self.memory.default.fallen else self.evidence.n_fitted
+        return Assessor(spec, margins, tolerance, seed, self.failures.region, conservative, n_runs)
 
     @cached_property
     def margins(self) -> Margins:

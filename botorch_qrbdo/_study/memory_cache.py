@@ -14,8 +14,6 @@ from botorch_qrbdo._strategies.memory import Memory, Step
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo.optim import OnePlusOneCMAES
 
-_KNOWN_FROM_PURPOSES = ("probes", "edge_runs", "saving_runs", "slope_tests")
-
 
 def dump_memory(memory: Memory) -> Record:
     """`memory` as dicts, lists and numbers."""
@@ -28,7 +26,7 @@ def load_memory(data: Any, version: int, problem: Record, history: Sequence[Step
     """The memory in `data`, written in format `version` for the `problem` of that fingerprint."""
     try:
         data = _from_version_1(data, problem["output order"]) if version == 1 else data
-        memory = _typed(Memory, _from_version_2(data) if version <= 2 else data)
+        memory = _typed(Memory, data)
         _check_sizes(memory, problem)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         # The stages find their place from the runs. Only a claim's tests have to be run again.
@@ -45,8 +43,9 @@ def _typed(kind: Any, data: Any) -> Any:
     if origin is UnionType:
         return None if data is None else _typed(arguments[0], data)
     if dataclasses.is_dataclass(kind):
-        fields = typing.get_type_hints(kind)
-        return kind(**{name: _typed(fields[name], value) for name, value in data.items()})  # type: ignore[operator]
+        fields = typing.get_type_hints(kind)  # Earlier releases remembered more, which the runs' purposes now say.
+        known = {name: _typed(fields[name], value) for name, value in data.items() if name in fields}
+        return kind(**known)  # type: ignore[operator]
     if origin is dict:
         return {key: _typed(arguments[1], value) for key, value in data.items()}
     if origin is list and isinstance(data, list):
@@ -86,11 +85,3 @@ def _from_version_1(data: Record, outputs: Sequence[str]) -> Record:
     fits["unpooled"] = list(hyperparameters)
     shared = {key: data[key] for key in ("stage", "initial", "design")}
     return shared | {"fits": fits, "default": notes, "published": published}
-
-
-def _from_version_2(data: Record) -> Record:
-    """Version 2 also lists and counts runs, whose purposes now say the same."""
-    own = {key: value for key, value in data.get("default", {}).items() if key not in _KNOWN_FROM_PURPOSES}
-    if claim := own.get("claim"):
-        own["claim"] = {key: value for key, value in claim.items() if key != "tests"}
-    return data | {"default": own}

@@ -35,18 +35,20 @@ _SURELY_LOST, _FAR_SHORT = 1.0, 1.2
 _ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
 SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
 _ACCURATE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
-_SAMPLES_POWER, _MOST_DOUBLINGS = 1.5, 5  # Sobol's error in a tail falls about as n to the -2/3
+_SAMPLES_POWER, _MOST_SAMPLES = 1.5, 2**18  # Sobol's error in a tail falls about as n to the -2/3
 # All of a field's entries are predicted at these samples. They give each scatter to 10 %, and show the main hot spots.
 _BODY_SAMPLES, _TAIL_SAMPLES = 32, 128
 # Designs this close in the unit cube share their governing entries. About one round's designs are remembered.
 _NEXT_TO, _REMEMBERED = 0.02, 16
-# The samples are doubled, up to so many times, if their standard error exceeds this share of the tolerance. At that
-# size, its 95 % bounds already take up half of the tolerance.
-_SAMPLING_SHARE, _MORE_DOUBLINGS = 0.25, 3
+# There are more samples if their standard error exceeds this share of the tolerance. At that size, its 95 % bounds
+# already take up half of the tolerance.
+_SAMPLING_SHARE = 0.25
 LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
 _LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
 _LOG_SCALE_COST = 10  # times the cost: about its change across a variable of many decades, at the local slope
-_SEARCH_RESERVE = 0.25  # of the tolerance: a search ends about this near its aim
+SEARCH_ERROR = 0.25  # of the tolerance: a search ends about this near its aim, on either side
+# A test may miss by half the tolerance unnoticed, and the estimate may move as far again. These add in quadrature.
+_RESOLVED = 0.7
 _COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
 _ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
 # A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
@@ -84,6 +86,11 @@ def checked_tolerance(tolerance: float) -> float:
     return float(tolerance)
 
 
+def _more_samples(n: int, factor: float) -> int:
+    """`n` samples, doubled until their error is smaller by `factor`."""
+    return min(n * 2 ** max(math.ceil(_SAMPLES_POWER * math.log2(factor)), 0), _MOST_SAMPLES)
+
+
 def soft_excess(space: DesignSpace, designs: Tensor) -> Tensor:
     """The soft constraints (`D x n_s`) at `designs` (`D x n_d`), as a search sees them."""
     return SOFT_WEIGHT * space.soft(designs) + 1e-7  # the offset lets rounding end on the allowed side
@@ -110,8 +117,7 @@ class Assessor:
     @property
     def n_samples(self) -> int:
         """Enough samples that their error is a small part of the tolerance."""
-        doublings = math.ceil(_SAMPLES_POWER * math.log2(DEFAULT_TOLERANCE / self.tolerance))
-        return _ACCURATE_SAMPLES * 2 ** int(np.clip(doublings, 0, _MOST_DOUBLINGS))
+        return _more_samples(_ACCURATE_SAMPLES, DEFAULT_TOLERANCE / self.tolerance)
 
     @cached_property
     def _pilot(self) -> tuple[BaseSample, Draw]:
@@ -193,13 +199,13 @@ class Assessor:
         return replace(target, beta=beta)
 
     def resolution(self, estimate: Estimate) -> float:
-        """The narrowest half-width to report: tests resolve half a tolerance, or a whole one among several modes."""
-        return self.tolerance * (1 + estimate.kinked) / 2
+        """The narrowest half-width to report: what tests resolve, or a whole tolerance among several modes."""
+        return self.tolerance * (_RESOLVED + (1 - _RESOLVED) * estimate.kinked)
 
     def reserve(self, estimate: Estimate) -> float:
         """By how much, in index, the search aims above a target."""
         reported = min(max(estimate.spread, self.resolution(estimate)), self.tolerance)
-        return self.conservative * (reported + _SEARCH_RESERVE * self.tolerance)
+        return self.conservative * (reported + SEARCH_ERROR * self.tolerance)
 
     def _accurate_estimate(self, statistic: Reliability) -> Estimate:
         """With more samples where their own error would otherwise be taken for a need of runs."""
@@ -211,7 +217,7 @@ class Assessor:
             or (e.value + e.half_width < 0 and not statistic.target.index_wanted)
         ):
             return e
-        return statistic.estimate(self.n_samples * 2 ** min(math.ceil(2 * math.log2(excess)), _MORE_DOUBLINGS))
+        return statistic.estimate(_more_samples(self.n_samples, excess))
 
     @cached_property
     def random_cost(self) -> CostStatistic | None:
@@ -360,7 +366,7 @@ class Assessment:
 
     @property
     def testable(self) -> bool:
-        """Whether its bounds are within the tolerance, or so near it that the runs which test them should do the rest."""
+        """Whether its bounds are within the tolerance, or so near it that their tests should do the rest."""
         if self.margins.boundaries or any(e.kinked for e in self.estimates):
             return not self.wide  # A side narrows little, and the search for modes must come before the tests.
         growth = 1 + (len(self.undecided) + 1) / self.assessor.n_runs

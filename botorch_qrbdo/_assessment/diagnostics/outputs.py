@@ -91,10 +91,9 @@ def _is_kink(
     if len(output.columns) > 1:
         return False
     y, limit, rng = evidence.Y[:, output.columns], float(output.sides[2][0]), np.random.default_rng(0)
-    splits = [
-        split for sign in (1, -1) for split in Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, rng)
-    ]
-    return any(split.misfit < with_noise - CLEAR_EVIDENCE for split in splits)
+    n_d = spec.space.bounds.shape[1]
+    splits = (Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, n_d, rng) for sign in (1, -1))
+    return any(split and split.misfit < with_noise - CLEAR_EVIDENCE for split in splits)
 
 
 def _never_changed(evidence: Evidence) -> Tensor:

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from botorch_qrbdo._models.hyperparameters import Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.pieces import Splitter
+from botorch_qrbdo._models.pieces import Split, Splitter
 from botorch_qrbdo._models.predictors import Predictor, predictor_for
 from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._problem.sampling import Seed, sobol_scores
 from botorch_qrbdo._problem.specification import Specification
 
-_SHOWN, _LIKELY, _NONE = 8.0, 4.0, -1e9  # in log likelihood, of separate modes over one smooth surface
+_SHOWN, _NONE = 8.0, -1e9  # in log likelihood, of separate modes over one smooth surface
 # In index. Runs that only graze a second failure mode do not show a kink, but they leave the smooth model with a sigma
 # of this size near failure. An output that really is smooth seldom does.
 _LARGE_SIGMA = 0.05
@@ -23,7 +23,6 @@ _SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to exp
 # main loads, so they lie near the known one.
 _NEAREST = 0.4
 _SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
-_LOOSEST = 0.6  # in index: planes that fit worse than this describe no modes
 _LEAST_RADIUS = 0.5  # for an index near zero, or below
 
 
@@ -33,7 +32,6 @@ class Kink:
 
     Attributes:
         gain: The log likelihood of separate modes, less that of one smooth surface.
-        error: That of planes through the modes, in index.
         vagueness: The smooth model's sigma where another mode could begin, in index.
         owners: The mode of each run, also of later ones.
         theta: The hyperparameters that the modes share.
@@ -43,7 +41,6 @@ class Kink:
 
     runs: int
     gain: float
-    error: float
     vagueness: float = 0.0
     owners: list[int]
     theta: Hyperparameters
@@ -58,7 +55,7 @@ class Kink:
 
     @property
     def possible(self) -> bool:
-        return self.gain > (0.0 if self.error < _LOOSEST else _LIKELY) or self.vagueness > _LARGE_SIGMA
+        return self.gain > 0 or self.vagueness > _LARGE_SIGMA
 
 
 def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
@@ -93,33 +90,17 @@ def examine(
     sigma = _sigma_near_failing(
         guided or predictor_for(Kriging([splitter.process(theta)], physical=False)), around, sphere
     )
+    # With coarse runs, the fine ones may be so few that they would split by chance.
+    too_few = guided is not None and len(splitter.X) < 2 * spec.n_varying + _SPARE_RUNS
     if last and last.shown:
-        splits = [splitter.continued(last.owners, last.theta)]
+        best: Split | None = splitter.continued(last.owners, last.theta)
     else:
-        # With coarse runs, the fine ones may be so few that they would split by chance.
-        too_few = guided is not None and len(splitter.X) < 2 * spec.n_varying + _SPARE_RUNS
-        starts = splitter.starts(theta, len(design)) if sigma > _SHARP and not too_few else []
-        starts = starts[: 1 if splitter.has_tangents else None]
-        splits = [split for start in starts for split in splitter.search(start, rng)]
-    if splits and not splitter.has_tangents:  # Better warps show the modes better.
-        splits += splitter.search(min(splits, key=lambda split: split.misfit).theta, rng)
-    best = min((split for split in splits if split.labels.any()), key=lambda split: split.misfit, default=None)
-    if best is None:
-        return Kink(runs=len(splitter.X), gain=_NONE, error=-_NONE, vagueness=sigma, owners=[], theta=theta, side=side)
-    process = splitter.process(best.theta)
-    scatter = process.mean(around).std().clamp_min(1e-300)
-    planes = splitter.planes(process, rng, scatter)
-    gain, error = max(of_one - best.misfit, _NONE), min(planes.error, -_NONE)
-    return Kink(
-        runs=len(splitter.X),
-        gain=float(gain),
-        error=float(error),
-        vagueness=sigma,
-        owners=best.labels.tolist(),
-        theta=best.theta,
-        side=side,
-        tangents=splitter.has_tangents,
-    )
+        best = splitter.search(theta, len(design), rng) if sigma > _SHARP and not too_few else None
+    smooth_only = Kink(runs=len(splitter.X), gain=_NONE, vagueness=sigma, owners=[], theta=theta, side=side)
+    if best is None or not best.labels.any():
+        return smooth_only
+    gain, owners = float(max(of_one - best.misfit, _NONE)), best.labels.tolist()
+    return replace(smooth_only, gain=gain, owners=owners, theta=best.theta, tangents=splitter.has_tangents)
 
 
 def followed(kink: Kink, splitter: Splitter) -> Kink:

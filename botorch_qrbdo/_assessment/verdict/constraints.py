@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from scipy.special import ndtr
 
-from botorch_qrbdo._assessment.design.assessor import LEVELS, Assessment
+from botorch_qrbdo._assessment.design.assessor import LEVELS, SEARCH_ERROR, Assessment
 from botorch_qrbdo._assessment.surrogate.collapses import in_series, members
 from botorch_qrbdo._assessment.verdict.collapse_shares import collapse_share, collapses_govern, without_values
 from botorch_qrbdo._assessment.verdict.hot_spots import HotSpots
@@ -22,7 +22,7 @@ _INDEX_RANGE = (-3.0, 8.0)  # beyond these, samples are too few or float64 runs 
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 10, 2, 0.25
 _ROUGH_ERROR = 0.5  # in index: of a quantile from a pilot sample
 _NEAR_THE_EDGE = 0.25  # in index: nearer to a collapse, a quantile rests on runs of which many give no value
-MET_WITHIN = 1.25  # tolerances: one for the bounds, and the rest as the search ends on either side of the limit
+MET_WITHIN = 1 + SEARCH_ERROR  # tolerances: one for the bounds, and the rest for the search
 
 
 @dataclass(frozen=True, kw_only=True)

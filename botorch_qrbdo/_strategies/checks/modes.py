@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._assessment.surrogate.forecasts import forecast_errors
 from botorch_qrbdo._assessment.surrogate.kinks import Kink, on_sphere
+from botorch_qrbdo._models.planes import heights
 from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._runs import Purpose, stack
 from botorch_qrbdo._scales import unit_distances
@@ -22,13 +22,12 @@ from botorch_qrbdo._strategies.round import Ask, Round
 
 # A plane needs a run for each random input, and there may be several.
 _PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
-# Coarse probes for each random input, and the most that they may cost together, in fine runs.
-_COARSE_EACH, _COARSE_COST = 3, 0.5
+_COARSE_COST = 0.5  # in fine runs, of all coarse probes together
 _DIRECTIONS = 512
 # The share of all directions that is probed, from those nearest to failing. Another mode shows best where the known
 # ones are well inside their limit, but in the safest directions it is seldom one that matters.
 _PROBED = 0.6
-_POOR = 0.15  # in index
+_PESSIMISM = 0.75  # the quantile, among plausible fits, by which a place is judged
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 _JUST_BEYOND = 0.15  # in index past the target, where a mode is probed
 # In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
@@ -41,11 +40,12 @@ def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float
     splitter, body = round_.surrogate.splitter(spec.outputs[k], kink.side), plain_sample(spec.law)
     process, around = splitter.process(kink.theta), body.at(design.design)
     planes = splitter.planes(process, round_.rng, process.mean(around).std().clamp_min(1e-300))
-    along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes.fits)[:, :-1]).T
+    along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes)[:, :-1]).T
     directions = torch.nn.functional.normalize((along - along.mean(0)).T @ body.scores, dim=-1)
     scores = (max(beta, 0.0) + _JUST_BEYOND) * directions
     X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
-    by_planes = torch.from_numpy(planes.largest(process.straightened(X).numpy())).quantile(0.75, dim=0)
+    points = process.straightened(X).numpy()
+    by_planes = torch.from_numpy(np.quantile([heights(fit, points).max(-1) for fit in planes], _PESSIMISM, axis=0))
     unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
     order = unknown.argsort(descending=True)
     return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN))[order]]]
@@ -60,21 +60,12 @@ def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
     return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
 
 
-def _mispredicted_probes(round_: Round, best: Assessment, k: int) -> bool:
-    """Whether, in a study of one design, output `k` was forecast poorly at its extreme inputs. It may have a jump."""
-    runs = [run for run in probes.made(round_) if run.succeeded]
-    if round_.spec.design is None or not runs:
-        return False
-    scatter = best.margins.predictor.mean(plain_sample(round_.spec.law).at(best.design), [k]).std()
-    return bool(forecast_errors(best.margins, runs).errors[:, k].abs().nanmedian() > _POOR * scatter)
-
-
 def _coarse_probes(round_: Round, best: Assessment) -> Ask | None:
     """Coarse runs in all directions of the design's inputs, once. They cost too little to be chosen with care."""
     r, beta = len(round_.spec.law.laws), max([0.0, *(s.target.beta for s in best.statistics)])
     if round_.coarse_cost is None:
         return None
-    k = min(_COARSE_EACH * r, _MOST, int(_COARSE_COST / round_.coarse_cost))
+    k = min(_PROBES_AN_INPUT["suspect"] * r, _MOST, int(_COARSE_COST / round_.coarse_cost))
     k -= len(round_.evidence.coarse.asked_for("unvisited"))
     if (k := min(k, coarse_budget(round_), round_.requested or k)) <= 0:
         return None
@@ -97,12 +88,12 @@ def _runs(candidate: Candidate) -> Ask | None:
         return coarse
     for k, beta in watched_outputs(round_, best).items():
         kink = round_.memory.default.kinks.get(best.assessor.spec.outputs[k].name)
-        if kink is None or not (kink.possible or _mispredicted_probes(round_, best, k)):
+        if kink is None or not kink.possible:
             continue
         for kind, each in _PROBES_AN_INPUT.items():
             spent = len(round_.evidence.asked_for(kind)) + sum(purpose.kind == kind for purpose in ask.purposes)
             left = min(min(each * r, _MOST) - spent, round_.size() - len(ask))
-            if left <= 0 or (kind == "suspect" and not kink.possible):
+            if left <= 0:
                 continue
             found = _suspects(round_, best, k, kink, beta) if kind == "suspect" else _unvisited(round_, best, k, beta)
             for scores in found:

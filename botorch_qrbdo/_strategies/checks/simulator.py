@@ -17,8 +17,7 @@ from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Dou
 from botorch_qrbdo._strategies.choosing.narrowing import record
 from botorch_qrbdo._strategies.round import Ask, Round, Stop
 
-# Runs at a region's edge, and more for each random input: to size one that surely matters, and at most.
-_TO_SIZE, _TO_SIZE_EACH, _MOST, _MOST_EACH = 6, 2, 10, 4
+_MOST, _MOST_EACH = 10, 4  # runs at a region's edge, and more for each random input
 _MORE_FAILURES = 1.05  # a failing region that adds less to a probability is not why its target is missed
 _MOST_UNKNOWN_COSTS, _COST_SAMPLES = 0.01, 4096  # a smaller share hardly moves a mean; these samples resolve it
 _AT_THE_EDGE = 0.1  # in normal score: the search stops a little short of an edge that holds it back
@@ -44,7 +43,8 @@ def _runs(candidate: Candidate) -> Ask | Stop | None:
     else:
         r, spent = len(round_.spec.law.laws), len(round_.evidence.asked_for("edge"))
         points = union.likeliest_point(int(shortfalls[2].argmax()), 1 if surely else 2)
-        if not len(points) or spent >= (_TO_SIZE + _TO_SIZE_EACH * r if surely else _MOST + _MOST_EACH * r):
+        # A region that surely matters only has to be sized, which takes half the runs.
+        if not len(points) or spent >= (_MOST + _MOST_EACH * r) / (1 + surely):
             return Stop("failed_runs") if likely else None
         ask = Ask.of(round_.spec.runnable(points), "edge")
     record(round_, "confirm", best, best=True)

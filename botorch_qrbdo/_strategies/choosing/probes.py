@@ -7,7 +7,6 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.diagnostics.outputs import constant_outputs
-from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._problem.specification import box_radius
@@ -22,7 +21,6 @@ _UNSEEN_DROP = 0.1
 _UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24
 _USUAL_INDEX, _MOST_RARITY = 3, 1.5  # up to this index the initial design has seen the inputs that fail
 OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
-_STEP_BACK, _INNERMOST = 0.8, 0.7  # as shares of the last probe's radius, and of the target index
 # In a study of one design: the probes allowed, the further ones for each random input, and the most in all.
 _ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10
 _UNSEEN_ANGLE = 0.65  # in radians, between a probe and the nearest run
@@ -38,21 +36,6 @@ def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
 def made(round_: Round) -> list[Run]:
     """The probes asked for so far, also those that seek a kinked output's modes or a coarse model's collapse."""
     return [run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited", "loss")]
-
-
-def _steps_back(round_: Round, beta: float) -> list[tuple[Tensor, int | None]]:
-    """A less extreme probe behind each that crossed a limit: one run alone does not show where a region begins."""
-    probes, spec = round_.evidence.asked_for("extreme"), round_.spec
-    # In a parallel group one output may cross its limit with no harm, and often does.
-    if any(len(group) > 1 for target in spec.targets for group in target.groups):
-        return []
-    crossed = {run.id for run in made(round_) if run.succeeded and (spec.worst_margins(as_double(run.y)) > 0).any()}
-    unfollowed = crossed - {purpose.behind for _, purpose in probes}
-    return [
-        (_STEP_BACK * scores, run.id)
-        for run, purpose in probes
-        if run.id in unfollowed and (scores := as_double(purpose.scores)).norm() > _INNERMOST * max(beta, OVERSHOOT)
-    ]
 
 
 def due(round_: Round, best: Assessment, k: int) -> Ask:
@@ -73,19 +56,14 @@ def due(round_: Round, best: Assessment, k: int) -> Ask:
         allowed = max(allowed, min(_ASSESSING + _ASSESSING_EACH * r, _MOST_ASSESSING))
         unseen = _UNSEEN_ANGLE * (beta + OVERSHOOT) / (2 * box_radius(round_.spec.targets))
 
-    def inputs(scores: Tensor) -> Tensor:
-        return round_.spec.runnable(BaseSample(law, scores).at(best.design))
-
-    chosen = _steps_back(round_, beta)[:k]
-    points = [inputs(scores[None]) for scores, _ in chosen]
     axes = torch.eye(r, dtype=torch.float64)
     directions = torch.cat([axes, -axes, sobol_scores(_OBLIQUE, r, round_.seed)])
     scores = (beta + OVERSHOOT) * directions / directions.norm(dim=-1, keepdim=True)
-    X, spent = inputs(scores), sum(0.5 if run.failure else 1 for run, _ in round_.evidence.asked_for("extreme"))
-    while len(points) < k and spent + len(points) < allowed:
-        gap, row = gaps(round_, X, points).where(round_.failures.risk(X) == 0, 0).max(0)
+    X, ask = round_.spec.runnable(BaseSample(law, scores).at(best.design)), Ask()
+    spent = sum(0.5 if run.failure else 1 for run, _ in round_.evidence.asked_for("extreme"))
+    while len(ask) < min(k, allowed - spent):
+        gap, row = gaps(round_, X, ask.points).where(round_.failures.risk(X) == 0, 0).max(0)
         if gap < unseen:
             break
-        chosen.append((scores[row], None))
-        points.append(X[row, None])
-    return Ask(tuple(points), tuple(Purpose("extreme", scores=at.tolist(), behind=behind) for at, behind in chosen))
+        ask += Ask.of(X[row, None], Purpose("extreme", scores=scores[row].tolist()))
+    return ask
