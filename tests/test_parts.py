@@ -20,7 +20,7 @@ def fitted(benchmark, n, **options):
 
 @pytest.mark.slow
 def test_the_warped_fit_is_the_studys_surrogate():
-    result = solve(COLUMN.problem, COLUMN.simulator)
+    result = solve(COLUMN.problem, COLUMN.simulator, strategy=qr.Strategy(n_initial=10))
     X = COLUMN.problem.sampler(64, seed=0)(result.design)
     plain, warped = (
         (

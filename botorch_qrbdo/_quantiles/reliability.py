@@ -144,6 +144,15 @@ class Reliability(Statistic):
         """The response at `X` (`... x s`), its sigma, and the position of the governing output; each `...`."""
         return self._predict(X)[:3]
 
+    def at_best(self, sigmas: float) -> float:
+        """The quantile if each output were lower by so many of its own `sigmas`.
+
+        A system's sigma may be that of a member that is safer but less certain, which cannot save it from the others.
+        """
+        mean, sigma = self._predictor.mean_and_sigma(self._draw.sample.at(self._design), self._outputs)
+        lowest = self._of_system((mean - sigmas * sigma * self._inflation[self._outputs]) / self.scales)
+        return float(Ranking(lowest, self._draw.weights).quantile(self.target.beta))
+
     def responses(self, X: Tensor, without: Collection[int] = ()) -> Tensor:
         """The response (`...`) at `X` (`... x s`), as if the outputs in `without` never failed."""
         return self._responses(self._predictor, X, without)

@@ -66,11 +66,13 @@ class Optimism:
         spare: The tolerances by which it must then be met.
         to: `"sigmas"` for just that; `"bound"` to add the errors that sigma leaves out; or `"reported bound"` for the
             bound that a result shows, which no run can narrow past a resolution.
+        most: The most by which it is lowered, in index.
     """
 
     sigmas: float
     spare: float = 0.0
     to: Literal["sigmas", "bound", "reported bound"] = "sigmas"
+    most: float = math.inf
 
     def __bool__(self) -> bool:
         return self.sigmas > 0
@@ -439,7 +441,7 @@ class Assessment:
             lowered = max(e.half_width, self.assessor.resolution(e) * e.slope)
         elif optimism.to == "bound":
             lowered = math.hypot(lowered, e.correction)
-        return lowered / e.unit - optimism.spare * self.assessor.tolerance
+        return min(lowered / e.unit, optimism.most) - optimism.spare * self.assessor.tolerance
 
     @property
     def slack(self) -> np.ndarray:

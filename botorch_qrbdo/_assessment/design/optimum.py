@@ -22,9 +22,12 @@ _SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sa
 _PASSES = 4  # most searches need two
 # A search's precision, relative to the finest, follows the spread over the tolerance.
 _COARSENESS_GAIN, _COARSEST = 3, 60.0
-_UNKNOWN, _REPORTED = Optimism(Z95, to="bound"), Optimism(Z95, to="reported bound")
 WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
-_SMALLEST_COST = 0.1  # of the cost's scale: a share of a cost near zero would mean nothing
+# A saving is a share of the cost, which counts as so many times its scale at least. A share of a cost near zero would
+# mean nothing. Where runs seek it, the cost counts as the second number at most, so that a fixed cost hides no saving.
+_SMALLEST_COST, _LARGEST_COST = 0.1, 5
+# In index: the most by which a design nearby is less certain than the best. Far off, any design would seem a saving.
+_NEARBY = 0.25
 _SHORT_STEP = 0.15  # in index
 _MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
 # The CMA-ES only has to cross a jump in the cost or a constraint, after which a gradient search takes over.
@@ -89,10 +92,11 @@ def possible_saving(best: Assessment, *, by_runs: bool = False) -> tuple[float, 
 
     With `by_runs`, only the part of the bounds counts that more runs can remove.
     """
-    optimism = _UNKNOWN if by_runs else _REPORTED
+    optimism = Optimism(Z95, to="bound" if by_runs else "reported bound", most=best.spread + _NEARBY)
     cheapest = optimize_locally(best, optimism)
     saving = best.cost - cheapest.optimistic_cost(optimism) if cheapest.violation(optimism) == 0 else 0.0
-    return max(saving, 0.0) / max(abs(best.cost), _SMALLEST_COST * best.cost_scale), cheapest
+    scales = np.clip(abs(best.cost) / best.cost_scale, _SMALLEST_COST, _LARGEST_COST if by_runs else np.inf)
+    return max(saving, 0.0) / float(scales * best.cost_scale), cheapest
 
 
 def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> Tensor:
@@ -152,6 +156,11 @@ class DesignScan:
         return chosen[len(away_from) :]
 
 
+def _refined(start: Assessment) -> Assessment:
+    """The local optimum, on enough samples for a verdict."""
+    return optimize_locally(start if start.accurate else start.assessor.assess(start.design, accurate=True))
+
+
 def find_best(
     assessor: Assessor,
     start: Assessment | None,
@@ -163,8 +172,8 @@ def find_best(
     space = assessor.spec.space
     best = start or assessor.assess(space.snap(space.from_unit(torch.full_like(space.bounds[0], 0.5))))
     # Near a well-known optimum, a search on few samples would only follow their noise.
-    is_settled = best.testable and not best.accurate and bool(best.active) and best.violation() < _SHORT_STEP
-    best = optimize_locally(assessor.assess(best.design, accurate=True) if is_settled else best)
+    is_settled = best.testable and bool(best.active) and best.violation() < _SHORT_STEP
+    best = _refined(best) if is_settled else optimize_locally(best)
     scan = DesignScan(best, rng)
     feasible = best.violation() == 0
     starts = scan.cheapest(best.cost if feasible else torch.inf)
@@ -176,8 +185,5 @@ def find_best(
         elsewhere = distance(assessor, best.design, other.design) > _SAME_OPTIMUM or best.violation() > 0
         if elsewhere and other.rank < best.rank:
             # A rough assessment is lenient, and must not displace an accurate one by that alone.
-            other = optimize_locally(assessor.assess(other.design, accurate=True)) if best.accurate else other
-            best = min(best, other, key=lambda found: found.rank)
-    if (final or best.testable) and not best.accurate:
-        best = optimize_locally(assessor.assess(best.design, accurate=True))
-    return best, scan
+            best = min(best, _refined(other) if best.accurate else other, key=lambda found: found.rank)
+    return _refined(best) if (final or best.testable) and not best.accurate else best, scan

@@ -35,7 +35,8 @@ def search_functions(start: Assessment, optimism: Optimism, moving: Mapping[int,
         columns = [moving[i].near(designs) if i in moving else still for i in range(len(start.estimates))]
         columns.append(assessor.cost_near(designs))
         for i, ratio in ratios.items():
-            columns[i] = columns[i] - optimism.sigmas * ratio * start.uncertain[i].thin_band.sigma(predictor, designs)
+            lowered = optimism.sigmas * ratio * (e := start.uncertain[i]).thin_band.sigma(predictor, designs)
+            columns[i] = columns[i] - lowered.clamp_max(optimism.most * e.unit)
         return torch.stack([columns[-1], *columns[:-1]], -1).nan_to_num(1e30, 1e30, -1e30)
 
     here = torch.from_numpy(np.append(start.optimistic_cost(optimism) - start.cost, start.excess(optimism)))

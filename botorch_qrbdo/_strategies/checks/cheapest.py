@@ -27,7 +27,6 @@ _SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4
 # The share of the cost that is worth seeking where a collapse governs. It is smaller than usual, since runs that show
 # only a side locate the edge at the design, but understate the error of its slopes.
 _WORTH_SAVING_ON_AN_EDGE = 0.004
-_LARGEST_COST = 5  # times the cost's scale: the rest is a fixed cost, which must not hide a saving
 _CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
 _SPARE = 0.1  # in index: about the error of a rough assessment's correction
 
@@ -38,9 +37,9 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.cost_scale
     # The search caps a large correction, but a rival must be plausible with all of it.
     plausible = all(
-        e.value < _OPTIMISM.sigmas * e.sigma + _SPARE * e.unit
-        for e, free in zip(rival.estimates, rival.index_wanted, strict=True)
-        if not free
+        max(e.value - _OPTIMISM.sigmas * e.sigma, statistic.at_best(_OPTIMISM.sigmas)) < _SPARE * e.unit
+        for statistic, e in zip(rival.statistics, rival.estimates, strict=True)
+        if not statistic.target.index_wanted
     )
     # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
     elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
@@ -66,7 +65,6 @@ def _find_saving(round_: Round, best: Assessment) -> Assessment | None:
     if len(round_.evidence.asked_for("saving")) >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
         return None
     saving, cheapest = possible_saving(best, by_runs=True)
-    saving *= max(abs(best.cost) / (_LARGEST_COST * best.cost_scale), 1.0)
     on_edge = any(collapses_govern(best, best.statistics[i], best.estimates[i]) for i in best.active)
     return cheapest if saving > (_WORTH_SAVING_ON_AN_EDGE if on_edge else WORTH_SAVING) else None
 
@@ -76,9 +74,9 @@ def _runs(candidate: Candidate) -> Ask | None:
     round_, best, scan = candidate.round_, candidate.best, candidate.scan
     if scan is None:
         return None
-    found, kind = _find_rival(round_, best, scan), "rival"
+    found, kind = _find_saving(round_, best), "saving"
     if found is None:
-        found, kind = _find_saving(round_, best), "saving"
+        found, kind = _find_rival(round_, best, scan), "rival"
     if found is None:
         return None
     follow(round_, found)
