@@ -143,7 +143,8 @@ class Round:
                 targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.index_wanted else t for t in spec.targets],
             )
         tolerance, conservative = self.strategy.tolerance, self.strategy.conservative
-        # A surrogate that has once been sure and wrong must narrow its bounds before they are tested again.
+        # A fallen claim that its own round could not renew shows a surrogate that was sure and wrong, as at a kink. Its
+        # bounds must then be narrow before they are tested again.
         n_runs = math.inf if self.memory.default.fallen else self.evidence.n_fitted
         return Assessor(spec, margins, tolerance, seed, self.failures.region, conservative, n_runs)
 
