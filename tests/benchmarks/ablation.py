@@ -6,6 +6,7 @@ A study is repeated only from the round in which the mechanism first had a say, 
 import json
 import sys
 import tempfile
+import zlib
 from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import replace
@@ -24,17 +25,37 @@ from coarse_problems import published_pairs
 
 from botorch_qrbdo._assessment.surrogate import fitted, forecasts
 from botorch_qrbdo._quantiles import reliability
-from botorch_qrbdo._strategies import default, kinks
-from botorch_qrbdo._strategies.checks import CHECKS, borne_out, cheapest, edges, feasible, modes, simulator
+from botorch_qrbdo._strategies import checks, default, kinks
 from botorch_qrbdo._strategies.choosing import probes
 from botorch_qrbdo._strategies.round import Ask
+from botorch_qrbdo._study import conclusion
 
 UNSAFE, DEAR = 0.1, 0.01
 NEARLY_SETTLED = 0.1  # in index: while the bounds are wider, their fine points decide nothing
+TUNED = ("_strategies", "_assessment.design", "_assessment.surrogate", "_quantiles")
 
 
 def without(module):
-    return patch.object(default, "CHECKS", [check for check in CHECKS if check is not module.CHECK])
+    rest = [check for check in checks.CHECKS if check is not module.CHECK]
+    return [patch.object(user, "CHECKS", rest) for user in (default, conclusion)]
+
+
+def detuned(seed):
+    """Patches that move each module's own numbers up or down by a third. Sizes of samples are doubled or halved."""
+    rng, prefixes = np.random.default_rng(seed), tuple(f"botorch_qrbdo.{name}" for name in TUNED)
+    for module in (module for name, module in sorted(sys.modules.items()) if name.startswith(prefixes)):
+        for name, value in vars(module).items():
+            if name.startswith("_") and name.isupper() and type(value) in (int, float) and value > 0:
+                yield patch.object(module, name, moved(value, int(rng.choice([-1, 1]))))
+
+
+def moved(value, direction):
+    factor = (4 / 3) ** direction
+    if isinstance(value, int):
+        return max(round(value * (2.0**direction if value >= 8 and value.bit_count() == 1 else factor)), 1)
+    if value < 1:  # A share stays under one, and a factor of growth over it.
+        return value * factor / (1 - value + value * factor)
+    return 1 + (value - 1) * factor if 1 < value < 1.3 else value * factor
 
 
 def calibrated_without(*fields):
@@ -59,32 +80,40 @@ def sees_a_kink(record):
     return any(kink["gain"] > 0 or kink["vagueness"] > 0.05 for kink in found.values())
 
 
+def stops(*reasons):
+    return lambda record: record.get("reason") in reasons
+
+
 def is_infeasible_with_rival(record):
     return asks_for("rival", "gap")(record) and not record["steps"][0]["feasible"]
 
 
 # For each mechanism: the first record that it may have changed, and what takes it away.
 MECHANISMS = {
-    "feasible": (is_infeasible_with_rival, [without(feasible)]),
-    "simulator": (asks_for("nearby", "edge"), [without(simulator)]),
-    "edges": (asks_for("prior"), [without(edges)]),
-    "modes": (asks_for("suspect", "unvisited"), [without(modes)]),
-    "kinks and modes": (sees_a_kink, [patch.object(kinks, "watched_outputs", lambda *_: {})]),
-    "rivals": (asks_for("rival"), [patch.object(cheapest, "_as_rival", lambda *_: None)]),
-    "savings": (asks_for("saving"), [patch.object(cheapest, "_find_saving", lambda *_: None)]),
+    "progress": (stops("stalled"), without(checks.progress)),
+    "aids": (asks_for("gap"), without(checks.aids)),
+    "feasible": (is_infeasible_with_rival, without(checks.feasible)),
+    "precise": (asks_for("narrowing"), without(checks.precise)),
+    "simulator": (asks_for("nearby", "edge"), without(checks.simulator)),
+    "outputs": (stops("converged"), without(checks.outputs)),
+    "modes": (asks_for("suspect", "unvisited"), without(checks.modes)),
+    "borne out": (asks_for("test", "extreme"), without(checks.borne_out)),
+    "edges": (asks_for("prior"), without(checks.edges)),
+    "cheapest": (asks_for("rival", "saving"), without(checks.cheapest)),
+    "kinks": (sees_a_kink, [patch.object(kinks, "watched_outputs", lambda *_: {})]),
     "probes": (asks_for("extreme"), [patch.object(probes, "due", lambda *_: Ask())]),
-    "tests and probes": (asks_for("test", "extreme"), [without(borne_out)]),
     "kink allowance": (sees_a_kink, [patch.object(reliability, "_KINK_ALLOWANCE", 0.0)]),
     "inflation": (is_nearly_settled, [calibrated_without("inflation")]),
     "bias": (is_nearly_settled, [calibrated_without("bias", "bias_error")]),
+    "tuning": (asks_for("narrowing", "test", "extreme"), None),
 }
 
 
-def random_problem(seed):
+def random_problem(seed, aid=None):
     case, optimum = random_problems.RandomProblem(seed), []
 
     def study(path):
-        result = case.solve(path=path)
+        result = case.solve(aid, path=path)
         optimum.append(optimum[0] if optimum else case.best_cost(result.design))
         case.best_cost = lambda _: optimum[0]
         found = random_problems.judged(seed, result, case=case)
@@ -106,6 +135,16 @@ def corroded_beam(seed):
     return lambda path: from_outcome(judged(field_problems.corroded_beam(), seed, path=path))
 
 
+def undeclared_noise(seed):
+    """A tie whose stress ratio has a noise of 1 % or 3 %, of which the study is not told."""
+    tie, size = calibration.stress_ratio(), 0.01 + 0.02 * (seed % 2)
+
+    def noisy(X):
+        return tie.simulator(X) * (1 + size * np.random.default_rng(zlib.crc32(X.numpy().tobytes())).normal())
+
+    return lambda path: from_outcome(judged(tie, seed, noisy, path=path, max_calls=120))
+
+
 def analysis(seed):
     problem, fine, _, _, index = list(published_pairs().values())[seed % 4]
 
@@ -118,18 +157,31 @@ def analysis(seed):
     return study
 
 
-def ablated(kind, seed):
+# For each kind of study: its function of the seed, the number of seeds, and the mechanisms that it is to show.
+OF_BOUNDS = ("borne out", "inflation", "bias", "tuning")
+KINDS = {
+    "random": (random_problem, 30, ("feasible", "precise", "simulator", "edges", "cheapest", "probes", *OF_BOUNDS)),
+    "envelope": (envelope, 10, ("modes", "kinks", "kink allowance", "tuning")),
+    "analysis": (analysis, 8, ("probes", *OF_BOUNDS)),
+    "corroded beam": (corroded_beam, 2, ("inflation", "bias")),
+    "gradients": (partial(random_problem, aid="gradients"), 10, ("aids",)),
+    "noise": (undeclared_noise, 4, ("progress", "outputs")),
+}
+
+
+def ablated(kind, names, seed):
     """The outcome of the whole study, and by name those without each mechanism that had a say in it."""
     study = kind(seed)
     with tempfile.TemporaryDirectory() as folder:
         whole, outcomes = study(path := Path(folder) / "whole.jsonl"), {}
         lines = path.read_text().splitlines(keepends=True)
         records = [json.loads(line) for line in lines]
-        for name, (had_a_say, patches) in MECHANISMS.items():
+        for name in names:
+            had_a_say, patches = MECHANISMS[name]
             if (first := next((i for i, record in enumerate(records) if had_a_say(record)), None)) is not None:
                 (path := Path(folder) / f"{name}.jsonl").write_text("".join(lines[:first]))
                 with ExitStack() as stack:
-                    for each in patches:
+                    for each in patches or list(detuned(seed)):
                         stack.enter_context(each)
                     outcomes[name] = study(path)
     return whole, outcomes
@@ -143,8 +195,8 @@ def counts(outcomes):
 
 if __name__ == "__main__":
     pairs = defaultdict(list)
-    for kind, n_seeds in ((random_problem, 30), (envelope, 5), (analysis, 8), (corroded_beam, 2)):
-        for _, studies in over_seeds({kind.__name__: partial(ablated, kind)}, n_seeds):
+    for label, (kind, n_seeds, names) in KINDS.items():
+        for _, studies in over_seeds({label: partial(ablated, kind, names)}, n_seeds):
             for whole, outcomes in studies:
                 for name, outcome in outcomes.items():
                     pairs[name].append((whole, outcome))
@@ -153,5 +205,5 @@ if __name__ == "__main__":
         before, after = (counts(each) for each in zip(*pairs[name], strict=True))
         row(name, len(pairs[name]), *(f"{a} → {b}" for a, b in zip(before, after, strict=True)))
         require(f"with {name}, none converges unsafe", before[2] == 0)
-        require("tests and probes keep studies safe", name != "tests and probes" or after[2] > 0)
+        require("tests and probes keep studies safe", name != "borne out" or after[2] > 0)
     finish()
