@@ -44,7 +44,7 @@ class Purpose:
         repeat: Which of that estimate's tests it is.
         beyond: Whether it is to lie past the edge of a collapse, and not to give values.
         scores: Of a probe, its place in normal scores.
-        behind: The id of the probe that it follows, nearer to the median inputs.
+        behind: The id of the probe that it followed, nearer to the median inputs. Only older files have one.
     """
 
     kind: str

@@ -11,6 +11,7 @@ from scipy import stats
 from support import double, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._models.planes import peeled
 from botorch_qrbdo._strategies.checks import (
     aids,
     borne_out,
@@ -240,6 +241,15 @@ def test_bounds_that_are_still_wide_after_their_tests_are_narrowed():
     assert kinds(precise.CHECK.runs(candidate)) == {"narrowing"}
 
 
+def test_no_test_begins_early_after_a_claim_has_fallen():
+    column = qr.test_problems.column()
+    round_ = candidate_of(told(column.problem, column.simulator, 8)).round_
+    borne_out.CHECK.runs(best_candidate(round_))
+    withdraw(round_, [0])
+    round_.refresh()
+    assert kinds(precise.CHECK.runs(best_candidate(round_))) == {"narrowing"}
+
+
 def test_a_run_that_is_to_show_an_edge_goes_near_it():
     problem = tie(
         design={"area": qr.DesignVariable(2, 10)},
@@ -300,6 +310,26 @@ def test_a_kink_is_found_and_probed_with_one_limit_or_two(limits):
     study = told(two_modes(**limits), least_reserve, 40)
     assert kinds(modes.CHECK.runs(candidate_of(study))) <= {"suspect", "unvisited"}
     assert warned(study, "has a kink")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mode_that_only_three_runs_reach_is_told_from_the_main_one(seed):
+    rng = np.random.default_rng(seed)
+    points, main, other = rng.uniform(-1, 1, (22, 8)), *rng.standard_normal((2, 8))
+    excess = (points @ other - np.sort(points @ other)[-4]).clip(0)
+    assert (peeled(points, points @ main + excess + 0.2 * (excess > 0)) > 0).tolist() == (excess > 0).tolist()
+    assert not peeled(points, points @ main).any()
+
+
+def test_a_vague_member_does_not_save_a_system_from_one_that_surely_fails():
+    problem = tie(
+        constraints={"bar": qr.Constraint(lower=0), "rough": qr.Constraint(upper=1.5)},
+        systems={"either": qr.System(["bar", "rough"], beta=2)},
+    )
+    study = told(problem, lambda X: torch.stack([reserve(X), X.prod(-1).sin()], -1), 20)
+    thin = engine_of(study).next_round().assessor.assess(double([3.4]))
+    assert tie_index(thin.design) < 1
+    assert thin.statistics[0].at_best(3.0) / thin.estimates[0].unit > 0.5
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
         return {name: kink.owners * kink.shown for name, kink in kinks.items() if kink.possible}
 
     before = state()
-    # Before a claim every output is examined, and earlier only where narrowing has gone on for long.
+    # Once the bounds are narrow every output is examined, and earlier only where narrowing has gone on for long.
     surrogate = round_.surrogate
     due = not best.wide or len(round_.evidence.X) > _LONG * max(map(surrogate.fewest_runs, round_.spec.outputs))
     for k, beta in watched_outputs(round_, best).items() if due else ():

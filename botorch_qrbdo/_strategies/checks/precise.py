@@ -16,6 +16,7 @@ _SOME_OUTSIDE = 0.25  # the share of a limit state beyond the augmented space th
 
 
 def _runs(candidate: Candidate) -> Ask | None:
+    """Runs that narrow the bounds, unless their tests are still to come and should do the rest."""
     if candidate.claimable and not (candidate.best.wide and candidate.tested):
         return None
     return narrow(candidate.round_, candidate.best)
