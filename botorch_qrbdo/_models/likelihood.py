@@ -26,6 +26,7 @@ FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each i
 _IDLE = 7.0  # added to the log lengthscale of an input with no slope: a thousandth of the effect of the others
 _MOSTLY_LINEAR = 2.0  # the log weight of the linear term, for a start
 _PIECE_LEVEL = 0.2  # the variance of a piece's own level, about that of its slopes across the box
+_EARLY_SHIFT = 1.0  # in log lengthscale: by how much shorter the prior's centre is for an initial design
 _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is easy, so the priors then count for more
 
 # The search's bounds, beyond which the model no longer changes or the matrix loses its digits.
@@ -170,7 +171,7 @@ class Likelihood:
         # One for an initial design, and less as runs are added. So few runs cannot show that an output is smooth, and
         # long lengthscales would make their bounds far too narrow.
         self._earliness = ((s + 3) / self.size) ** 2
-        typical = typical_log_lengthscale(s) - min(self._earliness, 1.0) if flexible else 0.0
+        typical = typical_log_lengthscale(s) - _EARLY_SHIFT * min(self._earliness, 1.0) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE, **of_slopes(_LOG_SLOPE_ERROR))
         self._is_lengthscale = uniform(s, log_lengthscales=1.0).vector()
         if idle is not None:

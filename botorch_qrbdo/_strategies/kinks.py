@@ -11,7 +11,7 @@ from botorch_qrbdo._strategies.round import Round
 # An output is examined again once the number of runs has grown by the first factor if it may have a kink, and otherwise
 # by the second.
 _GROWTH, _SLOW_GROWTH = 1.1, 1.25
-_LONG = 3  # times the initial design
+_LONG = 3  # times the initial design: narrowing that lasts longer may be held up by a kink
 
 
 def watched_outputs(round_: Round, best: Assessment) -> dict[int, float]:

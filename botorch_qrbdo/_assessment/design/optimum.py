@@ -28,7 +28,7 @@ WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tel
 _SMALLEST_COST, _LARGEST_COST = 0.1, 5
 # In index: the most by which a design nearby is less certain than the best. Far off, any design would seem a saving.
 _NEARBY = 0.25
-_SHORT_STEP = 0.15  # in index
+_SHORT_STEP = 0.15  # in index: over such a step, the samples and slopes of its start still hold
 _MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
 # The CMA-ES only has to cross a jump in the cost or a constraint, after which a gradient search takes over.
 _FIRST_STEP, _EVALUATIONS, _EVALUATIONS_EACH = 0.1, 60, 10
