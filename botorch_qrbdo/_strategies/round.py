@@ -113,7 +113,7 @@ class Round:
 
     def unpool(self, design: Assessment) -> bool:
         """Give pooled constraints that hold `design` back fits of their own. If any, it must be assessed anew."""
-        if names := leaving(design):
+        if names := leaving(design, self.evidence.Y):
             self.memory.fits.unpooled += names
             self.memory.default.claim = self.memory.default.fallen = None
             self.refresh("spec", "surrogate", "failures")

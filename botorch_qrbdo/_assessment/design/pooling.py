@@ -4,10 +4,11 @@ The pool is a series system with the strictest of its members' targets. Where it
 they need no fits and no quantiles of their own.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._problem.definitions import Target
@@ -16,6 +17,7 @@ from botorch_qrbdo._problem.specification import Specification
 
 POOL = " "  # no constraint can have this name
 _MANY = 32  # a pool saves computing but can cost runs, so it is only for more constraints than this
+_TWINS = 0.95  # in rank correlation
 _LEAVING_REACH = 0.25  # in index: members this close behind the governing one would only take its place
 
 
@@ -46,8 +48,8 @@ def pooled(spec: Specification, unpooled: Collection[str]) -> Specification:
     return replace(spec, outputs=outputs, targets=[*targets, Target(POOL, ((len(places),),), beta)])
 
 
-def leaving(design: Assessment) -> list[str]:
-    """The members of the pool that hold `design` back, and so need fits of their own."""
+def leaving(design: Assessment, Y: Tensor) -> list[str]:
+    """The members of the pool that hold `design` back, and so need fits of their own. `Y` holds the runs."""
     spec, last = design.assessor.spec, len(design.estimates) - 1
     if last not in design.active or spec.targets[last].name != POOL:
         return []
@@ -58,5 +60,17 @@ def leaving(design: Assessment) -> list[str]:
         near = (margins - margins.amax(-1, keepdim=True)).amax(0) > -_LEAVING_REACH
     else:  # The members' order is still a guess, so only the first leaves.
         shares = band.shares.new_zeros(len(sides)).index_add_(0, margins.argmax(-1), band.shares)
+        if estimate.value - estimate.correction < -_LEAVING_REACH * estimate.unit:
+            # Only the surrogate's uncertainty holds the design back. A member that is closely correlated with a
+            # constraint outside the pool would gain little from a fit of its own, so it stays.
+            shares *= ~_twins(
+                Y, sides.columns, [output.columns for output in spec.constraints[:-1] if not output.is_field]
+            )
         near = (torch.arange(len(sides)) == shares.argmax()) & (shares > 0)
     return [spec.output_names[column] for column in sides.columns[near].unique().tolist()]
+
+
+def _twins(Y: Tensor, columns: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """Whether the runs' outputs at each of `columns` go up and down with those at one of `others`."""
+    ranks = torch.nn.functional.normalize(Y.argsort(0).argsort(0).double() - (len(Y) - 1) / 2, dim=0)
+    return ((ranks[:, columns].T @ ranks[:, torch.cat([columns[:0], *others])]).abs() > _TWINS).any(-1)
