@@ -197,6 +197,24 @@ def test_a_plateau_leaves_the_fit_of_a_power_law_exact(seed):
     assert tie_index(best.design) == pytest.approx(2, abs=0.015)
 
 
+def test_a_run_gets_off_a_plateau_though_the_nearest_value_is_only_just_off_it():
+    problem = tie(
+        design={"area": qr.DesignVariable(2, 10)},
+        environment={"load": qr.Gumbel(mean=1000, std=100), "strength": qr.Normal(mean=300, std=20)},
+        constraints={"ratio": qr.Constraint(upper=1, beta=3)},
+    )
+
+    def ratio(X):
+        return (X[:, 1] / (X[:, 0] * X[:, 2])).clamp_min(0.9)
+
+    areas, loads = [6.1, 7.9, 5.9, 9.5, 3.5, 2.5, 4.0, 4.2], [1130, 1295, 1723, 1015, 914, 1479, 912, 1245]
+    study, X = qr.Study(problem, seed=2), double([areas, loads, [368, 246, 282, 306, 266, 338, 282, 350]]).T
+    study.tell(X, ratio(X))
+    for _ in range(3):
+        study.tell(X := study.ask(), ratio(X))
+    assert (study.result().Y[8:] > 0.9).any()
+
+
 def test_bounds_that_the_runs_have_left_are_no_longer_claimed(sound):
     candidate = candidate_of(sound)
     borne_out.CHECK.runs(candidate)

@@ -11,7 +11,8 @@ from botorch_qrbdo._quantiles.statistics import Band
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Round
 
-_STEPS = (0.0, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.14, 0.2, 0.3, 0.45, 0.6, 0.75)  # of the way off a plateau
+# Shares of the way to a run off a plateau. The last are close to it, as that run may itself be only just off.
+_STEPS = (0.0, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.14, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.92, 0.97)
 _STRETCHES = (1.5, 1.25, 1.1, 1.0, 0.9, 0.75, 0.5, 0.25, 0.0, -0.5, -1.0)  # of a sample's normal scores
 _HALVINGS = 7  # between two of those, which places a run to about 0.005 in index
 # Normal scores of the chance to get values: for a run that is to give them, for one whose side is to tell most, and
