@@ -197,12 +197,16 @@ def test_a_plateau_leaves_the_fit_of_a_power_law_exact(seed):
     assert tie_index(best.design) == pytest.approx(2, abs=0.015)
 
 
-def test_a_run_gets_off_a_plateau_though_the_nearest_value_is_only_just_off_it():
-    problem = tie(
+def tie_by_ratio():
+    return tie(
         design={"area": qr.DesignVariable(2, 10)},
         environment={"load": qr.Gumbel(mean=1000, std=100), "strength": qr.Normal(mean=300, std=20)},
         constraints={"ratio": qr.Constraint(upper=1, beta=3)},
     )
+
+
+def test_a_run_gets_off_a_plateau_though_the_nearest_value_is_only_just_off_it():
+    problem = tie_by_ratio()
 
     def ratio(X):
         return (X[:, 1] / (X[:, 0] * X[:, 2])).clamp_min(0.9)
@@ -269,11 +273,7 @@ def test_no_test_begins_early_after_a_claim_has_fallen():
 
 
 def test_a_run_that_is_to_show_an_edge_goes_near_it():
-    problem = tie(
-        design={"area": qr.DesignVariable(2, 10)},
-        environment={"load": qr.Gumbel(mean=1000, std=100), "strength": qr.Normal(mean=300, std=20)},
-        constraints={"ratio": qr.Constraint(upper=1, beta=3)},
-    )
+    problem = tie_by_ratio()
 
     def ratio(X):
         return X[:, 1] / (X[:, 0] * X[:, 2])
