@@ -119,7 +119,7 @@ def test_one_place_that_fails_twice_does_not_make_a_region_of_the_other_failures
 
 def test_a_design_that_the_bounds_leave_room_to_beat_gets_a_rival():
     candidate = candidate_of(told(tie(), reserve, 5))
-    assert cheapest.CHECK.runs(candidate)
+    assert kinds(cheapest.CHECK.runs(candidate)) == {"saving"}
     assert cheapest._find_rival(candidate.round_, candidate.best, candidate.scan).design < candidate.best.design
 
 

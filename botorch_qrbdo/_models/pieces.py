@@ -143,7 +143,7 @@ class Splitter:
     def continued(self, labels: Sequence[int], theta: Hyperparameters) -> Split:
         """An earlier split, with the newer runs."""
         if self.has_tangents:
-            splits = self._proposed(theta, np.random.default_rng(0))
+            splits = self._proposed(self.process(theta), np.random.default_rng(0))
             return self._fitted(min(splits, key=lambda split: abs(split.max() - max(labels))), theta)
         padded = np.pad(np.array(labels[: len(self.X)]), (0, max(len(self.X) - len(labels), 0)))
         return self._fitted(self._reassigned(padded, theta)[0], theta)
@@ -173,11 +173,10 @@ class Splitter:
         def cost(labels: Labels) -> float:
             return float(self._costs(process, labels)[0][labels, np.arange(len(labels))].sum())
 
-        proposals = sorted(map(_renumbered, self._proposed(theta, rng)), key=cost)
+        proposals = sorted(map(_renumbered, self._proposed(process, rng)), key=cost)
         return [self._fitted(labels, start) for labels in proposals[:1]]
 
-    def _proposed(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Labels]:
-        process = self.process(theta)
+    def _proposed(self, process: Process, rng: np.random.Generator) -> list[Labels]:
         points = process.straightened(self.X).numpy()
         fits = {len(fit): fit for fit in reversed(self.planes(process, rng)) if len(fit) > 1}
         if not self.has_tangents:

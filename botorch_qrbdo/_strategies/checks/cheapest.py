@@ -35,6 +35,8 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     """The optimistic optimum from `start`, if it would beat `best` by more than the tolerance explains."""
     rival = optimize_locally(start, _OPTIMISM)
     cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.cost_scale
+    if not (cheaper and rival.violation(_OPTIMISM) == 0):
+        return None
     # The search caps a large correction, but a rival must be plausible with all of it.
     plausible = all(
         max(e.value - _OPTIMISM.sigmas * e.sigma, statistic.at_best(_OPTIMISM.sigmas)) < _SPARE * e.unit
@@ -43,7 +45,7 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     )
     # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
     elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
-    return rival if cheaper and plausible and rival.violation(_OPTIMISM) == 0 and (rival.wide or elsewhere) else None
+    return rival if plausible and (rival.wide or elsewhere) else None
 
 
 def _starts(round_: Round, best: Assessment, scan: DesignScan) -> Iterator[Tensor]:
