@@ -11,6 +11,23 @@ def is_logarithmic(bounds: Tensor) -> Tensor:
     return (bounds[0] > 0) & (bounds[1] >= _MANY_DECADES * bounds[0])
 
 
+def varying(bounds: Tensor) -> Tensor:
+    """Which sides (`s`) of `bounds` (`2 x s`) have a width. The others are constants, and count as no inputs."""
+    return bounds[1] > bounds[0]
+
+
+def count_varying(bounds: Tensor) -> int:
+    """The number of sides of `bounds` (`2 x s`) that have a width."""
+    return int(varying(bounds).sum())
+
+
+def with_constants(unit: Tensor, bounds: Tensor) -> Tensor:
+    """Points (`n x s`) of the unit cube of `bounds`, from their places `unit` on the sides that have a width."""
+    points = unit.new_zeros(len(unit), bounds.shape[1])
+    points[:, varying(bounds)] = unit
+    return points
+
+
 def widths(bounds: Tensor) -> Tensor:
     """Those of the sides (`s`), with one for a constant."""
     return (bounds[1] - bounds[0]).where(bounds[1] > bounds[0], 1.0)

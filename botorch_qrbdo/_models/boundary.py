@@ -20,6 +20,7 @@ from botorch_qrbdo._models.kernels import radial
 from botorch_qrbdo._models.predictors import Outputs, Predictor
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._models.warps import SMALLEST_BEND
+from botorch_qrbdo._scales import count_varying
 
 _UNINFORMED = 1e3  # times the prior variance: the noise of a run that is far from the limit state
 _ERROR_LENGTH = 0.5  # in the unit cube: an output that is extrapolated errs to one side over about this distance
@@ -117,7 +118,8 @@ class Boundary(Predictor):
             noise = noise + _OWN_ERROR * known_sigma.square() + self._term.noise(0)
         self.rest = process(known, noise + variance)
         own = variance * self.rest.prior_covariance() - variance * torch.eye(len(X)).to(X)
-        level = X.shape[1] / 12 + variance  # the margin's level is as uncertain as its change across the cube
+        # The margin's level is as uncertain as its change across the cube.
+        level = count_varying(bounds) / 12 + variance
         correlation = radial(features := self._features(X), features)
         errors = known_sigma[:, None] * correlation * known_sigma
         sites = propagate((own + level + errors).numpy(), -known.numpy(), 2 * beyond.long().numpy() - 1)

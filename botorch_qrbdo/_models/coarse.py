@@ -26,6 +26,7 @@ from botorch_qrbdo._models.likelihood import (
 )
 from botorch_qrbdo._models.process import Extras, Process
 from botorch_qrbdo._models.warps import OutputMap
+from botorch_qrbdo._scales import count_varying
 from botorch_qrbdo._threads import serial_blas
 
 # The centres and scales of the priors on the logs of: the multiple; the discrepancy's variance, as a share of the
@@ -124,7 +125,7 @@ def two_levels(
         return TwoLevels([process], [torch.arange(y.shape[1], device=X.device)], unexplained)
     # With many coarse runs, the kernel is fitted closely to the governing entries. On the rough ones its mean would
     # oscillate, far past their limits, so they get shorter lengthscales and some noise.
-    lengthscales = theta.log_lengthscales.clip(max=typical_log_lengthscale(X.shape[1]) - _SHORTER)
+    lengthscales = theta.log_lengthscales.clip(max=typical_log_lengthscale(count_varying(bounds)) - _SHORTER)
     robust = replace(theta, log_lengthscales=lengthscales, log_noise=max(theta.log_noise, _ROBUST_NOISE))
     straight = both.output_map(replace(theta, output_bend=0.0))  # a logarithm would deepen a stress's dips toward zero
     groups, found = [(~is_rough).nonzero()[:, 0], is_rough.nonzero()[:, 0]], []

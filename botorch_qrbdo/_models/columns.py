@@ -45,6 +45,10 @@ class WithColumns(Predictor):
         source, k = self._source(output)
         return source.noise(k)
 
+    def noise_near(self, X: Tensor, output: int) -> float:
+        source, k = self._source(output)
+        return source.noise_near(X, k)
+
     def process_behind(self, X: Tensor, output: int) -> tuple[Process, Tensor] | None:
         source, k = self._source(output)
         return source.process_behind(X, k)

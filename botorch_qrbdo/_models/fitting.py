@@ -17,7 +17,7 @@ from botorch_qrbdo._models.likelihood import FAILED, FEW_INPUTS, STRONGEST_BEND,
 from botorch_qrbdo._models.process import Process
 from botorch_qrbdo._models.slope_likelihood import SLOPE_VARIANCE
 from botorch_qrbdo._models.warps import OutputMap
-from botorch_qrbdo._scales import is_logarithmic, to_unit, unit_slopes, widths
+from botorch_qrbdo._scales import count_varying, is_logarithmic, to_unit, unit_slopes, widths
 from botorch_qrbdo._threads import serial_blas
 
 _MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
@@ -293,9 +293,8 @@ def fit_censored(
 
     sides = censored.sides.gather(1, censored.leading[:, None])[:, 0]
     exact, s = sides == EXACT, X.shape[-1]
-    guesses = [
-        Hyperparameters.uniform(s, log_lengthscales=math.log(s) / 2 + shift, **_GUESS) for shift in _GUESS_SHIFTS
-    ]
+    log_diagonal = math.log(count_varying(bounds)) / 2
+    guesses = [Hyperparameters.uniform(s, log_lengthscales=log_diagonal + shift, **_GUESS) for shift in _GUESS_SHIFTS]
     if exact.sum() < (_FEWEST_EXACT if field.gradients is None else 2):
         # Sides alone say little: only whether the boundary is flat or winding.
         misfits = [0.0] if exact.any() else [float(imputed(theta)[1].square().sum()) for theta in guesses]

@@ -20,6 +20,7 @@ from botorch_qrbdo._models.likelihood import typical_log_lengthscale
 from botorch_qrbdo._models.planes import alike, fit_planes, heights, peeled, tangent_planes
 from botorch_qrbdo._models.predictors import CONTENDING_SIGMAS, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._scales import count_varying, varying
 
 _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces starts
 _FEWEST_TANGENTS = 3  # two of them always differ, whether by a kink or by a curve
@@ -52,9 +53,10 @@ class Splitter:
         self, X: Tensor, y: Tensor, bounds: Tensor, sign: float, limit: float, gradients: Tensor | None = None
     ) -> None:
         self.X, self._field, self._bounds, self._sign, self._limit = X, Field(y, y), bounds, sign, limit
+        self.n_varying = count_varying(bounds)
         self._gradients, self._whole = gradients, np.zeros(len(X), dtype=bool)
         if gradients is not None:
-            self._whole = gradients[:, 0, bounds[1] > bounds[0]].isfinite().all(-1).numpy()
+            self._whole = gradients[:, 0, varying(bounds)].isfinite().all(-1).numpy()
 
     @property
     def has_tangents(self) -> bool:
@@ -80,15 +82,20 @@ class Splitter:
         """The best hyperparameters of a single piece, and their misfit."""
         return self._fit(start)
 
+    def coordinates(self, process: Process, X: Tensor) -> Tensor:
+        """The inputs of `X` (`N x s`) that vary, after the warps of `process`. The planes are linear in these."""
+        return process.straightened(X)[:, varying(self._bounds)]
+
     def planes(self, process: Process, rng: np.random.Generator, scale: Tensor | float = 1.0) -> list[Array]:
         """Planes through the runs, after the warps of `process` and over `scale`: their tangents, or else a fit."""
-        points, values = process.straightened(self.X).numpy(), (process.y[:, 0] / scale).numpy()
+        points, values = self.coordinates(process, self.X).numpy(), (process.y[:, 0] / scale).numpy()
         if not self.has_tangents or (extras := process.extras) is None:
             return fit_planes(points, values, rng)
-        slopes, inputs = np.zeros_like(points), extras.kinds
+        slopes, inputs = np.zeros(self.X.shape), extras.kinds
         slopes[extras.rows, inputs] = (
             process.targets()[len(points) :, 0] * 5**0.5 / process.lengthscales[inputs] / scale
         ).numpy()
+        slopes = slopes[:, varying(self._bounds).numpy()]
         return [tangent_planes(points[self._whole], values[self._whole], slopes[self._whole])]
 
     def _scores(self, process: Process, labels: Labels) -> tuple[np.ndarray, np.ndarray, float]:
@@ -155,7 +162,7 @@ class Splitter:
         and from all inputs straight but the first `n_d`.
         """
         (low, high), s = self._field.ends, len(theta.input_bends)
-        plain = replace(theta, log_lengthscales=np.full(s, typical_log_lengthscale(s)))
+        plain = replace(theta, log_lengthscales=np.full(s, typical_log_lengthscale(self.n_varying)))
         output_bend = math.log(high / low) if low > 0 else theta.output_bend
         splits = self._from_planes(theta, rng)
         if not self.has_tangents:
@@ -177,7 +184,7 @@ class Splitter:
         return [self._fitted(labels, start) for labels in proposals[:1]]
 
     def _proposed(self, process: Process, rng: np.random.Generator) -> list[Labels]:
-        points = process.straightened(self.X).numpy()
+        points = self.coordinates(process, self.X).numpy()
         fits = {len(fit): fit for fit in reversed(self.planes(process, rng)) if len(fit) > 1}
         if not self.has_tangents:
             proposals = [heights(fit, points).argmax(-1) for fit in fits.values()]

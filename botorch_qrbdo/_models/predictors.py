@@ -91,6 +91,10 @@ class Predictor(ABC):
         """The variance of the noise on one run's output, where it is known and constant."""
         return 0.0
 
+    def noise_near(self, X: Tensor, output: int) -> float:
+        """The mean variance of the noise on runs at `X` (`N x s`), also of a model whose noise may vary."""
+        return self.noise(output)
+
     def observed(self, X: Tensor, output: int) -> tuple["Predictor", int, Tensor]:
         """What a run tells of an output at `X` (`... x s`).
 
@@ -295,6 +299,11 @@ class _PosteriorPredictor(Predictor):
                 mean[start : start + size], variance[start : start + size] = means[:, columns], variances[:, columns]
         sigma = variance.maximum((1e-14 * mean.detach()).square()).clamp_min(1e-200).sqrt()
         return mean.reshape(*X.shape[:-1], len(outputs)), sigma.reshape(*X.shape[:-1], len(outputs))
+
+    def noise_near(self, X: Tensor, output: int) -> float:
+        points = X.to(self._dtype)
+        with_noise, without = (self._model.posterior(points, observation_noise=noisy) for noisy in (True, False))
+        return max(float((moments(with_noise)[1] - moments(without)[1])[:, output].mean()), 0.0)
 
     def _joint_covariance(self, X: Tensor, output: int) -> Tensor:
         with gpytorch.settings.min_variance(float_value=0.0, double_value=0.0):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import as_double
 from botorch_qrbdo._problem.cheap import Cheap
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.definitions import DesignVariable, catalogue_of, range_of
-from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._scales import from_unit, to_unit
 
 _STEEPEST = 1e6  # in typical spreads: a pole of a soft constraint must not overflow the search
@@ -37,7 +37,7 @@ class DesignSpace:
             if variable.values is not None
         }
         # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
-        self.trial_designs = self.snap(self.from_unit(sobol(2 * len(variables) + 63, len(variables), seed=0)))
+        self.trial_designs = self.snap(self.from_unit(sobol_in_cube(2 * len(variables) + 63, self.bounds, seed=0)))
         self.soft_constraints = [
             Cheap(f"soft_constraints[{i}]", function, list(variables), self.trial_designs, self.listed)
             for i, function in enumerate(soft)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import finite, naming, positive
 from botorch_qrbdo._problem.cheap import Cheap
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.definitions import (
     Constraint,
     DesignVariable,
@@ -32,7 +33,7 @@ from botorch_qrbdo._problem.measurements import listed_cases, measured_together
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
 from botorch_qrbdo._problem.together import pulled_in, spread
-from botorch_qrbdo._scales import from_unit, is_logarithmic, linear_on
+from botorch_qrbdo._scales import count_varying, from_unit, is_logarithmic, linear_on, with_constants
 
 # In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
 _SMALLEST_RADIUS, _WANTED_INDEX_RADIUS, _WANTED_INDEX_START = 3.0, 6.5, 4.0
@@ -186,15 +187,17 @@ class Specification:
     @property
     def n_varying(self) -> int:
         """How many inputs the runs have to vary."""
-        return int((self.start_bounds[1] > self.start_bounds[0]).sum())
+        return count_varying(self.start_bounds)
 
     def initial_design(self, n: int, seed: Seed) -> Tensor:
         """`n x s` inputs: a Latin hypercube."""
-        varies, unit = self.start_bounds[1] > self.start_bounds[0], torch.zeros(n, len(self.input_names)).double()
-        unit[:, varies] = latin_hypercube(n, self.n_varying, seed)
-        return self.filling(unit)
+        return self._filling(with_constants(latin_hypercube(n, self.n_varying, seed), self.start_bounds))
 
-    def filling(self, unit: Tensor) -> Tensor:
+    def space_filling(self, n: int, seed: Seed) -> Tensor:
+        """`n x s` inputs: the start of a Sobol sequence, which a larger `n` continues."""
+        return self._filling(sobol_in_cube(n, self.start_bounds, seed))
+
+    def _filling(self, unit: Tensor) -> Tensor:
         """The inputs (`n x s`) of space-filling runs, from points `unit` (`n x s`) of the unit cube."""
         X = from_unit(unit, self.framed(self.start_bounds))
         if self.law.blocks or self.law.links:

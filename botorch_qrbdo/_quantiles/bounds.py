@@ -12,8 +12,8 @@ from torch import Tensor
 from botorch_qrbdo._checks import as_double, probability
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._models.predictors import predictor_for
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.problem import Problem, spec_of
-from botorch_qrbdo._problem.sampling import sobol
 
 _BOX_SAMPLES = 4096
 _ELEMENTS = 2**21  # of samples times outputs that are predicted at once
@@ -63,7 +63,7 @@ class QuantileBounds:
 
 def std_over_box(model: Model, bounds: Tensor, seed: int) -> Tensor:
     """The standard deviation (`m`) of a model's mean over `bounds` (`2 x s`)."""
-    X = torch.lerp(bounds[0], bounds[1], sobol(_BOX_SAMPLES, bounds.shape[1], seed))
+    X = torch.lerp(bounds[0], bounds[1], sobol_in_cube(_BOX_SAMPLES, bounds, seed))
     return predictor_for(model).mean(X, range(model.num_outputs)).std(0)
 
 

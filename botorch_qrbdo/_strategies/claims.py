@@ -141,7 +141,8 @@ def refuted(round_: Round, claim: Claim, claimed: Assessment) -> set[int]:
 
 def _probe_surprised(round_: Round, claim: Claim, claimed: Assessment) -> bool:
     """Whether a probe since the claim has crossed a limit where the forecast was clearly safe."""
-    if not (extremes := [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]):
+    extremes = [run for run in probes.made(round_) if run.succeeded and run.id >= claim.since]
+    if not extremes or not round_.spec.constraints:
         return False
     Y, found = as_double([run.y for run in extremes]), forecast_errors(claimed.margins, extremes)
     past = (round_.spec.margins(Y) > 0) & ~claimed.margins.censoring.lost(Y)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._assessment.surrogate.gradients import given_gradients, inputs_without_slopes
-from botorch_qrbdo._problem.sampling import sobol, usual_initial_size
+from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._runs import stack
 from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._strategies.round import Ask, Round
@@ -31,7 +31,7 @@ def farthest(candidates: Tensor, runs: Tensor, bounds: Tensor, k: int, crowding:
 def fill_gaps(round_: Round, k: int) -> Tensor:
     """`k x s` points, each as far as possible from all runs, and clear of places that keep failing."""
     evidence = round_.evidence
-    candidates = round_.spec.filling(sobol(_CANDIDATES + _CANDIDATES_EACH * k, evidence.s, round_.rng))
+    candidates = round_.spec.space_filling(_CANDIDATES + _CANDIDATES_EACH * k, round_.rng)
     runs, risk = stack([run.x for run in evidence.runs], evidence.s), round_.failures.risk(candidates)
     return farthest(candidates, runs, round_.spec.frame, k, 1 + _RISK_WEIGHT * risk)
 
@@ -50,7 +50,7 @@ def initial_runs(round_: Round) -> int:
 
 def _sequence(round_: Round, k: int) -> Tensor:
     """The first `k` points of one that fills the augmented space. It is the same in every round."""
-    return round_.spec.filling(sobol(k, round_.evidence.s, round_.seed))
+    return round_.spec.space_filling(k, round_.seed)
 
 
 def coarse_design(round_: Round) -> Ask | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.design.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
 from botorch_qrbdo._assessment.design.optimum import WORTH_SAVING, possible_saving
+from botorch_qrbdo._assessment.diagnostics.filtered_noise import noise_sizes
 from botorch_qrbdo._assessment.surrogate.failures import FailureMap
 from botorch_qrbdo._assessment.verdict.constraints import cost_bounds, unknown_constraint
 from botorch_qrbdo._assessment.verdict.failing_region import with_failed_runs
@@ -106,6 +107,7 @@ def completed(spec: Specification, findings: Mapping[str, Any], messages: Mappin
         reason == "converged"
         and bounded
         and not held
+        and spec.constraints
         and not any(c.active for c in findings["constraints"].values())
         and not any(t.price for t in spec.targets)
     ):
@@ -145,6 +147,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
         "possible_saving": possible_saving(design)[0] if can_save else None,
         "cost_bounds": cost_bounds(whole, constraints),
         "constraints": constraints,
+        "noise": noise_sizes(whole) if round_.strategy.noisy else {},
         "stop_reason": stop_despite(reason, doubts),
         "warnings": tuple(doubt.text for doubt in doubts),
         "model": round_.surrogate.model,

@@ -48,6 +48,8 @@ class Result:
         warnings: Reasons to doubt the result.
         constraints: A `ConstraintResult` for each constraint and system, by name.
         soft_constraints: A `SoftResult` for each.
+        noise: With `Strategy(noisy=True)`, the standard deviation of the noise that was filtered out of each output,
+            by name, in its own units and near its limit state. No index counts it.
         design_points: Of `analysis.form` only: for each active constraint, its most probable failing inputs by name.
         n_calls: The finished simulator runs, failed ones included.
         n_calls_at_paper_stop: With `Strategy.published(verify=True)`, those before the checks took over; else `None`.
@@ -88,6 +90,7 @@ class Result:
     gradients: Tensor | None = None
     n_calls_at_paper_stop: int | None = None
     soft_constraints: Mapping[str, SoftResult] = field(default_factory=dict)
+    noise: Mapping[str, float] = field(default_factory=dict)
     on_bounds: Mapping[str, str] = field(default_factory=dict)
     design_points: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     _assessment: Assessment | None = None
@@ -142,6 +145,7 @@ class Result:
                     for name, result in self.constraints.items()
                 },
                 "soft_constraints": {name: asdict(result) for name, result in self.soft_constraints.items()},
+                "noise": self.noise,
                 "design_points": self.design_points,
                 "n_calls": self.n_calls,
                 "n_calls_at_paper_stop": self.n_calls_at_paper_stop,
@@ -229,6 +233,7 @@ def tables(result: Result) -> list[Table]:
         )
     soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
     lost = [(name, f"{100 * s:.0f} %") for name, c in result.constraints.items() if (s := c.collapse_share) is not None]
+    noise = [(label(name), f"{size:.2g}") for name, size in result.noise.items()]
     points = result.design_points
     inputs = [(label(name), *(f"{x[name]:.6g}" for x in points.values())) for name in result.problem.input_names]
     found = [
@@ -236,6 +241,7 @@ def tables(result: Result) -> list[Table]:
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
         Table(("constraint", f"failures that {'are collapses' if result.collapses else 'give no value'}"), lost),
+        Table(("output", "noise filtered out (standard deviation)"), noise),
         Table(("field", "entries with most of its failures"), places),
         Table(("design point of", *points), inputs * bool(points)),
         Table(("soft constraint", "value, at most 0", "verdict"), soft),

@@ -45,7 +45,7 @@ _NEXT_TO, _REMEMBERED = 0.02, 16
 _SAMPLING_SHARE = 0.25
 LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
 _LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
-_LOG_SCALE_COST = 10  # times the cost: about its change across a variable of many decades, at the local slope
+_NEIGHBOURHOOD = 0.1  # of the unit cube: about half a decade either way, on a variable of many decades
 SEARCH_ERROR = 0.25  # of the tolerance: a search ends about this near its aim, on either side
 # A test may miss by half the tolerance unnoticed, and the estimate may move as far again. These add in quadrature.
 _RESOLVED = 0.7
@@ -237,7 +237,10 @@ class Assessor:
             sensitivity[..., last] = slope * margins.calibration.inflation[last]
             return value, sensitivity
 
-        floor = _COST_FLOOR * float(margins.typical[last])
+        floor = 0.0
+        if function is None:  # The margin's typical size is turned into the cost's own units at the median cost.
+            _, slope = margins.physical(margins.typical.new_zeros(()), last)
+            floor = _COST_FLOOR * float(margins.typical[last] * slope.abs())
         return CostStatistic(values, cost.quantile, self.spec.law, margins.predictor, floor=floor, seed=self.seed)
 
     def quick_cost(self, designs: Tensor) -> Tensor:
@@ -336,8 +339,15 @@ class Assessment:
         """A difference of cost that matters near this design."""
         if self.assessor.has_constant_cost:
             return max(self.risk(), 1e-300) if self.index_wanted.any() else self.assessor.cost_scale
-        local = _LOG_SCALE_COST * abs(self.cost) if is_logarithmic(self.assessor.spec.space.bounds).any() else 0.0
-        return min(self.assessor.cost_scale, local or math.inf)
+        space = self.assessor.spec.space
+        if not is_logarithmic(space.bounds).any():
+            return self.assessor.cost_scale
+        # Over many decades the cost changes far faster at one end, so its rate of change near the design counts.
+        nearby = torch.lerp(space.to_unit(self.design), space.to_unit(space.trial_designs), _NEIGHBOURHOOD)
+        costs = self.assessor.quick_cost(space.from_unit(nearby))
+        if not costs.diff().any():
+            return self.assessor.cost_scale
+        return min(self.assessor.cost_scale, float(typical_spread(costs[:, None])) / _NEIGHBOURHOOD)
 
     @cached_property
     def own_cost(self) -> float:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import soft_excess
 from botorch_qrbdo._assessment.design.optimum import local_optimum
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.design_space import DesignSpace
-from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo.optim._refinement import FEASIBLE
 
@@ -67,7 +67,7 @@ def nearest_if_impossible(space: DesignSpace) -> Tensor | None:
     if not space.soft_constraints or worst(space.trial_designs).min() <= FEASIBLE:
         return None
     # A little wider than the cube, so that some designs lie on the bounds.
-    designs = space.snap(space.from_unit(1.1 * sobol(_DESIGNS, space.bounds.shape[1], seed=0) - 0.05))
+    designs = space.snap(space.from_unit(1.1 * sobol_in_cube(_DESIGNS, space.bounds, seed=0) - 0.05))
     starts = [designs[worst(designs).argmin()], *designs[:_STARTS]]
     ends = []
     for start in starts:

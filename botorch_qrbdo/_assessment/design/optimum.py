@@ -8,11 +8,11 @@ from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import NO_OPTIMISM, Assessment, Assessor, Optimism
 from botorch_qrbdo._assessment.design.search import search_functions
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.distributions import normal_cdf
-from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._quantiles.statistics import Z95
-from botorch_qrbdo._scales import to_unit
+from botorch_qrbdo._scales import count_varying, to_unit
 from botorch_qrbdo.optim import OnePlusOneCMAES
 from botorch_qrbdo.optim._refinement import FEASIBLE, SearchFunctions, refine
 
@@ -112,7 +112,8 @@ def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> T
     search = OnePlusOneCMAES(
         space.to_unit(start.design).clamp(0, 1), [[0.0] * n_d, [1.0] * n_d], sigma=_FIRST_STEP, seed=rng
     )
-    return space.snap(space.from_unit(search.run(evaluate, max_evaluations=_EVALUATIONS + _EVALUATIONS_EACH * n_d)))
+    evaluations = _EVALUATIONS + _EVALUATIONS_EACH * count_varying(space.bounds)
+    return space.snap(space.from_unit(search.run(evaluate, max_evaluations=evaluations)))
 
 
 class DesignScan:
@@ -122,7 +123,7 @@ class DesignScan:
         self._assessor = assessor = around.assessor
         space = assessor.spec.space
         # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
-        designs = space.snap(space.from_unit(1.1 * sobol(4 * _SCAN_DESIGNS, len(around.design), rng) - 0.05))
+        designs = space.snap(space.from_unit(1.1 * sobol_in_cube(4 * _SCAN_DESIGNS, space.bounds, rng) - 0.05))
         costs = assessor.quick_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
         refused = assessor.exact_constraints(designs).sub(FEASIBLE).clamp_min(0).sum(-1)
         dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)

@@ -18,9 +18,9 @@ from botorch_qrbdo._assessment.surrogate.refit import Fits
 from botorch_qrbdo._models.boundary import Boundary, fit_boundaries, priors_with
 from botorch_qrbdo._models.envelopes import Envelopes
 from botorch_qrbdo._models.predictors import Predictor, Sides
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.outputs import Output
-from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._scales import from_unit
 
@@ -152,6 +152,6 @@ def _term(spec: Specification, margins: Margins, k: int, Y: Tensor) -> Predictor
     output_map = margins.output_map[columns]
     levels = output_map.forward((limits + signs * sizes * excess.max())[kept])
     sides = Sides(columns, (signs / sizes)[kept] * output_map.inverse(levels)[1], levels)
-    box = from_unit(sobol(_BOX_SAMPLES, len(spec.input_names), 0), spec.framed(spec.start_bounds))
+    box = from_unit(sobol_in_cube(_BOX_SAMPLES, spec.start_bounds, 0), spec.framed(spec.start_bounds))
     slope = Envelopes(margins.entries, [sides]).mean(box, [0]).std() / math.sqrt(spec.n_varying / 12)
     return Envelopes(margins.entries, [sides.over(slope)]) if slope > 0 else None

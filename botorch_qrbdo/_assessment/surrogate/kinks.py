@@ -37,6 +37,7 @@ class Kink:
         theta: The hyperparameters that the modes share.
         side: Which of the output's limits they cross.
         tangents: Whether the runs' gradients have shown the modes.
+        n_varying: The number of inputs that vary. The files of earlier releases lack it.
     """
 
     runs: int
@@ -46,12 +47,12 @@ class Kink:
     theta: Hyperparameters
     side: int = 0
     tangents: bool = False
+    n_varying: int | None = None
 
     @property
     def shown(self) -> bool:
-        return (
-            self.gain > _SHOWN and self.runs >= 2 * (1 if self.tangents else len(self.theta.input_bends)) + _SPARE_RUNS
-        )
+        runs_for_a_plane = 1 if self.tangents else self.n_varying or len(self.theta.input_bends)
+        return self.gain > _SHOWN and self.runs >= 2 * runs_for_a_plane + _SPARE_RUNS
 
     @property
     def possible(self) -> bool:
@@ -96,7 +97,9 @@ def examine(
         best: Split | None = splitter.continued(last.owners, last.theta)
     else:
         best = splitter.search(theta, len(design), rng) if sigma > _SHARP and not too_few else None
-    smooth_only = Kink(runs=len(splitter.X), gain=_NONE, vagueness=sigma, owners=[], theta=theta, side=side)
+    smooth_only = Kink(
+        runs=len(splitter.X), gain=_NONE, vagueness=sigma, owners=[], theta=theta, side=side, n_varying=spec.n_varying
+    )
     if best is None or not best.labels.any():
         return smooth_only
     gain, owners = float(max(of_one - best.misfit, _NONE)), best.labels.tolist()

@@ -12,10 +12,10 @@ from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult, judg
 from botorch_qrbdo._checks import count
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._models.predictors import predictor_for
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.fixed_design import at_design
 from botorch_qrbdo._problem.problem import Problem, spec_of
 from botorch_qrbdo._problem.reading import as_design
-from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._scales import from_unit
 from botorch_qrbdo._threads import serial_blas
 
@@ -50,7 +50,7 @@ def index_bounds(
         raise ValueError(f"the model has {model.num_outputs} outputs, but the problem has {brief(spec.output_names)}")
     design = as_design(spec, "design", design)
     Y = predictor_for(model).mean(
-        from_unit(sobol(_TYPICAL, len(spec.input_names), 0), spec.frame), range(model.num_outputs)
+        from_unit(sobol_in_cube(_TYPICAL, spec.frame, 0), spec.frame), range(model.num_outputs)
     )
     margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), spec.n_varying)
     spec = spec if all(target.required is not None for target in spec.targets) else at_design(spec, design)

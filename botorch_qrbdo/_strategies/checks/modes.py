@@ -40,11 +40,11 @@ def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float
     splitter, body = round_.surrogate.splitter(spec.outputs[k], kink.side), plain_sample(spec.law)
     process, around = splitter.process(kink.theta), body.at(design.design)
     planes = splitter.planes(process, round_.rng, process.mean(around).std().clamp_min(1e-300))
-    along = process.straightened(around) @ torch.from_numpy(np.concatenate(planes)[:, :-1]).T
+    along = splitter.coordinates(process, around) @ torch.from_numpy(np.concatenate(planes)[:, :-1]).T
     directions = torch.nn.functional.normalize((along - along.mean(0)).T @ body.scores, dim=-1)
     scores = (max(beta, 0.0) + _JUST_BEYOND) * directions
     X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
-    points = process.straightened(X).numpy()
+    points = splitter.coordinates(process, X).numpy()
     by_planes = torch.from_numpy(np.quantile([heights(fit, points).max(-1) for fit in planes], _PESSIMISM, axis=0))
     unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
     order = unknown.argsort(descending=True)

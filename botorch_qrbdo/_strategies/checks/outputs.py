@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+from botorch_qrbdo._assessment.design.assessor import LEVELS
+from botorch_qrbdo._assessment.design.pooling import POOL
+from botorch_qrbdo._assessment.diagnostics.filtered_noise import index_with_noise
 from botorch_qrbdo._assessment.diagnostics.imported_runs import describe_contradiction, describe_noise
 from botorch_qrbdo._assessment.diagnostics.mixed_runs import describe_mixing
 from botorch_qrbdo._assessment.diagnostics.outputs import clipped_outputs, constant_outputs, undeclared_noise
@@ -20,6 +23,8 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
     noises = [] if strategy.noisy else undeclared_noise(design, surrogate, fitted, kinked)
     for noise in noises:
         yield Doubt(describe_noise(surrogate, noise), noise.share > strategy.tolerance)
+    if strategy.noisy:
+        yield from _of_filtered_noise(answer)
     if not noises and (contradiction := describe_contradiction(surrogate, design)):
         yield Doubt(contradiction)
     for name in clipped_outputs(spec, evidence):
@@ -31,6 +36,24 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
         yield Doubt(
             f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
         )
+
+
+def _of_filtered_noise(answer: Answer) -> Iterator[Doubt]:
+    """Indices that would move by more than the tolerance, if the filtered noise were counted as scatter."""
+    design, warned = answer.design, set()
+    for position, statistic in enumerate(design.statistics):
+        name = statistic.target.name
+        index = answer.constraints[name].beta if name in answer.constraints else design.indices[position]
+        counted = index_with_noise(design, position, index)
+        # An index beyond the reach of runs is not resolved, with the noise or without.
+        if name not in warned and counted < LEVELS[1] and abs(counted - index) > design.assessor.tolerance:
+            warned.add(name)
+            subject = "the pooled constraints" if name == POOL else repr(name)
+            yield Doubt(
+                f"With noisy=True, the noise was filtered out and is not counted in the index of {subject}. If it is "
+                f"the simulator's real scatter, that index is about {counted:.2f}, and not {index:.2f}. Make the "
+                "scatter's cause a random input to have it counted."
+            )
 
 
 CHECK = Check(doubts=_doubts)

@@ -59,7 +59,7 @@ def narrow(round_: Round, design: Assessment, kind: str = "narrowing", chosen: S
     k = round_.size() - sum(map(len, chosen))
     candidates = torch.cat([informative(round_, design, estimate.band) for estimate in estimates])
     if round_.surrogate.gradients is not None:
-        most = _MOST_SLOPES // (candidates.shape[1] + 1) + k
+        most = _MOST_SLOPES // (round_.spec.n_varying + 1) + k
         candidates = candidates[round_.rng.permutation(len(candidates))[:most]]
     if not chosen and (ask := coarse_instead(round_, enrichment, candidates, kind)):
         return ask

@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_qrbdo._assessment.design.assessor import DEFAULT_TOLERANCE, SOFT_WEIGHT, Assessor
 from botorch_qrbdo._assessment.design.optimum import optimize_locally
 from botorch_qrbdo._assessment.surrogate.refit import Fits
-from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._quantiles.bounds import QuantileBounds, quantile_bounds, std_over_box
 from botorch_qrbdo._quantiles.weighted import rank_weights
 from botorch_qrbdo._runs import Evidence
@@ -48,7 +48,7 @@ def global_enrichment(round_: Round) -> Ask | None:
     """Add runs where designs' quantiles may be on either side of their limits, until few are (Eq. 25)."""
     paper, spec, space = _settings(round_), round_.spec, round_.spec.space
     designs = space.snap(
-        space.from_unit(sobol(_SPARE_CANDIDATES * paper.n_candidates, len(spec.stated.design), round_.seed))
+        space.from_unit(sobol_in_cube(_SPARE_CANDIDATES * paper.n_candidates, space.bounds, round_.seed))
     )
     designs = designs[(space.soft(designs) > 0).any(-1).int().argsort(stable=True)[: paper.n_candidates]]
     n = min(paper.n_samples, max(_GLOBAL_SAMPLES, *(math.ceil(TAIL_SAMPLES / min(a, 1 - a)) for a in _alphas(round_))))

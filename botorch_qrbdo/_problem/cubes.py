@@ -1,0 +1,11 @@
+"""Sobol points in the unit cube of a box, which its constant sides do not change."""
+
+from torch import Tensor
+
+from botorch_qrbdo._problem.sampling import Seed, sobol
+from botorch_qrbdo._scales import count_varying, with_constants
+
+
+def sobol_in_cube(n: int, bounds: Tensor, seed: Seed) -> Tensor:
+    """`n x s` points of the unit cube of `bounds` (`2 x s`), with zeros on the sides that have no width."""
+    return with_constants(sobol(n, count_varying(bounds), seed), bounds)
