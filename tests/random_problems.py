@@ -125,14 +125,14 @@ class RandomProblem:
             self.powers = rng.uniform(-0.6, 0.6), rng.uniform(-1, 0) * (rng.random() < 0.7), rng.uniform(0.06, 0.15)
 
             def law(x0, d0):
-                median, sigma = self._conditional(x0, d0 / self.units[0])
+                median, sigma = self.conditional(x0, d0 / self.units[0])
                 return stats.lognorm(sigma, scale=median)
 
             self.laws[last] = stats.norm()  # The judge keeps its score, and makes the value at each design.
             inputs["environment"][f"x{last}"] = qr.Conditional(law)
         return inputs
 
-    def _conditional(self, x0, d0):
+    def conditional(self, x0, d0):
         """The median of the last input, and the standard deviation of its logarithm."""
         return np.maximum(x0, 1e-3) ** self.powers[0], self.powers[2] * d0 ** self.powers[1]
 
@@ -172,7 +172,15 @@ class RandomProblem:
             return limits, lambda X: np.maximum(use(X) - high, low - use(X)), lambda X: size * np.exp(use(X))
         if kind == "field":
             use = self._use(entries := int(rng.integers(3, 13)), alike=1.0)
-            return {"upper": size, "size": entries}, use, lambda X: size * np.exp(use.entries(X))
+            # A generator of its own keeps every other problem as it would be without this feature.
+            own = np.random.default_rng([self.seed, entries, 999])
+            ceiling = own.uniform(1.02, 1.3) if self.has("penalized entries", 0.3, own) else np.inf
+
+            def shown(X):
+                values = np.exp(use.entries(X))
+                return size * np.where(values > ceiling, 999.0, values)
+
+            return {"upper": size, "size": entries}, use, shown
         use = self._use(int(rng.integers(2, 4)), terms=1, alike=0.3) if kind == "kink" else self._use()
         # A use, a factor of safety, or a reserve.
         limit, shown = [({"upper": size}, np.exp), ({"lower": size}, lambda g: np.exp(-g)), ({"lower": 0}, _reserve)][
@@ -283,8 +291,12 @@ class RandomProblem:
             options |= (
                 {"gradients": True} if aid == "gradients" else {"coarse": self.coarse, "coarse_cost": COARSE_COST}
             )
-        options = {"strategy": qr.Strategy(noisy=bool(self.noise)), "batch_size": self.batch_size} | options
-        return qr.minimize(self.problem, simulator, seed=self.seed, max_calls=MAX_CALLS, progress=False, **options)
+        return self.solve_as(self.problem, simulator, **options)
+
+    def solve_as(self, problem, simulator, **options):
+        """With this problem's seed and settings."""
+        usual = {"strategy": qr.Strategy(noisy=bool(self.noise)), "batch_size": self.batch_size, "max_calls": MAX_CALLS}
+        return qr.minimize(problem, simulator, seed=self.seed, progress=False, **usual | options)
 
     @cached_property
     def _samples(self):
@@ -309,7 +321,7 @@ class RandomProblem:
         X, weights = self._samples
         X = X[:n] * np.append(design, np.ones(len(self.laws)))
         if self.powers:
-            median, sigma = self._conditional(X[:, self.n_d], X[:, 0])
+            median, sigma = self.conditional(X[:, self.n_d], X[:, 0])
             X[:, -1] = median * np.exp(sigma * X[:, -1].clip(-8, 8))
         return X, weights[:n] / n
 

@@ -41,3 +41,11 @@ def test_what_needs_a_constraint_says_so():
         PROBLEM.replace(cost=qr.RandomCost(loss))
     with pytest.raises(ValueError, match="no reliability to assess"):
         assess(PROBLEM, loss, [2])
+
+
+@pytest.mark.slow
+def test_a_robust_design_of_many_inputs_is_probed_though_it_has_no_limit():
+    environment = {f"z{i}": qr.Normal(mean=0, std=1) for i in range(30)}
+    problem = qr.Problem({"a": qr.DesignVariable(-2, 2)}, environment=environment, cost=qr.RandomCost())
+    result = qr.minimize(problem, lambda X: X[:, 0] + 0.1 * X[:, 1:].sum(-1) + 9, seed=0, progress=False)
+    assert (result.converged, result.design.item(), result.warnings) == (True, -2, ())

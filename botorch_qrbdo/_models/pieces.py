@@ -20,6 +20,7 @@ from botorch_qrbdo._models.likelihood import typical_log_lengthscale
 from botorch_qrbdo._models.planes import alike, fit_planes, heights, peeled, tangent_planes
 from botorch_qrbdo._models.predictors import CONTENDING_SIGMAS, LeftOut, Outputs, Predictor, Sides
 from botorch_qrbdo._models.process import Process
+from botorch_qrbdo._models.warps import OutputMap
 from botorch_qrbdo._scales import count_varying, varying
 
 _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces starts
@@ -31,11 +32,21 @@ Labels = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Split:
-    """The piece that `labels` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit."""
+    """The piece that `labels` (`n`) gives each run, the pieces' shared hyperparameters, and their misfit.
+
+    Part of the misfit is the `contradiction` of pieces that exceed runs which are not their own.
+    """
 
     labels: Labels
     theta: Hyperparameters
     misfit: float
+    contradiction: float
+
+    @property
+    def misfit_with_jumps(self) -> float:
+        """The misfit if the output may jump between the pieces, so that the runs' labels are a free choice."""
+        of_labels = len(self.labels) * math.log(self.labels.max() + 1)
+        return self.misfit - self.contradiction + min(self.contradiction, of_labels)
 
 
 def _renumbered(labels: Labels) -> Labels:
@@ -58,21 +69,22 @@ class Splitter:
         if gradients is not None:
             self._whole = gradients[:, 0, varying(bounds)].isfinite().all(-1).numpy()
 
+    def mirrored(self) -> "Splitter":
+        """The splitter of the negated margin, whose largest piece is this margin's smallest."""
+        return Splitter(self.X, self._field.y, self._bounds, -self._sign, self._limit, self._gradients)
+
     @property
     def has_tangents(self) -> bool:
         """Whether enough runs have whole gradients for these to show the pieces."""
         return bool(self._whole.sum() >= _FEWEST_TANGENTS)
 
-    def process(self, theta: Hyperparameters, members: Tensor | None = None, variance: Tensor | None = None) -> Process:
-        """The margin's process: of one piece that has `members` (`n`) some runs, or else of a single smooth one."""
-        output_map, gradients = as_margin(self._field.output_map(theta), self._sign, self._limit), self._gradients
-        censored = (
-            None if members is None else Censored(BELOW * (~members).long()[:, None], torch.zeros_like(members).long())
-        )
-        if members is not None and gradients is not None:
-            gradients = gradients.where(members[:, None, None], torch.nan)
-        y = self._field.y
-        return build_process(self.X, y, self._bounds, FLEXIBLE, theta, output_map, censored, variance, gradients)
+    def _output_map(self, theta: Hyperparameters) -> OutputMap:
+        return as_margin(self._field.output_map(theta), self._sign, self._limit)
+
+    def process(self, theta: Hyperparameters) -> Process:
+        """The margin's process, as a single smooth piece."""
+        y, output_map = self._field.y, self._output_map(theta)
+        return build_process(self.X, y, self._bounds, FLEXIBLE, theta, output_map, gradients=self._gradients)
 
     def _fit(self, start: Hyperparameters | None, labels: Labels | None = None) -> tuple[Hyperparameters, float]:
         y, restart, slopes = self._field.y, start is None, self._gradients
@@ -145,7 +157,7 @@ class Splitter:
             if last or (moved == labels).all():
                 break
             labels = moved
-        return Split(moved, theta, misfit + penalty)
+        return Split(moved, theta, misfit + penalty, penalty)
 
     def continued(self, labels: Sequence[int], theta: Hyperparameters) -> Split:
         """An earlier split, with the newer runs."""
@@ -155,8 +167,8 @@ class Splitter:
         padded = np.pad(np.array(labels[: len(self.X)]), (0, max(len(self.X) - len(labels), 0)))
         return self._fitted(self._reassigned(padded, theta)[0], theta)
 
-    def search(self, theta: Hyperparameters, n_d: int, rng: np.random.Generator) -> Split | None:
-        """The likeliest split that is found from the hyperparameters `theta` of one surface, if any is.
+    def search(self, theta: Hyperparameters, n_d: int, rng: np.random.Generator) -> list[Split]:
+        """The splits that are found from the hyperparameters `theta` of one surface, the likeliest first.
 
         The warps of one surface bend to follow a corner. So the search also begins from the logarithms of a power law,
         and from all inputs straight but the first `n_d`.
@@ -171,7 +183,7 @@ class Splitter:
             splits += self._from_planes(replace(plain, input_bends=theta.input_bends * (np.arange(s) < n_d)), rng)
             if splits:  # Better warps show the modes better.
                 splits += self._from_planes(min(splits, key=lambda split: split.misfit).theta, rng)
-        return min((split for split in splits if split.labels.any()), key=lambda split: split.misfit, default=None)
+        return sorted((split for split in splits if split.labels.any()), key=lambda split: split.misfit)
 
     def _from_planes(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
         """The split, if any, from those planes after the warps of `theta` whose pieces predict the runs best."""
@@ -194,10 +206,23 @@ class Splitter:
         nearest[self._whole] = np.arange(len(tangents))
         return [groups[nearest] for groups in alike(tangents)]
 
-    def pieces(self, labels: Labels, theta: Hyperparameters) -> "Largest":
-        """The margin as the largest of its pieces."""
-        variance = self.X.new_tensor([self._scores(self.process(theta), labels)[2]])
-        return Largest([self.process(theta, torch.from_numpy(labels == k), variance) for k in np.unique(labels)])
+    def pieces(self, labels: Labels, theta: Hyperparameters, X: Tensor, y: Tensor, own: Tensor) -> "Largest":
+        """The margin as the largest of its pieces, from the runs `X` (`N x s`) and `y` (`N x 1`).
+
+        The splitter's runs are those marked as its `own` (`N`). The others lie on a plateau, which no piece exceeds.
+        """
+        variance = X.new_tensor([self._scores(self.process(theta), labels)[2]])
+        owners = torch.full_like(own, -1, dtype=torch.long).masked_scatter(own, torch.from_numpy(labels))
+        pieces = []
+        for members in owners == owners[own].unique()[:, None]:
+            censored = Censored(BELOW * (~members).long()[:, None], torch.zeros_like(owners))
+            gradients = None
+            if self._gradients is not None:
+                gradients = X.new_full((len(X), *self._gradients.shape[1:]), torch.nan)
+                gradients[members] = self._gradients[members[own]]
+            output_map = self._output_map(theta)
+            pieces.append(build_process(X, y, self._bounds, FLEXIBLE, theta, output_map, censored, variance, gradients))
+        return Largest(pieces)
 
 
 class Largest(Predictor):
@@ -238,4 +263,5 @@ class Largest(Predictor):
         ]
         (errors, sigmas), X = torch.stack(each).sum(0), self._pieces[0].X
         gains = sides.gains[sides.margins(self.mean(X, [0])).argmax(-1)]
+        errors = errors.where(sigmas > 0, torch.nan)  # No piece owns a run on a plateau.
         return LeftOut(X, errors * gains.sign(), sigmas * gains.abs())

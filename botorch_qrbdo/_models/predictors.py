@@ -65,7 +65,14 @@ class LeftOut:
 
     def sigmas_at(self, X: Tensor) -> Tensor:
         """The sigmas (`k`) of the runs at `X` (`k x s`)."""
-        return self.sigmas[torch.cdist(X, self.X, p=torch.inf).argmin(-1)]
+        return self.sigmas[self._rows_of(X)]
+
+    def errors_at(self, X: Tensor) -> Tensor:
+        """The errors (`k`) of the runs at `X` (`k x s`)."""
+        return self.errors[self._rows_of(X)]
+
+    def _rows_of(self, X: Tensor) -> Tensor:
+        return torch.cdist(X, self.X, p=torch.inf).argmin(-1)
 
 
 class Predictor(ABC):

@@ -250,6 +250,8 @@ class Reliability(Statistic):
         correction += max(bias, 0.0)
         sigma = math.hypot(sigma, float(local @ self._calibration.bias_error[governing]), min(bias, 0.0) / Z95)
 
+        # The errors along a ridge or a jump have one cause, so they do not average out over the band.
+        sigma = math.hypot(sigma, float(local @ self._calibration.broken[governing]))
         # The scatter between consecutive blocks of the Sobol sequence gives the sampling error. Each block is evenly
         # spread by itself, and the whole is more so, so this overstates the error.
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
@@ -268,6 +270,7 @@ class Reliability(Statistic):
             counted=counted,
             value=quantile + correction + _KINK_ALLOWANCE * kinked * slope,
             kinked=kinked,
+            noisy=float(shares @ self._calibration.noisy[governing]),
             correction=correction,
             sigma=sigma,
             half_width=half_width,

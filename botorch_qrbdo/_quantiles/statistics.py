@@ -1,6 +1,7 @@
 """What a target's quantile and a random cost share: each is a weighted sum over samples, with an error."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,18 +27,22 @@ class Calibration:
             which an error with a common cause does not.
         bias_error: The standard deviation of that mean.
         kinked: 1 if it may be the worst of several modes, and 0 if not.
+        broken: 1 if it has a ridge or a jump, which its smooth model rounds off in the same way all along.
+        noisy: 1 if its runs have a noise.
     """
 
     inflation: Tensor
     bias: Tensor
     bias_error: Tensor
     kinked: Tensor
+    broken: Tensor
+    noisy: Tensor
 
     @classmethod
     def constant(cls, m: int, inflation: float = 1.0) -> "Calibration":
         """No bias, and one factor for all outputs."""
         zeros = torch.zeros(m, dtype=torch.float64)
-        return cls(zeros + inflation, zeros, zeros, zeros)
+        return cls(zeros + inflation, zeros, zeros, zeros, zeros, zeros)
 
     def extended(self, k: int) -> "Calibration":
         """With `k` more outputs, whose errors are taken as predicted."""
@@ -45,7 +50,7 @@ class Calibration:
         return Calibration(*map(torch.cat, parts))
 
     def __getitem__(self, outputs: list[int]) -> "Calibration":
-        return Calibration(self.inflation[outputs], self.bias[outputs], self.bias_error[outputs], self.kinked[outputs])
+        return Calibration(*(part[outputs] for part in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,10 @@ class Band:
     sample: BaseSample
     shares: Tensor
     weights: Tensor
+
+    def share_of(self, outputs: Iterable[int]) -> float:
+        """The share of the samples at which one of `outputs` governs."""
+        return float(self.shares[self.weights[:, list(outputs)].any(-1)].sum())
 
     def sigma(self, predictor: Predictor, designs: Tensor) -> Tensor:
         """The standard deviation (`...`) of that sum at `designs` (`... x n_d`)."""
@@ -87,6 +96,7 @@ class Estimate:
         half_width: That of the 95 % bounds, with all sources of error.
         sampling: The standard deviation from the samples, where it is counted.
         kinked: The share of it that rests on outputs which may have kinks.
+        noisy: The share that rests on outputs with a noise.
         counted: For inputs that are all discrete, the index by counting samples, between its bounds.
         slope: The change of a quantile for one unit of index.
         unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
@@ -101,6 +111,7 @@ class Estimate:
     half_width: float
     sampling: float = 0.0
     kinked: float = 0.0
+    noisy: float = 0.0
     counted: tuple[float, float, float] | None = None
     slope: float
     unit: float

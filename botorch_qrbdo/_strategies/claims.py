@@ -36,11 +36,6 @@ def _repeats(estimate: Estimate) -> int:
     return max(min(for_regions, _MOST_TESTS), math.ceil(members / _MEMBERS_A_TEST), 1)
 
 
-def _share_on_edges(design: Assessment, estimate: Estimate) -> float:
-    """The share of an estimate's band at which values end."""
-    return float(estimate.band.shares[estimate.band.weights[:, list(design.margins.boundaries)].any(-1)].sum())
-
-
 def place(design: Assessment, i: int) -> float:
     """A target's quantile in units of index; if its own index is wanted, minus that index."""
     e = design.estimates[i]
@@ -97,7 +92,7 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
     fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
-    on_edges = [_share_on_edges(best, best.uncertain[i]) for i in positions]
+    on_edges = [best.uncertain[i].band.share_of(best.margins.boundaries) for i in positions]
     lead = on_edges.index(max(on_edges))
     repeats[lead] = max(repeats[lead] + max(fewest - sum(repeats), 0), fewest * (on_edges[lead] > 0.5))
     return {(i, j): made.get((i, j)) for i, n in zip(positions, repeats, strict=True) for j in range(n)}

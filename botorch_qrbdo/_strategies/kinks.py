@@ -48,8 +48,8 @@ def look_for_kinks(round_: Round, best: Assessment) -> bool:
     """Examine the outputs that are due. If that changes their bounds, `best` must be assessed anew."""
     kinks = round_.memory.default.kinks
 
-    def state() -> dict[str, list[int]]:
-        return {name: kink.owners * kink.shown for name, kink in kinks.items() if kink.possible}
+    def state() -> dict[str, tuple[list[int], bool]]:
+        return {name: (kink.owners if kink.shown else [], kink.broken) for name, kink in kinks.items() if kink.possible}
 
     before = state()
     # Once the bounds are narrow every output is examined, and earlier only where narrowing has gone on for long.

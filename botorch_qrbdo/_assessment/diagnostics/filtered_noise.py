@@ -21,6 +21,15 @@ def _governing_side(design: Assessment, k: int, X: Tensor) -> Sides:
     return sides[worst.mode().values[None]]
 
 
+def _noise(design: Assessment, k: int, X: Tensor, column: Tensor) -> float:
+    """The noise's standard deviation in a modelled `column` of output `k`, near `X` (`N x s`).
+
+    A fit takes some of the noise for signal, so this is widened as sigma is, by the errors of the forecasts.
+    """
+    margins = design.margins
+    return math.sqrt(margins.entries.noise_near(X, int(column))) * float(margins.calibration.inflation[k])
+
+
 def _band_of(design: Assessment, k: int) -> Band:
     """The samples at which output `k` matters: those of its target's limit state, or of the cost."""
     for statistic, estimate in zip(design.statistics, design.estimates, strict=True):
@@ -38,7 +47,7 @@ def noise_sizes(design: Assessment) -> dict[str, float]:
         X = _band_of(design, k).sample.at(design.design)
         columns = _governing_side(design, k, X).columns
         _, slopes = margins.output_map[columns].inverse(margins.entries.mean(X, columns))
-        sizes[output.name] = math.sqrt(margins.entries.noise_near(X, int(columns))) * float(slopes.abs().mean())
+        sizes[output.name] = _noise(design, k, X, columns) * float(slopes.abs().mean())
     return sizes
 
 
@@ -50,8 +59,9 @@ def index_with_noise(design: Assessment, position: int, index: float) -> float:
     for member, k in enumerate(statistic.target.outputs):
         if k not in design.margins.boundaries:
             side = _governing_side(design, k, near_limit)
-            variance = design.margins.entries.noise_near(near_limit, int(side.columns))
-            noises[member] = math.sqrt(variance) * float(side.gains.abs()) / statistic.scales[member]
+            noises[member] = (
+                _noise(design, k, near_limit, side.columns) * float(side.gains.abs()) / statistic.scales[member]
+            )
     draw = statistic.proposal.draw(_SAMPLES, wide=_WIDE)
     responses, _, governing = statistic.predict(draw.sample.at(design.design))
     smoothing = torch.full_like(responses, _SMOOTHING * estimate.unit)

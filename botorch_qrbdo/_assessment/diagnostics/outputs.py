@@ -92,8 +92,8 @@ def _is_kink(
         return False
     y, limit, rng = evidence.Y[:, output.columns], float(output.sides[2][0]), np.random.default_rng(0)
     n_d = spec.space.bounds.shape[1]
-    splits = (Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, n_d, rng) for sign in (1, -1))
-    return any(split and split.misfit < with_noise - CLEAR_EVIDENCE for split in splits)
+    searches = (Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, n_d, rng) for sign in (1, -1))
+    return any(split.misfit_with_jumps < with_noise - CLEAR_EVIDENCE for splits in searches for split in splits)
 
 
 def _never_changed(evidence: Evidence) -> Tensor:

@@ -92,7 +92,7 @@ def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
         varies = rest.isfinite() | (collapsed & plateau)
         found = limited & top.isfinite() & (repeats.sum(0) > 1) & varies & (penalty | plateau)
         if found.any():
-            found[found.clone()] = ~_has_another_cause(X, repeats[:, found])
+            found[found.clone()] = ~_has_another_cause(X, y[:, found], penalty[found])
         # A solver uses the same penalty value for all entries, so it counts even in an entry that gave it only once.
         found |= limited & penalty & torch.isin(top, top[found & penalty])
         # A sentinel far from the other values is an arbitrary number, and says only that the truth is beyond them.
@@ -106,15 +106,22 @@ def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
     )
 
 
-def _has_another_cause(X: Tensor, repeats: Tensor) -> Tensor:
-    """Whether each column of `repeats` (`n x c`) picks just the runs that share some inputs, such as a size."""
-    patterns, which = repeats.unique(dim=1, return_inverse=True)
-    explained = torch.zeros(patterns.shape[1], dtype=torch.bool)
+def _has_another_cause(X: Tensor, y: Tensor, past_limit: Tensor) -> Tensor:
+    """Whether the top of each column of `y` (`n x c`) repeats in just the runs that share some inputs, such as a size.
+
+    Two runs may share a size by chance. So a top that is `past_limit` (`c`) must also follow from those inputs alone.
+    """
+    patterns, which = (y == y.amax(0)).unique(dim=1, return_inverse=True)
+    explained = torch.zeros(y.shape[1], dtype=torch.bool)
     for k, rows in enumerate(patterns.T[:_PATTERNS]):
         same = X.eq(X[rows][0])
         shared = same[rows].all(0)
-        explained[k] = bool(shared.any()) and same[:, shared].all(-1).equal(rows)
-    return explained[which]
+        if shared.any() and same[:, shared].all(-1).equal(rows):
+            _, groups = X[:, shared].unique(dim=0, return_inverse=True)
+            first = y[(groups[:, None] == groups).int().argmax(-1)]
+            follows = ((y == first) | ~y.isfinite() | ~first.isfinite()).all(0)
+            explained |= (which == k) & (follows | ~past_limit)
+    return explained
 
 
 def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:

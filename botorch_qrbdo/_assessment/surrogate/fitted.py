@@ -29,7 +29,7 @@ from botorch_qrbdo._models.fitting import first_duplicates, merge_duplicates
 from botorch_qrbdo._models.gradients import within_budget
 from botorch_qrbdo._models.hyperparameters import FLEXIBLE, Family
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.pieces import Splitter
+from botorch_qrbdo._models.pieces import Largest, Splitter
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.sampling import usual_initial_size
 from botorch_qrbdo._problem.specification import Specification
@@ -102,11 +102,19 @@ class Surrogate:
         y = runs.Y[:, output.columns]
         return Splitter(runs.X, y, self.spec.frame, float(signs[side]), float(limits[side]), gradients)
 
+    def _pieces(self, output: Output, kink: Kink) -> Largest:
+        """The modes of an output with one entry, from its values and from the runs on its plateau."""
+        y, sides = self.censoring.read(self.evidence.Y[:, output.columns], output.columns.tolist())
+        exact = sides[:, 0] == EXACT
+        rows = exact | ((sides[:, 0] != MISSING) & ~self.censoring.lost(self.evidence.Y)[:, int(output.columns)])
+        splitter = self.splitter(output, kink.side)
+        return splitter.pieces(np.array(kink.owners), kink.theta, self.evidence.X[rows], y[rows], exact[rows])
+
     def margins(self, spec: Specification, kinks: Mapping[str, Kink], *, pieces: bool) -> Margins:
         """Those of the simulated outputs of `spec`. With `pieces`, one with a kink is the largest of its modes."""
         own = [kinks.get(output.name) for output in spec.simulated]
         modes = {
-            int(output.columns): self.splitter(output, kink.side).pieces(np.array(kink.owners), kink.theta)
+            int(output.columns): self._pieces(output, kink)
             for output, kink in zip(spec.simulated, own, strict=True)
             if pieces and kink and kink.shown and len(kink.owners) == len(self.exact_runs(output).X)
         }
@@ -114,7 +122,9 @@ class Surrogate:
         n_typical = max(usual_initial_size(self.spec.n_varying), _FEWEST_TYPICAL)
         margins = margins_of(spec.simulated, self.model, self.Y, n_typical, modes)
         kinked = self.Y.new_tensor([bool(kink and kink.possible) for kink in own])
-        margins = replace(margins, censoring=self.censoring, calibration=replace(margins.calibration, kinked=kinked))
+        broken = self.Y.new_tensor([bool(kink and kink.broken) for kink in own])
+        calibration = replace(margins.calibration, kinked=kinked, broken=broken)
+        margins = replace(margins, censoring=self.censoring, calibration=calibration)
         return calibrated(margins, self._distinct, max(map(self._unaided_inputs, spec.simulated)))
 
     def with_boundaries(self, margins: Margins, fits: Fits) -> Margins:

@@ -16,6 +16,7 @@ from botorch_qrbdo._runs import Run
 _LARGEST_ERROR = 3.0  # in sigmas; the refit has already learnt from a larger one
 # The newest fifth of the runs shows how good forecasts are now; fewer than four would be mostly chance.
 _NEWEST_PART, _FEWEST_FORECASTS = 5, 4
+_FEWEST_NOISY_FORECASTS = 8  # These have to show the size of a noise, which four would often put at half of it.
 _RUNS_AN_INPUT = 3  # each input has two hyperparameters, beside its slope
 _LARGEST_OVERFIT = 30.0  # in sigmas; a few larger ones show that the refit has found the exact form
 _BIAS_SCALE = 1.0  # in sigmas: how large a bias may be, before any run has shown it
@@ -91,16 +92,18 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
 
     inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
     n = len(distinct)
-    newest = [run for run in distinct if run.forecast is not None][-max(_FEWEST_FORECASTS, n // _NEWEST_PART) :]
+    noisy = margins.typical.new_tensor([margins.entries.noise(int(sides.columns[0])) > 0 for sides in margins.sides])
+    fewest = _FEWEST_NOISY_FORECASTS if noisy.any() else _FEWEST_FORECASTS
+    newest = [run for run in distinct if run.forecast is not None][-max(fewest, n // _NEWEST_PART) :]
     found = forecast_errors(margins, newest)
     inflation = inflation.maximum(size(found.errors / found.sigmas))
     for k, sides in enumerate(margins.sides):
         if (left_out := margins.entries.left_out(sides)) is not None:
             errors = left_out.errors
             inflation[k] = inflation[k].maximum(size(errors))
-            if s > FEW_INPUTS and newest and n < _RUNS_AN_INPUT * s:
-                # With many inputs, the hyperparameters can fit the runs by chance, so the leave-one-out sigmas are too
-                # small. They are held against the errors of the newest forecasts, made before the refit.
+            if newest and (noisy[k] or (s > FEW_INPUTS and n < _RUNS_AN_INPUT * s)):
+                # With noise or many inputs, the hyperparameters can fit the runs by chance, so the leave-one-out sigmas
+                # are too small. They are held against the errors of the newest forecasts, made before the refit.
                 misses = found.errors[:, k] / left_out.sigmas_at(as_double([run.x for run in newest]))
                 # If most forecasts miss by that much, the fit only looks exact.
                 largest = max(_LARGEST_OVERFIT, _LARGEST_ERROR * float(misses.abs().nanmedian().nan_to_num(0.0)))
@@ -109,6 +112,5 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
             near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
             weight = near.isfinite().sum() + _BIAS_SCALE**-2
             bias[k], bias_error[k] = near.nansum() / weight, weight**-0.5
-    return replace(
-        margins, calibration=replace(margins.calibration, inflation=inflation, bias=bias, bias_error=bias_error)
-    )
+    calibration = replace(margins.calibration, inflation=inflation, bias=bias, bias_error=bias_error, noisy=noisy)
+    return replace(margins, calibration=calibration)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_qrbdo._models.hyperparameters import Hyperparameters
 from botorch_qrbdo._models.kriging import Kriging
-from botorch_qrbdo._models.pieces import Split, Splitter
+from botorch_qrbdo._models.pieces import Splitter
 from botorch_qrbdo._models.predictors import Predictor, predictor_for
 from botorch_qrbdo._problem.inputs import BaseSample, plain_sample
 from botorch_qrbdo._problem.sampling import Seed, sobol_scores
@@ -32,6 +32,7 @@ class Kink:
 
     Attributes:
         gain: The log likelihood of separate modes, less that of one smooth surface.
+        gain_with_jumps: The same for pieces that need not be a maximum: their minimum, or with jumps between them.
         vagueness: The smooth model's sigma where another mode could begin, in index.
         owners: The mode of each run, also of later ones.
         theta: The hyperparameters that the modes share.
@@ -42,6 +43,7 @@ class Kink:
 
     runs: int
     gain: float
+    gain_with_jumps: float = _NONE
     vagueness: float = 0.0
     owners: list[int]
     theta: Hyperparameters
@@ -50,13 +52,22 @@ class Kink:
     n_varying: int | None = None
 
     @property
-    def shown(self) -> bool:
+    def _has_enough_runs(self) -> bool:
         runs_for_a_plane = 1 if self.tangents else self.n_varying or len(self.theta.input_bends)
-        return self.gain > _SHOWN and self.runs >= 2 * runs_for_a_plane + _SPARE_RUNS
+        return self.runs >= 2 * runs_for_a_plane + _SPARE_RUNS
+
+    @property
+    def shown(self) -> bool:
+        return self.gain > _SHOWN and self._has_enough_runs
+
+    @property
+    def broken(self) -> bool:
+        """Whether the output has a ridge or a jump: smooth pieces, but not as their maximum."""
+        return self.gain_with_jumps > max(self.gain, 0.0) + _SHOWN and self._has_enough_runs and not self.shown
 
     @property
     def possible(self) -> bool:
-        return self.gain > 0 or self.vagueness > _LARGE_SIGMA
+        return self.gain > 0 or self.broken or self.vagueness > _LARGE_SIGMA
 
 
 def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
@@ -93,17 +104,24 @@ def examine(
     )
     # With coarse runs, the fine ones may be so few that they would split by chance.
     too_few = guided is not None and len(splitter.X) < 2 * spec.n_varying + _SPARE_RUNS
+    splits = []
     if last and last.shown:
-        best: Split | None = splitter.continued(last.owners, last.theta)
-    else:
-        best = splitter.search(theta, len(design), rng) if sigma > _SHARP and not too_few else None
-    smooth_only = Kink(
+        splits = [splitter.continued(last.owners, last.theta)]
+    elif sigma > _SHARP and not too_few:
+        splits = splitter.search(theta, len(design), rng)
+    kink = Kink(
         runs=len(splitter.X), gain=_NONE, vagueness=sigma, owners=[], theta=theta, side=side, n_varying=spec.n_varying
     )
-    if best is None or not best.labels.any():
-        return smooth_only
-    gain, owners = float(max(of_one - best.misfit, _NONE)), best.labels.tolist()
-    return replace(smooth_only, gain=gain, owners=owners, theta=best.theta, tangents=splitter.has_tangents)
+    if splits and splits[0].labels.any():
+        best = splits[0]
+        gain, owners = float(max(of_one - best.misfit, _NONE)), best.labels.tolist()
+        kink = replace(kink, gain=gain, owners=owners, theta=best.theta, tangents=splitter.has_tangents)
+    if kink.shown or too_few or not (sigma > _LARGE_SIGMA or (last and last.broken)):
+        return kink
+    # The runs leave a smooth model vague, and no maximum of modes explains why.
+    splits += splitter.mirrored().search(theta, len(design), np.random.default_rng(len(splitter.X)))
+    gains = (of_one - split.misfit_with_jumps for split in splits)
+    return replace(kink, gain_with_jumps=float(max([_NONE, *gains])))
 
 
 def followed(kink: Kink, splitter: Splitter) -> Kink:

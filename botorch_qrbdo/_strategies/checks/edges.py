@@ -1,7 +1,7 @@
 """Where runs give only a side, as at a collapse, is the edge known as well as the bounds say?"""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,35 +9,27 @@ from botorch_qrbdo._assessment.design.assessor import Assessment
 from botorch_qrbdo._assessment.surrogate.censoring import describe_censoring
 from botorch_qrbdo._assessment.verdict.collapse_shares import collapses_govern
 from botorch_qrbdo._assessment.verdict.constraints import MET_WITHIN
+from botorch_qrbdo._assessment.verdict.edge_priors import under_other_priors
 from botorch_qrbdo._labels import brief
-from botorch_qrbdo._quantiles.statistics import Z95
 from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
 from botorch_qrbdo._strategies.choosing.narrowing import narrow, record
-from botorch_qrbdo._strategies.round import Ask
+from botorch_qrbdo._strategies.round import Ask, Round
 
-_LEAST_WEIGHT = 0.005  # a prior that is less likely hardly widens the average
+# Runs under other priors that keep their values, since the last run that lost any. A normal law has a tail even beyond
+# a side that has been seen, so an edge that lies far off would otherwise stay in doubt for ever.
+_MOST_IN_VAIN = 8
 
 
 def _runs(candidate: Candidate) -> Ask | None:
-    """Runs under the prior that adds most to an edge's uncertainty, if the average over priors misses a target.
-
-    The bounds are those of the likeliest prior alone, and a few sides hardly tell a flat edge from a curved one.
-    """
+    """Runs under the prior that adds most to an edge's uncertainty, if the average over priors misses a target."""
     round_, best = candidate.round_, candidate.best
-    if not best.margins.boundaries:
+    if not best.margins.boundaries or _runs_in_vain(round_) >= _MOST_IN_VAIN:
         return None
-    assessor = best.assessor
-    base, found = assessor.assess(best.design), []
-    for k, boundary in assessor.margins.boundaries.items():
-        odds = np.exp([each.log_likelihood - boundary.log_likelihood for each in boundary.alternatives])
-        for weight, other in zip(odds / (1 + odds.sum()), boundary.alternatives, strict=True):
-            if weight > _LEAST_WEIGHT:
-                under = replace(assessor, margins=assessor.margins.with_boundary(k, other)).assess(best.design)
-                found.append((under, weight * _added_squares(base, under)))
+    found, tolerance = under_other_priors(best), best.assessor.tolerance
     reach = np.sqrt(np.square([e.spread for e in best.estimates]) + sum(added for _, added in found))
     # An index that is wanted for itself is in doubt on both sides.
     shortfalls = reach + np.where(best.index_wanted, 0.0, [e.value / e.unit for e in best.estimates])
-    in_doubt = (shortfalls > MET_WITHIN * assessor.tolerance) & (reach > assessor.tolerance)
+    in_doubt = (shortfalls > MET_WITHIN * tolerance) & (reach > tolerance)
     if not found or not in_doubt.any():
         return None
     under, _ = max(found, key=lambda pair: pair[1][in_doubt].max())
@@ -45,11 +37,12 @@ def _runs(candidate: Candidate) -> Ask | None:
     return narrow(round_, under, "prior")
 
 
-def _added_squares(base: Assessment, other: Assessment) -> np.ndarray:
-    """By how much each target's squared half-width in index would grow, if `other` were right and not `base`."""
-    shifts = Z95 * np.subtract(other.indices, base.indices)
-    spreads = np.square([[e.spread for e in each.estimates] for each in (base, other)])
-    return (spreads[1] - spreads[0] + shifts**2).clip(0)
+def _runs_in_vain(round_: Round) -> int:
+    """How many runs have sought an edge under another prior and kept their values, since the last that lost any."""
+    evidence = round_.evidence
+    lost = round_.surrogate.censoring.lost(evidence.Y).any(-1).tolist()
+    last_loss = max(run.id for run in itertools.compress(evidence.successes, lost))
+    return sum(run.succeeded and run.id > last_loss for run, _ in evidence.asked_for("prior"))
 
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:

@@ -29,6 +29,7 @@ _DIRECTIONS = 512
 _PROBED = 0.6
 _PESSIMISM = 0.75  # the quantile, among plausible fits, by which a place is judged
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
+_SAME_PLACE = 0.03  # in the unit cube: where planes point this near to a run, they are wrong and not the surrogate
 _JUST_BEYOND = 0.15  # in index past the target, where a mode is probed
 # In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
 _NEAR, _UNKNOWN = 0.5, 0.25
@@ -47,8 +48,9 @@ def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float
     points = splitter.coordinates(process, X).numpy()
     by_planes = torch.from_numpy(np.quantile([heights(fit, points).max(-1) for fit in planes], _PESSIMISM, axis=0))
     unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
+    is_new = probes.gaps(round_, X, ()) > _SAME_PLACE
     order = unknown.argsort(descending=True)
-    return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN))[order]]]
+    return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN) & is_new)[order]]]
 
 
 def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
@@ -116,6 +118,11 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
             "could be missed. If the output is a maximum of values that the simulator has, return them all as a field, "
             "Constraint(size=...). Otherwise there is nothing to mend, and analysis.validate can check the design on "
             "as many fresh runs as you can afford."
+        )
+    for name in (name for name, kink in answer.round_.memory.default.kinks.items() if kink.broken):
+        yield Doubt(
+            f"Output {name!r} has a ridge or a jump, which a smooth surrogate rounds off, so its bounds take many "
+            "runs. If it is the best of several modes, return each as an output, in a parallel group of a System."
         )
 
 

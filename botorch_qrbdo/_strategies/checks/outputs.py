@@ -2,13 +2,50 @@
 
 from collections.abc import Iterator
 
+import torch
+from torch import Tensor
+
 from botorch_qrbdo._assessment.design.assessor import LEVELS
 from botorch_qrbdo._assessment.design.pooling import POOL
 from botorch_qrbdo._assessment.diagnostics.filtered_noise import index_with_noise
 from botorch_qrbdo._assessment.diagnostics.imported_runs import describe_contradiction, describe_noise
 from botorch_qrbdo._assessment.diagnostics.mixed_runs import describe_mixing
+from botorch_qrbdo._assessment.diagnostics.outliers import outlier_of
 from botorch_qrbdo._assessment.diagnostics.outputs import clipped_outputs, constant_outputs, undeclared_noise
-from botorch_qrbdo._strategies.checks.check import Answer, Check, Doubt
+from botorch_qrbdo._runs import stack
+from botorch_qrbdo._scales import from_unit, to_unit, unit_distances
+from botorch_qrbdo._strategies.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategies.choosing.narrowing import record
+from botorch_qrbdo._strategies.round import Ask, Round
+
+# In the unit cube. A run this near to an outlier is almost surely in the same region, but gives another true value.
+_STEP = 0.01
+_MOST_OUTLIERS = 3  # An output with more is rough, and more runs beside them would show no more.
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    """A run beside an outlier. If that was a penalty value it now repeats, and is no longer fitted as a true one."""
+    round_ = candidate.round_
+    earlier = stack([run.x for run, _ in round_.evidence.asked_for("outlier")], round_.evidence.s)
+    if round_.memory.default.claim or len(earlier) >= _MOST_OUTLIERS:
+        return None
+    for k in range(len(round_.spec.constraints)):
+        x = outlier_of(round_.surrogate, round_.margins, k, noisy=round_.strategy.noisy)
+        if x is None or (unit_distances(x[None], earlier, round_.spec.frame) < 2 * _STEP).any():
+            continue
+        points = round_.runnable(_beside(round_, x), round_.pending())
+        if len(points):
+            record(round_, "confirm", candidate.best, best=True)
+            return Ask.of(points[:1], "outlier")
+    return None
+
+
+def _beside(round_: Round, x: Tensor) -> Tensor:
+    """Two points (`2 x s`) a short step from `x` (`s`): away from the other runs, and else toward them."""
+    bounds = round_.spec.frame
+    unit = to_unit(x, bounds)
+    step = _STEP * torch.nn.functional.normalize(unit - to_unit(round_.evidence.X, bounds).mean(0), dim=0)
+    return from_unit(torch.stack([unit + step, unit - step]), bounds)
 
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:
@@ -56,4 +93,4 @@ def _of_filtered_noise(answer: Answer) -> Iterator[Doubt]:
             )
 
 
-CHECK = Check(doubts=_doubts)
+CHECK = Check(runs=_runs, doubts=_doubts)

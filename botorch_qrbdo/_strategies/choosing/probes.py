@@ -34,8 +34,8 @@ def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
 
 
 def made(round_: Round) -> list[Run]:
-    """The probes asked for so far, also those that seek a kinked output's modes or a coarse model's collapse."""
-    return [run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited", "loss")]
+    """The probes asked for so far, also those for a kink's modes, an outlier, or a coarse model's collapse."""
+    return [run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited", "outlier", "loss")]
 
 
 def due(round_: Round, best: Assessment, k: int) -> Ask:
