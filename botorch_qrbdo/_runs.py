@@ -74,6 +74,8 @@ class Run:
         collapsed: Whether it raised `Collapse`. It then has no outputs, but is no failed run.
         gradients: Those of the outputs against the inputs, `m x s`, with NaN where not known; `None` if it gave none.
         coarse: Whether it is a run of the coarse model.
+        table_gap: Whether the outputs that it lacks are only gaps in an imported table. The simulator may well have
+            given them, so the run says nothing of where that fails, even if it counts as failed for want of them.
     """
 
     id: int
@@ -88,6 +90,7 @@ class Run:
     collapsed: bool = False
     gradients: np.ndarray | None = field(default=None, compare=False)
     coarse: bool = False
+    table_gap: bool = False
 
     @property
     def pending(self) -> bool:
@@ -96,6 +99,10 @@ class Run:
     @property
     def succeeded(self) -> bool:
         return self.y is not None and self.failure is None
+
+    @property
+    def failed_by_a_gap(self) -> bool:
+        return self.table_gap and self.failure is not None
 
     @property
     def gave_values(self) -> bool:
@@ -166,7 +173,7 @@ class Evidence:
     @cached_property
     def failure_streaks(self) -> list[FailureStreak]:
         """The streaks of failed runs that are long enough to have a common cause."""
-        finished, found = [run for run in self.runs if not run.pending], []
+        finished, found = [run for run in self.runs if not (run.pending or run.failed_by_a_gap)], []
         worked = {tuple(run.asked or run.x) for run in self.successes}
         for failed, group in itertools.groupby(finished, key=lambda run: run.failure is not None):
             runs = list(group)
@@ -188,11 +195,11 @@ class Evidence:
 
     @cached_property
     def learnt_failures(self) -> list[Run]:
-        """The failed runs that say something of their inputs, as those of an outage do not."""
+        """The failed runs that say something of their inputs, as those of an outage and a table's gaps do not."""
         excused = {
             run.id for streak in self.failure_streaks if streak.outage or not streak.tested for run in streak.runs
         }
-        return [run for run in self.runs if run.failure is not None and run.id not in excused]
+        return [run for run in self.runs if run.failure is not None and not run.table_gap and run.id not in excused]
 
     def is_overdue(self, run: Run) -> bool:
         """Whether `run` is pending although so many later ones have ended that it may never do."""

@@ -4,6 +4,7 @@ import json
 import math
 import shutil
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -264,3 +265,31 @@ def test_the_plots_and_the_report_show_the_coarse_runs(tmp_path):
     assert "Coarse against fine reserve" in page
     assert (differences := _coarse.differences(result)).html() in page
     assert float(differences.rows[0][2]) == pytest.approx(-50, abs=15)
+
+
+def test_a_plain_loop_is_warned_once_its_runs_are_recorded_and_then_before_it_pays_for_more(scripted):
+    study = qr.Study(tie(), coarse_cost=0.02)
+    with warnings.catch_warnings(action="error"):
+        X = study.ask(2)
+        with pytest.raises(UserWarning, match=r"recorded as coarse.*coarse=False"):
+            study.tell(X, reserve(X))
+    assert repr(study) == "Study(0 calls, 2 coarse, 0 pending)"
+    with pytest.warns(UserWarning, match="These 4 points are for the study's coarse model"):
+        study.ask()
+
+
+def test_a_coarse_model_that_only_the_file_knows_is_warned_of_at_the_ask(scripted, tmp_path):
+    qr.Study(tie(), coarse_cost=0.02, path=tmp_path / "study").close()
+    with pytest.warns(UserWarning, match="for the study's coarse model"):
+        qr.Study(tie(), path=tmp_path / "study").ask()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("looks", [True, False])
+def test_a_loop_that_heeds_the_coarse_model_gets_no_warning(scripted, looks):
+    study = qr.Study(tie(), coarse_cost=0.02)
+    for _ in range(2):
+        X = study.ask(2)
+        assert not looks or study.is_coarse(X).all()
+        study.tell(X, rough(X), coarse=None if looks else True)
+    assert repr(study) == "Study(0 calls, 4 coarse, 0 pending)"

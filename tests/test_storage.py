@@ -153,7 +153,7 @@ def test_a_second_writer_is_refused_until_the_first_lets_go(path, stored):
         ({"constraints": {"reserve": qr.Constraint(lower=0, beta=3)}}, {}, "'reserve' 'beta' was 2"),
         ({"constraints": {"reserve": qr.Constraint(upper=0, beta=2)}}, {}, "'below' and is now 'above'"),
         ({"environment": dict(tie().environment) | {"load": qr.Gumbel(mean=1000, std=100)}}, {}, "'load'"),
-        ({"environment": dict(reversed(list(tie().environment.items())))}, {}, "input order"),
+        ({"environment": {"force": tie().environment["load"], "strength": 300}}, {}, "input order"),
         ({"cost": lambda d: d[..., 0] ** 2}, {}, "cost"),
         ({"soft_constraints": [lambda d: 3 - d[..., 0]]}, {}, "soft_constraints"),
         ({"correlation": {("load", "strength"): 0.1}}, {}, "correlation 'load, strength' is new"),
@@ -171,7 +171,7 @@ def test_a_different_study_is_refused_with_the_difference_and_the_file_untouched
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda content: content.replace(b'"version": 3', b'"version": 4'), "newer format version 4"),
+        (lambda content: content.replace(b'"version": 4', b'"version": 5'), "newer format version 5"),
         (lambda content: content.replace(b'"id": 1, "x"', b'"id": 1 "x"'), "damaged at line 2"),
         (lambda content: content.replace(b'"y": [', b'"y": [1, ', 1), "damaged at line 3"),
         (lambda content: b"area,load\n1,2\n", "not a study file"),

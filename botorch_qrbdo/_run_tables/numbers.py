@@ -15,6 +15,7 @@ _NO_VALUE = re.compile(
     |[-+]?([qs]?nan[qs]?(\(\w*\))?|inf(inity)?|∞|1[.,]\#[a-z]+\d*(e[-+]\d+)?)""",
     re.VERBOSE,
 )
+_BLANK = re.compile(r"-*|\?|\#?n[./]?a\.?|<na>|null|none|missing|nan")
 _NUMBERS = {
     decimal: re.compile(
         rf"""(?P<sign>[-+]?)(?=[{decimal}]?[0-9])
@@ -44,6 +45,11 @@ def is_no_value(cell: str) -> bool:
 def is_infinite(cell: str) -> bool:
     """Whether `cell`, which has no value, stands for an infinity and not for a gap."""
     return re.search("inf|∞", _plain(cell)) is not None
+
+
+def is_blank(cell: str) -> bool:
+    """Whether `cell` is one of the ways in which a table leaves a value out, and no solver's word for a fault."""
+    return _BLANK.fullmatch(_plain(cell)) is not None
 
 
 def is_number(cell: str) -> bool:

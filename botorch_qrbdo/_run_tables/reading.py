@@ -4,8 +4,9 @@ import codecs
 import math
 import os
 import reprlib
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,29 @@ from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
 from botorch_qrbdo._problem.fields import block_of
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
 from botorch_qrbdo._run_tables.derivatives import derivative_header, doubted_derivatives, find_derivatives, gradients_in
-from botorch_qrbdo._run_tables.format import COLLAPSED, FAILED, PENDING, escape, model_header, status_headers, unescape
+from botorch_qrbdo._run_tables.foreign_columns import (
+    doubted_fidelities,
+    doubted_other_statuses,
+    ended_trials,
+    fidelity_of,
+    trial_status_column,
+)
+from botorch_qrbdo._run_tables.format import (
+    COLLAPSED,
+    DONE,
+    FAILED,
+    PENDING,
+    escape,
+    model_header,
+    status_headers,
+    unescape,
+)
 from botorch_qrbdo._run_tables.header import columns, find_header
-from botorch_qrbdo._run_tables.numbers import NumberReader, is_infinite, is_no_value, is_number
+from botorch_qrbdo._run_tables.numbers import NumberReader, is_blank, is_infinite, is_no_value, is_number
 from botorch_qrbdo._run_tables.other_rows import is_comment, is_rule, is_summary_label, is_units, summarizes
 from botorch_qrbdo._run_tables.records import Record, open_text, records
-from botorch_qrbdo._run_tables.statuses import doubted_other_status, doubted_statuses, is_coarse, state_of
+from botorch_qrbdo._run_tables.row_names import with_row_names
+from botorch_qrbdo._run_tables.statuses import doubted_statuses, is_coarse, state_of
 from botorch_qrbdo._runs import MOST_CAUSES, is_collapse
 from botorch_qrbdo._warnings import warn
 
@@ -42,6 +60,7 @@ class TableRun:
         collapsed: Whether its status or an output says so.
         gradients: `m x s`, with NaN where not known; `None` if it has none.
         coarse: Whether the coarse model made it, if the table says.
+        table_gap: Whether some of its outputs are blank, and no status says that the simulator gave none.
     """
 
     line: int
@@ -53,6 +72,7 @@ class TableRun:
     collapsed: bool = False
     gradients: np.ndarray | None = field(default=None, compare=False)
     coarse: bool | None = None
+    table_gap: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,13 +83,15 @@ class Wanted:
         inputs: The names of the columns for each run's `x`.
         layout: The outputs, whose columns are each run's `y`.
         spoils: Which of a run's `m` outputs make it a failed one.
+        coarse: Whether the user has said that the runs are the coarse model's.
     """
 
     inputs: Sequence[str]
     layout: Layout
     spoils: Callable[[Tensor], Tensor]
+    coarse: bool = False
 
-    @property
+    @cached_property
     def outputs(self) -> list[str]:
         return [name for slot in self.layout for name in slot.column_names]
 
@@ -105,7 +127,9 @@ def read_runs(
         with open_text(path, encoding) as file:
             separator, header = find_header(file, [*wanted.inputs, *wanted.outputs])
             rows = (record for record in records(file, separator) if record.line > header.line)
-            return _read(header, rows, wanted, max_rows, separator, decimal)
+            numeric = columns(header, [*wanted.inputs, *wanted.outputs]).values()
+            header, body = with_row_names(header, rows, numeric, separator, 2 * max_rows + _OTHER_ROWS)
+            return _read(header, body, wanted, max_rows, separator, decimal)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -135,11 +159,8 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
     values = [np.asarray(column, dtype=object).reshape(-1).tolist() for column in labelled.values]
     if len({len(column) for column in values}) > 1:
         raise ValueError("the table's columns differ in length")
-    for name, place in zip(names, labelled.places(names, "the table", optional), strict=True):
-        if place is None:
-            labels, values = [*labels, name], [*values, [None] * len(values[0])]
-        else:
-            labels[place] = name
+    for name, place in zip(names, _places(labelled, names, optional), strict=True):
+        labels[place] = name
     if hasattr(table, "iloc") and len(table.index) == len(values[0]):  # pandas labels a summary row in its index
         labels, values = [*labels, ""], [*values, list(table.index)]
     header = Record(0, [*map(escape, labels)], True)
@@ -148,6 +169,21 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
         return _read(header, rows, wanted, max_rows, ",", ".")
     except ValueError as error:
         raise ValueError(f"the table's {error}") from None
+
+
+def _places(table: Columns, names: Sequence[str], optional: Collection[str]) -> list[int]:
+    """The column of each of `names`. An output that a run may lack needs one too, or every run would lack it."""
+    places = table.places(names, "the table", optional)
+    if absent := [name for name, place in zip(names, places, strict=True) if place is None]:
+        raise ValueError(
+            f"the table has no {brief(absent)}, only {brief(table.labels)}. missing= excuses a gap in a column, and "
+            "not a column that is not there; if the simulator gave no value in any of these runs, add an empty one"
+        )
+    named = match(table.labels, names)[0]
+    if named and (unnamed := [name for name in names if name not in named]):
+        others = [table.labels[names.index(name)] for name in unnamed]
+        warn(f"The table has no {brief(unnamed)}, so its columns {brief(others)} are read as those, by position.")
+    return [place for place in places if place is not None]
 
 
 def _length(column: Any) -> int:
@@ -225,9 +261,13 @@ def _read(
     for doubt in doubted_derivatives([unread[column] for column in others]):
         warn(doubt)
     rows = _rows(header, body, [where[name] for name in names], len(inputs), max_rows, derivatives)
+    foreign = {column: unread[column] for column in others}
+    if status not in where and (column := trial_status_column(foreign, rows)) is not None:
+        where[status], rows = column, ended_trials(foreign.pop(column), column, rows)
     numeric = [*(where[name] for name in names), *derivatives]
     number = NumberReader((cell for row in rows for k in numeric if (cell := row.cells[k])), separator, decimal)
     runs: list[TableRun] = []
+    taken: list[Record] = []
     with_outputs: list[Record] = []
     for row in rows:
         cells = {name: row.cells[column] for name, column in where.items()}
@@ -261,23 +301,27 @@ def _read(
         gradients = gradients_in(header, row, derivatives, number, len(y), len(x))
         with naming(f"line {row.line}, column {model!r}"):
             coarse = is_coarse(cells[model]) if model in cells else None
-        runs.append(TableRun(row.line, x, y, failure, pending, mended, collapsed, gradients, coarse))
+        # A row with no output at all is how a result and most scripts write a failed run.
+        has_gaps = 0 < len(missing) < len(outputs) and all(is_blank(cells[name]) for name in missing)
+        table_gap = has_gaps and not collapsed and state != FAILED and fold(cells.get(status, "")) != DONE
+        runs.append(TableRun(row.line, x, y, failure, pending, mended, collapsed, gradients, coarse, table_gap))
+        taken.append(row)
         if not (spoilt or pending or collapsed):
             with_outputs.append(row)
-    _doubt_statuses(header, with_outputs, where, status)
-    return runs
-
-
-def _doubt_statuses(header: Record, rows: Sequence[Record], where: Mapping[str, int], status: str) -> None:
-    """Warn of `rows` with good outputs whose status may have been misread."""
     if status in where:
-        doubts = [*doubted_statuses(status, {row.line: row.cells[where[status]] for row in rows})]
+        marks = {row.line: row.cells[where[status]] for row in with_outputs}
+        doubts = [*doubted_statuses(header.cells[where[status]].strip(), marks)]
     else:
-        unread = [k for k, cell in enumerate(header.cells) if fold(cell) == "status" and k not in where.values()]
-        marks = {row.line: row.cells[column] for column in unread for row in rows}
-        doubts = [*doubted_other_status("status", status, marks)]
+        failed = [row for row, run in zip(taken, runs, strict=True) if run.failure]
+        doubts = [*doubted_other_statuses(foreign, with_outputs, failed, status)]
+    if model not in where:
+        if (is_coarse_line := fidelity_of(foreign, taken)) is not None:
+            runs = [replace(run, coarse=is_coarse_line[run.line]) for run in runs]
+        else:
+            doubts += doubted_fidelities(foreign, taken, model, wanted.coarse)
     for doubt in doubts:
         warn(doubt)
+    return runs
 
 
 def _rows(

@@ -28,11 +28,19 @@ _NOT_TEXT = {
 
 
 class Record(NamedTuple):
-    """A row's first line (from 1), its cells, and whether a line end follows it."""
+    """A row of a table.
+
+    Attributes:
+        line: Its first line, counted from 1.
+        cells: Its cells, without their quotes.
+        terminated: Whether a line end follows it.
+        first_is_text: Whether its first cell is in quotes, while some others are not.
+    """
 
     line: int
     cells: list[str]
     terminated: bool
+    first_is_text: bool = False
 
 
 def open_text(path: str | os.PathLike[str], encoding: str | None) -> TextIO:
@@ -89,7 +97,8 @@ def records(file: TextIO, separator: str) -> Iterator[Record]:
                 # A stray quote would swallow the runs below it, so a cell over several lines must be exact.
                 list(csv.reader(taken, delimiter=separator, skipinitialspace=True, strict=True))
             if any(cell.strip() for cell in cells):
-                yield Record(line, cells, taken[-1].endswith(("\n", "\r")))
+                first_is_text = taken[0].lstrip().startswith('"') and taken[0].count('"') < 2 * len(cells)
+                yield Record(line, cells, taken[-1].endswith(("\n", "\r")), first_is_text)
             line += len(taken)
             taken.clear()
     except csv.Error as error:

@@ -38,21 +38,16 @@ def doubted_statuses(column: str, cells: Mapping[int, str]) -> Iterator[str]:
     foreign = {line: cell for line, cell in cells.items() if words(cell) not in _SPELLINGS}
     if failed := {line: cell for line, cell in foreign.items() if state_of(cell) == FAILED}:
         yield (
-            f"{_marked(column, failed)}, so they count as failed runs, and their outputs are not used. If that only "
+            f"{marked(column, failed)}, so they count as failed runs, and their outputs are not used. If that only "
             f"means that a limit is crossed, write {DONE!r}; otherwise write {FAILED!r}."
         )
     if unclear := {line: cell for line, cell in foreign.items() if state_of(cell) in (None, PENDING)}:
         yield (
-            f"{_marked(column, unclear)}, and count as done since they have outputs. Write one of "
+            f"{marked(column, unclear)}, and count as done since they have outputs. Write one of "
             f"{list(_SPELLINGS)} there."
         )
 
 
-def doubted_other_status(column: str, own: str, cells: Mapping[int, str]) -> Iterator[str]:
-    """The same for a `column` that is not read, but named much like our `own`."""
-    if failed := {line: cell for line, cell in cells.items() if state_of(cell) in (FAILED, COLLAPSED)}:
-        yield f"{_marked(column, failed)}, but count as done. For that column to be read, name it {own!r}."
-
-
-def _marked(column: str, cells: Mapping[int, str]) -> str:
+def marked(column: str, cells: Mapping[int, str]) -> str:
+    """The opening of a warning about the `cells` of a `column`, by line."""
     return f"Lines {brief(list(cells))} have the {column} {brief(sorted({cell.strip() for cell in cells.values()}))}"

@@ -1,5 +1,6 @@
 """Export of runs and pending points to CSV."""
 
+import errno
 import math
 import os
 import uuid
@@ -13,6 +14,15 @@ from botorch_qrbdo._runs import Run
 
 # Excel holds 32,767 characters in a cell.
 _MAX_REASON = 30_000
+
+
+def sync(descriptor: int) -> None:
+    """Put an open file on the disk. Where the file system has no such call, as some network ones, writing must do."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
 
 
 def write_runs(
@@ -46,7 +56,7 @@ def write_runs(
         with draft.open("xb") as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
         if target.is_file():
             draft.chmod(target.stat().st_mode)
         draft.replace(target)
@@ -56,7 +66,9 @@ def write_runs(
 
 def _line(run: Run, n_outputs: int) -> str:
     y = [math.nan] * n_outputs if run.y is None else run.y
-    if run.failure is not None:
+    if run.table_gap:  # With no status, its gaps are read back as a table's, and not as the simulator's.
+        status = ""
+    elif run.failure is not None:
         # On import, a failed row with all its outputs would be taken for one that was filled in by hand.
         status, y = FAILED, [math.nan] * n_outputs if all(map(math.isfinite, y)) else y
     elif run.pending:

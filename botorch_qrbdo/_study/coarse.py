@@ -1,13 +1,49 @@
-"""Whether a study has a coarse model, and what does not go with one."""
+"""Whether a study has a coarse model, what does not go with one, and whether its user heeds it."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from botorch_qrbdo._checks import probability
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.ledger import Ledger
+from botorch_qrbdo._warnings import warn
 
 # The driver passes this as `coarse_cost` if it has no coarse model, so that a cost in the study's file is ignored.
 NO_COARSE_MODEL: Any = object()
+
+
+@dataclass
+class CoarseWatch:
+    """Warns a user who may be giving the coarse model's points to the simulator, and paying for them in full.
+
+    A sound loop calls `is_coarse` only after its `ask`. So an `ask` warns only once something speaks against the user.
+
+    Attributes:
+        may_be_unaware: Whether the coarse model comes only from the study's file, or a coarse run was told unmarked.
+        has_looked: Whether the user has called `is_coarse`.
+    """
+
+    may_be_unaware: bool
+    has_looked: bool = False
+
+    def asked(self, n: int) -> None:
+        """Note that `n` points for the coarse model are about to be handed out."""
+        if self.may_be_unaware and not self.has_looked:
+            warn(
+                f"These {n} points are for the study's coarse model, and not for the simulator. Choose the model by "
+                "study.is_coarse(X); giving coarse_cost= to a resumed Study says that you do. To do without a coarse "
+                "model, import this study's runs into a new one."
+            )
+
+    def told_unmarked(self, n: int) -> None:
+        """Note that `n` runs are recorded as coarse only because their points were pending for that model."""
+        if n and not self.has_looked:
+            self.may_be_unaware = True
+            warn(
+                f"{n} of these runs are recorded as coarse, since their points were asked of the coarse model. If the "
+                "simulator made them, tell them again with coarse=False. Choose each round's model by "
+                "study.is_coarse(X), and pass that to tell as coarse=."
+            )
 
 
 def check_coarse(subject: str, strategy: Strategy | None, gradients: bool) -> None:

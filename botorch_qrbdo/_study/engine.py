@@ -19,11 +19,12 @@ from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run
 from botorch_qrbdo._strategies.initial import initial_runs
 from botorch_qrbdo._strategies.round import Round
 from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, settings_of
-from botorch_qrbdo._study.coarse import checked_cost, open_coarse_cost
+from botorch_qrbdo._study.coarse import CoarseWatch, checked_cost, open_coarse_cost
 from botorch_qrbdo._study.conclusion import conclude
 from botorch_qrbdo._study.gradient_records import gradients_record
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.ledger import Ledger, run_record
+from botorch_qrbdo._study.old_stops import follows_an_unchecked_outage, was_under_another_law
 from botorch_qrbdo._study.opening import open_records
 from botorch_qrbdo._study.planning import plan, plan_repeat
 from botorch_qrbdo._study.result import Result
@@ -46,10 +47,15 @@ class Told(NamedTuple):
     failure: Any = None
     gradients: np.ndarray | None = None
     coarse: bool = False
+    table_gap: bool = False
 
 
 class Engine:
-    """Plans rounds and records runs. The arguments are those of `Study`."""
+    """Plans rounds and records runs. The arguments are those of `Study`.
+
+    Attributes:
+        coarse_watch: Whether the user is known to tell the coarse rounds from the fine ones.
+    """
 
     def __init__(
         self,
@@ -101,17 +107,25 @@ class Engine:
         try:
             self.strategy, self._seed = open_records(self.ledger, self.spec, strategy, seed)
             self.coarse_cost = open_coarse_cost(self.ledger, coarse_cost, self.strategy, self.expects_gradients)
+            self._review_old_stop()
+            if coarse_cost is not None:
+                self._doubt_unused()
         except BaseException:
             self.ledger.release()
             raise
-        # Version 1 took an outage for a failing region, so a stop that it reached after one does not stand.
-        untested = [
-            s for s in self.evidence().failure_streaks if not (s.outage or s.tested) and len(s.runs) >= FIRST_RUNS
-        ]
-        if self.ledger.stop_version == 1 and untested:
-            self.ledger.stop = None
-        if coarse_cost is not None:
-            self._doubt_unused()
+        self.coarse_watch = CoarseWatch(may_be_unaware=coarse_cost is None)
+
+    def _review_old_stop(self) -> None:
+        """Lift a stop that an earlier version recorded, if it does not stand."""
+        ledger = self.ledger
+        if ledger.stop_version == 1 and follows_an_unchecked_outage(self.evidence()):
+            ledger.stop = None
+        if ledger.stop_version < 4 and ledger.stop is not None and was_under_another_law(self.next_round()):
+            ledger.stop = None
+            warn(
+                f"{ledger.path} stopped with other indices than its runs now give, so the chances of a discrete law "
+                "seem to have changed. The study goes on from its runs, under the laws that are given now."
+            )
 
     def _doubt_unused(self) -> None:
         """Warn of gradients or coarse runs that the study keeps, but cannot use."""
@@ -236,6 +250,8 @@ class Engine:
                 return record | {"collapse": "" if failure is Collapse else str(failure)}
             failure = "the structure collapsed, and the problem has no constraint that could fail"
         record = run_record(run_id, run.x, run.y, _in_words(failure) or self._why_spoilt(run.y), run.coarse)
+        if run.table_gap:
+            record["table_gap"] = True
         if run.gradients is not None and record["failure"] is None:
             # An output without a value has no gradient either.
             gradients = np.where(np.isfinite(run.y)[:, None], run.gradients, np.nan)

@@ -1,7 +1,7 @@
 """A problem as plain data, so that a stored study can tell whether it is still the same."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,14 +13,33 @@ from botorch_qrbdo._problem.distributions import normal_cdf
 from botorch_qrbdo._problem.inputs import InputLaw
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._study.columns import numbered_entries
+from botorch_qrbdo._study.law_details import conditional_details, marginal_details
 
 # Where laws and functions are read. These are part of the file's format: with others, no stored study would open.
 _SCORES, _N_DESIGNS = (-3.0, -1.0, 0.0, 1.0, 3.0), 12
-_RELATIVE, _NEAR_ZERO = 1e-9, 1e-12  # allow for another processor's or library's rounding
+_FAR_SCORES = (-5.0, 5.0)  # of the inputs that a conditional law is given, so that their rare outcomes are among them
 
 
-def fingerprint(spec: Specification) -> dict[str, Any]:
-    """What defines `spec`. Laws and functions appear as their values at points that never change."""
+def detailed_fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict[str, Any]:
+    """The `fingerprint`, with what version 4 of the format adds: the laws' details, and labels of numbered entries."""
+    law = spec.law
+    laws = {spec.input_names[column]: marginal_details(law, column) for column in law.marginals}
+    if law.links:
+        steps = _steps(spec, order)
+        designs, far = _designs(spec, steps), as_double(_FAR_SCORES)[:, None].expand(-1, steps.shape[1])
+        X = _inputs_at(law, designs, _SCORES[-1] * (2 * steps - 1))
+        with suppress(ValueError):  # A law has to be valid only in the augmented space.
+            X = torch.cat([X, _inputs_at(law, designs[: len(far)], far)])
+        laws |= {link.name: conditional_details(law, link, X) for link in law.links}
+    return fingerprint(spec, order) | {"laws": laws, "entries": numbered_entries(spec.layout)}
+
+
+def fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict[str, Any]:
+    """What defines `spec`. Laws and functions appear as their values at points that never change.
+
+    Those points depend on the order of the inputs. With the `order` of a stored study, they are that study's.
+    """
     law, scores = spec.law, as_double(_SCORES)
     laws = {column: marginal.unrounded() for column, marginal in law.marginals.items()}
     inputs: dict[str, dict[str, Any]] = {name: {} for name in spec.input_names}
@@ -35,12 +54,10 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
             end if end is None else float(end) for end in spec.stated.input_limits.get(name, (None, None))
         ]
     betas = required_indices(spec.targets)
-    # A Kronecker sequence, which depends on no library's generator.
-    steps = torch.arange(1, _N_DESIGNS + 1).double()[:, None] * (torch.arange(len(inputs)).double() + 2 / 7).sqrt()
-    lower, upper = spec.space.bounds
-    designs = spec.space.snap(torch.lerp(lower, upper, 0.05 + 0.9 * steps.frac()[:, : len(lower)]))
-    tails = _SCORES[-1] * (2 * steps.frac() - 1)
-    X = _inputs_at(law, designs, tails) if law.links else tails
+    steps = _steps(spec, order)
+    designs = _designs(spec, steps)
+    X = _inputs_at(law, designs, _SCORES[-1] * (2 * steps - 1)) if law.links else steps
+    tails = _SCORES[-1] * (2 * _steps(spec, ()) - 1)  # A copula has an order of its own.
     for link in law.links:
         quantiles = link.values(X, scores[:, None], law.checked).flatten().tolist()
         inputs[link.name] |= {"quantiles": quantiles, "given": sorted(link.parents)}
@@ -50,7 +67,7 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
     else:
         cost["quantile"] = spec.stated.cost.quantile and float(spec.stated.cost.quantile)
         if spec.cost is not None:
-            cost["values"] = spec.cost(_inputs_at(law, designs, 2 * steps.frac() - 1)).tolist()
+            cost["values"] = spec.cost(_inputs_at(law, designs, 2 * steps - 1)).tolist()
     extras = {
         "failure_cost": {target.name: target.price for target in spec.targets if target.price},
         "design to assess": None if spec.design is None else {"values": spec.design.tolist()},
@@ -75,6 +92,20 @@ def fingerprint(spec: Specification) -> dict[str, Any]:
         "cost": cost,
         "soft_constraints": [soft(designs).tolist() for soft in spec.space.soft_constraints],
     }
+
+
+def _steps(spec: Specification, order: Sequence[str]) -> Tensor:
+    """Points (`n x s`) of the unit cube from a Kronecker sequence, which depends on no library's generator."""
+    names = spec.input_names
+    places = {name: place for place, name in enumerate(order if set(order) == set(names) else names)}
+    roots = (as_double([places[name] for name in names]) + 2 / 7).sqrt()
+    return (torch.arange(1, _N_DESIGNS + 1).double()[:, None] * roots).frac()
+
+
+def _designs(spec: Specification, steps: Tensor) -> Tensor:
+    """The designs (`n x n_d`) at `steps` (`n x s`)."""
+    lower, upper = spec.space.bounds
+    return spec.space.snap(torch.lerp(lower, upper, 0.05 + 0.9 * steps[:, : len(lower)]))
 
 
 def _inputs_at(law: InputLaw, designs: Tensor, scores: Tensor) -> Tensor:
@@ -109,31 +140,3 @@ def _limits(output: Output) -> dict[str, Any]:
 def _options(output: Output) -> dict[str, Any]:
     """Only those that are set, so that a study from before an option existed still opens."""
     return {} if output.missing is None else {"missing": output.missing}
-
-
-def _same(stored: Any, given: Any, scale: float = 0.0) -> bool:
-    if isinstance(stored, list) and isinstance(given, list):
-        scale = max((abs(item) for item in stored if isinstance(item, float) and math.isfinite(item)), default=0.0)
-        return len(stored) == len(given) and all(_same(a, b, scale) for a, b in zip(stored, given, strict=True))
-    if isinstance(stored, float) and isinstance(given, float):
-        return math.isclose(stored, given, rel_tol=_RELATIVE, abs_tol=_NEAR_ZERO * scale)
-    return bool(stored == given)
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_brief, value[:10]))}{', ...' * (len(value) > 10)}]"
-    return f"{value:.8g}" if isinstance(value, float) else repr(value)
-
-
-def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
-    """A line for each place at which two fingerprints differ."""
-    if isinstance(stored, dict) and isinstance(given, dict):
-        for key in {**stored, **given}:
-            place = f"{where} {key!r}" if where else key
-            if key in stored and key in given:
-                yield from differences(stored[key], given[key], place)
-            else:
-                yield f"{place} is {'missing' if key in stored else 'new'}"
-    elif not _same(stored, given):
-        yield f"{where} was {_brief(stored)} and is now {_brief(given)}"

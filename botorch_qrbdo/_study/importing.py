@@ -1,4 +1,4 @@
-"""Taking a table's runs into a study."""
+"""Taking the runs of a table or of an earlier study into a study."""
 
 import os
 from collections.abc import Sequence
@@ -11,21 +11,25 @@ from botorch_qrbdo._run_tables.matching import compare
 from botorch_qrbdo._run_tables.reading import TableRun, Wanted, read_runs, read_table
 from botorch_qrbdo._runs import Collapse, stack
 from botorch_qrbdo._study.coarse import check_coarse
+from botorch_qrbdo._study.earlier_studies import runs_of_file, runs_of_result
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, Told
-from botorch_qrbdo._study.result import Result, coarse_table
+from botorch_qrbdo._study.journal import is_study_file
+from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.sources import told_sources
 from botorch_qrbdo._warnings import warn
 
 
 def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str | None, coarse: bool | None) -> int:
-    """Record what a file or a table in memory adds to the study; returns how many runs that is."""
+    """Record what a file, a table in memory or a result adds to the study; returns how many runs that is."""
     if not isinstance(coarse, bool | None):
         raise TypeError(f"coarse must be True or False, got {coarse!r}")
     if coarse:
         check_coarse("runs of a coarse model", engine.strategy, engine.expects_gradients)
-    wanted = Wanted(engine.spec.input_names, engine.spec.layout, engine.spec.spoils)
+    wanted = Wanted(engine.spec.input_names, engine.spec.layout, engine.spec.spoils, coarse=bool(coarse))
     if isinstance(source, Result):
-        rows = _of_result(source, wanted, bool(coarse))
+        rows = _of_one_model(runs_of_result(source, wanted), bool(coarse))
+    elif isinstance(source, str | bytes | os.PathLike) and is_study_file(os.fsdecode(source)):
+        rows = _of_one_model(runs_of_file(os.fsdecode(source), wanted), bool(coarse))
     elif isinstance(source, str | bytes | os.PathLike):
         rows = read_runs(os.fsdecode(source), wanted, max_rows=MAX_RUNS, encoding=encoding, decimal=decimal)
     else:
@@ -36,13 +40,9 @@ def import_runs(engine: Engine, source: Any, encoding: str | None, decimal: str 
     return len(runs)
 
 
-def _of_result(result: Result, wanted: Wanted, coarse: bool) -> list[TableRun]:
-    """Its runs of both kinds. A study of the coarse model alone has them as its own."""
-    own = read_table(result.runs, wanted, max_rows=MAX_RUNS)
-    if not result.n_coarse_calls:
-        return [replace(row, coarse=coarse) for row in own]
-    others = read_table(coarse_table(result), wanted, max_rows=MAX_RUNS)
-    return [*(replace(row, coarse=False) for row in own), *(replace(row, coarse=True) for row in others)]
+def _of_one_model(rows: list[TableRun], coarse: bool) -> list[TableRun]:
+    """`rows`, with those that name no model taken as `coarse` or as fine."""
+    return [replace(row, coarse=coarse) if row.coarse is None else row for row in rows]
 
 
 def _with_sources(engine: Engine, rows: list[TableRun], coarse: bool | None) -> list[TableRun]:
@@ -54,7 +54,7 @@ def _with_sources(engine: Engine, rows: list[TableRun], coarse: bool | None) -> 
         )
     unmarked = [row for row in rows if row.coarse is None]
     if coarse is not None or not engine.ledger.has_had_coarse_runs:
-        return [replace(row, coarse=bool(coarse)) if row.coarse is None else row for row in rows]
+        return _of_one_model(rows, bool(coarse))
     sources: dict[int, bool] = {}
     for kind in (False, True):
         sources |= dict.fromkeys((row.line for row in compare(unmarked, engine.ledger.runs_of(kind)).known), kind)
@@ -94,8 +94,13 @@ def _added(engine: Engine, rows: Sequence[TableRun], coarse: bool) -> list[Told]
         warn(doubt)
     taken = [*found.new, *(row for row, _ in found.mended)]
     ids = [*engine.match(X, [coarse] * len(X)), *(run.id for _, run in found.mended)]
-    runs = [
-        Told(run_id, row.x, row.y, Collapse if row.collapsed else row.failure, row.gradients, coarse)
-        for run_id, row in zip(ids, taken, strict=True)
-    ]
-    return runs + [Told(run.id, run.x, run.y or [], None, row.gradients, coarse) for row, run in found.with_gradients]
+    runs = []
+    for run_id, row in zip(ids, taken, strict=True):
+        # A gap in a run that the study has asked for, or has seen fail, is the simulator's answer.
+        earlier = None if run_id is None else engine.ledger.find(run_id)
+        table_gap = row.table_gap and (earlier is None or earlier.table_gap)
+        failure = Collapse if row.collapsed else row.failure
+        runs.append(Told(run_id, row.x, row.y, failure, row.gradients, coarse, table_gap))
+    for row, run in found.with_gradients:
+        runs.append(Told(run.id, run.x, run.y or [], None, row.gradients, coarse, run.table_gap))
+    return runs

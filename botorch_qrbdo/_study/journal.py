@@ -13,10 +13,11 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from botorch_qrbdo._run_tables.writing import sync
 from botorch_qrbdo._warnings import warn
 
 FORMAT = "botorch_qrbdo study"
-VERSION = 3
+VERSION = 4
 _PATIENCE = 0.3  # Seconds to wait for the lock. A run that ends after its study takes it for one write.
 Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
@@ -51,8 +52,14 @@ def decode(line: bytes) -> Record:
     return record
 
 
+def is_study_file(path: str) -> bool:
+    """Whether the file at `path` begins as a study's does."""
+    with open(path, "rb") as file:
+        return file.read(len(_OPENING)) == _OPENING
+
+
 class Journal:
-    """A locked study file. Opening it changes nothing; the first append mends a torn last line.
+    """A locked study file. Opening it changes nothing.
 
     Attributes:
         records: Those found on opening, with their line numbers.
@@ -75,6 +82,8 @@ class Journal:
             if not read_only:
                 self._acquire()
         except OSError as error:
+            if error.errno in (errno.ENOLCK, errno.ENOTSUP):
+                error.add_note(f"The folder of {self.path} supports no locks; keep the study in another.")
             if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS) or not self.path.exists():
                 raise
             self.read_only = True
@@ -97,7 +106,9 @@ class Journal:
         except Timeout:
             raise RuntimeError(
                 f"{self.path} is locked by another writer: end that process, or close() its Study. "
-                "To look at a study that is running, open it with read_only=True."
+                "To look at a study that is running, open it with read_only=True. On a network folder that has no "
+                "locks of its own, a writer that died may have left its lock behind: if none runs on any machine, "
+                f"delete {self._lock.lock_file}."
             ) from None
 
     def release(self) -> None:
@@ -139,6 +150,13 @@ class Journal:
                 f"version {VERSION}; upgrade botorch_qrbdo"
             )
 
+    def drop_torn_line(self) -> None:
+        """Remove a last line that a crash has cut short. It warns afterwards, so that the next opening need not."""
+        if self._sound < self._size and not self.read_only:
+            os.truncate(self.path, self._sound)
+            self._size = self._sound
+            warn(f"{self.path}: dropped a torn last line", RuntimeWarning)
+
     def append(self, lines: bytes) -> None:
         """Add whole lines, and return once they are on the disk."""
         if self.read_only:
@@ -151,22 +169,27 @@ class Journal:
             if file.tell() != self._size:
                 self.release()
                 raise RuntimeError(f"{self.path} was changed by another writer; open the study again")
-            if self._sound < self._size:
-                warn(f"{self.path}: dropping a torn last line", RuntimeWarning)
+            if self._sound < self._size:  # The last append failed halfway, and has raised its error.
                 file.truncate(self._sound)
             data = self._separator + lines
             try:
                 remaining = memoryview(data)
                 while remaining:
                     remaining = remaining[file.write(remaining) :]
-                os.fsync(file.fileno())
+                sync(file.fileno())
             finally:  # after a full disk or Ctrl-C too, know what the file holds
                 self._size = os.fstat(file.fileno()).st_size
                 if self._size == self._sound + len(data):
                     self._sound, self._separator = self._size, b""
         if self._size == len(data) and os.name == "posix":  # a new file is durable only with its folder
-            folder = os.open(self.path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            _sync_folder(self.path.parent)
+
+
+def _sync_folder(path: Path) -> None:
+    """Sync a folder if that can be done. Network file systems refuse in many ways, and the records are written."""
+    with suppress(OSError):
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

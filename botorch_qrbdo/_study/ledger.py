@@ -13,6 +13,7 @@ from botorch_qrbdo._study.gradient_records import gradients_from
 from botorch_qrbdo._study.journal import VERSION, Journal, Record, decode, encode
 from botorch_qrbdo._study.memory_cache import load_memory
 from botorch_qrbdo._study.purposes import purpose_of
+from botorch_qrbdo._study.reordering import Reordering
 
 
 class Ledger:
@@ -20,6 +21,8 @@ class Ledger:
 
     Attributes:
         header: The first record, once there is one.
+        problem: The latest fingerprint, whose order all runs, the memory and the history follow.
+        earlier_input_orders: The orders that the inputs had under earlier fingerprints.
         settings: The latest settings.
         runs: Those of the simulator, by id.
         coarse_runs: Those of the coarse model, which share the ids.
@@ -36,6 +39,8 @@ class Ledger:
 
     def __init__(self, path: str | os.PathLike[str] | None, read_only: bool) -> None:
         self.header: Record | None = None
+        self.problem: Record = {}
+        self.earlier_input_orders: list[list[str]] = []
         self.settings: Record = {}
         self.runs: dict[int, Run] = {}
         self.coarse_runs: dict[int, Run] = {}
@@ -92,8 +97,7 @@ class Ledger:
     def memory(self) -> Memory:
         """That of the last round. Earlier ones are never read."""
         if self._memory is None:
-            assert self.header is not None
-            self._memory = load_memory(*self._stored, self.header["problem"], self.history)
+            self._memory = load_memory(*self._stored, self.problem, self.history)
         return self._memory
 
     @property
@@ -105,6 +109,11 @@ class Ledger:
         """Unlock the file, if there is one."""
         if self.journal is not None:
             self.journal.release()
+
+    def drop_torn_line(self) -> None:
+        """Mend the file's end, if there is a file. This warns, so it must come before any run."""
+        if self.journal is not None:
+            self.journal.drop_torn_line()
 
     def defer(self, record: Record) -> None:
         """Take `record` in, but write it only with the next change to the runs: looking must not alter a study."""
@@ -161,9 +170,12 @@ class Ledger:
 
     def _apply(self, record: Record) -> None:
         kind = record["type"]
-        self.stop = self.stop if kind in ("upgrade", "coarse") else None
+        self.stop = self.stop if kind in ("upgrade", "problem", "coarse") else None
         if kind == "study":
             self.header, self.settings, self.version = record, record["settings"], record["version"]
+            self.problem = record["problem"]
+        elif kind == "problem":
+            self._restate(record["problem"], record.get("columns"))
         elif kind == "upgrade":
             self.version = record["version"]
         elif kind == "coarse":
@@ -192,6 +204,18 @@ class Ledger:
         else:
             raise ValueError(f"unknown record type {kind!r}")
 
+    def _restate(self, problem: Record, columns: Sequence[int] | None) -> None:
+        """Take on another fingerprint of the same problem, whose outputs had the places `columns` if they moved."""
+        change = Reordering.between(self.problem, problem, columns)
+        if change.moves_anything:
+            self._memory = change.memory(self.memory)
+            self.history = [change.step(step) for step in self.history]
+            for run in (*self.runs.values(), *self.coarse_runs.values(), *self.abandoned_coarse_runs):
+                change.apply_to_run(run)
+        if change.moves_inputs:
+            self.earlier_input_orders.append(self.problem["input order"])
+        self.problem = problem
+
     def _finish(self, record: Record) -> None:
         coarse = bool(record.get("coarse"))
         run = self.find(record["id"]) or self._add(Run(id=record["id"], x=record["x"], coarse=coarse))
@@ -199,16 +223,17 @@ class Ledger:
             raise ValueError(f"run {run.id} is both a fine and a coarse one")
         run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
         run.y, run.collapsed = self._numbers(record["y"], "output order"), "collapse" in record
+        run.table_gap = bool(record.get("table_gap"))
         stored = record.get("gradients")
         run.gradients = None if stored is None else gradients_from(stored, len(run.y), len(run.x))
-        if coarse:
+        if coarse or run.failed_by_a_gap:
             return
         self.failures_in_a_row = self.failures_in_a_row + (run.asked is not None) if run.failure else 0
         repeats_a_success = run.retry_of is not None and run.retry_of in self.runs and self.runs[run.retry_of].succeeded
         self.failed_checks = self.failed_checks + repeats_a_success if run.failure else 0
 
     def _numbers(self, values: Sequence[float | None], names: str) -> list[float]:
-        if self.header is None or len(values) != len(self.header["problem"][names]):
+        if self.header is None or len(values) != len(self.problem[names]):
             raise ValueError(f"{values} does not fit the {names}")
         return [math.nan if value is None else float(value) for value in values]
 

@@ -1,13 +1,19 @@
 """Beginning a study's records, or checking that the stored ones are this study's."""
 
+import os
 import secrets
 from importlib.metadata import version
 
+import numpy as np
+
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._strategies.strategy import Strategy, from_settings, settings_of
-from botorch_qrbdo._study.fingerprint import differences, fingerprint
-from botorch_qrbdo._study.journal import FORMAT, VERSION
+from botorch_qrbdo._study.columns import stored_columns
+from botorch_qrbdo._study.differences import differences, problem_differences
+from botorch_qrbdo._study.fingerprint import detailed_fingerprint
+from botorch_qrbdo._study.journal import FORMAT, VERSION, Record
 from botorch_qrbdo._study.ledger import Ledger
+from botorch_qrbdo._study.reordering import Reordering
 
 
 def open_records(
@@ -19,18 +25,67 @@ def open_records(
     if ledger.header is None:
         strategy, seed = strategy or Strategy(), secrets.randbits(32) if seed is None else seed
         identity = {"format": FORMAT, "version": VERSION, "type": "study", "release": version("botorch_qrbdo")}
-        ledger.commit(identity | {"seed": seed, "problem": fingerprint(spec), "settings": settings_of(strategy)})
+        contents = {"seed": seed, "problem": detailed_fingerprint(spec), "settings": settings_of(strategy)}
+        ledger.drop_torn_line()
+        ledger.commit(identity | contents)
         return strategy, seed
     strategy = strategy or from_settings(ledger.settings)
     settings = settings_of(strategy)
-    changes = list(differences(ledger.header["problem"], fingerprint(spec)))
+    given = detailed_fingerprint(spec, ledger.problem["input order"])
+    columns = stored_columns(ledger.problem, spec.layout)
+    changes = _changes(ledger.problem, given, spec, columns)
     if seed not in (None, ledger.header["seed"]):
         changes.append(f"seed was {ledger.header['seed']} and is now {seed}")
     changes += differences(ledger.settings["method"], settings["method"], "strategy")
     if changes:
-        raise ValueError(f"{ledger.path} holds a different study:\n  " + "\n  ".join(changes))
+        remedy = f"To go on from its runs, give a new path, and earlier_runs={os.fspath(ledger.path or '')!r}."
+        raise ValueError("\n  ".join([f"{ledger.path} holds a different study:", *changes]) + f"\n{remedy}")
+    ledger.drop_torn_line()
     if ledger.version < VERSION:
         ledger.defer({"type": "upgrade", "format": FORMAT, "version": VERSION})
+    _restate(ledger, given, spec, [column for column in columns if column is not None])
     if settings != ledger.settings:
         ledger.defer({"type": "settings", "settings": settings})
     return strategy, int(ledger.header["seed"])
+
+
+def _changes(stored: Record, given: Record, spec: Specification, columns: list[int | None]) -> list[str]:
+    """How the problem `given` differs from the `stored` one, other than in order. Its outputs had these `columns`."""
+    changes: list[str] = []
+    given = dict(given)
+    if set(given["input order"]) == set(stored["input order"]):
+        if spec.design is not None:
+            design = dict(zip(spec.stated.design, spec.design.tolist(), strict=True))
+            given["design to assess"] = {"values": [design[name] for name in stored["input order"] if name in design]}
+        given["input order"] = stored["input order"]
+    found = [column for column in columns if column is not None]
+    if len(found) == len(columns) == len(stored["output order"]):
+        given["output order"] = stored["output order"]
+        given["constraint"] = {
+            output.name: _in_stored_order(given["constraint"][output.name], [found[k] for k in output.columns.tolist()])
+            for output in spec.constraints
+        }
+    elif given["output order"] == stored["output order"]:  # The columns are numbered, and their labels differ.
+        changes += differences(stored["entries"], given["entries"], "the entries of")
+    return [*changes, *problem_differences(_with_sorted_groups(stored), _with_sorted_groups(given))]
+
+
+def _with_sorted_groups(problem: Record) -> Record:
+    """A fingerprint in which the order of a system's groups, and of their members, does not show."""
+    systems = {name: own | {"groups": sorted(map(sorted, own["groups"]))} for name, own in problem["system"].items()}
+    return problem | {"system": systems}
+
+
+def _in_stored_order(constraint: Record, columns: list[int]) -> Record:
+    """The fingerprint of a `constraint` whose entries had the places `columns`, with its limits in that order."""
+    order = np.argsort(columns)
+    varied = [side for side in ("lower", "upper") if len(constraint.get(side, ())) > 1]
+    return constraint | {side: [constraint[side][entry] for entry in order] for side in varied}
+
+
+def _restate(ledger: Ledger, given: Record, spec: Specification, columns: list[int]) -> None:
+    """Note the problem anew if its order has changed, or if the file has a less detailed fingerprint of it."""
+    change = Reordering.between(ledger.problem, given, columns)
+    if change.moves_anything or given["entries"] != ledger.problem.get("entries"):
+        record = {"type": "problem", "problem": detailed_fingerprint(spec) if change.moves_inputs else given}
+        ledger.defer(record if columns == sorted(columns) else record | {"columns": columns})

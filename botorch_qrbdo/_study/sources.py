@@ -78,4 +78,5 @@ def told_sources(engine: Engine, X: Tensor, Y: Sequence[list[float]]) -> list[bo
             f"{len(unasked)} of {len(X)} runs are at no pending point, so they count as fine runs, although coarse "
             "ones are pending. Say which model made such runs with coarse=True or coarse=False."
         )
+    engine.coarse_watch.told_unmarked(sources.count(True))
     return [bool(source) for source in sources]

@@ -10,19 +10,22 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import count
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._problem.reading import as_inputs, check_constants, far_outside
 from botorch_qrbdo._run_tables.derivatives import derivative_columns
 from botorch_qrbdo._run_tables.format import COARSE, FINE, model_header
+from botorch_qrbdo._run_tables.matching import match_pending
 from botorch_qrbdo._run_tables.writing import write_runs
 from botorch_qrbdo._runs import Run, stack
 from botorch_qrbdo._strategies.strategy import Strategy
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
 from botorch_qrbdo._study.importing import import_runs
+from botorch_qrbdo._study.reordering import input_places
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.sources import asked_sources
 from botorch_qrbdo._study.telling import read_told, tell_runs
-from botorch_qrbdo._warnings import warn
+from botorch_qrbdo._warnings import warn, warning_afterwards
 
 BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
 
@@ -109,13 +112,17 @@ class Study:
         Returns:
             Points in physical units; none if the study is done, or has to wait for pending points.
         """
-        return self._inputs_of(self._engine.ask(None if n is None else count("n", n)))
+        runs = self._engine.ask(None if n is None else count("n", n))
+        if runs and runs[0].coarse:
+            self._engine.coarse_watch.asked(len(runs))
+        return self._inputs_of(runs)
 
     def _inputs_of(self, runs: Sequence[Run]) -> Tensor:
         return stack([run.x for run in runs], len(self.problem.input_names))
 
     def is_coarse(self, X: Any) -> Tensor:
         """For each of the pending points `X` (`k x s`), whether it is for the coarse model. A round's are all alike."""
+        self._engine.coarse_watch.has_looked = True
         return torch.tensor(asked_sources(self._engine, as_inputs(self._engine.spec, X)), dtype=torch.bool)
 
     def tell(
@@ -133,6 +140,12 @@ class Study:
             coarse: Whether the coarse model made these runs: one truth value, or one for each row. By default a row
                 is of the model that it is pending for, and otherwise a fine run.
         """
+        if coarse is not None:
+            self._engine.coarse_watch.may_be_unaware = False
+        with warning_afterwards():
+            self._tell(X, Y, failures, gradients, coarse)
+
+    def _tell(self, X: Any, Y: Any, failures: Sequence[Any] | None, gradients: Any, coarse: Any) -> None:
         inputs = as_inputs(self._engine.spec, X)
         if len(inputs) > MAX_RUNS:  # before the outputs are read, which can take long
             raise ValueError(f"{len(inputs)} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
@@ -146,6 +159,7 @@ class Study:
         ):
             cause = "the rest of the budget" if self._engine.budget() <= 0 else "a check of the simulator"
             raise RuntimeError(f"{cause} is pending: tell or abandon the points of study.pending")
+        _check_order(self._engine, inputs)
         check_constants(self._engine.spec, inputs)
         for doubt in far_outside(self._engine.spec, inputs):
             warn(doubt)
@@ -168,14 +182,14 @@ class Study:
     def import_csv(
         self, path: Any, *, encoding: str | None = None, decimal: str | None = None, coarse: bool | None = None
     ) -> int:
-        """Tell the runs in a CSV file or a table, with columns matched by name.
+        """Tell the runs in a CSV file, a table, a `Result` or another study's file, with columns matched by name.
 
         Runs that the study has are skipped, even if rounded. A failed run that now has outputs is taken, and
         other outputs for a successful run give a warning.
 
         Args:
             path: The file, or a table in memory. An empty output is a failed run, except in a row exported as
-                pending.
+                pending. A study file is only read, and may be that of another problem.
             encoding: Needed only for a code page other than Windows-1252.
             decimal: `"."` or `","`, if the file leaves it open.
             coarse: Whether the coarse model made the runs. An export marks each itself, in a column `run_model`.
@@ -184,7 +198,8 @@ class Study:
         Returns:
             The number of runs added or mended.
         """
-        return import_runs(self._engine, path, encoding, decimal, coarse)
+        with warning_afterwards():
+            return import_runs(self._engine, path, encoding, decimal, coarse)
 
     def export_csv(self, path: PathLike) -> None:
         """Write all runs and pending points to a CSV file, which `import_csv` reads back."""
@@ -218,6 +233,19 @@ class Study:
     def __repr__(self) -> str:
         coarse = self._engine.evidence().coarse.n_calls
         return f"Study({self.n_calls} calls, {f'{coarse} coarse, ' * bool(coarse)}{len(self.pending)} pending)"
+
+
+def _check_order(engine: Engine, X: Tensor) -> None:
+    """Refuse inputs `X` (`k x s`) that are pending points in an order of columns that the problem no longer has."""
+    names, frame = list(engine.spec.input_names), engine.spec.frame
+    for order in engine.ledger.earlier_input_orders:
+        pending = engine.pending_runs()
+        as_told, reordered = (match_pending(rows, pending, frame) for rows in (X, X[:, input_places(order, names)]))
+        if reordered.count(None) < as_told.count(None):
+            raise ValueError(
+                f"X holds pending points with the columns {brief(order)}, but the problem now has {brief(names)}. "
+                "Nothing was recorded: tell the inputs by name, or in that order"
+            )
 
 
 def engine_of(study: Study) -> Engine:

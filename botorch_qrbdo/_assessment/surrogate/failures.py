@@ -32,7 +32,8 @@ class FailedPlaces:
 class FailureMap:
     """Tells a region that keeps failing from failures that strike at random.
 
-    A run that lacks a value with `missing="unknown"` counts as failed here, since it cannot show that it was safe.
+    A run that lacks a value with `missing="unknown"` counts as failed here, since it cannot show that it was safe. If
+    that is only a gap in an imported table, the run counts as neither failed nor as having worked.
 
     Attributes:
         worked: The inputs of the runs that did not fail.
@@ -43,8 +44,10 @@ class FailureMap:
     def __init__(self, evidence: Evidence, spec: Specification) -> None:
         self._bounds, Y = spec.frame, evidence.Y
         unknown = Y.isnan() & spec.columns_where_missing("unknown") & ~Y.isnan().all(-1, keepdim=True)
+        self.worked = evidence.X[~unknown.any(-1)]
+        unknown[[row for row, run in enumerate(evidence.successes) if run.table_gap]] = False
         incomplete = evidence.X[unknown.any(-1)]
-        self.worked, self.failed = evidence.X[~unknown.any(-1)], torch.cat([evidence.failed, incomplete])
+        self.failed = torch.cat([evidence.failed, incomplete])
         self.hides = [k for k, o in enumerate(spec.constraints) if len(evidence.failed) or unknown[:, o.columns].any()]
         self._tried = torch.cat([stack([run.x for run in evidence.learnt_failures], evidence.s), incomplete])
         self._n_retried = len({tuple(run.x) for run in evidence.learnt_failures}) - len(evidence.failed)

@@ -71,6 +71,7 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
     yield from _of_hidden_failures(answer) if design.statistics else _of_unknown_costs(round_, design)
     yield from _of_failing_edge(design)
     yield from _of_spoilt_runs(round_)
+    yield from _of_table_gaps(round_)
     yield from _of_overdue_runs(round_)
 
 
@@ -137,6 +138,20 @@ def _of_spoilt_runs(round_: Round) -> Iterator[Doubt]:
     if names := [output.name for output in spec.constraints if spoilt[:, output.columns].any()]:
         n = int(spoilt.any(-1).sum())
         yield Doubt(f"{n} run{'s' * (n > 1)} failed for want of values of {brief(names)}. {KEEP_THE_REST}")
+
+
+def _of_table_gaps(round_: Round) -> Iterator[Doubt]:
+    """Imported runs that lack values, which the verdict has not held against the simulator."""
+    gaps, unknown = (
+        [run for run in round_.evidence.runs if run.table_gap],
+        round_.whole.columns_where_missing("unknown"),
+    )
+    lacks_unknown = (stack([run.y for run in gaps], round_.evidence.m).isnan() & unknown).any(-1).tolist()
+    if n := sum(run.failure is not None or lacks for run, lacks in zip(gaps, lacks_unknown, strict=True)):
+        yield Doubt(
+            f"The outputs that {n} of the imported runs lack are taken for gaps in their table. If the simulator "
+            "itself gave no value there, the true probability may be higher: give those rows the run_status 'done'."
+        )
 
 
 def _of_overdue_runs(round_: Round) -> Iterator[Doubt]:
