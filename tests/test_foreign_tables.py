@@ -54,6 +54,13 @@ def test_row_names_that_may_be_values_are_pointed_out(read):
         assert read(f"{PLAIN}17 {FIRST}4 {SECOND}") == RUNS
 
 
+def test_row_names_under_a_header_that_a_spreadsheet_has_padded(read):
+    assert read(f'{QUOTED[:-1]} \n"1" {FIRST}"2" {SECOND}'.replace(" ", ",")) == RUNS
+    with pytest.warns(UserWarning) as caught:
+        read(f"{PLAIN[:-1]} \n1 {FIRST}2 {SECOND}".replace(" ", ","))
+    assert "move the header one cell to the right" in str(caught[0].message)
+
+
 @pytest.mark.parametrize(
     "rows",
     ["4,5,1020,280,240\n6,1,930,320,990\n", "4.5,1020,280,240,7\n6.1,930,320,990,8\n", "1,4.5,1020,280,240\n6,9,3,9\n"],

@@ -397,7 +397,10 @@ def _check_length(record: Record, header: Record, needed: int) -> None:
     length, width = len(record.cells), len(header.cells)
     counts = f"line {record.line}: the row has {length} cells and the header {width}"
     if any(cell.strip() for cell in record.cells[width:]):
-        raise ValueError(f"{counts}; put quotes around cells that hold the separator, such as decimal commas")
+        raise ValueError(
+            f"{counts}; put quotes around cells that hold the separator, such as decimal commas, and give every "
+            "column a name"
+        )
     # Some programs leave out empty cells at a row's end, which is harmless past the columns that we read.
     if length < needed or (length == needed < width and not record.terminated):
         raise ValueError(

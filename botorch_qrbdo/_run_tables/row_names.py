@@ -23,36 +23,46 @@ def with_row_names(
     """
     seen: list[Record] = []
     rows: list[Record] = []
-    width = len(header.cells) + 1
+    width = max(place for place, cell in enumerate(header.cells, start=1) if cell.strip()) + 1
     for record in islice(body, most):
         seen.append(record)
-        if record.cells == header.cells or is_comment(record, header, wanted):
+        if record.cells == header.cells or is_comment(record, header, wanted) or not any(map(is_number, record.cells)):
             continue
-        if len(record.cells) == width:
-            rows.append(record)
+        if len(record.cells) >= width and not any(cell.strip() for cell in record.cells[width:]):
+            rows.append(record._replace(cells=record.cells[:width]))
         elif record.terminated:  # A last line that is cut short is refused later, as such.
             return header, chain(seen, body)
-    if not rows or not _begin_with_names(rows, 0 in wanted, separator):
+    if not rows or not _begin_with_names(rows, 0 in wanted, separator, padded=len(header.cells) >= width):
         return header, chain(seen, body)
     named = header._replace(cells=["", *header.cells])
     return named, (named if record.cells == header.cells else record for record in chain(seen, body))
 
 
-def _begin_with_names(rows: Sequence[Record], first_is_wanted: bool, separator: str) -> bool:
-    """Whether the spare cell of `rows` is their first. It could be their last, or come from a decimal comma."""
+def _begin_with_names(rows: Sequence[Record], first_is_wanted: bool, separator: str, padded: bool) -> bool:
+    """Whether the spare cell of `rows` is their first. It could be their last, or come from a decimal comma.
+
+    A header that is `padded` with an empty cell at its end may have been through a spreadsheet, or be meant so.
+    """
     names = [row.cells[0].strip() for row in rows]
     numbered = all(name.isdecimal() for name in names)
-    if numbered and all(row.first_is_text for row in rows):
+    if numbered and all(row.first_is_text for row in rows) and (first_is_wanted or not padded):
         return True
     if not any(row.cells[-1].strip() for row in rows):  # Each row ends in a separator.
         return False
     worded = not any(is_number(name) or is_no_value(name) for name in names)
     if not (numbered or worded) or len(set(names)) < len(names):
         return False
+    counted = len(rows) > 1 and names == [str(number) for number in range(1, len(rows) + 1)]
+    if padded:
+        if counted and first_is_wanted:
+            warn(
+                "The first column counts the rows, and the last has no name. If the first holds R's row names, every "
+                "column is misread: move the header one cell to the right."
+            )
+        return worded and first_is_wanted
     has_points = any("." in cell for row in rows for cell in row.cells)
     if numbered and separator == "," and not (has_points and len(rows) > 1):
         return False
-    counted = len(rows) > 1 and names == [str(number) for number in range(1, len(rows) + 1)]
     if not (first_is_wanted and (worded or counted)):
         warn(
             f"From line {rows[0].line} on, each row has one cell more than the header, so its first is taken for a row "
