@@ -237,6 +237,13 @@ def test_a_law_that_is_only_evaluated_otherwise_is_the_same(tmp_path):
         qr.Study(problem(stats.gumbel_r(1000.1, 100)), path=tmp_path / "study")
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_file_with_the_quantiles_that_float32_gave_still_opens(tmp_path):
+    gumbel = torch.distributions.Gumbel(1000.0, 100.0)
+    problem = tie(environment={"load": gumbel, "strength": qr.Truncated(gumbel, lower=1500)})
+    qr.Study(problem, path=shutil.copy(FIXTURES / "study_v3_float32.jsonl", tmp_path)).close()
+
+
 def struck(X):
     return reserve(X) - 500 * X[:, 3]
 

@@ -1,7 +1,7 @@
 """Where two fingerprints differ by more than another processor, library or release could explain."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,16 @@ _RELATIVE, _NEAR_ZERO = 1e-9, 1e-12  # allow for another processor's or library'
 # A law may be evaluated by a table or in another precision, which moves its quantiles. In normal score, these shifts
 # are allowed in its body and in its far tails, where libraries lose digits. Neither changes a verdict.
 _IN_THE_BODY, _IN_THE_TAILS, _BODY = 2e-4, 1e-2, 3.0
+# Earlier releases kept a torch law in float32, whose error grows far out in a tail, where a truncation may lie.
+_OF_A_TRUNCATED_TORCH_LAW = np.array([1, 0.01, 0.01, 0.01, 1])  # in normal score, at the five quantiles
 _OF_A_STEP = 3e-5  # in normal score: a little more than bisection leaves open
 _OF_THE_SPREAD = 2e-5  # for the values of a function of such quantiles
 _OF_A_CHANCE = 1e-6  # for a copula's transform
 
 
-def problem_differences(stored: dict[str, Any], given: dict[str, Any]) -> Iterator[str]:
-    """A line for each difference between two problems' fingerprints, which must be in the same order."""
-    lines = list(differences(_without_details(stored), _without_details(_settled(stored, given))))
+def problem_differences(stored: dict[str, Any], given: dict[str, Any], inexact: Collection[str]) -> Iterator[str]:
+    """A line for each difference between two fingerprints in one order. The `inexact` inputs' laws may move far."""
+    lines = list(differences(_without_details(stored), _without_details(_settled(stored, given, inexact))))
     yield from lines
     for name, details in stored.get("laws", {}).items():
         if name in given["laws"] and not any(line.startswith(f"input {name!r} ") for line in lines):
@@ -32,12 +34,12 @@ def _without_details(problem: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in problem.items() if key not in ("laws", "entries")}
 
 
-def _settled(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+def _settled(stored: dict[str, Any], given: dict[str, Any], inexact: Collection[str]) -> dict[str, Any]:
     """`given`, with the stored numbers wherever they come from the laws and differ only by how those are evaluated."""
     inputs = dict(given["input"])
     for name in inputs.keys() & stored["input"].keys():
         old, new = stored["input"][name]["quantiles"], inputs[name]["quantiles"]
-        if old and _within(old, new, _slack_of_quantiles(stored["input"][name])):
+        if old and _within(old, new, _slack_of_quantiles(stored["input"][name], name in inexact)):
             inputs[name] = inputs[name] | {"quantiles": old}
     settled = given | {"input": inputs}
     old, new = stored["cost"]["values"], given["cost"]["values"]
@@ -49,12 +51,13 @@ def _settled(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     return settled
 
 
-def _slack_of_quantiles(entry: dict[str, Any]) -> Any:
+def _slack_of_quantiles(entry: dict[str, Any], inexact: bool) -> Any:
     """How far each of the five quantiles of an input's `entry`, for each design or given values, may move."""
     quantiles = np.array(entry["quantiles"])
     if "given" in entry:  # They move with the values that the law is given, too.
         return _IN_THE_BODY / 2 * np.ptp(quantiles)
-    return _IN_THE_BODY / 2 * _larger_gaps(quantiles.reshape(-1, 5)).reshape(-1)
+    shifts = _OF_A_TRUNCATED_TORCH_LAW if inexact else _IN_THE_BODY
+    return (shifts / 2 * _larger_gaps(quantiles.reshape(-1, 5))).reshape(-1)  # The scores are up to 2 apart.
 
 
 def _larger_gaps(quantiles: np.ndarray) -> np.ndarray:

@@ -5,7 +5,9 @@ import secrets
 from importlib.metadata import version
 
 import numpy as np
+import torch
 
+from botorch_qrbdo._problem.distributions import Truncated
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._strategies.strategy import Strategy, from_settings, settings_of
 from botorch_qrbdo._study.columns import stored_columns
@@ -67,7 +69,14 @@ def _changes(stored: Record, given: Record, spec: Specification, columns: list[i
         }
     elif given["output order"] == stored["output order"]:  # The columns are numbered, and their labels differ.
         changes += differences(stored["entries"], given["entries"], "the entries of")
-    return [*changes, *problem_differences(_with_sorted_groups(stored), _with_sorted_groups(given))]
+    inexact = [] if "laws" in stored else _truncated_torch_laws(spec)
+    return [*changes, *problem_differences(_with_sorted_groups(stored), _with_sorted_groups(given), inexact)]
+
+
+def _truncated_torch_laws(spec: Specification) -> list[str]:
+    """The inputs that have one. Files before version 4 may hold quantiles of these that float32 has spoilt."""
+    truncated = {name: law.law for name, law in spec.stated.environment.items() if isinstance(law, Truncated)}
+    return [name for name, law in truncated.items() if isinstance(law, torch.distributions.Distribution)]
 
 
 def _with_sorted_groups(problem: Record) -> Record:
