@@ -45,10 +45,13 @@ def _begin_with_names(rows: Sequence[Record], first_is_wanted: bool, separator: 
     """
     names = [row.cells[0].strip() for row in rows]
     numbered = all(name.isdecimal() for name in names)
-    if numbered and all(row.first_is_text for row in rows) and (first_is_wanted or not padded):
+    quoted_numbers = numbered and all(row.first_is_text for row in rows)
+    if quoted_numbers and not padded:
         return True
     if not any(row.cells[-1].strip() for row in rows):  # Each row ends in a separator.
         return False
+    if quoted_numbers and first_is_wanted:
+        return True
     worded = not any(is_number(name) or is_no_value(name) for name in names)
     if not (numbered or worded) or len(set(names)) < len(names):
         return False

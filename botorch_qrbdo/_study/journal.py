@@ -152,7 +152,7 @@ class Journal:
 
     def drop_torn_line(self) -> None:
         """Remove a last line that a crash has cut short. It warns afterwards, so that the next opening need not."""
-        if self._sound < self._size and not self.read_only:
+        if self._sound < self._size and not self.read_only and os.access(self.path, os.W_OK):
             os.truncate(self.path, self._sound)
             self._size = self._sound
             warn(f"{self.path}: dropped a torn last line", RuntimeWarning)

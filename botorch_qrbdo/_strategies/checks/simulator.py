@@ -142,10 +142,8 @@ def _of_spoilt_runs(round_: Round) -> Iterator[Doubt]:
 
 def _of_table_gaps(round_: Round) -> Iterator[Doubt]:
     """Imported runs that lack values, which the verdict has not held against the simulator."""
-    gaps, unknown = (
-        [run for run in round_.evidence.runs if run.table_gap],
-        round_.whole.columns_where_missing("unknown"),
-    )
+    gaps = [run for run in round_.evidence.runs if run.table_gap]
+    unknown = round_.whole.columns_where_missing("unknown")
     lacks_unknown = (stack([run.y for run in gaps], round_.evidence.m).isnan() & unknown).any(-1).tolist()
     if n := sum(run.failure is not None or lacks for run, lacks in zip(gaps, lacks_unknown, strict=True)):
         yield Doubt(
