@@ -1,7 +1,11 @@
 """Copulas of any family on blocks of inputs, as maps between independent and dependent normal scores."""
 
+import itertools
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +15,21 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import naming
 from botorch_qrbdo._labels import brief
-from botorch_qrbdo._problem.sampling import sobol
+from botorch_qrbdo._problem.sampling import sobol, sobol_scores
+from botorch_qrbdo._problem.scores import FARTHEST, SMALLEST_COMPLEMENT
+from botorch_qrbdo._problem.vines import NEGLIGIBLE, bisected, is_from_library, mended_vine
 
-_SMALLEST_TAIL = 1e-15  # a uniform score nearer to one would round to it, and its normal score would be infinite
 _TRIALS = 1024  # Sobol points on which a copula is checked
 _UNEVEN = 0.06  # in probability: so many plain random points stray this far from uniform one time in a thousand
 _ROUND_TRIP = 1e-3  # in probability: numerical inverses are good to about 1e-4
+_LAST_SCORE = float(-ndtri(SMALLEST_COMPLEMENT))
+_RETURNED = 0.01  # in score: a point that the forward transform takes back this near to its start was inverted well
+_ROOM = 1.5  # in score: nearly all the probability of a tail comes from independent scores at most so much larger
+_SHORTFALL = 0.1  # in score: a tail that is so much too thin is refused
+# A tail's probability is estimated from a wide normal sample, which resolves it in few dimensions only.
+_WIDE_SAMPLES, _WIDE_STD, _MOST_ESTIMATED = 2**15, 3.0, 3
+_STANDARD_ERRORS = 4  # by which that estimate may be too small
+_ESTIMATED_LEVELS = (3.0, 4.0, 5.0, 5.8)  # in score, up to the largest index that a study can test
 
 
 @dataclass(frozen=True)
@@ -32,6 +45,49 @@ class _Pair:
         return np.column_stack([u[:, 0], self.copula.hinv1(u)])
 
 
+@dataclass(frozen=True)
+class _Inverted:
+    """A user's copula, whose forward transform is inverted by bisection wherever its own inverse is wrong."""
+
+    copula: Any
+
+    def rosenblatt(self, u: np.ndarray) -> np.ndarray:
+        return _transformed(self.copula.rosenblatt, u)
+
+    def inverse_rosenblatt(self, u: np.ndarray) -> np.ndarray:
+        joined = np.array(_transformed(self.copula.inverse_rosenblatt, u))
+        with suppress(ArithmeticError, ValueError):  # The forward transform may refuse the far tails.
+            start = np.where(np.isnan(joined), u, joined)
+            rows = np.flatnonzero(self._misses(start, u).any(1))
+            if len(rows):
+                solved = self._solved(start[rows], u[rows])
+                is_near = (np.abs(_scores(solved) - _scores(joined[rows])) < NEGLIGIBLE).all(1)
+                is_better = ~self._misses(solved, u[rows]).any(1) & ~is_near
+                joined[rows[is_better]] = solved[is_better]
+        return joined
+
+    def _misses(self, joined: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Whether (`N x k`) the forward transform fails to take `joined` (`N x k`) back to `u` (`N x k`)."""
+        return ~(np.abs(_scores(self.rosenblatt(joined)) - _scores(u)) < _RETURNED)
+
+    def _solved(self, joined: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """`joined`, solved a column at a time. Each sweep settles one more, whatever the copula's order is."""
+        for _ in range(u.shape[1]):
+            before = joined.copy()
+            for column in range(u.shape[1]):
+                rows = self._misses(joined, u)[:, column]
+                if rows.any():
+                    rising = partial(self._level, joined[rows], column)
+                    joined[rows, column] = bisected(rising, u[rows, column], _LAST_SCORE)
+            if np.array_equal(before, joined):
+                break
+        return joined
+
+    def _level(self, joined: np.ndarray, column: int, tried: np.ndarray) -> np.ndarray:
+        joined[:, column] = tried
+        return self.rosenblatt(joined)[:, column]
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """The `k` inputs that one copula joins.
@@ -39,14 +95,37 @@ class Block:
     Attributes:
         names: In the copula's order.
         positions: Their places among the random inputs.
-        copula: An object with `rosenblatt` and `inverse_rosenblatt`.
-        kind: The name of the user's class.
+        copula: An object with `rosenblatt` and `inverse_rosenblatt`, whose tails are mended.
+        given: The user's own object.
     """
 
     names: tuple[str, ...]
     positions: list[int]
     copula: Any
-    kind: str
+    given: Any
+
+    @property
+    def kind(self) -> str:
+        """The name of the user's class."""
+        return type(self.given).__name__
+
+    def as_given(self) -> "Block":
+        """The block with the user's own transforms, unmended."""
+        return replace(self, copula=_adapted(self.given, len(self.names)))
+
+    def check_tails(self, radius: float) -> None:
+        """Refuse a copula that thins out a tail of one of its inputs, within the scores of a box of `radius`."""
+        with naming(f"copula of {self.names!r}"):
+            self.dependent(radius * _corners(len(self.names)))
+            if is_from_library(self.given):
+                return
+            thin = _thin_tail(self.copula, len(self.names), min(radius, FARTHEST))
+            if thin is not None:
+                raise ValueError(
+                    f"it saturates: it takes {self.names[thin[0]]!r} past a normal score of {thin[1]:.3g} too seldom, "
+                    "so it would change that law and the study would miss failures. Take any clipping or float32 "
+                    "arithmetic out of rosenblatt and inverse_rosenblatt, or give pyvinecopulib's own Bicop or Vinecop"
+                )
 
     def dependent(self, scores: Tensor) -> Tensor:
         """The inputs' own normal scores (`N x k`) at independent `scores` (`N x k`)."""
@@ -59,11 +138,42 @@ class Block:
     def _through(self, transform: Callable[[np.ndarray], Any], scores: Tensor) -> Tensor:
         if not len(scores):
             return scores
-        u = _transformed(transform, ndtr(scores.detach().cpu().numpy()).clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+        u = _transformed(transform, _uniform(scores.detach().cpu().numpy()))
         if np.isnan(u).any():
             at = scores[torch.from_numpy(np.isnan(u).any(1))][0].tolist()
             raise ValueError(f"the copula of {self.names} gives NaN at the normal scores {at}")
-        return torch.from_numpy(ndtri(u.clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL))).to(scores)
+        return torch.from_numpy(_scores(u)).to(scores)
+
+
+def _uniform(scores: np.ndarray) -> np.ndarray:
+    return ndtr(scores).clip(SMALLEST_COMPLEMENT, 1 - SMALLEST_COMPLEMENT)
+
+
+def _scores(u: np.ndarray) -> np.ndarray:
+    return ndtri(u.clip(SMALLEST_COMPLEMENT, 1 - SMALLEST_COMPLEMENT))
+
+
+def _corners(k: int) -> Tensor:
+    return 2 * sobol(_TRIALS, k, seed=0).round() - 1
+
+
+def _thin_tail(copula: Any, k: int, farthest: float) -> tuple[int, float] | None:
+    """A column and a score up to `farthest`, beyond which `copula` leaves too little probability, if there are any."""
+    wide = _WIDE_STD * sobol_scores(_WIDE_SAMPLES if k <= _MOST_ESTIMATED else _TRIALS, k, seed=0).numpy()
+    weights = _WIDE_STD**k * np.exp((wide**2).sum(1) * (1 / _WIDE_STD**2 - 1) / 2)
+    edge = farthest + _ROOM
+    extremes = edge * np.vstack([_corners(k).numpy(), np.eye(k), -np.eye(k), np.ones(k), -np.ones(k)])
+    joined = _scores(_transformed(copula.inverse_rosenblatt, _uniform(np.vstack([wide.clip(-edge, edge), extremes]))))
+    levels = [level for level in _ESTIMATED_LEVELS if level <= farthest]
+    for level, side in itertools.product([*levels, farthest], (-1, 1)):
+        is_thin = ~(side * joined > level - _SHORTFALL).any(0)
+        if k <= _MOST_ESTIMATED and level in levels:
+            shares = weights[:, None] * (side * joined[: len(wide)] > level)
+            most = shares.mean(0) + _STANDARD_ERRORS * shares.std(0) / math.sqrt(len(wide))
+            is_thin |= most < ndtr(-level - _SHORTFALL)
+        if is_thin.any():
+            return int(is_thin.argmax()), side * level
+    return None
 
 
 def _transformed(transform: Callable[[np.ndarray], Any], u: np.ndarray) -> np.ndarray:
@@ -71,10 +181,8 @@ def _transformed(transform: Callable[[np.ndarray], Any], u: np.ndarray) -> np.nd
         return np.asarray(transform(np.array(u, order="F")), dtype=np.float64)
 
 
-def blocks_of(
-    copulas: Mapping[Any, Any], random: Sequence[str], correlated: Collection[str], radius: float
-) -> list[Block]:
-    """The checked `copulas` on the `random` inputs, of which some are `correlated`, out to scores of `radius`."""
+def blocks_of(copulas: Mapping[Any, Any], random: Sequence[str], correlated: Collection[str]) -> list[Block]:
+    """The `copulas` on the `random` inputs, of which some are `correlated`. All but their tails is checked."""
     blocks: list[Block] = []
     for names, copula in copulas.items():
         with naming(f"copula of {names!r}"):
@@ -86,10 +194,12 @@ def blocks_of(
                 if name in correlated or any(name in block.names for block in blocks):
                     where = "correlation=" if name in correlated else "another copula"
                     raise ValueError(f"{name!r} is in {where} too; join all inputs that depend on it by one copula")
-            block = Block(names, [random.index(n) for n in names], _adapted(copula, len(names)), type(copula).__name__)
-            _check(block.copula, len(names))
-            block.dependent(radius * (2 * sobol(_TRIALS, len(names), seed=0).round() - 1))
-        blocks.append(block)
+            transforms = _adapted(copula, len(names))
+            if is_from_library(copula):
+                transforms = mended_vine(copula) or transforms
+            _check(transforms, len(names))
+        transforms = transforms if is_from_library(copula) else _Inverted(transforms)
+        blocks.append(Block(names, [random.index(name) for name in names], transforms, copula))
     return blocks
 
 

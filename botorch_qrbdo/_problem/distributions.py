@@ -7,7 +7,8 @@ import math
 import numbers
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property, wraps
 from typing import Any, ClassVar, TypeVar
@@ -18,9 +19,11 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
 from botorch_qrbdo._checks import NotReal, as_double, finite, n_values, ordered, positive
+from botorch_qrbdo._problem.foreign import LAW_ERRORS, GivenLaw, mended
+from botorch_qrbdo._problem.inversion import levels_to, saturation_message
+from botorch_qrbdo._problem.scores import FARTHEST, SMALLEST_TAIL, normal_cdf, scores_from_tails
 
-_SMALLEST_TAIL = 1e-300
-_SMALLEST_COMPLEMENT = 1e-15  # A smaller tail is lost when it is subtracted from one.
+_THIN_SLICE = 1e-3  # A cut that keeps less probability takes its law to scores at which a tail of 1e-15 counts.
 _LARGEST_COUNT = 1e6  # larger floats are whole by their unit, as a modulus in pascals is, and count nothing
 _FEWEST_MEASURED = 8  # values that a tail's slope is fitted to
 _END_PART = 5  # of more data, the last fifth is used
@@ -31,6 +34,7 @@ _ONE_EACH = (
     "an input is one number, so give each its own name and law, as in "
     "{f'load {i}': Normal(mean=mean, std=1) for i, mean in enumerate(means)}, and join them with correlation="
 )
+_INVALID = "the law must have valid parameters and a positive std; for a constant, give the number"
 IF_CASES = (
     "For cases that must all be safe, loop over them in the simulator and return a field, Constraint(entries=[...]). "
     "For a range, write Uniform(lower=, upper=); for values that occur at random, "
@@ -41,17 +45,6 @@ IF_CASES = (
 def _written(value: Any) -> str:
     """A parameter in the shorter of its two exact forms, as 2.1e+11 or 0.1234567."""
     return f"{value:g}" if isinstance(value, float) and float(f"{value:g}") == value else str(value)
-
-
-def normal_cdf(scores: Tensor) -> Tensor:
-    """The standard normal CDF, accurate in the far lower tail, where `torch.special.ndtr` is not."""
-    return 0.5 * torch.erfc(-scores / math.sqrt(2))
-
-
-def _scores_from_tails(below: Tensor, above: Tensor) -> Tensor:
-    """Normal scores from whichever tail probability is smaller, and so the more accurate."""
-    score = ndtri(torch.minimum(below, above).clamp(_SMALLEST_TAIL, 0.5))
-    return torch.where(below < above, score, -score)
 
 
 def _by_keyword(law: _Law) -> _Law:
@@ -90,6 +83,11 @@ class Distribution(ABC):
     def measured(self) -> Tensor | None:
         """The `n` measured values that it rests on, if any."""
         return None
+
+    @property
+    def n_measured(self) -> int | None:
+        """How many measured values it rests on, if any."""
+        return None if self.measured is None else len(self.measured)
 
     def unrounded(self) -> "Distribution":
         """The law before any rounding to whole numbers, which is how a stored study knows it."""
@@ -153,7 +151,7 @@ class Normal(_ByMoments):
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         mean, std = self._moments(values, mean)
-        return (values - mean) / std.clamp_min(_SMALLEST_TAIL)
+        return (values - mean) / std.clamp_min(SMALLEST_TAIL)
 
 
 class LogNormal(_ByMoments):
@@ -172,7 +170,7 @@ class LogNormal(_ByMoments):
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         location, scale = self._parameters(values, mean)
-        return (values.clamp_min(_SMALLEST_TAIL).log() - location) / scale
+        return (values.clamp_min(SMALLEST_TAIL).log() - location) / scale
 
 
 @_by_keyword
@@ -195,7 +193,7 @@ class Gumbel(_ByMoments):
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         mode, scale, side = self._parameters(values, mean)
         log_cdf = -torch.exp(((mode - values) / scale).clamp_max(50))
-        return side * _scores_from_tails(log_cdf.exp(), -log_cdf.expm1())
+        return side * scores_from_tails(log_cdf.exp(), -log_cdf.expm1())
 
 
 def _inverse_shape(cov: Tensor) -> Tensor:
@@ -230,8 +228,8 @@ class Weibull(_ByMoments):
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         scale, inverse_shape = self._parameters(values, mean)
-        log_survival = -((values.clamp_min(_SMALLEST_TAIL) / scale) ** (1 / inverse_shape))
-        return _scores_from_tails(-log_survival.expm1(), log_survival.exp())
+        log_survival = -((values.clamp_min(SMALLEST_TAIL) / scale) ** (1 / inverse_shape))
+        return scores_from_tails(-log_survival.expm1(), log_survival.exp())
 
 
 @_by_keyword
@@ -254,8 +252,8 @@ class Uniform(_ByMoments):
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         lower, upper = self._ends(values, mean)
-        width = (upper - lower).clamp_min(_SMALLEST_TAIL)
-        return _scores_from_tails((values - lower) / width, (upper - values) / width)
+        width = (upper - lower).clamp_min(SMALLEST_TAIL)
+        return scores_from_tails((values - lower) / width, (upper - values) / width)
 
     def check(self, means: tuple[float, float] | None) -> None:
         if (size := max(n_values(self.lower), n_values(self.upper))) > 1:
@@ -287,6 +285,13 @@ class Truncated(Distribution):
     def __repr__(self) -> str:
         return f"Truncated({as_distribution(self.law)!r}, lower={_written(self.lower)}, upper={_written(self.upper)})"
 
+    @cached_property
+    def _parent(self) -> Distribution:
+        law = as_distribution(self.law)
+        if isinstance(law, _Foreign) and law.mend and self._masses_of(law, as_double(0.0), None)[1] < _THIN_SLICE:
+            return replace(law, far_out=True)
+        return law
+
     @property
     def measured(self) -> Tensor | None:
         return as_distribution(self.law).measured
@@ -296,7 +301,9 @@ class Truncated(Distribution):
 
     def _masses(self, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The parent law's probability below, between and above the cuts."""
-        law = as_distribution(self.law)
+        return self._masses_of(self._parent, like, mean)
+
+    def _masses_of(self, law: Distribution, like: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         # Just below the cut, so that a value with a probability of its own stays.
         lower = None if self.lower is None else math.nextafter(self.lower, -math.inf)
         low, high = (
@@ -306,15 +313,17 @@ class Truncated(Distribution):
         below, above = normal_cdf(low), normal_cdf(-high)
         return below, torch.where(low > 0, normal_cdf(-low) - above, normal_cdf(high) - below), above
 
-    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+    def _parent_scores(self, scores: Tensor, mean: Tensor | None) -> Tensor:
         below, kept, above = self._masses(scores, mean)
-        parent = _scores_from_tails(below + kept * normal_cdf(scores), above + kept * normal_cdf(-scores))
-        return as_distribution(self.law).values_at(parent, mean).clamp(*ordered(self.lower, self.upper))
+        return scores_from_tails(below + kept * normal_cdf(scores), above + kept * normal_cdf(-scores))
+
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
+        return self._parent.values_at(self._parent_scores(scores, mean), mean).clamp(*ordered(self.lower, self.upper))
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
         below, kept, above = self._masses(values, mean)
-        parent = as_distribution(self.law).scores_of(values, mean)
-        return _scores_from_tails((normal_cdf(parent) - below) / kept, (normal_cdf(-parent) - above) / kept)
+        parent = self._parent.scores_of(values, mean)
+        return scores_from_tails((normal_cdf(parent) - below) / kept, (normal_cdf(-parent) - above) / kept)
 
     def check(self, means: tuple[float, float] | None) -> None:
         as_distribution(self.law).check(means)
@@ -395,88 +404,101 @@ class _Measured(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class _Foreign(Distribution):
-    """A frozen SciPy law, or a torch law that has `icdf`."""
+    """A frozen SciPy law, or a torch law that has `icdf`.
+
+    Attributes:
+        mend: Whether quantiles that are slow or saturate are replaced.
+        far_out: Whether it is cut down to a far tail.
+    """
 
     law: Any
+    mend: bool = True
+    far_out: bool = False
 
     def __repr__(self) -> str:
         name = getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__)
-        low, median, high = self.values_at(as_double([-1.0, 0.0, 1.0])).tolist()
+        low, median, high = GivenLaw(self.law).body
         return f"{name}(median={median:.6g}, 68 % in [{low:.6g}, {high:.6g}])"
 
     @cached_property
-    def _is_discrete(self) -> bool:
-        # SciPy's newer continuous laws have a pmf too, which recurses without end once they are transformed.
-        if any(kind.__name__ == "ContinuousDistribution" for kind in type(self.law).__mro__):
-            return False
-        return hasattr(self.law, "pmf") and bool(self.law.pmf(self._method("ppf", "icdf")(0.5)) > 0)
-
-    def _method(self, *names: str) -> Any:
-        return next(getattr(self.law, name) for name in names if hasattr(self.law, name))
+    def source(self) -> GivenLaw:
+        """What gives its values."""
+        return mended(self.law, far_out=self.far_out) if self.mend else GivenLaw(self.law)
 
     def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
-        if isinstance(self.law, torch.distributions.Distribution):
-            # One-dimensional at least, or float32 parameters would decide the precision.
-            levels = normal_cdf(scores).clamp(1e-16, 1 - 1e-16).reshape(-1)
-            return self.law.icdf(levels).reshape(scores.shape).to(scores).clamp(*self._torch_support)
-        tail = normal_cdf(-scores.abs()).clamp_min(_SMALLEST_TAIL).cpu().numpy()
-        if self._is_discrete:  # SciPy subtracts these tails from one, and gives NaN or -1 for smaller ones.
-            tail = tail.clip(_SMALLEST_COMPLEMENT)
-        low = (scores < 0).cpu().numpy()
-        values = self._quantiles(tail, low)
-        if (lost := ~np.isfinite(values)).any():  # Some continuous laws do the same, and give infinity.
-            values[lost] = self._quantiles(tail[lost].clip(_SMALLEST_COMPLEMENT), low[lost])
-        return as_double(values).to(scores)
-
-    @cached_property
-    def _torch_support(self) -> tuple[float, float]:
-        """Rounding takes some of torch's quantiles just outside it, where the law refuses its own values."""
-        try:
-            support = self.law.support
-        except NotImplementedError:
-            support = None
-        return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
-
-    def _quantiles(self, tail: np.ndarray, low: np.ndarray) -> np.ndarray:
-        """The values that leave the probability `tail` below them where `low`, and elsewhere above them."""
-        values, from_below = np.empty_like(tail), self._method("ppf", "icdf")
-        values[low] = from_below(tail[low])
-        try:
-            values[~low] = self._method("isf", "iccdf")(tail[~low])
-        except TypeError:  # SciPy 1.17 fails so in the far tail of a newer law that has no formula for it
-            values[~low] = from_below(1 - tail[~low].clip(_SMALLEST_COMPLEMENT))
-        return values
+        return self.source.values_at(scores)
 
     def scores_of(self, values: Tensor, mean: Tensor | None = None) -> Tensor:
-        if isinstance(self.law, torch.distributions.Distribution):
-            inside = values.reshape(-1).clamp(*self.values_at(values.new_tensor([-8.0, 8.0])))
-            below = self.law.cdf(inside).reshape(values.shape).to(values)
-            return _scores_from_tails(below, 1 - below)
-        if self._is_discrete and not hasattr(self.law, "ppf"):  # SciPy's newer laws interpolate between counts
-            values = values.floor()
-        tails = (self.law.cdf(values.cpu().numpy()), self._method("sf", "ccdf")(values.cpu().numpy()))
-        return _scores_from_tails(as_double(tails[0]), as_double(tails[1])).to(values)
+        return self.source.scores_of(values)
 
     def check(self, means: tuple[float, float] | None) -> None:
+        """Refuse a bad body. The tails may yet be mended, so they wait for `check_tails`."""
         if means is not None:
             raise TypeError("scatter must be a law of this package, whose mean can follow the design")
-        try:
-            if (size := self._size()) == 1:
-                values = self.values_at(as_double([-6.0, -2.0, -1.0, 0.0, 1.0, 2.0, 6.0]))
-        except (NotImplementedError, RuntimeError, StopIteration, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{type(self.law).__name__} gives no quantiles of one variable ({error!r}); use a frozen SciPy law"
-            ) from None
+        given = GivenLaw(self.law)
+        with _giving_quantiles(self.law):
+            if (size := given.size) == 1:
+                values = given.values_at(as_double([-2.0, -1.0, 0.0, 1.0, 2.0]))
         if size != 1:
             raise ValueError(f"this law has {size} variables, but {_ONE_EACH}")
-        if not (values.isfinite().all() and (values.diff() >= 0).all() and values[0] < values[-1]):
-            raise ValueError("the law must have valid parameters and a positive std; for a constant, give the number")
+        if not _is_ordered(values):
+            raise ValueError(_INVALID)
 
-    def _size(self) -> int:
-        """How many variables it is the law of."""
-        if isinstance(self.law, torch.distributions.Distribution):
-            return (self.law.batch_shape + self.law.event_shape).numel()
-        return n_values(self._method("ppf", "icdf")(np.array([0.5])))
+
+def _is_ordered(values: Tensor) -> bool:
+    return bool(values.isfinite().all() and (values.diff() >= 0).all())
+
+
+@contextmanager
+def _giving_quantiles(law: Any) -> Iterator[None]:
+    try:
+        yield
+    except LAW_ERRORS as error:
+        raise ValueError(
+            f"{type(law).__name__} gives no quantiles of one variable ({error!r}); use a frozen SciPy law"
+        ) from None
+
+
+def _foreign_part(law: Distribution, scores: Tensor) -> tuple[GivenLaw | None, np.ndarray]:
+    """The law of another library that `law` is or truncates, if any, and its own scores where `law` has `scores`."""
+    if isinstance(law, Truncated) and _foreign_part(law._parent, scores)[0] is not None:  # noqa: SLF001
+        return _foreign_part(law._parent, law._parent_scores(scores, None))  # noqa: SLF001
+    return law.source if isinstance(law, _Foreign) else None, scores.detach().numpy()
+
+
+def check_tails(law: Distribution, radius: float) -> None:
+    """Refuse a law that is not right out to the scores of a box of `radius`. This package's own always are."""
+    levels = levels_to(radius)
+    source, scores = _foreign_part(law, as_double(levels))
+    if source is None:
+        return
+    with _giving_quantiles(source.law):
+        values = source.values_at(as_double([-6.0, -2.0, 2.0, 6.0]))
+        saturated = source.saturates_at(scores)
+    if not _is_ordered(values) or values[0] == values[-1]:
+        raise ValueError(_INVALID)
+    if saturated.any():
+        raise ValueError(saturation_message("its law", levels[saturated][0], radius))
+
+
+def unexplained_stall(law: Distribution) -> float | None:
+    """The score at which the quantiles of a continuous law stop, if it has no CDF to show that it ends there."""
+    levels = levels_to(FARTHEST)
+    source, scores = _foreign_part(law, as_double(levels))
+    if source is None or source.has_cdf:
+        return None
+    with suppress(*LAW_ERRORS):
+        stalled = source.stalls_at(scores)
+        if stalled.any() and not stalled[:2].any():  # A discrete law stalls from the start.
+            return float(levels[stalled][0])
+    return None
+
+
+def as_given(law: Distribution) -> Distribution:
+    """`law` with the values that its own library gives, unmended."""
+    if isinstance(law, Truncated):
+        return replace(law, law=as_given(as_distribution(law.law)))
+    return replace(law, mend=False) if isinstance(law, _Foreign) else law
 
 
 def as_distribution(law: Any) -> Distribution:

@@ -9,8 +9,9 @@ import scipy.stats
 
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace
-from botorch_qrbdo._problem.distributions import Truncated, normal_cdf
+from botorch_qrbdo._problem.distributions import Truncated, unexplained_stall
 from botorch_qrbdo._problem.inputs import AugmentedSpace, InputLaw
+from botorch_qrbdo._problem.scores import normal_cdf
 
 _FEWEST_BEYOND = 5  # measured values past a quantile, for the data to place it
 _UNSEEN_SHARE = 0.1  # of a target's pf: so many more failures lower an index of 2 by about the default tolerance
@@ -18,7 +19,7 @@ _EQUALITY = "state an equality, along which the search cannot move"
 
 
 def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -> Iterator[str]:
-    """A percentage as `cov`, a SciPy family for a law, and a positive input that the box takes below zero."""
+    """A percentage as `cov`, a SciPy family for a law, a tail that stops, and a positive input that goes below zero."""
     for column, marginal in law.laws.items():
         name, lowest = law.names[column], float(box.bounds[0, column])
         stated: Any = marginal.law if isinstance(marginal, Truncated) else marginal
@@ -28,6 +29,13 @@ def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -
             yield (
                 f"The law of {name!r} is scipy.stats.{kind} with no parameters, so it has loc=0 and scale=1. "
                 f"Write scipy.stats.{kind}(loc=..., scale=...)."
+            )
+        stall = unexplained_stall(marginal)
+        if stall is not None:
+            yield (
+                f"The quantiles of {name!r} stop before a normal score of {stall:.3g}, which is taken for a true "
+                "bound. If they only saturate, failures beyond it are missed. Give the law a cdf, which tells the two "
+                "apart."
             )
         cov = getattr(stated, "cov", None)
         if cov is not None and cov >= 1:
@@ -55,7 +63,8 @@ def never_varied(law: InputLaw, box: AugmentedSpace, targets: Sequence[Target]) 
                 normal_cdf(-scores_of(usual[None])) + normal_cdf(scores_of(smaller[-1:])).sum()
             )
     chance = sum(chances.values())
-    for target in [t for t in targets if not t.index_wanted and chance > _UNSEEN_SHARE * t.pf][:1]:
+    target = next((t for t in targets if not t.index_wanted and chance > _UNSEEN_SHARE * t.pf), None)
+    if target is not None:
         yield (
             f"Each of {list(chances)} leaves its usual value too rarely for any run to include that. Together they "
             f"could add {chance:.2g} to the pf of {target.name!r}, which may be {target.pf:.3g}. Check the design "

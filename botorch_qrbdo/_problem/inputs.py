@@ -16,7 +16,7 @@ from botorch_qrbdo._labels import columns_of, match
 from botorch_qrbdo._problem.conditional import Conditional, Link, links_of
 from botorch_qrbdo._problem.copulas import blocks_of
 from botorch_qrbdo._problem.definitions import DesignVariable, range_of
-from botorch_qrbdo._problem.distributions import Distribution, as_distribution, is_constant_input
+from botorch_qrbdo._problem.distributions import Distribution, as_distribution, as_given, check_tails, is_constant_input
 from botorch_qrbdo._problem.sampling import sobol, sobol_scores
 from botorch_qrbdo._scales import from_unit
 from botorch_qrbdo._signatures import ALWAYS_WHOLE
@@ -27,6 +27,7 @@ _ATOM_SCORES = torch.linspace(-3, 3, 601).double()  # at which a law is searched
 _ROUNDING = 1e-6  # of a correlation matrix computed in float32
 _SCATTER_SAMPLES = 256  # enough to show an output's scatter and slope
 _BOX_TRIALS = 1024  # corners of the box at which a conditional law is tried, and as many other points
+_TAIL_TRIALS = 16  # of each, at which its tails are tried too
 
 Limits = Mapping[str, tuple[float | None, float | None]]
 
@@ -156,6 +157,7 @@ class InputLaw:
         if not self.laws:
             raise ValueError("the problem has no random input: add an environment, or scatter to a variable")
         self.marginals = {column: law for column, law in self.laws.items() if not isinstance(law, Conditional)}
+        self._check_tails(radius)
         self.links = links_of(self.names, self.laws, len(design))
         self.supports = {
             column: law.values_at(_SUPPORT_SCORES).unique()
@@ -167,10 +169,12 @@ class InputLaw:
         self.mixing, failed = torch.linalg.cholesky_ex(_correlation_matrix(self.pairs, random))
         if failed or self.mixing.diagonal().min() < 1e-6:
             raise ValueError(f"correlation: the matrix of {self.pairs} is not positive definite")
-        self.blocks = blocks_of(copulas, random, {n for pair, rho in self.pairs.items() if rho for n in pair}, radius)
+        self.blocks = blocks_of(copulas, random, {n for pair, rho in self.pairs.items() if rho for n in pair})
+        for block in self.blocks:
+            block.check_tails(radius)
         self._check_joined()
         self.counts: set[int] = set()
-        self.checked: Tensor = self.box(radius, limits, check=True).bounds
+        self.checked: Tensor = self._box(radius, limits, None, check=True, fit=True)
         whole = [
             k for k, values in self.supports.items() if (values == values.round()).all() and _is_whole(self.laws[k])
         ]
@@ -189,6 +193,20 @@ class InputLaw:
         """Whether every random input is."""
         return len(self.supports) + len(self.counts) == len(self.laws)
 
+    def as_given(self) -> "InputLaw":
+        """The joint law with the values that its parts themselves give, by which a stored study knows them."""
+        given = copy.copy(self)
+        given.marginals = {column: as_given(law) for column, law in self.marginals.items()}
+        given.laws = self.laws | given.marginals
+        given.links = [link.as_given() for link in self.links]
+        given.blocks = [block.as_given() for block in self.blocks]
+        return given
+
+    def _check_tails(self, radius: float) -> None:
+        for column, law in self.marginals.items():
+            with naming(f"environment variable {self.names[column]!r}"):
+                check_tails(law, radius)
+
     def _check_joined(self) -> None:
         """Refuse to join a conditional input to one that it depends on, which would change the stated law."""
         joined = [*(block.names for block in self.blocks), *(pair for pair, rho in self.pairs.items() if rho)]
@@ -205,8 +223,15 @@ class InputLaw:
     ) -> AugmentedSpace:
         """The box out to normal scores of plus and minus `radius` at `design` or at any, cut at `limits`.
 
-        With `check`, a conditional law that is invalid somewhere in it is refused.
+        With `check`, a law or copula that saturates in it is refused, as is a conditional law that is invalid there.
         """
+        if check:
+            self._check_tails(radius)
+            for block in self.blocks:
+                block.check_tails(radius)
+        return AugmentedSpace(self.names, self._box(radius, limits, design, check=check, fit=False))
+
+    def _box(self, radius: float, limits: Limits, design: Tensor | None, *, check: bool, fit: bool) -> Tensor:
         bounds = torch.zeros(2, len(self.names), dtype=torch.float64)
         bounds[:, : len(self.ranges)] = as_double(self.ranges).reshape(-1, 2).T if design is None else design
         for column, value in self.constants.items():
@@ -217,8 +242,8 @@ class InputLaw:
         for name in (name for name in limits if all(name != link.name for link in self.links)):
             self._cut(bounds, name, limits[name])
         if self.links:
-            self._add_conditional(bounds, radius, limits, check)
-        return AugmentedSpace(self.names, bounds)
+            self._add_conditional(bounds, radius, limits, check=check, fit=fit)
+        return bounds
 
     def _cut(self, bounds: Tensor, name: str, ends: Any) -> None:
         with naming(f"input_limits of {name!r}"):
@@ -240,14 +265,21 @@ class InputLaw:
                 raise ValueError(f"{ends} leaves nothing of the input's range {natural}")
             bounds[:, column].clamp_(lower, upper)
 
-    def _add_conditional(self, bounds: Tensor, radius: float, limits: Limits, check: bool) -> None:
-        """Fill in the conditional inputs' `bounds`, from their laws at corners, on faces and inside the others'."""
+    def _add_conditional(self, bounds: Tensor, radius: float, limits: Limits, *, check: bool, fit: bool) -> None:
+        """Fill in the conditional inputs' `bounds`, from their laws at corners, on faces and inside the others'.
+
+        With `fit`, each link first learns there whether it needs mending. That happens once, so that its values do not
+        depend on the boxes that are asked for later.
+        """
         used = sorted({column for link in self.links for column in (link.column, *link.ancestors)})
         points = sobol(_BOX_TRIALS, len(used), seed=0)
         unit = points.new_zeros(2 * _BOX_TRIALS, len(self.names))
         unit[:, used] = torch.cat([points.round(), (1.2 * points - 0.1).clamp(0, 1)])
         X = snapped(from_unit(unit, bounds), bounds, self.supports)
-        for link in self.links:
+        few = [*range(_TAIL_TRIALS), *range(_BOX_TRIALS, _BOX_TRIALS + _TAIL_TRIALS)]
+        for place, link in enumerate(self.links):
+            if fit:
+                link = self.links[place] = link.fitted_to(X[few])
             span = link.values(X, as_double([[-radius], [radius]]), None if check else self.checked)
             bounds[:, link.column] = torch.stack(span.aminmax())
             if check and span.min() == span.max():
@@ -259,6 +291,8 @@ class InputLaw:
                 if (span != span.round()).any():
                     raise ValueError(f"the conditional law of {link.name!r} is discrete, so it must give whole numbers")
                 self.counts.add(link.column)
+            if check:
+                link.check_tails(X[few], radius)
             if link.name in limits:
                 self._cut(bounds, link.name, limits[link.name])
             X[:, link.column] = self.within(link, span, unit[:, link.column], bounds)

@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._checks import count
-from botorch_qrbdo._labels import brief, by_name
+from botorch_qrbdo._checks import as_double, count
+from botorch_qrbdo._labels import brief, by_name, columns_of
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.doubts import never_varied
@@ -34,6 +34,17 @@ def _named(argument: str, items: Mapping[str, Any] | None, kind: type = object) 
         if not isinstance(item, kind):
             raise TypeError(f"{argument} {name!r} must be a {kind.__name__}, got {item!r}")
     return dict(items)
+
+
+def _empty_designs(designs: Any) -> Tensor:
+    """The designs (`... x 0`) of a problem with no design variables, however their absence is written."""
+    columns = columns_of(designs)
+    if columns is None:
+        return as_double([] if designs is None else designs)
+    if columns.labels:
+        raise ValueError(f"the problem has no design variables, but the design names {brief(columns.labels)}")
+    is_table = isinstance(designs, list | tuple) or getattr(designs, "ndim", 1) == 2
+    return as_double([[]] * len(designs) if is_table else [])
 
 
 class Problem:
@@ -142,18 +153,22 @@ class Problem:
             raise ValueError(f"Y needs a last axis for {brief(self.output_names)}, got shape {tuple(Y.shape)}")
         return self._spec.margins(Y)
 
-    def sampler(self, n: int, *, seed: Seed = None) -> Callable[[Tensor], Tensor]:
+    def sampler(self, n: int, *, seed: Seed = None) -> Callable[..., Tensor]:
         """A function from designs `... x n_d` to `n` samples of the inputs at each, `... x n x s`.
 
         All designs share one scrambled Sobol sample, so a quantile is a continuous, repeatable function
-        of the design. Gradients flow to the design.
+        of the design. Gradients flow to the design. With no design variables, call it with `{}` or with nothing.
         """
         at = self._spec.sampler(count("n", n), seed)
 
-        def sample(designs: Tensor) -> Tensor:
-            designs = by_name(designs, list(self.design), "a design")
-            if designs.shape[-1:] != (len(self._spec.stated.design),):
-                raise ValueError(f"a design holds {list(self._spec.stated.design)}, got shape {tuple(designs.shape)}")
+        names = list(self.design)
+
+        def sample(designs: Any = None) -> Tensor:
+            if designs is None and names:
+                raise ValueError(f"a design must give a value for each of {names}")
+            designs = by_name(designs, names, "a design") if names else _empty_designs(designs)
+            if designs.shape[-1:] != (len(names),):
+                raise ValueError(f"a design holds {names}, got shape {tuple(designs.shape)}")
             return at(designs)
 
         return sample

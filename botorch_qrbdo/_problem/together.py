@@ -9,8 +9,8 @@ from torch import Tensor
 
 from botorch_qrbdo._problem.copulas import Block
 from botorch_qrbdo._problem.inputs import InputLaw
+from botorch_qrbdo._problem.scores import FARTHEST
 
-_FARTHEST = 6.2  # in normal score: pyvinecopulib cuts off probabilities at 1e-10, and so tells no more apart
 _SLACK = 0.01  # in normal score: a point that was moved to the edge stays there, whatever the rounding
 
 
@@ -31,7 +31,7 @@ def spread(law: InputLaw, X: Tensor, unit: Tensor, bounds: Tensor, radius: float
         own = [columns[position] for position in block.positions]
         # A design variable's own number places its mean, so its scatter takes that of another row.
         places = torch.stack([unit[:, k].roll(int(k < n_d)) for k in own], -1)
-        independent = min(radius, _FARTHEST) * (2 * places - 1)
+        independent = min(radius, FARTHEST) * (2 * places - 1)
         # Two extremes in one direction lead far out of the box, and would pile up on its faces.
         shrink = (radius / block.dependent(independent).abs().amax(-1, keepdim=True)).clamp_max(1)
         scores |= dict(zip(own, block.dependent(shrink * independent).clamp(-radius, radius).T, strict=True))
@@ -52,7 +52,7 @@ def pulled_in(law: InputLaw, X: Tensor, bounds: Tensor, radius: float) -> Tensor
     """Inputs `X` (`... x s`) of the box `bounds` (`2 x s`), with those outside that part moved to its edge."""
     rows = X.reshape(-1, X.shape[-1]).clone()
     for block in law.blocks:
-        _pull_block(law, block, rows, bounds, min(radius, _FARTHEST))
+        _pull_block(law, block, rows, bounds, min(radius, FARTHEST))
     for link in law.links:
         values = rows[:, link.column].clamp(*law.span(link, rows, radius)).clamp(*bounds[:, link.column])
         rows[:, link.column] = law.whole(link, values, bounds)
