@@ -25,11 +25,11 @@ _ROUND_TRIP = 1e-3  # in probability: numerical inverses are good to about 1e-4
 _LAST_SCORE = float(-ndtri(SMALLEST_COMPLEMENT))
 _RETURNED = 0.01  # in score: a point that the forward transform takes back this near to its start was inverted well
 _ROOM = 1.5  # in score: nearly all the probability of a tail comes from independent scores at most so much larger
-_SHORTFALL = 0.1  # in score: a tail that is so much too thin is refused
+_TAIL_ERROR = 0.1  # in score: a tail that is off by so much is refused
 # A tail's probability is estimated from a wide normal sample, which resolves it in few dimensions only.
 _WIDE_SAMPLES, _WIDE_STD, _MOST_ESTIMATED = 2**15, 3.0, 3
-_STANDARD_ERRORS = 4  # by which that estimate may be too small
-_ESTIMATED_LEVELS = (3.0, 4.0, 5.0, 5.8)  # in score, up to the largest index that a study can test
+_STANDARD_ERRORS = 4  # by which that estimate may be off
+_ESTIMATED_LEVELS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.4, 5.8)  # in score, up to the largest index that a study can test
 
 
 @dataclass(frozen=True)
@@ -114,17 +114,18 @@ class Block:
         return replace(self, copula=_adapted(self.given, len(self.names)))
 
     def check_tails(self, radius: float) -> None:
-        """Refuse a copula that thins out a tail of one of its inputs, within the scores of a box of `radius`."""
+        """Refuse a copula that changes a tail of one of its inputs, within the scores of a box of `radius`."""
         with naming(f"copula of {self.names!r}"):
             self.dependent(radius * _corners(len(self.names)))
             if is_from_library(self.given):
                 return
-            thin = _thin_tail(self.copula, len(self.names), min(radius, FARTHEST))
-            if thin is not None:
+            wrong = _wrong_tail(self.copula, len(self.names), min(radius, FARTHEST))
+            if wrong is not None:
+                column, score = wrong
                 raise ValueError(
-                    f"it saturates: it takes {self.names[thin[0]]!r} past a normal score of {thin[1]:.3g} too seldom, "
-                    "so it would change that law and the study would miss failures. Take any clipping or float32 "
-                    "arithmetic out of rosenblatt and inverse_rosenblatt, or give pyvinecopulib's own Bicop or Vinecop"
+                    f"it saturates: it takes {self.names[column]!r} past a normal score of {score:.3g} with a wrong "
+                    "probability, so it would change that law. Take any clipping or float32 arithmetic out of "
+                    "rosenblatt and inverse_rosenblatt, or give pyvinecopulib's own Bicop or Vinecop"
                 )
 
     def dependent(self, scores: Tensor) -> Tensor:
@@ -157,8 +158,8 @@ def _corners(k: int) -> Tensor:
     return 2 * sobol(_TRIALS, k, seed=0).round() - 1
 
 
-def _thin_tail(copula: Any, k: int, farthest: float) -> tuple[int, float] | None:
-    """A column and a score up to `farthest`, beyond which `copula` leaves too little probability, if there are any."""
+def _wrong_tail(copula: Any, k: int, farthest: float) -> tuple[int, float] | None:
+    """A column and a score up to `farthest`, beyond which `copula` leaves a wrong probability, if there are any."""
     wide = _WIDE_STD * sobol_scores(_WIDE_SAMPLES if k <= _MOST_ESTIMATED else _TRIALS, k, seed=0).numpy()
     weights = _WIDE_STD**k * np.exp((wide**2).sum(1) * (1 / _WIDE_STD**2 - 1) / 2)
     edge = farthest + _ROOM
@@ -166,13 +167,15 @@ def _thin_tail(copula: Any, k: int, farthest: float) -> tuple[int, float] | None
     joined = _scores(_transformed(copula.inverse_rosenblatt, _uniform(np.vstack([wide.clip(-edge, edge), extremes]))))
     levels = [level for level in _ESTIMATED_LEVELS if level <= farthest]
     for level, side in itertools.product([*levels, farthest], (-1, 1)):
-        is_thin = ~(side * joined > level - _SHORTFALL).any(0)
+        is_wrong = ~(side * joined > level - _TAIL_ERROR).any(0)
         if k <= _MOST_ESTIMATED and level in levels:
             shares = weights[:, None] * (side * joined[: len(wide)] > level)
-            most = shares.mean(0) + _STANDARD_ERRORS * shares.std(0) / math.sqrt(len(wide))
-            is_thin |= most < ndtr(-level - _SHORTFALL)
-        if is_thin.any():
-            return int(is_thin.argmax()), side * level
+            estimate, error = shares.mean(0), _STANDARD_ERRORS * shares.std(0) / math.sqrt(len(wide))
+            is_wrong |= (estimate + error < ndtr(-level - _TAIL_ERROR)) | (
+                estimate - error > ndtr(-level + _TAIL_ERROR)
+            )
+        if is_wrong.any():
+            return int(is_wrong.argmax()), side * level
     return None
 
 

@@ -21,6 +21,8 @@ from botorch_qrbdo._problem.scores import FARTHEST, SMALLEST_COMPLEMENT, SMALLES
 # What a law raises for a method that it lacks, or for an argument that it cannot take.
 LAW_ERRORS = (ArithmeticError, AttributeError, RuntimeError, StopIteration, TypeError, ValueError)
 
+_LAST_RESOLVED = 7.9  # in score: one minus a CDF tells no smaller tails apart
+_AT_END = 1e-6  # of a law's spread: a value this near to the end of the support has little farther to go
 _LAST_COUNT_SCORE = 7.0  # A discrete law is tabulated as far as any box reaches.
 _MOST_COUNTS = 2000  # in its table: SciPy sums the probabilities afresh for each, so the time grows as the square
 _FORMULAS = [f"_{name}_formula" for name in ("cdf", "ccdf", "logcdf", "logccdf", "icdf", "iccdf")]
@@ -55,11 +57,6 @@ def tail_of(law: Any, side: int, values: np.ndarray) -> np.ndarray:
     if side < 0:
         return law.cdf(values)
     return _method(law, "sf", "ccdf")(values) if hasattr(law, "sf") or hasattr(law, "ccdf") else 1 - law.cdf(values)
-
-
-def whole_if_near(roots: np.ndarray) -> np.ndarray:
-    """The `roots` of a discrete law's CDF, which lie within rounding of its steps, at the counts themselves."""
-    return np.where(np.isclose(roots, roots.round(), rtol=1e-12, atol=1e-12), roots.round(), roots)
 
 
 def _inherits(law: Any, base: type, *methods: str) -> bool:
@@ -202,7 +199,15 @@ class GivenLaw:
     def saturates_at(self, scores: np.ndarray) -> np.ndarray:
         """Whether (`N`) they have stopped short of any bound or atom. If they go on, it is the CDF that is crude."""
         stalled = self.stalls_at(scores)
-        return stalled & self.falls_short_at(scores) if stalled.any() else stalled
+        if not stalled.any():
+            return stalled
+        return stalled & (self.falls_short_at(scores) | self._is_past_precision(scores))
+
+    def _is_past_precision(self, scores: np.ndarray) -> np.ndarray:
+        """Whether (`N`) the CDF, too, may have rounded off the tail at `scores` (`N`), so that it shows no bound."""
+        ends = np.where(scores < 0, *self.support)
+        at_end = np.abs(self._values(scores) - ends) < _AT_END * self.spread
+        return (np.abs(scores) > _LAST_RESOLVED) & ~at_end & (not self.is_discrete)
 
 
 def _as_array(values: Tensor) -> np.ndarray:
@@ -216,10 +221,12 @@ class _InvertedLaw(GivenLaw):
         own = self._own_values(scores)
         try:
             flat_scores, flat_values = _as_array(scores).ravel(), _as_array(own).ravel()
-            values = mended_values(self.tail, flat_scores, flat_values, self.body[1], self.spread)
+            values = mended_values(
+                self.tail, flat_scores, flat_values, self.body[1], self.spread, discrete=self.is_discrete
+            )
         except LAW_ERRORS:  # The CDF refuses values out there, so `saturates_at` has the last word.
             return own
-        return as_double(whole_if_near(values) if self.is_discrete else values).reshape(scores.shape).to(scores)
+        return as_double(values).reshape(scores.shape).to(scores)
 
 
 class _TabulatedLaw(GivenLaw):
@@ -236,7 +243,8 @@ class _TabulatedLaw(GivenLaw):
         return as_double(self._table.scores(_as_array(values))).to(values)
 
     def saturates_at(self, scores: np.ndarray) -> np.ndarray:
-        return (np.abs(scores) > self._table.reach + STALL) & _has_no_atoms(self.law)
+        beyond = np.abs(scores) > self._table.reach + STALL
+        return beyond & (_has_no_atoms(self.law) | self._is_past_precision(scores))
 
 
 class _CountedLaw(GivenLaw):

@@ -4,7 +4,7 @@ import copy
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -198,7 +198,7 @@ class InputLaw:
         given = copy.copy(self)
         given.marginals = {column: as_given(law) for column, law in self.marginals.items()}
         given.laws = self.laws | given.marginals
-        given.links = [link.as_given() for link in self.links]
+        given.links = [replace(link, law=link.law.as_given()) for link in self.links]
         given.blocks = [block.as_given() for block in self.blocks]
         return given
 
@@ -279,7 +279,7 @@ class InputLaw:
         few = [*range(_TAIL_TRIALS), *range(_BOX_TRIALS, _BOX_TRIALS + _TAIL_TRIALS)]
         for place, link in enumerate(self.links):
             if fit:
-                link = self.links[place] = link.fitted_to(X[few])
+                link = self.links[place] = replace(link, law=link.law.fitted_to(link.parents_in(X[few])))
             span = link.values(X, as_double([[-radius], [radius]]), None if check else self.checked)
             bounds[:, link.column] = torch.stack(span.aminmax())
             if check and span.min() == span.max():
@@ -287,12 +287,12 @@ class InputLaw:
                     f"the conditional law of {link.name!r} is {span.min():g} in the whole augmented space, so no run "
                     "would vary it; for a rare event, give a plain discrete law"
                 )
-            if check and link.is_discrete(X):
+            if check and link.law.is_discrete(link.parents_in(X)):
                 if (span != span.round()).any():
                     raise ValueError(f"the conditional law of {link.name!r} is discrete, so it must give whole numbers")
                 self.counts.add(link.column)
             if check:
-                link.check_tails(X[few], radius)
+                link.law.check_tails(link.parents_in(X[few]), radius)
             if link.name in limits:
                 self._cut(bounds, link.name, limits[link.name])
             X[:, link.column] = self.within(link, span, unit[:, link.column], bounds)

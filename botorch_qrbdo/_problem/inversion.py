@@ -22,7 +22,7 @@ STALL = 0.05  # in score: a quantile function has stalled if so long a step move
 _NOTICEABLE = 0.01  # in score, a fifth of the default tolerance: a law that falls shorter anywhere needs mending
 _NEGLIGIBLE = 1e-4  # in score: such a law keeps the values that are this close, so it has no larger jump
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-6, 1e-14  # relative errors that a value may have by rounding alone
-_GROWTH, _MOST_GROWTHS = 4.0, 80  # of the steps that seek a bracket, which so reach 1e48 times the law's spread
+_BRACKET_STEPS = 2.0 ** np.arange(17).cumsum()  # in spreads: short at first, but soon 1e40, for the heaviest tails
 _EXACT_SCORE = 1e-11  # a root is found to this, so that central differences of it are accurate
 _LEVEL_STEP = 0.25  # in score, between the levels at which a law is checked
 
@@ -71,11 +71,24 @@ def has_stalled(scores: np.ndarray, values: np.ndarray, inner_values: np.ndarray
 
 
 def mended_values(
-    tail: Tail, scores: np.ndarray, values: np.ndarray, centre: np.ndarray | float, spread: np.ndarray | float
+    tail: Tail,
+    scores: np.ndarray,
+    values: np.ndarray,
+    centre: np.ndarray | float,
+    spread: np.ndarray | float,
+    *,
+    discrete: bool,
 ) -> np.ndarray:
     """`values` (`N`), with the roots of the CDF in place of those that fall short, where it has roots."""
     short = falls_short(tail, scores, values, spread, _NEGLIGIBLE)
-    roots = inverted(tail, scores, np.where(np.isfinite(values), values, centre), spread, short)
+    start = np.where(np.isfinite(values), values, centre)
+    roots = inverted(tail, scores, start, spread, short)
+    if discrete:  # A root lies within rounding of its count.
+        roots = np.where(np.abs(roots - roots.round()) <= _DOUBLE_ROUNDING * (np.abs(roots) + 1), roots.round(), roots)
+    else:  # A CDF that is flat on the way to its root is clipped, and jumps only where the support ends.
+        for side, rows in _sides(scores, np.isfinite(roots)):
+            is_flat = tail(side, (start[rows] + roots[rows]) / 2, rows) == tail(side, start[rows], rows)
+            roots[rows[is_flat]] = np.nan
     return np.where(np.isfinite(roots), roots, values)
 
 
@@ -122,10 +135,10 @@ def _bracket(
     first = excess(start, rows)
     near, far, step = start.copy(), start.copy(), np.where(first < 0, side, -side) * spread
     seeking = np.flatnonzero(np.isfinite(first))
-    for growth in range(_MOST_GROWTHS):
+    for length in _BRACKET_STEPS:
         if not len(seeking):
             break
         near[seeking] = far[seeking]
-        far[seeking] += step[seeking] * _GROWTH**growth
+        far[seeking] += step[seeking] * length
         seeking = seeking[excess(far[seeking], rows[seeking]) * first[seeking] > 0]
     return np.minimum(near, far), np.maximum(near, far)

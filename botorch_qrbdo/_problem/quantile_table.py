@@ -100,7 +100,12 @@ class QuantileTable:
 
     def scores(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`."""
-        return _within(self._scores_at, self._axis.places(values))
+        places, ends = self._axis.places(values).clip(*self._scores_at.x[[0, -1]]), self._places_at.x[[0, -1]]
+        scores = self._scores_at(places)
+        # One step of Newton's method makes the two curves agree, so that a truncated law reaches its very cut.
+        with np.errstate(all="ignore"):
+            step = (places - self._places_at(scores)) / self._places_at(scores, 1)
+        return np.clip(scores + np.where(np.abs(step) < _WIDEST_GAP, step, 0), *ends)
 
 
 def _within(curve: PchipInterpolator, points: np.ndarray) -> np.ndarray:

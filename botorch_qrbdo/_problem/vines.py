@@ -36,6 +36,11 @@ def _log_norm_ratio(x: np.ndarray, y: np.ndarray, delta: float) -> np.ndarray:
     return np.logaddexp(0, delta * np.log(y / x)) / delta
 
 
+def _gumbel(u: np.ndarray, v: np.ndarray, theta: float) -> np.ndarray:
+    ratio = _log_norm_ratio(-np.log(u), -np.log(v), theta)
+    return np.exp((1 - theta) * ratio + np.log(u) * np.expm1(ratio))
+
+
 def _joe_generator(u: np.ndarray, theta: float) -> np.ndarray:
     """Minus the logarithm of 1 - (1 - u)^theta."""
     exponent = theta * np.log1p(-u)
@@ -67,8 +72,15 @@ def _bb8(u: np.ndarray, v: np.ndarray, theta: float, delta: float) -> np.ndarray
     return share * (share + (at_v - at_one) / (at_u * (1 - at_one))) ** (1 / theta - 1)
 
 
-_STABLE: dict[str, Callable[..., np.ndarray]] = {"frank": _frank, "bb1": _bb1, "bb6": _bb6, "bb7": _bb7, "bb8": _bb8}
-_INEXACT = {*_STABLE, "gumbel", "joe", "tawn"}  # the families whose inverses lose a tail
+_STABLE: dict[str, Callable[..., np.ndarray]] = {
+    "frank": _frank,
+    "gumbel": _gumbel,
+    "bb1": _bb1,
+    "bb6": _bb6,
+    "bb7": _bb7,
+    "bb8": _bb8,
+}
+_INEXACT = {*_STABLE, "joe", "tawn"}  # the families whose inverses lose a tail
 
 
 class _Direction:
