@@ -107,7 +107,7 @@ def test_a_users_right_inverse_keeps_its_values_to_the_bit(copula):
     assert np.array_equal(values_at(joined(copula, 3), scores), expected)
 
 
-@pytest.mark.parametrize("edge", [pair("student", 0.1, 2.5), pair("clayton", 8, rotation=90), pair("gumbel", 3)])
+@pytest.mark.parametrize("edge", [pair("gaussian", 0.3), pair("clayton", 8, rotation=90), pair("gumbel", 3)])
 def test_a_right_copula_that_is_cut_off_only_past_every_index_is_accepted(edge):
     problem = joined(Wrapped(vine([edge, edge], [edge], order=[2, 3, 1])), 3)
     assert problem.augmented_space.bounds[1].tolist() == [6.5] * 3
