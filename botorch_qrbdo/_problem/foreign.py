@@ -183,7 +183,8 @@ class GivenLaw:
         return below if side < 0 else 1 - below
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
-        return _as_array(self.values_at(as_double(scores)))
+        with np.errstate(all="ignore"):  # A trial may go farther than the study will.
+            return _as_array(self.values_at(as_double(scores)))
 
     def falls_short_at(self, scores: np.ndarray) -> np.ndarray:
         """Whether (`N`) the CDF shows the quantile at each of `scores` (`N`) to lie too near the body."""

@@ -66,9 +66,8 @@ class LawByRow:
         inverting = replace(self, inverts=True)
         with suppress(*LAW_ERRORS):  # Its first use says what is wrong with it.
             if self._standard_law(self._law(given)) is None and self._falls_short(given, scores).any():
-                return (
-                    self if (inverting.quantiles(given, scores) == self.quantiles(given, scores)).all() else inverting
-                )
+                changed = inverting.quantiles(given, scores) != self.quantiles(given, scores)
+                return inverting if changed.any() else self
         return self
 
     def check_tails(self, parents: Parents, radius: float) -> None:
@@ -145,11 +144,11 @@ class LawByRow:
         standard_law = self._standard_law(law)
         if standard_law is not None:
             return np.where(scale > 0, loc + scale * standard_law.values_at(as_double(scores)).numpy(), np.nan)
+        values, tail = np.full(len(scores), np.nan), _nearer_tail(scores)
         if self.mend and seeks_each_quantile(law):
-            everywhere = np.ones(len(scores), dtype=bool)
-            return inverted(partial(_family_tail, law.dist, parameters), scores, loc, scale, everywhere)
-        values, tail = np.empty_like(scores), _nearer_tail(scores)
-        for rows, quantile in ((scores < 0, law.dist.ppf), (scores >= 0, law.dist.isf)):
+            values = inverted(partial(_family_tail, law.dist, parameters), scores, loc, scale, np.isnan(values))
+        unsolved = np.isnan(values)
+        for rows, quantile in ((unsolved & (scores < 0), law.dist.ppf), (unsolved & (scores >= 0), law.dist.isf)):
             values[rows] = quantile(tail[rows], **{name: value[rows] for name, value in parameters.items()})
         return values
 
