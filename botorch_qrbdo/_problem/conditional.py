@@ -7,19 +7,16 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NoReturn
 
 import numpy as np
-import scipy.stats
 import torch
-from scipy.special import ndtr
 from torch import Tensor
 
 from botorch_qrbdo._checks import naming
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.distributions import Distribution
+from botorch_qrbdo._problem.law_by_row import LawByRow, Parents
 from botorch_qrbdo._signatures import NamedCall
 
-_SMALLEST_TAIL = 1e-15  # SciPy computes many upper tails as one minus the CDF, which loses smaller ones.
 _STEP = 1e-6  # of an input's scale, either way, for a derivative
-_NORMAL, _LOGNORMAL = type(scipy.stats.norm), type(scipy.stats.lognorm)
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +58,7 @@ class Link:
         name: Its input's name.
         column: That input's place.
         position: Its place among the random inputs.
-        call: Its function.
+        law: Its function, and the quantiles of what that returns.
         parents: The columns of the inputs that the function takes, by name.
         moving: The columns of those that change with the design.
         ancestors: The columns of all that it depends on, also through other conditional laws.
@@ -70,10 +67,14 @@ class Link:
     name: str
     column: int
     position: int
-    call: NamedCall
+    law: LawByRow
     parents: dict[str, int]
     moving: tuple[int, ...]
     ancestors: frozenset[int]
+
+    def parents_in(self, X: Tensor) -> Parents:
+        """The parents' values in the inputs `X` (`N x s`)."""
+        return {name: _flat(X[:, column], X.shape[:1]) for name, column in self.parents.items()}
 
     def values(self, X: Tensor, scores: Tensor, checked: Tensor | None) -> Tensor:
         """The input (`...`) at its normal `scores`, which broadcast against the other inputs in `X` (`... x s`).
@@ -86,11 +87,12 @@ class Link:
         """
         shape = np.broadcast_shapes(X.shape[:-1], scores.shape)
         given = {name: _flat(X[..., column], shape) for name, column in self.parents.items()}
-        values = self._quantiles(given, flat := _flat(scores, shape))
+        values = self.law.quantiles(given, flat := _flat(scores, shape))
         if checked is not None and (lost := ~np.isfinite(values)).any():
             at_edge = {name: given[name][lost].clip(*checked[:, k].tolist()) for name, k in self.parents.items()}
-            values[lost] = self._quantiles(at_edge, flat[lost])
-        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            values[lost] = self.law.quantiles(at_edge, flat[lost])
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).argmin()
             at = ", ".join(f"{name}={column[row]:.6g}" for name, column in given.items())
             raise ValueError(
                 f"the conditional law of {self.name!r} has invalid parameters at {at}. Make them valid there, or keep "
@@ -113,69 +115,9 @@ class Link:
             values = values + slope * (X[..., column] - fixed[..., column])
         return values
 
-    def is_discrete(self, X: Tensor) -> bool:
-        """Whether the law at inputs `X` (`N x s`) is one of SciPy's discrete ones."""
-        law = self._law({name: _flat(X[:, column], X.shape[:1]) for name, column in self.parents.items()})
-        newer = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
-        return newer or isinstance(getattr(law, "dist", None), scipy.stats.rv_discrete)
-
-    def _law(self, given: Mapping[str, np.ndarray]) -> Any:
-        try:
-            with np.errstate(all="ignore"):
-                law = self.call({name: values.copy() for name, values in given.items()})
-        except Exception as error:
-            raise ValueError(
-                f"the conditional law of {self.name!r} fails with {error!r}. Its function gets NumPy arrays, also "
-                "between a catalogue's sizes: write np.sqrt, np.where and np.interp for math.sqrt, if and a dict"
-            ) from error
-        is_family = isinstance(law, scipy.stats.rv_continuous | scipy.stats.rv_discrete)
-        if is_family or not (hasattr(law, "isf") or hasattr(law, "iccdf")):
-            raise TypeError(
-                f"the conditional law of {self.name!r} must return a frozen SciPy law, such as "
-                f"scipy.stats.norm(mean, std), got a {type(law).__name__}"
-            )
-        return law
-
-    def _quantiles(self, given: Mapping[str, np.ndarray], scores: np.ndarray) -> np.ndarray:
-        """`N` values, with NaN where the parameters are invalid."""
-        if not len(scores):
-            return scores.copy()
-        law = self._law(given)
-        try:
-            with np.errstate(all="ignore"):
-                return np.array(np.broadcast_to(_quantiles(law, scores), scores.shape), dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"the conditional law of {self.name!r} needs parameters that are numbers, or arrays as long as its "
-                f"arguments: {error}"
-            ) from error
-
 
 def _flat(values: Tensor, shape: Sequence[int]) -> np.ndarray:
     return values.detach().expand(shape).reshape(-1).cpu().numpy()
-
-
-def _quantiles(law: Any, scores: np.ndarray) -> np.ndarray:
-    """Each value from its own tail, where it is accurate."""
-    if not hasattr(law, "dist"):
-        below, above = (law.ppf, law.isf) if hasattr(law, "isf") else (law.icdf, law.iccdf)
-        return np.where(scores < 0, below(tail := _tail(scores)), above(tail))
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = dict(zip(names, law.args, strict=False)) | law.kwds
-    parameters = {name: np.broadcast_to(np.asarray(v, dtype=np.float64), scores.shape) for name, v in given.items()}
-    # The design search asks thousands of times, and the two usual families need no quantile function.
-    if type(law.dist) in (_NORMAL, _LOGNORMAL):
-        scale, shape = parameters.get("scale", 1.0), parameters.get("s", 1.0)
-        standard = scores if type(law.dist) is _NORMAL else np.exp(shape * scores)
-        return np.where((scale > 0) & (shape > 0), parameters.get("loc", 0.0) + scale * standard, np.nan)
-    values, tail = np.empty_like(scores), _tail(scores)
-    for rows, quantile in ((scores < 0, law.dist.ppf), (scores >= 0, law.dist.isf)):
-        values[rows] = quantile(tail[rows], **{name: value[rows] for name, value in parameters.items()})
-    return values
-
-
-def _tail(scores: np.ndarray) -> np.ndarray:
-    return ndtr(-np.abs(scores)).clip(_SMALLEST_TAIL)
 
 
 def links_of(names: Sequence[str], laws: Mapping[int, Distribution], n_d: int) -> list[Link]:
@@ -199,7 +141,9 @@ def links_of(names: Sequence[str], laws: Mapping[int, Distribution], n_d: int) -
         columns, column = {parent: names.index(parent) for parent in parents[name]}, names.index(name)
         ancestors = frozenset(columns.values()).union(*(links[p].ancestors for p in columns if p in links))
         moving = tuple(k for p, k in columns.items() if k < n_d or (p in links and links[p].moving))
-        links[name] = Link(name, column, list(laws).index(column), calls[name], columns, moving, ancestors)
+        links[name] = Link(
+            name, column, list(laws).index(column), LawByRow(name, calls[name]), columns, moving, ancestors
+        )
     return list(links.values())
 
 
