@@ -1,13 +1,15 @@
 """The gradients of one run of a simulator that is written in torch."""
 
 import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import Node
 
 from botorch_qrbdo._problem.fields import one_run
 from botorch_qrbdo._problem.layout import Layout
@@ -16,6 +18,22 @@ _AT_ONCE = 16  # directions in one pass: each holds its own copy of a stiffness 
 _COLUMN_COST = 2  # a pass for one input goes through the graph and its derivative, and one for an output only once
 # Two ways to one derivative differ by rounding alone: this share of its terms, or of the outputs where they cancel.
 _OF_TERMS, _OF_OUTPUTS = 1e-5, 1e-9
+# The nodes of operations that work entry by entry, and whose derivative can be infinite or NaN.
+_SINGULAR = (
+    "Sqrt",
+    "Rsqrt",
+    "Pow",
+    "Log",
+    "Log10",
+    "Log2",
+    "Log1P",
+    "Div",
+    "Reciprocal",
+    "Asin",
+    "Acos",
+    "Atan2",
+    "Hypot",
+)
 
 
 def gradients_of(returned: Any, x: Tensor, layout: Layout) -> np.ndarray | None:
@@ -23,19 +41,66 @@ def gradients_of(returned: Any, x: Tensor, layout: Layout) -> np.ndarray | None:
     y = one_run(layout, returned, "the simulator's output")
     if not y.requires_grad:
         return None
+    # An output that was computed outside torch has no gradient, which is not one of zero.
+    outside = one_run(layout, _without_traced(returned), "the simulator's output").isfinite()
     weights = _weights(y.detach(), layout)
     (weighted,) = torch.autograd.grad(y, x, weights, retain_graph=True, allow_unused=True)
     if weighted is None:
         return None
-    jacobian = None
+    jacobian = _jacobian(y, x, weights, weighted) if weighted.isfinite().all() else _around_singularities(y, x)
+    return jacobian.masked_fill((outside & (jacobian == 0).all(-1))[:, None], math.nan).numpy()
+
+
+def _jacobian(y: Tensor, x: Tensor, weights: Tensor, weighted: Tensor) -> Tensor:
+    """The Jacobian (`m x s`) by the cheaper way. A plain pass gave the `weighted` sum of its rows."""
     if len(y) > _COLUMN_COST * len(x):
         with suppress(RuntimeError):  # Not every operation can be differentiated twice.
             jacobian = _by_columns(y, x)
-    if jacobian is None or not _bears_out(jacobian, weights, weighted, x.detach()):
-        jacobian = _products(y, x)
-    # An output that was computed outside torch has no gradient, which is not one of zero.
-    outside = one_run(layout, _without_traced(returned), "the simulator's output").isfinite()
-    return jacobian.masked_fill((outside & (jacobian == 0).all(-1))[:, None], math.nan).numpy()
+            if _bears_out(jacobian, weights, weighted, x.detach()):
+                return jacobian
+    return _products(y, x)
+
+
+def _around_singularities(y: Tensor, x: Tensor) -> Tensor:
+    """The Jacobian (`m x s`) where some entry has no slope, as the root of zero has none.
+
+    A pass for another output gives that entry the weight zero, and zero times infinity would spoil its slopes too.
+    """
+    nodes = list(_nodes(y))
+    # A pass for an input keeps each NaN in its own entry. But a hand-written backward can drop out of such a pass, and
+    # no finite sum is there to show it.
+    if not any(isinstance(node, BackwardCFunction) for node in nodes):
+        with suppress(RuntimeError):
+            by_columns = _by_columns(y, x)
+            if by_columns.isfinite().all(-1).any():
+                return by_columns
+    with ExitStack() as hooks:
+        for node in nodes:
+            if node.name().partition("Backward")[0] in _SINGULAR and not isinstance(node, BackwardCFunction):
+                hooks.callback(node.register_hook(_without_unweighted).remove)
+        return _products(y, x)
+
+
+def _nodes(y: Tensor) -> Iterator[Node]:
+    """Each node of the graph of `y`, once."""
+    waiting, seen = [y.grad_fn], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+            yield node
+
+
+def _without_unweighted(results: tuple[Tensor | None, ...], given: tuple[Tensor | None, ...]) -> tuple[Any, ...]:
+    """The `results` of an entrywise node's backward pass, with zero for the entries that were `given` no weight."""
+    (weights,) = given
+    return tuple(
+        result
+        if result is None or weights is None or result.shape != weights.shape
+        else result.masked_fill(weights == 0, 0.0)
+        for result in results
+    )
 
 
 def _products(y: Tensor, x: Tensor) -> Tensor:
@@ -48,7 +113,7 @@ def _products(y: Tensor, x: Tensor) -> Tensor:
             try:
                 rows += torch.autograd.grad(y, x, directions, retain_graph=True, is_grads_batched=True)[0]
                 continue
-            except (RuntimeError, TypeError):
+            except (RuntimeError, TypeError, Warning):  # torch warns of a slow batch, and a warning may be an error.
                 batched = False
         rows += [torch.autograd.grad(y, x, direction, retain_graph=True)[0] for direction in directions]
     return torch.stack(rows)

@@ -11,7 +11,6 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from botorch_qrbdo._autograd import gradients_of
 from botorch_qrbdo._interruption import (
@@ -24,9 +23,13 @@ from botorch_qrbdo._interruption import (
     stop_is_wanted,
 )
 from botorch_qrbdo._labels import brief
+from botorch_qrbdo._problem.complex_runs import LIKELY_CAUSE, at_inputs
+from botorch_qrbdo._problem.copies import copy_of
+from botorch_qrbdo._problem.fields import ComplexOutput, WrongLength
 from botorch_qrbdo._problem.layout import Layout
 from botorch_qrbdo._problem.pairs import Reading, UnusableGradients, read_pair, with_gradients
 from botorch_qrbdo._problem.reading import as_outputs
+from botorch_qrbdo._problem.reading_warnings import holding_warnings
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signals import Signalled, raised_by_handler
@@ -45,12 +48,16 @@ _ROWS_FOR_INPUTS = ("for dimension 0 with size 1", "values to unpack", "too many
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a run `returned`, or the `error` that it raised and the `reason` in words; unless it was `skipped`."""
+    """What a run `returned`, or the `error` that it raised and the `reason` in words; unless it was `skipped`.
+
+    An adapter reads the outputs within the run. Its `warnings` come along, to be given once the run is recorded.
+    """
 
     returned: Any = math.nan
     error: Exception | None = None
     reason: str | None = None
     skipped: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,9 @@ class _Apart:
 def outcome_of(run: Callable[[], Any], *, portable: bool) -> Outcome:
     """That of calling `run`. A `portable` error can go to another process, and carries its traceback as a note."""
     try:
-        return Outcome(run())
+        with holding_warnings() as messages:
+            returned = run()
+        return Outcome(returned, warnings=tuple(messages))
     except Exception as error:
         if is_of_set_up(error) or raised_by_handler(error):
             raise
@@ -125,7 +134,7 @@ class Caller:
         return outcome_of(partial(self._keeping_values, read), portable=False)
 
     def __call__(self, x: list[float]) -> Any:
-        """What the simulator returns at `x`, as plain data. `read_run` makes outputs and gradients of it."""
+        """A copy of what the simulator returns at `x`. `read_run` makes outputs and gradients of it."""
         if self.gradients == "autograd":
             return self._differentiated(x)
         if self.named is None:
@@ -135,7 +144,7 @@ class Caller:
     def _keeping_values(self, run: Callable[[], Any]) -> Any:
         """What `run` returns. An adapter reads the gradients itself, and its error then holds the values."""
         try:
-            return _plain(run())
+            return copy_of(run())
         except UnusableGradients as error:
             if not self.gradients:
                 raise
@@ -149,13 +158,14 @@ class Caller:
                 returned = self._call(self.simulator, inputs[None].clone())
             else:
                 returned = self._call(self.named, dict(zip(self.names, map(torch.clone, inputs), strict=True)))
+            values = copy_of(returned)
             try:
                 gradients = gradients_of(returned, inputs, self.layout)
             except Exception as error:
                 if raised_by_handler(error):
                     raise
-                return _Apart(_plain(returned), fault=f"autograd could not differentiate the simulator: {error}")
-        return _Apart(_plain(returned), gradients, NOT_CONNECTED if gradients is None else None)
+                return _Apart(values, fault=f"autograd could not differentiate the simulator: {error}")
+        return _Apart(values, gradients, NOT_CONNECTED if gradients is None else None)
 
     def _call(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         try:
@@ -187,13 +197,20 @@ class Caller:
         return x if written is None else written(torch.tensor([x], dtype=torch.float64))[0].tolist()
 
 
-def _plain(outputs: Any) -> Any:
-    """A tensor would travel between processes as a handle, which dies with the worker."""
-    if type(outputs) is dict:
-        return {name: _plain(value) for name, value in outputs.items()}
-    if type(outputs) in (list, tuple):
-        return [_plain(value) for value in outputs]
-    return outputs.tolist() if isinstance(outputs, Tensor) else outputs
+def read_outcome(spec: Specification, caller: Caller, x: list[float], outcome: Outcome) -> Reading:
+    """The reading of the `outcome` at `x`, with its warnings held back, and with a complex run as a failed one."""
+    try:
+        if isinstance(outcome.error, WrongLength):
+            raise outcome.error
+        with holding_warnings() as messages:
+            reading = read_run(spec, caller, outcome.returned)
+    except ComplexOutput as unread:
+        point = at_inputs(caller.names, x)
+        error = ComplexOutput(f"{point}, {unread}. {LIKELY_CAUSE}")
+        error.returned = unread.returned
+        warning = f"The run {point} counts as failed, since {unread}. {LIKELY_CAUSE}."
+        return Reading(as_outputs(spec, math.nan, 1), warnings=(warning,), complex_runs={0: error})
+    return replace(reading, warnings=tuple(dict.fromkeys([*outcome.warnings, *messages])))
 
 
 def read_run(spec: Specification, caller: Caller, returned: Any) -> Reading:

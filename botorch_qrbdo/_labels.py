@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_qrbdo._checks import as_double
 
 _UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
+_MADE_UP_BY_OPENTURNS = re.compile(r"([vxXy]\d+)?")  # for a sample, a function's inputs, a law, outputs, or a point
 
 
 def tidy(text: str) -> str:
@@ -37,9 +38,21 @@ def without_unit(text: str) -> str:
     return _UNIT.sub("", text)
 
 
+def whole_number(text: str) -> str:
+    """`text` without the ".0" of a node number that was read as a float."""
+    digits = text.removesuffix(".0")
+    return digits if digits.isdecimal() else text
+
+
+def are_positions(labels: Iterable[Any]) -> bool:
+    """Whether `labels` count from 0, as those that pandas gives by default do."""
+    return all(str(label) == str(place) for place, label in enumerate(labels))
+
+
 # How a label and a name are spelt for comparison: from strict to loose, so that `t` and `T` each keep their own.
 _SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str, str),
+    (whole_number, whole_number),
     (tidy, tidy),
     (fold, fold),
     (words, words),
@@ -125,12 +138,37 @@ def by_name(data: Any, names: Sequence[str], subject: str, optional: Collection[
 
 
 def stacked(columns: Sequence[Any], subject: str) -> Tensor:
-    """`columns`, each a number or `k` of them, side by side."""
-    values = [as_double(value) for value in columns]
+    """`columns`, each a number or `k` of them, side by side. Those with the same row labels are paired by them."""
+    values = [as_double(value) for value in _with_rows_paired(columns)]
     values = [value.squeeze(-1) if value.ndim == 2 else value for value in values]
     if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
         raise ValueError(f"{subject}: the columns differ in shape, {sorted(shapes)}")
     return torch.stack(torch.broadcast_tensors(*values), -1)
+
+
+def row_order(labels: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
+    """The place among `labels` of each that is `wanted`, if both hold the same labels, each once."""
+    places = {label: place for place, label in enumerate(labels)}
+    if len(places) == len(labels) == len(wanted) and places.keys() == set(wanted):
+        return [places[label] for label in wanted]
+    return None
+
+
+def common_rows(indexes: Sequence[Sequence[Any]]) -> Sequence[Any]:
+    """The row labels that columns with these `indexes` are to follow: positions if any has those, or the first's."""
+    return next(filter(are_positions, indexes), indexes[0])
+
+
+def _with_rows_paired(columns: Sequence[Any]) -> Sequence[Any]:
+    labelled = {place: column.index for place, column in enumerate(columns) if hasattr(column, "iloc")}
+    indexes = list(labelled.values())
+    if all(index.equals(indexes[0]) for index in indexes):
+        return columns
+    wanted, paired = common_rows(indexes), list(columns)
+    for place, index in labelled.items():
+        if (order := row_order(index, wanted)) is not None:
+            paired[place] = columns[place].take(order)
+    return paired
 
 
 def columns_of(data: Any, names: Sequence[str] = (), optional: Collection[str] = ()) -> Columns | None:
@@ -158,11 +196,26 @@ def columns_of(data: Any, names: Sequence[str] = (), optional: Collection[str] =
         return columns(data.columns, (data.iloc[:, place] for place in range(data.shape[1])))
     if getattr(data, "dims", None) and data.dims[-1] in getattr(data, "coords", ()):  # xarray
         return columns(data.coords[data.dims[-1]].values, np.moveaxis(data.values, -1, 0))
+    if hasattr(data, "getDescription") and hasattr(data, "__array_interface__"):
+        return _described(data, names)
     for attribute in ("column_names", "columns", "keys"):  # Arrow, Polars, and what is like a mapping
         if (labels := getattr(data, attribute, None)) is not None:
             labels = list(labels() if callable(labels) else labels)
             return columns(labels, (data[label] for label in labels))
     return None
+
+
+def _described(data: Any, names: Sequence[str]) -> Columns | None:
+    """An OpenTURNS sample or point by its description. Each has one, so it counts only if it shows itself meant."""
+    labels, array = list(data.getDescription()), np.asarray(data)
+    found = match(labels, names)[0]
+    if all(map(_MADE_UP_BY_OPENTURNS.fullmatch, labels)):
+        meant = len(found) == len(names) > 0
+    elif names:
+        meant = bool(found)
+    else:  # Limits name a field's entries, if each label has one value.
+        meant = array.size == len(labels)
+    return Columns(labels, list(array.T)) if meant and array.shape[-1:] == (len(labels),) else None
 
 
 def _rows(rows: Sequence[Any], names: Sequence[str], optional: Collection[str]) -> Columns | None:

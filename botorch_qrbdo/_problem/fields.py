@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from botorch_qrbdo._checks import NotReal, as_double, is_gap
-from botorch_qrbdo._labels import brief, by_name, columns_of, match, stacked
-from botorch_qrbdo._problem.entries import best_labelling, labellings
+from botorch_qrbdo._labels import Columns, brief, by_name, columns_of, match, stacked
+from botorch_qrbdo._problem.entries import best_labelling, by_number, has_labels, labellings, sorted_mesh
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
-from botorch_qrbdo._warnings import warn
+from botorch_qrbdo._problem.reading_warnings import warn_of_reading
+from botorch_qrbdo._problem.strays import misspelling
 
 _IF_SHORT = "; if it can end early, give its Constraint missing='fails' or missing='unknown'"
 
@@ -23,9 +24,13 @@ class WrongLength(ValueError):
     returned: Any = None
 
 
-def wrong_length(message: str, returned: Any) -> WrongLength:
+class ComplexOutput(WrongLength):
+    """An output is complex. Unlike a wrong shape, that may be so at some inputs only."""
+
+
+def wrong_length(message: str, returned: Any, kind: type[WrongLength] = WrongLength) -> WrongLength:
     """The error, with the values as plain data."""
-    error = WrongLength(message)
+    error = kind(message)
     error.returned = _plain(returned)
     return error
 
@@ -66,7 +71,35 @@ def side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> T
     try:
         return _side_by_side(layout, data, subject, rows)
     except NotReal as error:
-        raise wrong_length(f"{subject}: {error}", data) from None
+        raise wrong_length(f"{subject}{_which_is_complex(layout, data)}: {error}", data, ComplexOutput) from None
+
+
+def _which_is_complex(layout: Layout, data: Any) -> str:
+    """The name of the complex output in `data` as the end of a subject, if it can be told."""
+    names = [slot.name for slot in layout]
+    columns = columns_of(data, names)
+    if len(layout) == 1:
+        return f" {names[0]!r}"
+    if columns is not None:
+        parts = {name: columns.values[place] for name, place in match(columns.labels, names)[0].items()}
+    elif isinstance(data, list | tuple) and len(data) == len(names) and not any(map(_shape, data)):
+        parts = dict(zip(names, data, strict=True))
+    else:
+        return ""
+    for name, part in parts.items():
+        try:
+            as_double(list(part.values()) if isinstance(part, Mapping) else part)
+        except NotReal:
+            return f" {name!r}"
+        except (TypeError, ValueError, RuntimeError):
+            continue
+    return ""
+
+
+def check_names(layout: Layout, columns: Columns, names: Sequence[str], subject: str) -> None:
+    """Refuse `columns` if one of them is an optional output among `names`, misspelt."""
+    if columns.names_any(names) and (message := misspelling(layout, columns, names, subject)):
+        raise wrong_length(message, dict(zip(columns.labels, columns.values, strict=True)))
 
 
 def _side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> Tensor:
@@ -77,8 +110,10 @@ def _side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> 
         return by_name(data, names, subject)
     if _is_run_by_run(layout, names, data, rows):
         return torch.stack([one_run(layout, run, subject) for run in data])
-    if (items := _items(layout, data, subject)) is not None:
+    if (items := _items(layout, data, subject, rows)) is not None:
         return _joined(layout, items, subject, rows)
+    if (columns := columns_of(data, names)) is not None:
+        check_names(layout, columns, names, subject)
     return by_name(data, names, subject, optional_columns(layout))
 
 
@@ -111,7 +146,7 @@ def _is_run_by_run(layout: Layout, names: list[str], data: Any, rows: int | None
     return rows is not None and len(layout) > 1
 
 
-def _items(layout: Layout, data: Any, subject: str) -> list[Any] | None:
+def _items(layout: Layout, data: Any, subject: str, rows: int | None) -> list[Any] | None:
     """One item for each output, if `data` comes so, by name or in order."""
     names, fields = [slot.name for slot in layout], [slot for slot in layout if slot.size is not None]
     if not fields:
@@ -120,16 +155,12 @@ def _items(layout: Layout, data: Any, subject: str) -> list[Any] | None:
         if any(slot.is_among(columns.labels) for slot in fields):
             doubt_further_entries(layout, columns.labels, subject)
             return None
-        if len(layout) == 1 and not match(columns.labels, names)[0]:  # the labels may be those of the field itself
-            best = best_labelling(data, layout[0].entries)
-            if (
-                (best and best[1])
-                or match(columns.labels, layout[0].entries)[0]
-                or (columns.ordered and len(columns.labels) != 1)
-            ):
-                return [data]
+        is_unnamed = len(layout) == 1 and not match(columns.labels, names)[0]
+        if is_unnamed and _has_labels_of_entries(layout[0], data, columns, rows):
+            return [data]
         if len(columns.labels) != len(names) and not columns.names_any(names):
             return None
+        check_names(layout, columns, names, subject)
         return columns.pick(names, subject, {slot.name for slot in layout if slot.optional})
     if len(layout) == 1:
         return [data]
@@ -137,6 +168,16 @@ def _items(layout: Layout, data: Any, subject: str) -> list[Any] | None:
         return None
     as_many_runs = all(_shape(item) == (sum(slot.width for slot in layout),) for item in data)
     return None if as_many_runs else list(data)
+
+
+def _has_labels_of_entries(slot: Slot, data: Any, columns: Columns, rows: int | None) -> bool:
+    """Whether the `columns` of `data` are parts of the only field, and not that field under some other name."""
+    if (columns.ordered and len(columns.labels) != 1) or match(columns.labels, slot.entries)[0]:
+        return True
+    if columns.labels and all(map(str.isdecimal, columns.labels)) and (not columns.ordered or np.ndim(data) == 1):
+        return True
+    best = best_labelling(data, slot.entries, rows) if slot.entries else None
+    return bool(best and best[1])
 
 
 def _joined(layout: Layout, items: list[Any], subject: str, rows: int | None) -> Tensor:
@@ -158,7 +199,7 @@ def block_of(slot: Slot, item: Any, subject: str, rows: int | None) -> Tensor:
         item = _by_entry(slot, item, subject, rows)
     if not isinstance(item, Tensor | list | tuple) and np.asarray(item).dtype == object:  # a frame's column of arrays
         item = np.asarray(item).tolist()
-    if slot.size and isinstance(item, list | tuple) and _are_unlike_runs(item):
+    if slot.size and isinstance(item, list | tuple) and _are_unlike_runs(slot, item, rows):
         return torch.stack([block_of(slot, run, subject, 1).reshape(-1) for run in item])
     part = as_double(item).cpu()  # with its graph, for autograd
     if (block := _scalars(part) if slot.size is None else _field(slot, part, rows)) is not None:
@@ -172,12 +213,14 @@ def block_of(slot: Slot, item: Any, subject: str, rows: int | None) -> Tensor:
 def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
     """A field's values with the entries on the last axis if their labels say how, or else as they are."""
     if not slot.entries:
+        if (numbered := by_number(slot, item, rows)) is not None:
+            return _at_entries(slot, *numbered, subject)
         if isinstance(item, Mapping):
             remedy = f"give its Constraint entries={brief(list(item))} in place of size="
             raise wrong_length(f"{subject} names the entries of field {slot.name!r}; {remedy}", item)
-        return item
+        return sorted_mesh(slot, item) if rows == 1 else item
     try:
-        best = best_labelling(item, slot.entries)
+        best = best_labelling(item, slot.entries, rows)
     except ValueError as error:
         raise wrong_length(f"field {slot.name!r} in {subject}: {error}", item) from None
     if best is None:
@@ -185,12 +228,15 @@ def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
     columns, found = best
     if not found and hasattr(item, "iloc") and len(item) == rows:  # the labels are those of the runs
         return item
+    # Values that had only positions keep some of them when their gaps are dropped.
+    if not found and _has_dropped_gaps(slot, columns):
+        return _at_entries(slot, columns, [*map(int, columns.labels)], subject)
     has = f"field {slot.name!r} has the entries {brief(slot.entries)}, but {subject} has {brief(columns.labels)}"
     # Only the limits name the entries of a numbered field, so other labels may be meant, if none is out of place.
     in_place = all(slot.entries[place : place + 1] == (name,) for name, place in found.items())
     if slot.numbered and columns.ordered and in_place and len(found) < min(len(slot.entries), len(columns.labels)):
-        if len(columns.labels) == len(slot.entries):
-            warn(f"The values are read by position: {has}.")
+        if len(columns.labels) == len(slot.entries) or (slot.optional and len(columns.labels) > 1):
+            warn_of_reading(f"The values are read by position: {has}.")
         return item
     if len(found) < len(slot.entries) and not (slot.optional and len(found) == len(columns.labels)):
         raise wrong_length(has + _IF_SHORT * (len(found) == len(columns.labels)), item)
@@ -198,10 +244,34 @@ def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
     return stacked(values, f"field {slot.name!r} in {subject}")
 
 
-def _are_unlike_runs(items: Sequence[Any]) -> bool:
+def _has_dropped_gaps(slot: Slot, columns: Columns) -> bool:
+    """Whether `columns` have some of the positions of a field whose entries have names, and not numbers."""
+    if not (slot.optional and columns.ordered and 0 < len(columns.labels) < slot.width):
+        return False
+    if any(map(str.isdecimal, slot.entries)) or not all(map(str.isdecimal, columns.labels)):
+        return False
+    numbers = [*map(int, columns.labels)]
+    return numbers == sorted(set(numbers)) and numbers[-1] < slot.width
+
+
+def _at_entries(slot: Slot, columns: Columns, entries: Sequence[int], subject: str) -> Tensor:
+    """A field's values (`... x size`), from `columns` that hold those of the numbered `entries`."""
+    values = dict(zip(entries, columns.values, strict=True))
+    if len(values) < slot.width and not slot.optional:
+        message = f"field {slot.name!r} has size={slot.size}, but {subject} has only the entries {brief(entries)}"
+        raise wrong_length(message + _IF_SHORT, values)
+    in_order = [values.get(entry, math.nan) for entry in range(slot.width)]
+    if all(isinstance(value, float) for value in in_order):  # spares a large field a tensor for each entry
+        return as_double(in_order)
+    return stacked(in_order, f"field {slot.name!r} in {subject}")
+
+
+def _are_unlike_runs(slot: Slot, items: Sequence[Any], rows: int | None) -> bool:
     """Whether `items` make no array, since they differ in shape or have labels of their own."""
     if set(map(type, items)) <= {float, int}:
         return False
+    if slot.entries and rows in (None, len(items)) and any(map(has_labels, items)):  # Positions may be node numbers.
+        return True
     return len(set(map(_shape, items))) > 1 or any(map(labellings, items))
 
 
@@ -212,7 +282,7 @@ def _check_mesh(slot: Slot, part: Tensor, block: Tensor, subject: str) -> None:
         shapes = f"field {slot.name!r} has limits of shape {slot.mesh}, but {subject} has shape {shape} for it"
         if sorted(shape) == sorted(slot.mesh):
             raise wrong_length(f"{shapes}; transpose one of them", part)
-        warn(f"The entries are paired row by row: {shapes}.")
+        warn_of_reading(f"The entries are paired row by row: {shapes}.")
 
 
 def _shape(item: Any) -> tuple[int, ...]:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from botorch_qrbdo._checks import as_double, is_gap, naming
-from botorch_qrbdo._labels import Columns, brief, columns_of, match
+from botorch_qrbdo._labels import Columns, are_positions, brief, columns_of, label_text, match
+from botorch_qrbdo._problem.entries import best_labelling, has_labels
 from botorch_qrbdo._problem.layout import Layout, Slot
 
 _ONE_NUMBER = Slot("")
@@ -24,6 +25,10 @@ def as_gradients(layout: Layout, inputs: Sequence[str], data: Any, rows: int) ->
 
 def _of_runs(layout: Layout, inputs: Sequence[str], data: Any, rows: int) -> np.ndarray:
     names, m = [slot.name for slot in layout], sum(slot.width for slot in layout)
+    columns = [name for slot in layout for name in slot.column_names]
+    data = _nested(layout, data)
+    if hasattr(data, "iloc") and data.ndim == 2 and any(slot.is_among([*map(str, data.index)]) for slot in layout):
+        data = data.T  # Its rows name single entries.
     if (labelled := _labelled(data, names)) is not None:
         return _by_output(layout, inputs, labelled, rows)
     if _is_uneven(data):
@@ -33,10 +38,21 @@ def _of_runs(layout: Layout, inputs: Sequence[str], data: Any, rows: int) -> np.
             return _by_output(layout, inputs, Columns(names, list(data)), rows)
     if len(layout) == 1:
         return _of_output(layout[0], inputs, data, rows)
-    columns = [name for slot in layout for name in slot.column_names]
     if _is_uneven(data) and len(data) == m:
         return _by_output(layout, inputs, Columns(columns, list(data)), rows)
     return _shaped(_array(data), (rows, m, len(inputs)), f"runs, outputs {brief(columns)} and inputs {brief(inputs)}")
+
+
+def _nested(layout: Layout, data: Any) -> Any:
+    """`data` as a dict of outputs, each a dict of inputs, if its keys are (output, input) as in OpenMDAO."""
+    if not (isinstance(data, Mapping) and data and all(isinstance(key, tuple) and len(key) == 2 for key in data)):
+        return data
+    if len(layout) == 1 and _entry_places(layout[0], [*map(label_text, data)]):  # entries with labels of two levels
+        return data
+    nested: dict[Any, dict[Any, Any]] = {}
+    for (output, against), slopes in data.items():
+        nested.setdefault(output, {})[against] = slopes
+    return nested
 
 
 def _by_output(layout: Layout, inputs: Sequence[str], labelled: Columns, rows: int) -> np.ndarray:
@@ -62,6 +78,8 @@ def _of_output(slot: Slot, inputs: Sequence[str], data: Any, rows: int) -> np.nd
     """Those of one output, `rows x width x s`."""
     if (labelled := _labelled(data, inputs)) is not None:
         return _from_labels(slot, inputs, labelled, rows)
+    if rows == 1 and (labelled := _rows_by_entry(slot, len(inputs), data)) is not None:
+        return _from_labels(slot, inputs, labelled, rows)
     if _is_uneven(data):
         if len(data) == rows:
             return np.concatenate([_of_output(slot, inputs, run, 1) for run in data])
@@ -69,6 +87,17 @@ def _of_output(slot: Slot, inputs: Sequence[str], data: Any, rows: int) -> np.nd
             return np.concatenate([_of_output(_ONE_NUMBER, inputs, entry, rows) for entry in data], 1)
     axes = f"runs, {'entries' if slot.size else 'one output'} and inputs {brief(inputs)}"
     return _over_entries(slot, _array(data), rows, (len(inputs),), axes)
+
+
+def _rows_by_entry(slot: Slot, s: int, data: Any) -> Columns | None:
+    """The rows of a frame whose `s` columns have only positions, if their labels are those of a field's entries."""
+    if not (slot.size and hasattr(data, "iloc") and data.shape[1:] == (s,)):
+        return None
+    rows = Columns([*map(label_text, data.index)], list(data.to_numpy()))
+    if _entry_places(slot, rows.labels) is not None:
+        return rows if len(rows.labels) == slot.size or slot.optional or not are_positions(rows.labels) else None
+    # Labels that name only some entries go on to be refused.
+    return rows if match(rows.labels, slot.entries)[0] and not are_positions(rows.labels) else None
 
 
 def _from_labels(slot: Slot, inputs: Sequence[str], labelled: Columns, rows: int) -> np.ndarray:
@@ -92,8 +121,9 @@ def _from_labels(slot: Slot, inputs: Sequence[str], labelled: Columns, rows: int
 
 def _against_input(slot: Slot, data: Any, rows: int) -> np.ndarray:
     """One output's derivatives against one input, `rows x width`."""
-    of_entries = slot.size and (rows == 1 or isinstance(data, Mapping))  # Otherwise a column's labels are the runs'.
-    if not of_entries or (labelled := _labelled(data)) is None:
+    if slot.size and _is_labelled_run_by_run(data, rows):
+        return np.concatenate([_against_input(slot, run, 1) for run in data])
+    if not slot.size or (labelled := _by_entry(slot, data, rows)) is None:
         array = _array(data)
         array = array if slot.size or array.ndim else np.full(rows, array)  # A constant holds for every run.
         return _over_entries(slot, array, rows, (), "runs and entries" if slot.size else "runs and one output")
@@ -103,6 +133,30 @@ def _against_input(slot: Slot, data: Any, rows: int) -> np.ndarray:
     for entry, value in zip(entries, labelled.values, strict=True):
         values[:, entry] = _shaped(_array(value), (rows,), "runs")
     return values
+
+
+def _is_labelled_run_by_run(data: Any, rows: int) -> bool:
+    """Whether `data` is a list, or a frame's column, with labelled values for each run."""
+    is_list = type(data) in (list, tuple) or (hasattr(data, "iloc") and data.ndim == 1 and data.dtype == object)
+    return is_list and len(data) == rows and any(map(has_labels, data))
+
+
+def _by_entry(slot: Slot, data: Any, rows: int) -> Columns | None:
+    """A field's derivatives against one input by the labels of its entries, if they have any."""
+    best = best_labelling(data, slot.entries, rows) if slot.entries else None
+    if best is not None and best[1]:
+        return best[0]
+    if rows == 1 and hasattr(data, "iloc") and data.shape[1:] == (1,) and len(data) > 1:
+        by_row = _labelled(data.iloc[:, 0])
+        if by_row is not None and _entry_places(slot, by_row.labels) is not None:
+            return by_row
+    labelled = _labelled(data)
+    if rows == 1 or isinstance(data, Mapping):
+        return labelled
+    # A column's labels are those of the runs, and a table's need not mean anything.
+    if labelled is None or len(getattr(data, "shape", ())) != 2:
+        return None
+    return None if _entry_places(slot, labelled.labels) is None else labelled
 
 
 def _entry_places(slot: Slot, labels: Sequence[str]) -> list[int] | None:
@@ -138,14 +192,14 @@ def _labelled(data: Any, names: Sequence[str] = ()) -> Columns | None:
         data = {operator.index(key) if hasattr(key, "__index__") else key: value for key, value in data.items()}
     if type(data) in (list, tuple) or (columns := columns_of(data, names)) is None:
         return None
-    return None if columns.ordered and columns.labels == [*map(str, range(len(columns.labels)))] else columns
+    return None if columns.ordered and are_positions(columns.labels) else columns
 
 
 def _is_uneven(data: Any) -> bool:
     """Whether `data` is a list whose items make no array, so that each needs reading."""
     if type(data) not in (list, tuple):
         return False
-    if any(_labelled(item) is not None for item in data):
+    if any(hasattr(item, "iloc") or _labelled(item) is not None for item in data):
         return True
     try:
         as_double(data)

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 from botorch_qrbdo._labels import brief, match, words
-from botorch_qrbdo._warnings import warn
+from botorch_qrbdo._problem.reading_warnings import warn_of_reading
+
+LimitOrder = Literal["any", "plain", "labelled"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,8 @@ class Slot:
         numbered: Whether its columns are numbered. They are for a field stated by its size, even if its limits
             name the entries, since stored studies and tables have them so.
         mesh: The shape of its limits, if they have several axes.
+        limit_order: What its limits say of the entries' order. They fit `"any"` if they are all equal. Otherwise they
+            are a `"plain"` array, or `"labelled"`, if only with positions.
     """
 
     name: str
@@ -27,6 +32,7 @@ class Slot:
     entries: tuple[str, ...] = ()
     numbered: bool = True
     mesh: tuple[int, ...] = ()
+    limit_order: LimitOrder = "any"
 
     @property
     def width(self) -> int:
@@ -60,7 +66,7 @@ def doubt_further_entries(layout: Layout, labels: Sequence[str], subject: str) -
     others = [label for place, label in enumerate(labels) if place not in taken]
     for slot in fields:
         if further := [label for label in others if words(label).startswith(words(slot.name) + "[")]:
-            warn(
+            warn_of_reading(
                 f"{brief(further)} in {subject} are left out, and held against no limit: field {slot.name!r} has only "
                 f"{brief(slot.column_names, 4)}. If they belong to it, add them to its Constraint."
             )

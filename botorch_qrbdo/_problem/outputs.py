@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, count, finite, naming
+from botorch_qrbdo._checks import as_double, count, finite, n_values, naming
 from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.definitions import Constraint
-from botorch_qrbdo._problem.entries import best_labelling, entry_names, labellings
-from botorch_qrbdo._problem.layout import Slot
+from botorch_qrbdo._problem.entries import best_labelling, entry_names, has_labels, labellings
+from botorch_qrbdo._problem.layout import LimitOrder, Slot
 from botorch_qrbdo._warnings import warn
 
 MAX_COLUMNS = 100_000  # each run then takes 2 MB in the study file, and a few hundred runs a gigabyte of memory
@@ -33,7 +33,7 @@ class Output:
             is then one after the simulator's.
         has_values: False if its runs have only passed or failed.
         missing: What a NaN in it means, `"fails"` or `"unknown"`; `None` if it spoils the run.
-        entries, numbered, mesh: As for its `Slot`.
+        entries, numbered, mesh, limit_order: As for its `Slot`.
     """
 
     name: str
@@ -48,6 +48,7 @@ class Output:
     entries: tuple[str, ...] = ()
     numbered: bool = True
     mesh: tuple[int, ...] = ()
+    limit_order: LimitOrder = "any"
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -65,7 +66,7 @@ class Output:
     def slot(self) -> Slot:
         """What a simulator has to return for it."""
         size = len(self.columns) if self.is_field else None
-        return Slot(self.name, size, self.missing is not None, self.entries, self.numbered, self.mesh)
+        return Slot(self.name, size, self.missing is not None, self.entries, self.numbered, self.mesh, self.limit_order)
 
     def margins(self, y: Tensor) -> Tensor:
         """How far its entries `y` (`... x E`) are past their limits."""
@@ -129,6 +130,7 @@ def _output(name: str, constraint: Constraint, first: int, *, is_cost: bool) -> 
         entries=entries,
         numbered=numbered,
         mesh=mesh,
+        limit_order=_limit_order([(constraint.lower, lower), (constraint.upper, upper)]),
     )
 
 
@@ -136,12 +138,23 @@ def _entries(constraint: Constraint) -> tuple[str, ...]:
     """The entries' names: those stated, or else the labels of the limits, if each entry has its own."""
     if constraint.entries is not None:
         return entry_names(constraint.entries)
-    for limits in (constraint.upper, constraint.lower):
-        for columns in labellings(limits)[:1]:
-            several = len(columns.labels) > 1 or not columns.ordered
-            if several and len(set(columns.labels)) == len(columns.labels):
-                return tuple(columns.labels)
+    sides = (constraint.upper, constraint.lower)
+    for readings in filter(None, map(labellings, sides)):
+        labels = readings[0].labels
+        several = len(labels) > 1 or not readings[0].ordered
+        if several and len(set(labels)) == len(labels):
+            return tuple(labels)
+    for limits in sides if constraint.size is None else ():  # Nor do nodes need a size that come in order from 0.
+        if has_labels(limits) and not labellings(limits) and 1 < n_values(limits) == len(limits):
+            return tuple(map(str, range(len(limits))))
     return ()
+
+
+def _limit_order(sides: Sequence[tuple[Any, Tensor]]) -> LimitOrder:
+    """What the limits say of the entries' order, from each side's as given and as read."""
+    if any(has_labels(given) and n_values(given) > 1 for given, _ in sides):
+        return "labelled"
+    return "plain" if any((limits != limits[0]).any() for _, limits in sides) else "any"
 
 
 def _in_order(side: str, given: Any, entries: Sequence[str], numbered: bool) -> Any:

@@ -2,17 +2,19 @@
 
 import math
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from botorch_qrbdo._checks import n_values
+from botorch_qrbdo._problem.fields import ComplexOutput
 from botorch_qrbdo._problem.gradients import as_gradients
 from botorch_qrbdo._problem.layout import Layout
+from botorch_qrbdo._problem.rows import Rows
 
 _UNREADABLE = (TypeError, ValueError, RuntimeError)
 
@@ -31,11 +33,17 @@ class Reading:
         outputs: `k x m`.
         gradients: `k x m x s`, with NaN where not known; `None` if there are none.
         fault: What is wrong with the gradients. The outputs are good all the same.
+        warnings: Those about how it was read. They are given only once the runs are recorded.
+        complex_runs: By row, the error of each run whose outputs were complex. It is a failed run.
+        rows: The labels of told runs, by which whatever else is told of them is put in their order.
     """
 
     outputs: Tensor
     gradients: np.ndarray | None = None
     fault: str | None = None
+    warnings: tuple[str, ...] = ()
+    complex_runs: Mapping[int, Exception] = field(default_factory=dict)
+    rows: Rows | None = None
 
     def of_run(self, row: int) -> np.ndarray | None:
         """The `m x s` gradients of one run, if any of them is known."""
@@ -96,12 +104,16 @@ def read_pair(
         return Reading(outputs, fault=f"with gradients=True {problem}. {advice}")
     if expected:
         return as_pair()
-    with suppress(*_UNREADABLE):
-        if _is_plausible(pair := as_pair(), returned[1], expected):
-            advice = 'pass gradients=True to use them, or return only the outputs, as for gradients="autograd"'
-            unasked = f"the simulator returns a pair (outputs, gradients): {advice}"
-            return pair if expected is None else Reading(pair.outputs, pair.gradients, unasked)
-    raise unread
+    try:
+        pair = as_pair()
+    except _UNREADABLE as error:
+        is_complex_pair = isinstance(error, ComplexOutput) and not isinstance(unread, ComplexOutput)
+        raise (error if is_complex_pair else unread) from None
+    if not _is_plausible(pair, returned[1], expected):
+        raise unread
+    advice = 'pass gradients=True to use them, or return only the outputs, as for gradients="autograd"'
+    unasked = f"the simulator returns a pair (outputs, gradients): {advice}"
+    return pair if expected is None else Reading(pair.outputs, pair.gradients, unasked)
 
 
 def _is_plausible(pair: Reading, second: Any, expected: bool | None) -> bool:

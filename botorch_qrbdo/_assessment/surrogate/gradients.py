@@ -17,6 +17,8 @@ from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Evidence
 
+_FEW_VALUES = 20  # more that are not whole numbers are rounded measurements, or a continuous law with some atoms
+
 
 @dataclass(frozen=True)
 class Gradients:
@@ -32,14 +34,25 @@ class Gradients:
 
 
 def given_gradients(spec: Specification, evidence: Evidence) -> Tensor | None:
-    """Those that the successful runs gave, `n x m x s`, against the inputs that vary."""
+    """Those that the successful runs gave, `n x m x s`, against the inputs that vary continuously."""
     if all(run.gradients is None for run in evidence.successes):
         return None
     unknown = np.full((evidence.m, evidence.s), np.nan)
     given = torch.from_numpy(
         np.stack([unknown if run.gradients is None else run.gradients for run in evidence.successes])
     )
+    given[..., _discrete_inputs(spec)] = math.nan
     return usable(given, spec.frame)
+
+
+def _discrete_inputs(spec: Specification) -> list[int]:
+    """The columns of events, counts and catalogues, against which a slope is not the effect of a step.
+
+    A simulator may branch on such an input or look it up in a table, which gives it a slope of zero.
+    """
+    law = spec.law
+    steps = [k for k, values in law.supports.items() if len(values) <= _FEW_VALUES or law.names[k] in law.whole_numbers]
+    return [*steps, *law.counts, *spec.exact_catalogues]
 
 
 def check_gradients(spec: Specification, evidence: Evidence, censoring: Censoring) -> Gradients | None:
