@@ -139,7 +139,7 @@ def by_name(data: Any, names: Sequence[str], subject: str, optional: Collection[
 
 def stacked(columns: Sequence[Any], subject: str) -> Tensor:
     """`columns`, each a number or `k` of them, side by side. Those with the same row labels are paired by them."""
-    values = [as_double(value) for value in _with_rows_paired(columns)]
+    values = [as_double(value) for value in with_rows_paired(columns)]
     values = [value.squeeze(-1) if value.ndim == 2 else value for value in values]
     if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
         raise ValueError(f"{subject}: the columns differ in shape, {sorted(shapes)}")
@@ -159,11 +159,12 @@ def common_rows(indexes: Sequence[Sequence[Any]]) -> Sequence[Any]:
     return next(filter(are_positions, indexes), indexes[0])
 
 
-def _with_rows_paired(columns: Sequence[Any]) -> Sequence[Any]:
+def with_rows_paired(columns: Sequence[Any]) -> list[Any]:
+    """`columns`, reordered where pandas gives their rows the same labels in different orders."""
     labelled = {place: column.index for place, column in enumerate(columns) if hasattr(column, "iloc")}
     indexes = list(labelled.values())
     if all(index.equals(indexes[0]) for index in indexes):
-        return columns
+        return list(columns)
     wanted, paired = common_rows(indexes), list(columns)
     for place, index in labelled.items():
         if (order := row_order(index, wanted)) is not None:

@@ -99,8 +99,8 @@ def best_labelling(data: Any, entries: Sequence[str], rows: int | None = 1) -> t
             break
     if best is None and contradicting is not None:
         warn_of_reading(
-            f"Limits or values with labels from 0 are read by position, since those are not the entries {brief(entries)}. "
-            "Label them as the entries, or give a plain array."
+            "Limits or values with labels from 0 are read by position, since those are not the entries "
+            f"{brief(entries)}. Label them as the entries, or give a plain array."
         )
     return best
 
