@@ -88,8 +88,9 @@ def test_dropped_gaps_leave_the_other_values_in_place(labels):
 
 @pytest.mark.parametrize("stated", [{"size": 4}, {"entries": ["a", "b", "c", "d"]}])
 def test_positions_survive_dropna(stated):
-    problem, values = field(missing="unknown", **stated), pd.Series([1, NAN, 3, NAN])
-    np.testing.assert_array_equal(read(problem, {"s": values.dropna()}), [values])
+    problem = field(missing="unknown", **stated)
+    for values in ([1, NAN, 3, NAN], [NAN, NAN, 3, NAN], [NAN] * 4):
+        np.testing.assert_array_equal(read(problem, {"s": pd.Series(values).dropna()}), [values])
 
 
 def test_a_field_stated_by_size_has_its_entries_numbered_from_0():

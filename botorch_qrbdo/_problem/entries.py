@@ -23,9 +23,9 @@ def entry_names(entries: Any) -> tuple[str, ...]:
     return names
 
 
-def labellings(data: Any, entries: Sequence[str] = ()) -> list[Columns]:
+def labellings(data: Any) -> list[Columns]:
     """The ways to read `data` as labelled entries, the likeliest first; none if it has only positions."""
-    return [columns for columns, by_default in _readings(data, entries) if not by_default]
+    return [columns for columns, by_default in _readings(data, ()) if not by_default]
 
 
 def has_labels(data: Any) -> bool:

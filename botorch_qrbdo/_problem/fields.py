@@ -226,11 +226,11 @@ def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
     if best is None:
         return item
     columns, found = best
-    if not found and hasattr(item, "iloc") and len(item) == rows:  # the labels are those of the runs
-        return item
     # Values that had only positions keep some of them when their gaps are dropped.
     if not found and _has_dropped_gaps(slot, columns):
         return _at_entries(slot, columns, [*map(int, columns.labels)], subject)
+    if not found and hasattr(item, "iloc") and len(item) == rows:  # the labels are those of the runs
+        return item
     has = f"field {slot.name!r} has the entries {brief(slot.entries)}, but {subject} has {brief(columns.labels)}"
     # Only the limits name the entries of a numbered field, so other labels may be meant, if none is out of place.
     in_place = all(slot.entries[place : place + 1] == (name,) for name, place in found.items())

@@ -57,9 +57,9 @@ def _with_complex_runs_failed(spec: Specification, Y: Any, gradients: Any, rows:
     complex_rows = is_complex.nonzero()[:, 0].tolist()
     if len(complex_rows) > 1:  # The error quotes the value of one run.
         error = ComplexOutput(f"as in {len(complex_rows)} of these runs, {error}")
-    slopes = (
-        None if reading.gradients is None else np.where(reading.gradients == other.gradients, other.gradients, np.nan)
-    )
+    slopes = reading.gradients
+    if slopes is not None:
+        slopes = np.where(slopes == other.gradients, slopes, np.nan)
     outputs = reading.outputs.masked_fill(is_complex[:, None], math.nan)
     return Reading(outputs, slopes, reading.fault, complex_runs=dict.fromkeys(complex_rows, error))
 
