@@ -152,8 +152,8 @@ def test_only_the_gaps_that_the_simulator_left_count_against_it(missing, tmp_pat
     study.export_csv(tmp_path / "runs.csv")
     assert failing_areas(study) == expected
     assert failing_areas(qr.Study(with_sag(missing), path=tmp_path / "study", read_only=True)) == expected
-    for source in ("study", "runs.csv"):
-        (other := qr.Study(with_sag(missing))).import_csv(tmp_path / source)
+    for source in (tmp_path / "study", tmp_path / "runs.csv", study.result()):
+        (other := qr.Study(with_sag(missing))).import_csv(source)
         assert failing_areas(other) == expected
 
 

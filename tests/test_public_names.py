@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import botorch_qrbdo as qr
 
@@ -73,8 +74,8 @@ MEMBERS = {
     "Uniform": OF_LAWS + "cov lower mean std unit upper",
     "Validation": "X Y collapses constraints",
     "Weibull": OF_LAWS + "cov mean std unit",
-    "Kriging": "batch_shape condition_on_observations fantasize likelihood load_state_dict located map_of modelled "
-    "num_outputs order output_map physical posterior processes subset_output transform_inputs",
+    "Kriging": "batch_shape condition_on_observations fantasize likelihood load_state_dict located map_of maps "
+    "modelled num_outputs order output_map physical posterior processes subset_output transform_inputs",
 }
 
 
@@ -112,6 +113,16 @@ def test_a_law_says_how_many_measured_values_it_rests_on():
     assert qr.Normal(mean=0, std=1).n_measured is None
     assert qr.Truncated(qr.Normal(mean=0, std=1), lower=0).n_measured is None
     assert qr.Truncated(np.arange(30.0), lower=3).n_measured == 30
+
+
+def test_a_model_gives_the_map_of_each_output():
+    X = torch.linspace(1, 2, 8, dtype=torch.float64)[:, None]
+    Y = torch.cat([X**-4, X], -1)
+    assert qr.fit_kriging(X, Y, X[[0, -1]]).maps is None
+    model = qr.fit_kriging(X, Y, X[[0, -1]], warp=True)
+    modelled = model.modelled().posterior(X).mean
+    for output, output_map in enumerate(model.maps):
+        torch.testing.assert_close(output_map.inverse(modelled[:, output])[0], Y[:, output], rtol=0, atol=1e-3)
 
 
 def test_the_public_names_are_exactly_these():

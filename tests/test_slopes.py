@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import double, tie
+from support import double, solve, tie
 
 import botorch_qrbdo as qr
 from botorch_qrbdo._assessment.surrogate.gradients import given_gradients
@@ -83,3 +83,22 @@ def test_the_surrogate_gets_no_slope_against_a_step():
     known = given_gradients(engine.spec, engine.evidence()).isfinite().all(0)[0]
     assert [name for name, has in zip(problem.input_names, known, strict=True) if has] == ["rolled", "measured"]
     assert np.isfinite(engine.evidence().runs[0].gradients).all()
+
+
+@pytest.mark.slow
+def test_gradients_save_calls_on_load_cases_with_an_event():
+    def solver(b, h, P, Q, hit):
+        return {"cold": (P + 2.2 * Q / h) / (300 * b * h), "hot": (P + Q + (350 if hit else 0)) / (300 * b * h)}
+
+    problem = qr.Problem(
+        {"b": qr.DesignVariable(1, 4), "h": qr.DesignVariable(1, 4)},
+        environment={"P": qr.Normal(mean=600, std=80), "Q": qr.Normal(mean=400, std=70), "hit": stats.bernoulli(0.03)},
+        cost=lambda b, h: b + 1.5 * h,
+        constraints={"use": qr.Constraint(upper={"hot": 1.0, "cold": 1.1}, beta=2.5)},
+    )
+    result = solve(problem, solver, gradients="autograd", max_calls=17)
+    assert result.converged and not result.warnings
+    b, h = result.design.tolist()
+    P, Q, hit = np.random.default_rng(0).normal([600, 400, 0], [80, 70, 1], (10**6, 3)).T
+    fails = (P + 2.2 * Q / h > 330 * b * h) | (P + Q + 350 * (hit > stats.norm.isf(0.03)) > 300 * b * h)
+    assert stats.norm.isf(fails.mean()) == pytest.approx(2.5, abs=0.06)

@@ -201,9 +201,11 @@ class Field:
         # The newer runs are near the design, where it matters which entries govern.
         self.leading = nearness.nan_to_num().masked_fill(self._constant, -math.inf).argmax(-1)
         governing = self.leading[len(y) // 2 :].flip(0).tolist()
-        governing += range(y.shape[1] if every and y.shape[1] <= _MOST_CHOSEN else 0)
+        # Slopes fit a kernel so closely to the chosen entries that any other would get a huge variance.
+        has_slopes = gradients is not None and bool(gradients[1].isfinite().any())
+        governing += range(y.shape[1] if (every or has_slopes) and y.shape[1] <= _MOST_CHOSEN else 0)
         self.gradients, self.groups = None, [torch.arange(y.shape[1], device=y.device)]
-        if gradients is not None and gradients[1].isfinite().any():
+        if gradients is not None and has_slopes:
             self.gradients, self.groups = by_pattern(within_budget(gradients[1], gradients[0]), self.leading)
         if len(self.groups) > 1:  # The kernel must suit them all, so only the slopes that all have can shape it.
             governing = [int(group[nearness[-1, group].nan_to_num().argmax()]) for group in self.groups] + governing

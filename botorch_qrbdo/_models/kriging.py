@@ -69,6 +69,13 @@ class Kriging(Model, FantasizeMixin):
         """From the `m` physical outputs to the values that the processes model."""
         return OutputMap(torch.cat([process.output_map.rows for process in self.processes], -1))[self.order]
 
+    @property
+    def maps(self) -> list[OutputMap] | None:
+        """For each output, the map to the value that its process models; `None` if those are the outputs."""
+        if not self.physical or self.output_map.is_identity:
+            return None
+        return [self.output_map[output] for output in range(self.num_outputs)]
+
     def modelled(self) -> "Kriging":
         """The model of those values."""
         return Kriging(self.processes, self.order, physical=False)

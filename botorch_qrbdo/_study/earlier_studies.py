@@ -15,7 +15,7 @@ from botorch_qrbdo._runs import MOST_CAUSES, Run
 from botorch_qrbdo._study.columns import numbered_entries, stored_columns
 from botorch_qrbdo._study.journal import Record
 from botorch_qrbdo._study.ledger import Ledger
-from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._study.result import Result, runs_in
 from botorch_qrbdo._warnings import warn
 
 # The reason that a study gives a run which lacks values. An infinite value is no gap, though the file has it as one.
@@ -34,23 +34,12 @@ def runs_of_file(path: str, wanted: Wanted) -> list[TableRun]:
 def runs_of_result(result: Result, wanted: Wanted) -> list[TableRun]:
     """The runs of both models in a `result`."""
     spec = spec_of(result.problem)
-    runs = [
-        Run(
-            id=row,
-            x=x,
-            y=y,
-            failure=result.failures.get(row),
-            collapsed=row in result.collapses,
-            gradients=None if result.gradients is None else result.gradients[row].numpy(),
-        )
-        for row, (x, y) in enumerate(zip(result.X.tolist(), result.Y.tolist(), strict=True))
-    ]
     problem = {
         "input order": spec.input_names,
         "output order": spec.output_names,
         "entries": numbered_entries(spec.layout),
     }
-    return _matched([*runs, *result._coarse_runs], problem, wanted, "the result")  # noqa: SLF001
+    return _matched(runs_in(result), problem, wanted, "the result")
 
 
 def _matched(runs: Sequence[Run], problem: Record, wanted: Wanted, source: str) -> list[TableRun]:

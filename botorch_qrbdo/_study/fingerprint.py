@@ -40,7 +40,8 @@ def fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict[str, Any
 
     Those points depend on the order of the inputs. With the `order` of a stored study, they are that study's.
     """
-    law, scores = spec.law, as_double(_SCORES)
+    # Mending moves the values of a law or copula, and earlier releases stored them unmended.
+    law, scores = spec.law.as_given(), as_double(_SCORES)
     laws = {column: marginal.unrounded() for column, marginal in law.marginals.items()}
     inputs: dict[str, dict[str, Any]] = {name: {} for name in spec.input_names}
     for column, (name, entry) in enumerate(inputs.items()):

@@ -95,6 +95,7 @@ class Result:
     design_points: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     _assessment: Assessment | None = None
     _coarse_runs: tuple[Run, ...] = ()
+    _table_gaps: Mapping[int, list[float]] = field(default_factory=dict)  # the outputs of such runs, by row
 
     @property
     def converged(self) -> bool:
@@ -109,6 +110,8 @@ class Result:
         states = [
             COLLAPSED if i in self.collapses else FAILED if i in self.failures else DONE for i in range(len(self.X))
         ]
+        for row in self._table_gaps.keys() - self.failures.keys():
+            states[row] = ""  # With no status, its gaps are read back as a table's, and not as the simulator's.
         # A status is needed unless NaN marks the failed runs and no others, and would be read back so.
         lacking = int(self.Y.isnan().any(-1).sum())
         plain = (
@@ -181,11 +184,22 @@ def assessment_of(result: Result) -> Assessment:
     return assessment
 
 
-def coarse_table(result: Result) -> dict[str, np.ndarray]:
-    """The coarse runs as columns by name, with their status."""
-    runs = result._coarse_runs  # noqa: SLF001
-    states = [COLLAPSED if run.collapsed else DONE if run.succeeded else FAILED for run in runs]
-    return _columns(result.problem, result.coarse_X, result.coarse_Y, states)
+def runs_in(result: Result) -> list[Run]:
+    """The finished runs of the simulator, then those of the coarse model."""
+    gaps, gradients = result._table_gaps, result.gradients  # noqa: SLF001
+    runs = [
+        Run(
+            id=row,
+            x=x,
+            y=gaps.get(row, y),
+            failure=result.failures.get(row),
+            collapsed=row in result.collapses,
+            gradients=None if gradients is None else gradients[row].numpy(),
+            table_gap=row in gaps,
+        )
+        for row, (x, y) in enumerate(zip(result.X.tolist(), result.Y.tolist(), strict=True))
+    ]
+    return [*runs, *result._coarse_runs]  # noqa: SLF001
 
 
 def _columns(problem: Problem, X: Tensor, Y: Tensor, states: Sequence[str] | None) -> dict[str, np.ndarray]:
