@@ -16,6 +16,8 @@ stop_file: ContextVar[str | None] = ContextVar("stop_file", default=None)
 asked_by: ContextVar[str | None] = ContextVar("asked_by", default=None)
 # Whether the run in this thread is one of the coarse model.
 as_coarse: ContextVar[bool] = ContextVar("as_coarse", default=False)
+# How often a run that was ended from outside starts again. If that keeps happening, the user has to know.
+MOST_RESTARTS = 3
 _SET_UP = "botorch_qrbdo_set_up"
 _LOOK_EVERY = 0.25  # seconds: a worker with no driver ends about as soon as a stopped program does
 
@@ -48,8 +50,9 @@ def end_with(driver: int | None) -> None:
     def watch() -> None:
         # Forked workers hold each other's pipes to the parent open, so that alone would not show its end.
         first = os.getppid()
-        with suppress(ProcessLookupError):
-            while parent.is_alive() and os.getppid() == first:
+        with suppress(ProcessLookupError, PermissionError):  # The driver's id is free, or has gone to another user.
+            # A worker of loky has no such pipe, except on Windows.
+            while (parent.sentinel is None or parent.is_alive()) and os.getppid() == first:
                 if os.name == "posix":
                     os.kill(driver, 0)
                 time.sleep(_LOOK_EVERY)

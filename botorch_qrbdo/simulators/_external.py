@@ -11,16 +11,18 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._interruption import as_coarse, asked_by, is_of_set_up, mark_as_set_up
+from botorch_qrbdo._interruption import MOST_RESTARTS, as_coarse, asked_by, is_of_set_up, mark_as_set_up
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.pairs import UnusableGradients
 from botorch_qrbdo._problem.problem import Problem
 from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signals import raised_by_handler
 from botorch_qrbdo._signatures import named_inputs
+from botorch_qrbdo._warnings import warn
 from botorch_qrbdo.simulators._finished import INPUTS, find_finished, identity_of
 from botorch_qrbdo.simulators._names import Names, Returned
-from botorch_qrbdo.simulators._program import EXIT, LOGS, Program, tails
+from botorch_qrbdo.simulators._outside import outside_cause, was_killed
+from botorch_qrbdo.simulators._program import EXIT, LOGS, Program, logs_of, tails
 from botorch_qrbdo.simulators._templates import Template, Templates
 
 
@@ -29,7 +31,8 @@ class ExternalSimulator:
 
     Each run has a new folder, named after its start in UTC, which keeps the filled files, `inputs.json`,
     `stdout.log` and `stderr.log`. When the program ends, times out or is interrupted, so does every process
-    that it started. A non-zero exit code raises a `RuntimeError`, and a time-out a `TimeoutError`.
+    that it started. A non-zero exit code raises a `RuntimeError`, and a time-out a `TimeoutError`. A program that
+    Slurm preempts is run again in a new folder, up to three times, and one that is killed for no stated cause, once.
 
     The simulator can be pickled, and called from several threads, if the functions given to it can.
 
@@ -116,6 +119,29 @@ class ExternalSimulator:
         return {INPUTS: listing.encode() + b"\n", **self._templates.filled(inputs)}
 
     def _run(self, inputs: dict[str, float]) -> Returned:
+        """One run's outputs. An end that came from outside says nothing of the `inputs`, so the program starts anew."""
+        killed_before = False
+        for restarts_left in range(MOST_RESTARTS, -1, -1):
+            folder, kind, detail = self._try(inputs)
+            logs = logs_of(folder) if kind in ("exit", "timeout") else ""
+            # A solver may answer Slurm's SIGTERM with code 0 and half its results, so the logs count before the code.
+            cause = outside_cause(logs)
+            if cause is None and kind == "exit" and not killed_before and was_killed(detail, logs):
+                cause, killed_before = f"a kill or cancellation (code {detail})", True
+            if cause is None:
+                return self._outputs(folder, partial(self._program.check, folder, kind, detail))
+            if restarts_left:
+                warn(f"The program in {folder} was ended by {cause}, and its point is run again.")
+        error = RuntimeError(
+            f"the program was ended from outside {MOST_RESTARTS + 1} times in a row, last by {cause} in {folder}. That "
+            f"says nothing of its inputs, so the run stays pending. Call again later, or use another partition."
+            f"{tails(folder)}"
+        )
+        mark_as_set_up(error)
+        raise error
+
+    def _try(self, inputs: dict[str, float]) -> tuple[Path, str, Any]:
+        """Run the program in a new folder. Returns that folder, and the supervisor's report."""
         folder = self.directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
         try:
             files = self._files(inputs)
@@ -126,11 +152,11 @@ class ExternalSimulator:
             mark_as_set_up(error)
             raise
         identity = identity_of(self._program, files, asked_by.get(), as_coarse.get())
-        return self._outputs(folder, partial(self._program.run, folder, identity))
+        return folder, *self._program.run(folder, identity)
 
-    def _outputs(self, folder: Path, run: Callable[[], None]) -> Returned:
+    def _outputs(self, folder: Path, check_exit: Callable[[], None]) -> Returned:
         try:
-            run()
+            check_exit()
         except RuntimeError as error:
             if is_of_set_up(error) or raised_by_handler(error):
                 raise

@@ -10,7 +10,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from botorch_qrbdo._warnings import warn
-from botorch_qrbdo.simulators._program import EXIT, Program
+from botorch_qrbdo.simulators._outside import outside_cause, was_killed
+from botorch_qrbdo.simulators._program import EXIT, Program, logs_of
 
 INPUTS = PurePosixPath("inputs.json")
 Files = Mapping[PurePosixPath, bytes]
@@ -64,6 +65,9 @@ def find_finished(
             if (folder / INPUTS).read_bytes() != files[INPUTS]:
                 continue
             report = json.loads((folder / EXIT).read_text())
+            logs = logs_of(folder)
+            if outside_cause(logs) or was_killed(report["code"], logs):
+                continue
             # The two models may share a directory and a point, and differ only in what cannot be seen.
             if report["code"] >= 0 and report.get("coarse", False) == coarse:
                 older = "env" not in report

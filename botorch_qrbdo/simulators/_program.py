@@ -21,6 +21,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25  # seconds between looks at a program
 _PAUSE_GROWTH = 1.1  # so the last pause adds about a tenth to a short run
 _SUPERVISOR = Path(__file__).with_name("_supervisor.py")
 _TAIL_BYTES, _TAIL_LINES = 1000, 10  # of a log, in a failed run's reason, which the study file keeps
+_SEARCHED_BYTES = 2**20  # of a log's end, for a scheduler's message: the tracebacks of many ranks may follow it
 
 
 class Program:
@@ -49,13 +50,6 @@ class Program:
         # Links are not followed: a virtual environment's Python is one.
         self.command[0] = os.path.abspath(program)
 
-    def run(self, folder: Path, identity: Mapping[str, Any]) -> None:
-        """Run in `folder`, and raise unless the program succeeds. It is ended if the driver wants that.
-
-        If it comes to its own end, the folder's `EXIT` file gets its code and the `identity`.
-        """
-        self.check(folder, *self._supervised(folder, identity))
-
     def check(self, folder: Path, kind: str, detail: Any) -> None:
         """Raise unless the supervisor's report is of a success."""
         name = Path(self.command[0]).name
@@ -74,7 +68,11 @@ class Program:
         if detail > 0:
             raise RuntimeError(f"{name} exited with code {detail} in {folder}{tails(folder)}")
 
-    def _supervised(self, folder: Path, identity: Mapping[str, Any]) -> tuple[str, Any]:
+    def run(self, folder: Path, identity: Mapping[str, Any]) -> tuple[str, Any]:
+        """Run in `folder`, and return the supervisor's report for `check`. The program is ended if the driver wants.
+
+        If it comes to its own end, the folder's `EXIT` file gets its code and the `identity`.
+        """
         job = {
             "command": self.command,
             "folder": str(folder),
@@ -117,8 +115,18 @@ def tails(folder: Path) -> str:
     """The last lines of both logs, since solvers report errors in either."""
     text = ""
     for name in LOGS:
-        with suppress(OSError), (folder / name).open("rb") as log:
-            log.seek(max(0, log.seek(0, os.SEEK_END) - _TAIL_BYTES))
-            if lines := log.read().decode(errors="replace").strip().splitlines():
-                text += f"\nEnd of {name}:\n" + "\n".join(lines[-_TAIL_LINES:])
+        if lines := _end_of(folder / name, _TAIL_BYTES).strip().splitlines():
+            text += f"\nEnd of {name}:\n" + "\n".join(lines[-_TAIL_LINES:])
     return text
+
+
+def logs_of(folder: Path) -> str:
+    """As much of both logs as may hold a scheduler's message."""
+    return "\n".join(_end_of(folder / name, _SEARCHED_BYTES) for name in LOGS)
+
+
+def _end_of(path: Path, size: int) -> str:
+    with suppress(OSError), path.open("rb") as log:
+        log.seek(max(0, log.seek(0, os.SEEK_END) - size))
+        return log.read().decode(errors="replace")
+    return ""
