@@ -265,6 +265,7 @@ def _as_runs_end(study: Study, runner: Runner, callback: Callback, check: Thread
                 continue
             break
         if runner.await_some(timeout=0 if runs else None) and callback is not None and callback(study):
+            runner.keep_ended()  # Others may have ended during the callback.
             return "callback"
     runner.raise_if_nothing_worked()
     return engine.stop_reason() or "budget"

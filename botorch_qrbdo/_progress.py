@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from tqdm import tqdm
 
@@ -12,11 +13,32 @@ _TICK = 1.0  # seconds: the clock shows that a long run or a long fit is still a
 patient_bar = partial(tqdm, delay=10, leave=False)  # for what is usually done within that many seconds
 
 
+class _SafeStderr:
+    """Standard error, without its errors. A closed pipe or a full log must not keep a run from its record."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+
+    def write(self, text: str) -> None:
+        with suppress(Exception):
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with suppress(Exception):
+            self._stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 class Progress:
     """Counts calls, and says what the study is doing or waiting for."""
 
     def __init__(self, calls: int, coarse_calls: int, executor: Executor | None, shown: bool) -> None:
-        self._bar = tqdm(initial=calls, unit=" calls", desc="botorch_qrbdo", disable=not shown)
+        self._stderr = _SafeStderr()
+        self._bar = tqdm(
+            initial=calls, unit=" calls", desc="botorch_qrbdo", disable=not shown, file=self._stderr, dynamic_ncols=True
+        )
         self._executor, self._closed = executor, threading.Event()
         self.under_way, self.computing, self.findings = 0, False, ""
         self._coarse_calls = coarse_calls
@@ -46,7 +68,7 @@ class Progress:
 
     def say(self, message: str) -> None:
         """Write a line, also if the bar is hidden."""
-        self._bar.write(message, sys.stderr)
+        self._bar.write(message, self._stderr)
 
     def close(self) -> None:
         """End the bar."""

@@ -5,24 +5,25 @@ import tempfile
 import threading
 import time
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-    wait,
-)
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from botorch_qrbdo._calling import NOT_CONNECTED, Caller, Outcome, read_run
-from botorch_qrbdo._executors import lost_its_worker, most_at_once, renewed
+from botorch_qrbdo._executors import (
+    Submission,
+    WorkerDiedAgain,
+    advice_on_repeats,
+    lost_its_worker,
+    most_at_once,
+    renewed,
+)
 from botorch_qrbdo._first_runs import FirstRuns
+from botorch_qrbdo._interruption import MOST_RESTARTS
 from botorch_qrbdo._problem.fields import WrongLength
 from botorch_qrbdo._problem.pairs import Reading, UnusableGradients
 from botorch_qrbdo._progress import Progress
@@ -53,11 +54,11 @@ class Runner:
         self._first = {coarse: FirstRuns(coarse) for coarse in self._callers}
         self._stops = {c.coarse: _stop_file(c, journal.path.parent if journal else None) for c in callers}
         self._has_coarse_model = any(caller.coarse for caller in callers)
-        self.under_way: dict[Future[Outcome], Run] = {}
+        self.under_way: dict[Submission[Outcome], Run] = {}
         self._has_had_gradients = False
         self._late, self._began = threading.Lock(), time.monotonic()
         self._lost: list[tuple[Run, Exception]] = []
-        self._restarted: set[int] = set()
+        self._restarts = Counter[int]()
         self._witness, self._resources = Witness(), ExitStack()
         self._signals_before: dict[int, int] = {}
         self._resources.callback(self._witness.close)
@@ -77,22 +78,26 @@ class Runner:
                 self._await_the_coarse_model()
             self._first[run.coarse].add(run)
             self._signals_before[run.id] = self._witness.count()
-            if self._executor is not None:
+            if self._executor is None:
+                self._run_here(run)
+                self.raise_if_nothing_worked(FIRST_RUNS)
+            else:
                 self._submit(run)
-                continue
-            self.progress.under_way = 1
-            if self._says_nothing(run, outcome := self._callers[run.coarse].attempt(run.x)):
-                raise Signalled
+
+    def _run_here(self, run: Run) -> None:
+        self.progress.under_way = 1
+        outcome = self._callers[run.coarse].attempt(run.x)
+        if not self._says_nothing(run, outcome):
             self._record(run, outcome)
-            self.raise_if_nothing_worked(FIRST_RUNS)
+        elif outcome.skipped or self._was_signalled(run):
+            raise Signalled
+        else:
+            self._restart(run, outcome.error)
 
     def _submit(self, run: Run) -> None:
         assert self._executor is not None
         attempt, stop = self._callers[run.coarse].attempt, str(self._stops[run.coarse])
-        try:
-            future = self._executor.submit(attempt, run.x, stop, os.getpid(), uuid.uuid4().hex)
-        except BrokenExecutor as error:
-            (future := Future()).set_exception(error)
+        future = Submission(self._executor, attempt, run.x, stop, os.getpid(), uuid.uuid4().hex)
         self.under_way[future] = run
         self.progress.under_way = len(self.under_way)
         future.add_done_callback(partial(self._write_ahead, run))
@@ -107,9 +112,11 @@ class Runner:
         return self._witness.count() > self._signals_before[run.id]
 
     def _says_nothing(self, run: Run, outcome: Outcome) -> bool:
-        """Whether `run` was stopped, or gave no values after a signal that may have ended a program of its own."""
-        if outcome.skipped or not self._was_signalled(run):
-            return outcome.skipped
+        """Whether `run` was stopped or cancelled, or gave no values after a signal that may have ended its program."""
+        if outcome.skipped or isinstance(outcome.error, CancelledError):
+            return True
+        if not self._was_signalled(run):
+            return False
         with suppress(Exception):
             return outcome.error is not None or None in self._read(run, outcome)[0]["y"]
         return True
@@ -122,27 +129,55 @@ class Runner:
         self.raise_if_nothing_worked(FIRST_RUNS)
         return ended
 
-    def _take_ended(self, timeout: float | None = None) -> int:
+    def _ended(self, timeout: float | None) -> list[Submission[Outcome]]:
+        """The futures that are done, in the order of their runs, as soon as there is one or at the `timeout`."""
         done = wait(self.under_way, timeout, FIRST_COMPLETED).done
-        for future in sorted(done, key=lambda future: self.under_way[future].id):
+        ended = [future for future in self.under_way if future in done]
+        return sorted(ended, key=lambda future: self.under_way[future].id)
+
+    def _take_ended(self, timeout: float | None = None) -> int:
+        done = self._ended(timeout)
+        for future in done:
             self._take(future, self.under_way[future])
             del self.under_way[future]  # After an interrupt, it may still have to be recorded.
         self.progress.under_way = len(self.under_way)
         return len(done)
 
     def _take(self, future: Future[Outcome], run: Run) -> None:
-        lost = lost_its_worker(error := future.exception())
-        if not (lost or self._says_nothing(run, future.result())):
+        error = future.exception()
+        lost, cancelled = lost_its_worker(error), isinstance(error, CancelledError)
+        if not (lost or cancelled or self._says_nothing(run, future.result())):
             self._record(run, future.result())
         elif self._was_signalled(run):
             raise Signalled
-        elif isinstance(error, Exception):
+        elif lost and isinstance(error, Exception):
             self._lost.append((run, error))
-        elif run.id in self._restarted:
-            raise KeyboardInterrupt
-        else:  # Only its worker was signalled, as when that job reaches its time limit.
-            self._restarted.add(run.id)
+        else:
+            self._restart(run, error or future.result().error)
+
+    def _restart(self, run: Run, cancellation: BaseException | None) -> None:
+        """Start `run` again after a `cancellation`, or else after a signal to its worker alone, as at a time limit."""
+        self._restarts[run.id] += 1
+        point = self._named([run])
+        stays = "That says nothing of its inputs, so it stays pending"
+        if self._restarts[run.id] > MOST_RESTARTS:
+            if cancellation is None:
+                raise KeyboardInterrupt
+            raise RuntimeError(
+                f"the run at {point} was cancelled {MOST_RESTARTS + 1} times. {stays}. Find what cancels it, and call "
+                "again; if the point is the cause, tell it as failed."
+            ) from cancellation
+        if cancellation is not None:
+            warn(f"The run at {point} was cancelled, and is run again.")
+        if self._executor is None:
+            return self._run_here(run)
+        try:
             self._submit(run)
+        except Exception as error:
+            raise RuntimeError(
+                f"the run at {point} was cancelled, and the executor takes no more runs. {stays}. Call again with an "
+                "executor that is open."
+            ) from error
 
     def drain(self) -> None:
         """Wait for the runs under way. One may hang, so it waits no longer than the study has run so far."""
@@ -162,29 +197,42 @@ class Runner:
         self.drain()
         self._mend_executor()
         assert self._executor is not None
+        blamed = {run.id: error for run, error in self._lost if isinstance(error, WorkerDiedAgain)}
         waiting, self._lost = sorted((run for run, _ in self._lost), key=lambda run: run.id), []
         suspects = waiting[: most_at_once(self._executor)]
         fatal: list[tuple[Run, Exception]] = []
-        warn(f"A worker died, so these points are run again, one at a time: {self._named(suspects)}.")
+        if untried := [run for run in suspects if run.id not in blamed]:
+            warn(f"A worker died, so these points are run again, one at a time: {self._named(untried)}.")
         while waiting and (waiting[0] in suspects or fatal):
-            self._submit(run := waiting.pop(0))
-            while run in self.under_way.values():
-                self._take_ended()
-            if error := next((error for lost, error in self._lost if lost is run), None):
-                self._mend_executor()
-                self._lost.remove((run, error))
+            run = waiting.pop(0)
+            if error := blamed.get(run.id) or self._loss_when_alone(run):
                 fatal.append((run, error))
             if len(fatal) == FIRST_RUNS:
                 fatal[0][1].add_note(f"The first runs each took a worker down: {self._named(r for r, _ in fatal)}.")
                 raise fatal[0][1]
             # Until some run has worked, the fault may be the set-up's.
+            remarks = []
             while fatal and (self._engine.has_worked(fatal[0][0].coarse) or not waiting):
                 run, error = fatal.pop(0)
                 reason = f"{type(error).__name__}: the run took its worker down, also when it ran alone"
                 self._record(run, Outcome(error=error, reason=reason))
-                warn(f"The run at {self._named([run])} takes its worker down, and counts as failed.")
+                point, advice = self._named([run]), advice_on_repeats(error)
+                remarks.append(f"The run at {point} takes its worker down, and counts as failed.{advice}")
+            for remark in remarks:
+                warn(remark)
         for run in waiting:
             self._submit(run)
+
+    def _loss_when_alone(self, run: Run) -> Exception | None:
+        """Start `run` and wait for it. Returns the error, if it takes its worker down."""
+        self._submit(run)
+        while run in self.under_way.values():
+            self._take_ended()
+        error = next((error for lost, error in self._lost if lost is run), None)
+        if error is not None:
+            self._mend_executor()
+            self._lost.remove((run, error))
+        return error
 
     def _mend_executor(self) -> None:
         """Replace a broken pool, or else raise its error. Dask replaces its workers itself."""
@@ -258,9 +306,7 @@ class Runner:
             self.await_some()
 
     def _start_no_more(self, end_programs: bool) -> None:
-        # Dask's futures can be cancelled while they run, which would lose their outputs.
-        if isinstance(self._executor, ThreadPoolExecutor | ProcessPoolExecutor):
-            self.under_way = {future: run for future, run in self.under_way.items() if not future.cancel()}
+        self.under_way = {future: run for future, run in self.under_way.items() if not future.withdraw()}
         for stop in self._stops.values() if self.under_way and end_programs else ():
             with suppress(OSError):
                 stop.touch()
@@ -275,16 +321,21 @@ class Runner:
             if run.pending and future.exception() is None and not self._says_nothing(run, outcome := future.result()):
                 self._record(run, outcome)
 
+    def keep_ended(self, timeout: float | None = 0) -> None:
+        """Record the runs that have ended, and start none again. By default it waits for none."""
+        for future in self._ended(timeout):
+            self._keep(future, self.under_way[future])
+            del self.under_way[future]
+
     def wind_down(self, error: BaseException) -> None:
         """After `error`, start no run, and keep those under way. Only an interrupt or a broken set-up ends programs."""
         interrupted = isinstance(error, KeyboardInterrupt | SystemExit) or raised_by_handler(error)
         self._start_no_more(interrupted or any(error is first.error for first in self._first.values()))
-        if not all(future.done() for future in self.under_way):
+        self.keep_ended()
+        if self.under_way:
             self.progress.say("Waiting for the runs under way, to keep them. Ctrl-C leaves without.")
         while self.under_way:
-            for future in wait(self.under_way, return_when=FIRST_COMPLETED).done:
-                self._keep(future, self.under_way[future])
-                del self.under_way[future]
+            self.keep_ended(timeout=None)
         self._remove_stop_files()
 
     def interrupted(self, interrupt: KeyboardInterrupt) -> str:
@@ -306,16 +357,17 @@ class Runner:
         self._start_no_more(end_programs=True)
 
         def keep(future: Future[Outcome]) -> None:
+            assert isinstance(future, Submission)
             with self._late:
                 run, ledger = self.under_way.pop(future), self._engine.ledger
                 if ledger.journal is not None:
                     self._keep(future, run)
-                    if ledger.unwritten_runs:
-                        warn(f"A run ended after its study, and could not join it. {rescue(self._engine)}")
                     ledger.release()
                 if not self.under_way:
                     self._remove_stop_files()
                     self.close()
+                if ledger.unwritten_runs:
+                    warn(f"A run ended after its study, and could not join it. {rescue(self._engine)}")
 
         if not self.under_way:
             self.close()

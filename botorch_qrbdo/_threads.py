@@ -1,16 +1,20 @@
-"""A scope in which numerical libraries use one thread."""
+"""Where numerical libraries have to use one thread."""
 
+import multiprocessing
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
+import torch
 from threadpoolctl import ThreadpoolController
 
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
 _restore = ExitStack()
 _users = 0
+_IMPORTED_IN = os.getpid()
 
 
 @contextmanager
@@ -32,3 +36,22 @@ def serial_blas() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _restore.close()
+
+
+def serial_if_forked() -> None:
+    """In a forked worker, keep torch and GNU OpenMP on one thread from now on.
+
+    A fork copies OpenMP's record of its threads, but not the threads, so a parallel loop would wait for them for ever.
+    Nothing tells whether the parent had started any.
+    """
+    # A pool may have forked its workers before this module was imported.
+    in_forked_pool = multiprocessing.parent_process() is not None and multiprocessing.get_start_method(True) == "fork"
+    if in_forked_pool or os.getpid() != _IMPORTED_IN:
+        _make_serial(os.getpid())
+
+
+@cache
+def _make_serial(process: int) -> None:
+    """Finding the libraries takes milliseconds, so it is done once in each `process`."""
+    torch.set_num_threads(1)
+    ThreadpoolController().select(prefix="libgomp").limit(limits=1)
