@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import warnings
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -269,32 +270,45 @@ def test_repeats_of_dask_that_could_not_be_stopped_are_told_with_their_setting(f
     assert list(result.failures) == [2]
 
 
+def test_a_warning_that_is_an_error_loses_no_run_under_way(first_points, tmp_path):
+    together, cancelled = threading.Barrier(6), first_points[0]
+
+    def simulator(X):
+        together.wait(60)
+        if X[0].equal(cancelled):
+            raise CancelledError
+        return reserve(X)
+
+    warnings.filterwarnings("error", ".*was cancelled")  # pytest restores the filters
+    with ThreadPoolExecutor(6) as pool, pytest.raises(UserWarning, match="was cancelled"):
+        solve(tie(), simulator, batch_size=2, executor=pool, path=tmp_path / "study")
+    assert qr.Study(tie(), path=tmp_path / "study").pending.tolist() == [cancelled.tolist()]
+
+
 class ClosedPipe(io.StringIO):
     def write(self, text):
         raise BrokenPipeError
 
 
 def test_a_display_that_fails_loses_no_run(tmp_path, monkeypatch):
-    counted, raised = Counted(), threading.Event()
+    counted, raised, first = Counted(), threading.Event(), threading.Lock()
 
     def simulator(X):
-        if X[0].equal(first):
-            return counted(X)
-        raised.wait(60)
+        if first.acquire(blocking=False):
+            raised.wait(60)
         return counted(X)
 
     def callback(study):
         threading.Timer(0.2, raised.set).start()
         raise LookupError
 
-    first = qr.Study(tie(), seed=0).ask(1)[0]
     monkeypatch.setattr(sys, "stderr", ClosedPipe())
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with pytest.raises(LookupError):
         solve(tie(), simulator, workers=2, progress=True, callback=callback)
     (rescued,) = tmp_path.glob("*.jsonl")
-    assert [run["x"] for run in stored_runs(rescued)] == counted.rows
-    assert len(counted.rows) >= 2
+    assert sorted(run["x"] for run in stored_runs(rescued)) == sorted(counted.rows)
+    assert len(counted.rows) == 2
 
 
 def test_a_run_that_ends_during_the_callback_that_stops_is_in_the_result():

@@ -1,6 +1,7 @@
 """Programs that are ended from outside, behind a stand-in for `srun` that writes the messages of Slurm 22.05."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -109,3 +110,10 @@ def test_a_point_that_keeps_being_preempted_stays_pending_and_is_run_on_resuming
     result = solve(tie(), simulator, path=path, max_calls=2, **options)
     assert (result.n_calls, result.failures, jobs(tmp_path)) == (2, {}, 7)
     assert result.Y[:, 0].tolist() == pytest.approx(reserve(result.X).tolist())
+
+
+def test_the_warning_as_an_error_makes_no_failed_run(tmp_path):
+    warnings.filterwarnings("error", ".*run again")  # pytest restores the filters
+    with pytest.raises(UserWarning, match="preemption"):
+        solve(tie(), job(tmp_path, TAKEN_AWAY["preemption"], times=1), path=tmp_path / "study")
+    assert stored_runs(tmp_path / "study") == []

@@ -131,7 +131,7 @@ class ExternalSimulator:
             if cause is None:
                 return self._outputs(folder, partial(self._program.check, folder, kind, detail))
             if restarts_left:
-                warn(f"The program in {folder} was ended by {cause}, and its point is run again.")
+                _warn_of_restart(folder, cause)
         error = RuntimeError(
             f"the program was ended from outside {MOST_RESTARTS + 1} times in a row, last by {cause} in {folder}. That "
             f"says nothing of its inputs, so the run stays pending. Call again later, or use another partition."
@@ -180,3 +180,11 @@ class ExternalSimulator:
             raise RuntimeError(
                 f"could not read the outputs in {folder}: {type(error).__name__}: {error}{tails(folder)}"
             ) from error
+
+
+def _warn_of_restart(folder: Path, cause: str) -> None:
+    try:
+        warn(f"The program in {folder} was ended by {cause}, and its point is run again.")
+    except Warning as error:  # The user has made it an error, which must not pass for the run's own.
+        mark_as_set_up(error)
+        raise
