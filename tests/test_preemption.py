@@ -72,6 +72,7 @@ def jobs(folder):
     return len(Path(folder, "srun.jobs").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", TAKEN_AWAY)
 def test_a_job_whose_node_is_taken_away_is_run_again(case, tmp_path):
     with pytest.warns(UserWarning, match="ended by (preemption|job requeue|node failure), and its point is run again"):
