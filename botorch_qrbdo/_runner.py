@@ -13,7 +13,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from botorch_qrbdo._calling import NOT_CONNECTED, Caller, Outcome, read_run
+from botorch_qrbdo._calling import NOT_CONNECTED, Caller, Outcome, read_outcome
 from botorch_qrbdo._executors import (
     Submission,
     WorkerDiedAgain,
@@ -260,14 +260,15 @@ class Runner:
     def _read(self, run: Run, outcome: Outcome) -> tuple[Record, Reading]:
         caller = self._callers[run.coarse]
         try:
-            if isinstance(outcome.error, WrongLength):
-                raise outcome.error
-            reading = read_run(self._engine.spec, caller, outcome.returned)
+            reading = read_outcome(self._engine.spec, caller, run.x, outcome)
         except (TypeError, ValueError) as error:
             if not (run.coarse and self._engine.has_worked(coarse=True)):
                 raise
             # Its outputs have matched before, so this is a crash of that model, which must not stop the study.
             return self._read(run, Outcome(reason=f"{type(error).__name__}: {error}"))
+        if isinstance(unread := reading.complex_runs.get(0), WrongLength):
+            record = self._read(run, Outcome(reason=str(unread)))[0]
+            return record | {"returned": unread.returned}, reading
         failure = outcome.error if isinstance(outcome.error, Collapse) else outcome.reason
         told = Told(run.id, caller.as_run(run.x), reading.outputs[0].tolist(), failure, reading.of_run(0), run.coarse)
         return self._engine.records_of([told])[0], reading
@@ -283,10 +284,13 @@ class Runner:
                 error.add_note("The run counts as failed. The study file has its values, under 'returned'.")
             raise
         if not isinstance(outcome.error, Collapse):
-            self._first[run.coarse].error = self._first[run.coarse].error or outcome.error
+            first = self._first[run.coarse]
+            first.error = first.error or reading.complex_runs.get(0) or outcome.error
         self._engine.ledger.commit(record, hold=True)
         self.progress.count(run.coarse)
         self._has_had_gradients |= reading.gradients is not None
+        for message in reading.warnings:
+            warn(message)
         # Once autograd has worked, outputs that are not connected are constants, such as a penalty.
         if reading.fault and not record["failure"] and not (reading.fault == NOT_CONNECTED and self._has_had_gradients):
             pair = "gradients cannot be combined with coarse=, so let both models return only their outputs"

@@ -1,6 +1,8 @@
 """The order of names, entries and labels never changes what is read."""
 
 import math
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -202,3 +204,13 @@ def test_nodes_numbered_from_0_are_held_against_their_own_limits():
     result = solve(field(upper=limits, beta=2), lambda area, load, strength: {"s": share * load / area / strength})
     assert result.converged
     assert tie_index(result.design * double(0.8)) == pytest.approx(2, abs=0.06)
+
+
+def test_a_file_whose_limits_were_read_by_position_opens_with_a_warning(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "fixtures" / "study_v3_nodes.jsonl", tmp_path)
+    with pytest.raises(ValueError, match="holds a different study"):
+        qr.Study(field(upper=pd.Series([8.0, 7, 9]), entries=[2, 0, 1]), path=path)
+    problem = field(upper=pd.Series([7.0, 8, 9]), entries=[2, 0, 1])
+    with pytest.warns(UserWarning, match="by position.*start a new file"), qr.Study(problem, path=path) as study:
+        study.tell([6, 1000, 300], [4, 5, 6])
+    assert qr.Study(problem, path=path).n_calls == 2

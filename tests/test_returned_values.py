@@ -96,9 +96,10 @@ def test_missing_does_not_excuse_an_entry_that_does_not_exist():
         as_outputs(spec_of(with_sag(size=2)), {"reserve": 1, "sag[1]": 2, "sag[2]": 3}, 1)
 
 
-def test_a_misspelt_name_stops_the_first_run_and_keeps_it(tmp_path):
+@pytest.mark.parametrize("adapt", [lambda _, function: function, qr.simulators.FunctionSimulator])
+def test_a_misspelt_name_stops_the_first_run_and_keeps_it(adapt, tmp_path):
     with pytest.raises(ValueError, match="'sagg'"):
-        solve(with_sag(), lambda X: {"reserve": 1.0, "sagg": 2.0}, path=tmp_path / "study")
+        solve(with_sag(), adapt(with_sag(), lambda **_: {"reserve": 1.0, "sagg": 2.0}), path=tmp_path / "study")
     assert [run["returned"] for run in stored_runs(tmp_path / "study")] == [{"reserve": 1, "sagg": 2}]
 
 
@@ -162,3 +163,31 @@ def test_complex_runs_are_refused_while_none_has_been_real():
     with pytest.raises(ValueError, match=r"area = 5.*'reserve'.*complex.*abs\(\).*Nothing was recorded"):
         study.tell([POINT, [6, 900, 300]], [1j, 2j])
     assert not runs_of(study)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("adapt", [lambda _, function: function, qr.simulators.FunctionSimulator])
+@pytest.mark.parametrize(("problem", "returned"), DOUBTFUL[:2])
+def test_the_driver_warns_once_the_run_is_in_the_file(problem, returned, adapt, tmp_path):
+    with pytest.raises(UserWarning, match=r"seconds|by position"):
+        solve(problem, adapt(problem, lambda **_: returned), path=tmp_path / "study")
+    assert [(run["y"][0], run["failure"]) for run in stored_runs(tmp_path / "study")] == [(1, None)]
+
+
+@pytest.mark.parametrize("which", [0, 2])
+@pytest.mark.filterwarnings("ignore:.*failed near")
+def test_one_complex_run_is_a_failed_run(which, tmp_path):
+    signs = iter([1] * which + [-1] + [1] * 9)
+    with pytest.warns(UserWarning, match="The run at area = .*load = .*'reserve'.*complex.*fractional power"):
+        result = solve(tie(), lambda X: (next(signs) * X[0, 0].item()) ** 0.5, max_calls=7, path=tmp_path / "study")
+    assert result.n_calls == 7 and list(result.failures) == [which]
+    assert "j" in stored_runs(tmp_path / "study")[which]["returned"]
+
+
+def test_everything_that_is_told_follows_the_rows_of_the_inputs():
+    X = pd.DataFrame({"area": [4.0, 5, 6], "load": 1000, "strength": 300})
+    told, imported, mixed = qr.Study(tie()), qr.Study(tie()), X.area[[2, 0, 1]]
+    told.tell(X, mixed, failures=pd.Series({1: "no licence", 2: None, 0: None}))
+    imported.import_csv(dict(X.items()) | {"reserve": mixed})
+    assert [(run.y, run.failure) for run in runs_of(told)] == [([4], None), ([5], "no licence"), ([6], None)]
+    assert [run.y for run in runs_of(imported)] == [[4], [5], [6]]

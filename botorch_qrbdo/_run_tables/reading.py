@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_qrbdo._checks import NotReal, as_double, naming, real
-from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match
+from botorch_qrbdo._labels import Columns, brief, columns_of, fold, match, with_rows_paired
 from botorch_qrbdo._problem.fields import block_of
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
 from botorch_qrbdo._run_tables.derivatives import derivative_header, doubted_derivatives, find_derivatives, gradients_in
@@ -154,6 +154,7 @@ def read_table(table: Any, wanted: Wanted, *, max_rows: int) -> list[TableRun]:
             ) from None
         labelled = Columns([str(place) for place in range(array.shape[1])], list(array.T))
     _check_count(min(map(_length, labelled.values), default=0), _limit(labelled.labels, names, max_rows))
+    labelled = Columns(labelled.labels, with_rows_paired(labelled.values), labelled.ordered)
     labelled = _with_fields_spread(labelled, wanted)
     labels = list(labelled.labels)
     values = [np.asarray(column, dtype=object).reshape(-1).tolist() for column in labelled.values]

@@ -7,7 +7,9 @@ from importlib.metadata import version
 import numpy as np
 import torch
 
+from botorch_qrbdo._labels import brief
 from botorch_qrbdo._problem.distributions import Truncated
+from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._strategies.strategy import Strategy, from_settings, settings_of
 from botorch_qrbdo._study.columns import stored_columns
@@ -16,6 +18,7 @@ from botorch_qrbdo._study.fingerprint import detailed_fingerprint
 from botorch_qrbdo._study.journal import FORMAT, VERSION, Record
 from botorch_qrbdo._study.ledger import Ledger
 from botorch_qrbdo._study.reordering import Reordering
+from botorch_qrbdo._warnings import warn
 
 
 def open_records(
@@ -35,13 +38,20 @@ def open_records(
     settings = settings_of(strategy)
     given = detailed_fingerprint(spec, ledger.problem["input order"])
     columns = stored_columns(ledger.problem, spec.layout)
-    changes = _changes(ledger.problem, given, spec, columns)
+    mixed = _with_mixed_node_numbers(spec) if "entries" not in ledger.problem else []
+    changes = _changes(_with_limits_by_label(ledger.problem, given, mixed), given, spec, columns)
     if seed not in (None, ledger.header["seed"]):
         changes.append(f"seed was {ledger.header['seed']} and is now {seed}")
     changes += differences(ledger.settings["method"], settings["method"], "strategy")
     if changes:
         remedy = f"To go on from its runs, give a new path, and earlier_runs={os.fspath(ledger.path or '')!r}."
         raise ValueError("\n  ".join([f"{ledger.path} holds a different study:", *changes]) + f"\n{remedy}")
+    for output in mixed if ledger.runs else ():
+        warn(
+            f"The release that wrote {ledger.path} read a Series with the labels 0, 1, 2... in order by position, "
+            f"although field {output.name!r} has the entries {brief(output.entries)}. If its values came so, the "
+            "stored runs have them under the wrong entries, and the verdict may be wrong: start a new file."
+        )
     ledger.drop_torn_line()
     if ledger.version < VERSION:
         ledger.defer({"type": "upgrade", "format": FORMAT, "version": VERSION})
@@ -49,6 +59,28 @@ def open_records(
     if settings != ledger.settings:
         ledger.defer({"type": "settings", "settings": settings})
     return strategy, int(ledger.header["seed"])
+
+
+def _with_mixed_node_numbers(spec: Specification) -> list[Output]:
+    """The fields whose entries are the numbers from 0 in another order. Files before version 4 may misplace them."""
+    mixed = []
+    for output in spec.constraints:
+        numbers = tuple(map(str, range(len(output.entries))))
+        if output.entries != numbers and set(output.entries) == set(numbers):
+            mixed.append(output)
+    return mixed
+
+
+def _with_limits_by_label(stored: Record, given: Record, mixed: list[Output]) -> Record:
+    """The `stored` problem, with the `given` limits of `mixed` fields where it holds those as read by position."""
+    constraints = dict(stored["constraint"])
+    for output in mixed:
+        now, old = given["constraint"][output.name], constraints.get(output.name, {})
+        by_position = _in_stored_order(now, [*map(int, output.entries)])
+        for side in ("lower", "upper"):
+            if output.limit_order == "labelled" and side in old and old[side] == by_position[side]:
+                constraints[output.name] = constraints[output.name] | {side: now[side]}
+    return stored | {"constraint": constraints}
 
 
 def _changes(stored: Record, given: Record, spec: Specification, columns: list[int | None]) -> list[str]:

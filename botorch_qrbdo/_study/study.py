@@ -149,7 +149,7 @@ class Study:
         inputs = as_inputs(self._engine.spec, X)
         if len(inputs) > MAX_RUNS:  # before the outputs are read, which can take long
             raise ValueError(f"{len(inputs)} runs are over the limit of {MAX_RUNS} in a study; none of these was added")
-        reading = read_told(self._engine.spec, Y, gradients, len(inputs))
+        reading = read_told(self._engine.spec, Y, gradients, len(inputs), X)
         if failures is not None and (isinstance(failures, str) or len(failures) != len(inputs)):
             raise ValueError(f"failures needs one reason or None for each of the {len(inputs)} rows")
         if (
@@ -163,7 +163,7 @@ class Study:
         check_constants(self._engine.spec, inputs)
         for doubt in far_outside(self._engine.spec, inputs):
             warn(doubt)
-        tell_runs(self._engine, inputs, reading, [None] * len(inputs) if failures is None else list(failures), coarse)
+        tell_runs(self._engine, inputs, reading, [None] * len(inputs) if failures is None else failures, coarse)
 
     def abandon(self, X: Any = None, *, coarse: bool | None = None) -> None:
         """Give up the pending points `X` (`k x s`), or all of them. They count as no calls.

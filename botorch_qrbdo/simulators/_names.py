@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_qrbdo._checks import is_absent, naming, real
 from botorch_qrbdo._labels import brief, by_name, columns_of
-from botorch_qrbdo._problem.fields import one_run
+from botorch_qrbdo._problem.fields import check_names, one_run
 from botorch_qrbdo._problem.layout import optional_columns
 from botorch_qrbdo._problem.pairs import read_pair
 from botorch_qrbdo._problem.problem import Problem, spec_of
@@ -73,6 +73,7 @@ class Names:
             return one_run(self._layout, returned, f"what {source} returned").tolist()
         optional = optional_columns(self._layout)
         if (columns := columns_of(returned, self.outputs)) is not None:
+            check_names(self._layout, columns, self.outputs, f"what {source} returned")
             named = columns.names_any(self.outputs)
             values = columns.pick(self.outputs, f"what {source} returned", optional) if named else columns.values
         elif hasattr(returned, "reshape"):
