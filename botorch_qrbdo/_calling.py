@@ -29,12 +29,11 @@ from botorch_qrbdo._problem.fields import ComplexOutput, WrongLength
 from botorch_qrbdo._problem.layout import Layout
 from botorch_qrbdo._problem.pairs import Reading, UnusableGradients, read_pair, with_gradients
 from botorch_qrbdo._problem.reading import as_outputs
-from botorch_qrbdo._problem.reading_warnings import holding_warnings
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Collapse
 from botorch_qrbdo._signals import Signalled, raised_by_handler
 from botorch_qrbdo._signatures import NamedCall, named_call, named_inputs
-from botorch_qrbdo._warnings import warn
+from botorch_qrbdo._warnings import holding_warnings, warn
 
 Simulator = Callable[..., Any]
 Gradients = bool | Literal["autograd"]

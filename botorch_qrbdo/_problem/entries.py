@@ -7,7 +7,7 @@ from typing import Any
 from botorch_qrbdo._checks import n_values
 from botorch_qrbdo._labels import Columns, are_positions, brief, columns_of, label_text, match, row_order, whole_number
 from botorch_qrbdo._problem.layout import Slot
-from botorch_qrbdo._problem.reading_warnings import warn_of_reading
+from botorch_qrbdo._warnings import warn
 
 _NAME_THE_ENTRIES = "Give its Constraint entries=, the labels in order, in place of size="
 
@@ -98,7 +98,7 @@ def best_labelling(data: Any, entries: Sequence[str], rows: int | None = 1) -> t
         if len(found) == len(entries):
             break
     if best is None and contradicting is not None:
-        warn_of_reading(
+        warn(
             "Limits or values with labels from 0 are read by position, since those are not the entries "
             f"{brief(entries)}. Label them as the entries, or give a plain array."
         )
@@ -126,14 +126,14 @@ def by_number(slot: Slot, data: Any, rows: int | None) -> tuple[Columns, list[in
     has = f"Field {slot.name!r} has {slot.size} entries, numbered from 0, and its values have"
     if entries is None:
         if columns.ordered and len(columns.labels) > 1 and (short or slot.limit_order == "labelled"):
-            warn_of_reading(f"{has} other labels, so they are read by position. {_NAME_THE_ENTRIES}.")
+            warn(f"{has} other labels, so they are read by position. {_NAME_THE_ENTRIES}.")
         return None
     if columns.ordered and slot.limit_order != "labelled":
         if entries == list(range(1, len(entries) + 1)):
             # These may be the steps of a history that ended early, or nodes of which the first was dropped.
             as_steps = entries[-1] < slot.width - 1
             reading = "the first entries" if as_steps else "lacking entry 0"
-            warn_of_reading(f"{has} labels from 1, so they are read as {reading}. {_NAME_THE_ENTRIES}.")
+            warn(f"{has} labels from 1, so they are read as {reading}. {_NAME_THE_ENTRIES}.")
             if as_steps:
                 return None
         elif entries != sorted(entries):
@@ -164,7 +164,7 @@ def sorted_mesh(slot: Slot, data: Any) -> Any:
 def _doubt_plain_limits(slot: Slot) -> None:
     """Warn, as values are sorted, of limits that may have been copied from a table in the values' own order."""
     if slot.limit_order == "plain":
-        warn_of_reading(
+        warn(
             f"The values of field {slot.name!r} are labelled with its entries' numbers in another order. They are "
             "sorted, and its limits are taken to be in the order of the numbers. Label the limits too."
         )

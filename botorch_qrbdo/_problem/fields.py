@@ -12,8 +12,8 @@ from botorch_qrbdo._checks import NotReal, as_double, is_gap
 from botorch_qrbdo._labels import Columns, brief, by_name, columns_of, match, stacked
 from botorch_qrbdo._problem.entries import best_labelling, by_number, has_labels, labellings, sorted_mesh
 from botorch_qrbdo._problem.layout import Layout, Slot, doubt_further_entries, optional_columns
-from botorch_qrbdo._problem.reading_warnings import warn_of_reading
 from botorch_qrbdo._problem.strays import misspelling
+from botorch_qrbdo._warnings import warn
 
 _IF_SHORT = "; if it can end early, give its Constraint missing='fails' or missing='unknown'"
 
@@ -236,7 +236,7 @@ def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
     in_place = all(slot.entries[place : place + 1] == (name,) for name, place in found.items())
     if slot.numbered and columns.ordered and in_place and len(found) < min(len(slot.entries), len(columns.labels)):
         if len(columns.labels) == len(slot.entries) or (slot.optional and len(columns.labels) > 1):
-            warn_of_reading(f"The values are read by position: {has}.")
+            warn(f"The values are read by position: {has}.")
         return item
     if len(found) < len(slot.entries) and not (slot.optional and len(found) == len(columns.labels)):
         raise wrong_length(has + _IF_SHORT * (len(found) == len(columns.labels)), item)
@@ -282,7 +282,7 @@ def _check_mesh(slot: Slot, part: Tensor, block: Tensor, subject: str) -> None:
         shapes = f"field {slot.name!r} has limits of shape {slot.mesh}, but {subject} has shape {shape} for it"
         if sorted(shape) == sorted(slot.mesh):
             raise wrong_length(f"{shapes}; transpose one of them", part)
-        warn_of_reading(f"The entries are paired row by row: {shapes}.")
+        warn(f"The entries are paired row by row: {shapes}.")
 
 
 def _shape(item: Any) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 from botorch_qrbdo._labels import brief, match, words
-from botorch_qrbdo._problem.reading_warnings import warn_of_reading
+from botorch_qrbdo._warnings import warn
 
 LimitOrder = Literal["any", "plain", "labelled"]
 
@@ -66,7 +66,7 @@ def doubt_further_entries(layout: Layout, labels: Sequence[str], subject: str) -
     others = [label for place, label in enumerate(labels) if place not in taken]
     for slot in fields:
         if further := [label for label in others if words(label).startswith(words(slot.name) + "[")]:
-            warn_of_reading(
+            warn(
                 f"{brief(further)} in {subject} are left out, and held against no limit: field {slot.name!r} has only "
                 f"{brief(slot.column_names, 4)}. If they belong to it, add them to its Constraint."
             )

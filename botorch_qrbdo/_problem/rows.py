@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from botorch_qrbdo._labels import are_positions, brief, common_rows, match, row_order
-from botorch_qrbdo._problem.reading_warnings import warn_of_reading
+from botorch_qrbdo._warnings import warn
 
 
 class Rows:
@@ -21,7 +21,7 @@ class Rows:
         of_inputs, of_outputs = list(self._indexes(X)), list(self._indexes(Y))
         self._labels = common_rows(of_inputs or of_outputs) if of_inputs or of_outputs else None
         if self._labels and not of_inputs and any(index != self._labels for index in of_outputs):
-            warn_of_reading(
+            warn(
                 "The columns of Y differ in their row labels, and X has no row labels, so its rows are taken to be "
                 f"{brief(self._labels, 8)}. Give X as a frame with the same labels."
             )
@@ -59,7 +59,7 @@ class Rows:
         if order is not None and not are_positions(own):
             return data.take(order, axis=axis)
         if order is not None or not (are_positions(own) or are_positions(wanted) or set(own).isdisjoint(wanted)):
-            warn_of_reading(
+            warn(
                 f"The rows of {subject} are paired with the runs by position, although they have the labels "
                 f"{brief(own, 8)} and the runs {brief(wanted, 8)}. Give both the same labels in the same order, or "
                 "give a plain array."

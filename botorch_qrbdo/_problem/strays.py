@@ -5,7 +5,7 @@ from difflib import SequenceMatcher
 
 from botorch_qrbdo._labels import Columns, brief, match, without_unit, words
 from botorch_qrbdo._problem.layout import Layout, Slot
-from botorch_qrbdo._problem.reading_warnings import warn_of_reading
+from botorch_qrbdo._warnings import warn
 
 _ALIKE = 0.75  # a share of common letters: "sagg" has 0.86 with "sag", and "strain" 0.5 with "stress"
 _SHORTEST_WORD = 3  # shorter words are symbols, as in "sag_x" and "sag_y", where one letter makes another quantity
@@ -37,7 +37,7 @@ def misspelling(layout: Layout, columns: Columns, names: Sequence[str], subject:
                     "is another quantity, give None for what is missing"
                 )
     if absent:
-        warn_of_reading(
+        warn(
             f"{brief([slot.name for slot in absent])} count as missing, but {subject} has {brief(strays)}, which are "
             "no outputs. If one is meant, name it as the problem does; if not, give None for what is missing."
         )

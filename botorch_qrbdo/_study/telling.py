@@ -15,7 +15,6 @@ from botorch_qrbdo._problem.complex_runs import LIKELY_CAUSE, at_inputs, with_st
 from botorch_qrbdo._problem.fields import ComplexOutput
 from botorch_qrbdo._problem.pairs import Reading, UnusableGradients, read_pair, with_gradients
 from botorch_qrbdo._problem.reading import as_outputs
-from botorch_qrbdo._problem.reading_warnings import holding_warnings
 from botorch_qrbdo._problem.rows import Rows
 from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._runs import Run, is_collapse
@@ -29,14 +28,13 @@ def read_told(spec: Specification, Y: Any, gradients: Any, rows: int, X: Any = N
 
     `Y` may be the pair of both, straight from a simulator.
     """
-    with holding_warnings() as messages:
-        order = _rows_of(spec, X, Y, rows)
-        Y, gradients = order.in_order(Y, "Y"), order.in_order(gradients, "gradients")
-        try:
-            reading = _read(spec, Y, gradients, rows)
-        except ComplexOutput as error:
-            reading = _with_complex_runs_failed(spec, Y, gradients, rows, error)
-    return replace(reading, warnings=tuple(messages), rows=order)
+    order = _rows_of(spec, X, Y, rows)
+    Y, gradients = order.in_order(Y, "Y"), order.in_order(gradients, "gradients")
+    try:
+        reading = _read(spec, Y, gradients, rows)
+    except ComplexOutput as error:
+        reading = _with_complex_runs_failed(spec, Y, gradients, rows, error)
+    return replace(reading, rows=order)
 
 
 def _rows_of(spec: Specification, X: Any, Y: Any, count: int) -> Rows:
@@ -73,14 +71,13 @@ def _read(spec: Specification, Y: Any, gradients: Any, rows: int) -> Reading:
 
 def tell_runs(engine: Engine, X: Tensor, reading: Reading, failures: Sequence[Any], coarse: Any) -> None:
     """Record the runs at `X` (`k x s`). A fault of their gradients is raised once their values are safe."""
-    with holding_warnings() as messages:
-        if reading.rows is not None:
-            failures, coarse = reading.rows.in_order(failures, "failures"), reading.rows.in_order(coarse, "coarse")
+    if reading.rows is not None:
+        failures, coarse = reading.rows.in_order(failures, "failures"), reading.rows.in_order(coarse, "coarse")
     Y, failures = reading.outputs.tolist(), list(failures)
     for row, error in reading.complex_runs.items():
         if is_gap(failures[row]) or not failures[row]:
             failures[row] = _complex_failure(engine, X[row].tolist(), reading, error)
-            messages.append(f"A run counts as failed: {failures[row]}.")
+            warn(f"A run counts as failed: {failures[row]}.")
     sources = stated_sources(coarse, len(X)) or told_sources(engine, X, Y)
     # The very same run again, now with gradients, is no new one. Nor is it if they still do not fit.
     again = reading.gradients is not None or reading.fault is not None
@@ -93,8 +90,6 @@ def tell_runs(engine: Engine, X: Tensor, reading: Reading, failures: Sequence[An
         elif told.gradients is not None and same.gave_values:
             runs.append(told._replace(id=same.id))
     engine.finish(runs)
-    for message in (*reading.warnings, *messages):
-        warn(message)
     if reading.fault:
         raise UnusableGradients(f"{reading.fault}. The values are kept; to add gradients, tell the same runs again.")
 
