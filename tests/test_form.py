@@ -53,7 +53,7 @@ def test_a_linear_margin_of_normal_inputs_has_its_exact_index_and_design_point(r
     assert result.constraints["g"].beta == pytest.approx((strength - 100) / variance**0.5, abs=1e-6)
     at_failure = 100 + (strength - 100) * (30**2 - rho * 600) / variance
     assert result.design_points == {"g": pytest.approx({"load": at_failure, "strength": at_failure})}
-    assert result.n_calls == 6 and result.constraints["g"].verdict == "no target"
+    assert result.n_calls == 7 and result.constraints["g"].verdict == "no target"
 
 
 def test_lognormal_inputs_have_their_exact_index():
@@ -70,7 +70,7 @@ def test_a_conditional_law_and_a_constant():
     )
     result = form(problem, lambda a, b, c: a + b + c)
     assert result.constraints["g"].beta == pytest.approx(8 / math.sqrt(10), abs=1e-5)
-    assert (result.X[:, 2] == 2).all() and result.n_calls == 6
+    assert (result.X[:, 2] == 2).all() and result.n_calls == 7
 
 
 def test_a_copula_gives_the_index_of_its_correlation():

@@ -28,11 +28,9 @@ ERRORS = {
     "bracket": (-0.04, -0.67),
     "haupt": (-0.14, -1.68),
     "cantilever": (-0.01, 0.02),
-    "side_impact": (-0.96, -1.13),
+    "side_impact": (-0.56, -0.68),
     "speed_reducer": (0.0, 0.0),
 }
-# A difference tilts the search off the axis of an input whose gradient is zero, and so finds a worse point.
-ERRORS_BY_DIFFERENCES = ERRORS | {"side_impact": (-0.56, -0.68)}
 INDEX_MARGIN, COST_MARGIN = 0.05, 0.1
 # RIA's nearest failure jumps between the ridges of this output, so whether it settles is chance.
 UNRELIABLE = {("haupt", "ria")}
@@ -52,10 +50,6 @@ class Row:
     n_at_optimum: int
 
 
-def expected_errors(problem, gradients):
-    return (ERRORS if gradients else ERRORS_BY_DIFFERENCES)[problem]
-
-
 def measure(problem, method, gradients, n_starts=N_STARTS):
     """The `Row` of the test problem with that name. The starts are the default one, then a Latin hypercube."""
     benchmark = getattr(qr.test_problems, problem)()
@@ -65,7 +59,7 @@ def measure(problem, method, gradients, n_starts=N_STARTS):
     results = [solve(gradients="autograd" if gradients else False, start=s) for s in [None, *others][:n_starts]]
     errors = [100 * (result.cost - benchmark.best_cost) / abs(benchmark.best_cost) for result in results]
     settled = [result.stop_reason == "unverified" for result in results]
-    optimum = expected_errors(problem, gradients)[1]
+    optimum = ERRORS[problem][1]
     return Row(
         calls=results[0].n_calls,
         design=results[0].design.tolist(),
@@ -79,7 +73,7 @@ def measure(problem, method, gradients, n_starts=N_STARTS):
 
 def misses(problem, method, gradients, found):
     most = MOST_CALLS * REFERENCE_CALLS[problem][METHODS.index(method)][gradients]
-    index, cost = expected_errors(problem, gradients)
+    index, cost = ERRORS[problem]
     if max(found.calls, found.median_calls) > most:
         yield f"took more than {most:g} calls"
     if not found.settled:

@@ -18,6 +18,7 @@ from botorch_qrbdo.analysis._form.loops import FAILED, INFEASIBLE, Loop
 from botorch_qrbdo.analysis._form.planes import LimitStates
 from botorch_qrbdo.analysis._form.runs import BudgetSpent, NoValues, Runs
 from botorch_qrbdo.analysis._form.scope import check_scope
+from botorch_qrbdo.analysis._form.slopes import WrongSlopes
 
 _METHODS = {"ria": Loop.ria, "pma": Loop.pma, "sora": Loop.sora, "single_loop": Loop.single_loop}
 _STEP = 0.01  # in standard deviations: outputs of six digits still change in their last three or so
@@ -49,7 +50,8 @@ def form(
         simulator: As for `minimize`.
         method: `"pma"` (performance measure approach), `"ria"` (reliability index approach), `"sora"` (sequential
             optimization and reliability assessment) or `"single_loop"`. Plain FORM is the same for all.
-        gradients: As for `minimize`. What the simulator does not give comes from finite differences.
+        gradients: As for `minimize`. What the simulator does not give comes from finite differences, as
+            do slopes that its values contradict; a warning names those.
         start: The design to search from; by default the middle of the bounds. The search is local.
         design: A design whose indices are wanted, in place of a search.
         step: Of a finite difference, in standard deviations of the input. For a design variable that is searched,
@@ -80,10 +82,16 @@ def form(
     first = start if impossible is None else impossible
     place = 0 * spec.space.bounds[0] + 0.5 if first is None else spec.space.to_unit(first)
     with running(engine, caller, executor, progress) as runner:
-        loop = Loop(spec, LimitStates(spec, Runs(engine, caller, runner), step), place.numpy())
+        runs = Runs(engine, caller, runner)
+        loop = Loop(spec, LimitStates(spec, runs, step), place.numpy())
+        search = _METHODS[method] if optimizing else Loop.at_one_design
         try:
-            search = _METHODS[method] if optimizing else Loop.at_one_design
-            reason = search(loop) if impossible is None else INFEASIBLE
+            reason = None if impossible is None else INFEASIBLE
+            while reason is None:
+                try:
+                    reason = search(loop)
+                except WrongSlopes:  # They may have led anywhere, so the search begins again.
+                    loop = Loop(spec, LimitStates(spec, runs, step), place.numpy())
         except BudgetSpent:
             reason = "budget"
         except NoValues:
@@ -93,4 +101,4 @@ def form(
             reason = runner.interrupted(interrupt)
     settings = {"method": "form", "loop": method if optimizing else None, "gradients": caller.gradients, "step": step}
     settings |= {"start": None if start is None else start.tolist(), "max_calls": max_calls}
-    return result_of(engine, loop, reason, settings)
+    return result_of(engine, loop, reason, runs.wrong, settings)

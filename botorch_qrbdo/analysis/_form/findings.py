@@ -18,6 +18,7 @@ from botorch_qrbdo.analysis._form.loops import FAILED, INFEASIBLE, SETTLED, STAL
 from botorch_qrbdo.analysis._form.planes import Plane, design_at, inputs_at
 
 _ACTIVE = 0.1  # in index: a constraint this near to its target holds the design back
+_AT_THE_EDGE = 1e-5  # of an input's range: a point that is no further outside is there by rounding
 _NO_BOUNDS = (-math.inf, math.inf)
 _UNSETTLED = "The FORM loop did not settle, so its design and indices are only its last guess: "
 _MESSAGES = {
@@ -55,15 +56,26 @@ def _doubts(spec: Specification, planes: Mapping[str, Plane], points: Mapping[st
             "rounds its outputs, raise step=. If they are flat or symmetric about the medians, use reliability."
         )
     lower, upper = spec.box.bounds.numpy()
-    if outside := [name for name, x in points.items() if not np.allclose(x, x.clip(lower, upper), atol=0)]:
+    beyond = {name: np.abs(x - x.clip(lower, upper)) > _AT_THE_EDGE * (upper - lower) for name, x in points.items()}
+    if outside := [name for name, inputs in beyond.items() if inputs.any()]:
         yield (
             f"The design points of {brief(outside)} lie beyond input_limits or the augmented space, where no run is "
             "made, so they are extrapolated."
         )
 
 
-def result_of(engine: Engine, loop: Loop, reason: str, settings: Mapping[str, Any]) -> Result:
-    """The result of a `loop` that stopped for `reason`, with all runs of its `engine`."""
+def _wrong_slopes(spec: Specification, wrong: np.ndarray) -> Iterator[str]:
+    for name, row in zip(spec.stated.constraints, wrong, strict=True):
+        if row.any():
+            inputs = [spec.input_names[column] for column in np.flatnonzero(row)]
+            yield (
+                f"The gradient of {name!r} contradicts its values in the slopes against {brief(inputs)}, so FORM took "
+                "differences in their place. Check their signs and units, for fewer runs."
+            )
+
+
+def result_of(engine: Engine, loop: Loop, reason: str, wrong: np.ndarray, settings: Mapping[str, Any]) -> Result:
+    """The result of a `loop` that stopped for `reason`, with all runs of its `engine` and `wrong` slopes (`m x s`)."""
     spec, runs = engine.spec, finished_runs(engine.evidence())
     names, design = list(spec.stated.constraints), design_at(spec, loop.design).clone()
     planes = dict(zip(names, loop.planes, strict=False))
@@ -73,7 +85,12 @@ def result_of(engine: Engine, loop: Loop, reason: str, settings: Mapping[str, An
         for name, found in constraints.items()
         if found.active and reason == SETTLED
     }
-    doubts = list(_doubts(spec, planes, points))
+    doubts = [*_wrong_slopes(spec, wrong), *_doubts(spec, planes, points)]
+    if loop.unprobed:
+        doubts.append(
+            f"Runs beside the points of {brief([names[k] for k in loop.unprobed])} gave no values, so FORM could not "
+            "rule out a saddle or a wrong gradient there."
+        )
     if lost := len(runs["failures"]) + len(runs["collapses"]):
         doubts.append(
             f"{lost} of the runs failed or collapsed. FORM only steps back from such inputs, and its indices do not "

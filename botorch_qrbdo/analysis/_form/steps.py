@@ -19,7 +19,9 @@ _NOTABLE = 0.1  # of a move limit: a smaller step back is a correction, and no o
 _MET = 0.005  # in index: a shortfall that is far below FORM's own error
 # In index, and as a share of a range: over such a step a plane's error is negligible, so no run need confirm it.
 _SHORT, _SHORT_SHARE = 0.05, 0.01
-_NO_SAVING = 1e-4  # of the cost, or of its spread over the designs if that is less
+_NO_SAVING = 1e-4  # of the cost's scale
+_NEARBY = 0.01  # of a range: the move that shows how fast the cost changes at a design
+_REACH = 0.1  # of the ranges: what the cost changes over so much of them, at that rate, is its local scale
 _NEAR = 1.0  # in index: a constraint with more to spare has no say in whether the design has settled
 
 
@@ -51,11 +53,22 @@ class Stepper:
         cost, soft = spec.exact_cost(physical, strict=False), soft_excess(spec.space, physical)
         return np.column_stack([cost.numpy(), *margins, soft.numpy()])
 
+    def _cost_scale(self, design: np.ndarray) -> float:
+        """The cost's spread over the designs. One that spans decades counts by its slope at `design`, if that is less.
+
+        The cost itself is no scale, since adding a constant to it must change nothing.
+        """
+        moves = _NEARBY * np.eye(len(design))
+        designs = self._spec.space.from_unit(torch.from_numpy(np.vstack([design, design + moves, design - moves])))
+        costs = self._spec.exact_cost(designs, strict=False).numpy()
+        changes = np.nan_to_num(np.abs(costs[1:] - costs[0]), posinf=0.0)
+        return min(float(changes.sum()) * _REACH / (2 * _NEARBY), self._spread) or self._spread
+
     def step(self, design: np.ndarray, planes: Sequence[Plane], points: Sequence[np.ndarray]) -> Move:
         """The cheapest design near `design` at which each of `planes` is safe at its one of `points` (`r`)."""
         lower, upper = (design - self._limits).clip(0, 1), (design + self._limits).clip(0, 1)
         before = self._values(design[None], planes, points)[0]
-        scale = min(abs(before[0]), self._spread) or self._spread
+        scale = self._cost_scale(design)
 
         def functions(shares: np.ndarray) -> np.ndarray:
             values = self._values(lower + shares * (upper - lower), planes, points)
