@@ -179,6 +179,14 @@ def _deciding_outputs(result: Result) -> list[str]:
     return [output.name for output in spec.outputs if output.name in names or output.is_cost]
 
 
+def _advice_on_scatter(result: Result) -> str:
+    advice = "Less scatter in the inputs with large shares would help most. Where a share is negative, it would hurt."
+    failing = [name for name, c in result.constraints.items() if c.active and c.beta < 0]
+    if failing:
+        return f"{advice} For {', '.join(failing)} it is the other way round, since the median inputs fail."
+    return advice
+
+
 def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]:
     """The design first, then what it would take to change it, then the evidence behind it."""
     for name in governing(result):
@@ -193,7 +201,7 @@ def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]
     for name in (name for name, c in result.constraints.items() if c.shares is not None):
         yield partial(views.failure_shares, constraint=name), f"The entries of {name} at which it fails."
     yield views.design_slice, "The designs checked, and where each quantile meets its limit."
-    yield views.input_importance, "Less scatter in the inputs with large shares would help most."
+    yield views.input_importance, _advice_on_scatter(result)
     yield views.cost_of_index, "What other targets would cost. No run has checked these designs."
     yield (
         views.augmented_slice,

@@ -3,7 +3,8 @@
 from botorch_qrbdo.analysis._brute_force import brute_force
 from botorch_qrbdo.analysis._design_points import design_points
 from botorch_qrbdo.analysis._form.driver import form
-from botorch_qrbdo.analysis._insight import cost_of_index, deterministic_optimum, input_importance, leave_one_out
+from botorch_qrbdo.analysis._importance import input_importance
+from botorch_qrbdo.analysis._insight import cost_of_index, deterministic_optimum, leave_one_out
 from botorch_qrbdo.analysis._validation import validate
 
 __all__ = [

@@ -29,6 +29,9 @@ _TAIL_CALLS = 32  # at each target's limit, to see whether runs there give only 
 _MOST_TAIL_CALLS = 4 * _TAIL_CALLS  # as a surrogate may be fitted to them
 _EDGE_PASSES = 4  # each adds runs at the edge of a collapse, which places it several times better
 _MOST_OUTSIDE = 0.05  # of a limit state beyond input_limits: outputs stop changing there, which hides failures
+_AT_THE_EDGE = 1e-5  # of an input's range: one that is no further outside is there by rounding
+_GAP_SAMPLES = 1024  # for each target, to measure how often values are missing at the final design
+_NOTABLE_GAPS = 0.05  # of a target's pf: if all those runs failed, its index would fall by about 0.02
 
 
 @serial_blas()
@@ -45,7 +48,8 @@ def brute_force(
     """Solve `problem` on the simulator itself, by CMA-ES and gradient search from several starts.
 
     It takes millions of calls, in blocks of thousands of rows, and does not keep them: `X` and `Y` are empty.
-    No call crosses `input_limits`, so the result is `unverified` if they cut into a limit state.
+    No call crosses `input_limits`, so the result is `unverified` if they cut into a limit state. It is also
+    `unverified` if values near the design are unknown, which a surrogate then has to guess.
 
     Args:
         problem: What to solve.
@@ -95,10 +99,11 @@ def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int)
         bands = torch.cat([best.estimates[i].band.sample.at(best.design) for i in best.active or [best.nearest]])
         tails = [bands[rng.permutation(len(bands))[:_TAIL_CALLS]]]
     constraints = judge_constraints(best)
-    doubts = (*(doubt.text for doubt in of_cost(best)), *_beyond_limits(best, truth.reach))
+    doubts = [*(doubt.text for doubt in of_cost(best)), *_beyond_limits(best, truth.reach)]
+    remarks, rests_on_guesses = _gaps(best, truth)
     if best.violation() > 0:
         reason = "infeasible"
-    elif doubts:
+    elif doubts or rests_on_guesses:
         reason = "unverified"
     else:
         reason = "stalled" if any(c.verdict in ("violated", "uncertain") for c in constraints.values()) else "converged"
@@ -108,10 +113,35 @@ def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int)
         "constraints": constraints,
         "stop_reason": reason,
         "cost_bounds": cost_bounds(best, constraints),
-        "warnings": doubts,
+        "warnings": (*doubts, *remarks),
         "model": None,
         "_assessment": best,
     }
+
+
+def _gaps(best: Assessment, truth: TrueModel) -> tuple[list[str], bool]:
+    """What to say of the calls that lacked values, and whether the verdict on the design rests on guesses for them."""
+    n_guessed, unknown, failed, notable = truth.n_guessed, 0.0, 0.0, False
+    for statistic in best.statistics:
+        draw = statistic.proposal.draw(_GAP_SAMPLES)
+        chances = [float(draw.weights[kind].sum()) for kind in truth.gaps(draw.sample.at(best.design))]
+        unknown, failed = max(unknown, chances[0]), max(failed, chances[1])
+        notable |= chances[0] > _NOTABLE_GAPS * statistic.target.pf
+    if best.assessor.random_cost is not None:
+        lacking, _ = truth.gaps(best.assessor.random_cost.sample.at(best.design))
+        unknown, notable = max(unknown, float(lacking.double().mean())), notable or bool(lacking.any())
+    remarks = []
+    if n_guessed or unknown:
+        remarks.append(
+            f"{n_guessed:,} calls of the search left a value unknown, as happens at this design with a probability of "
+            f"about {unknown:.2g}. A surrogate of a few dozen runs guessed those values."
+        )
+    if failed:
+        remarks.append(
+            f"At this design, a constraint is NaN with a probability of about {failed:.2g}, which is counted as "
+            'failure. If such a gap says nothing of the design, state missing="unknown".'
+        )
+    return remarks, notable
 
 
 def _beyond_limits(best: Assessment, reach: Tensor) -> Iterator[str]:
@@ -120,7 +150,8 @@ def _beyond_limits(best: Assessment, reach: Tensor) -> Iterator[str]:
     limited = [spec.input_names.index(name) for name in spec.stated.input_limits]
     for statistic, estimate in zip(best.statistics, best.estimates, strict=True):
         X = estimate.band.sample.at(best.design)
-        share = float(estimate.band.shares[~X.isclose(X.clamp(*reach), atol=0)[:, limited].all(-1)].sum())
+        beyond = (X - X.clamp(*reach)).abs() > _AT_THE_EDGE * (reach[1] - reach[0])
+        share = float(estimate.band.shares[beyond[:, limited].any(-1)].sum())
         if share > _MOST_OUTSIDE:
             yield (
                 f"{share:.0%} of the failures of {statistic.target.name!r} begin beyond input_limits, where the "

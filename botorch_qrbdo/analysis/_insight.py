@@ -11,17 +11,16 @@ from botorch_qrbdo._assessment.design.optimum import find_best, local_optimum
 from botorch_qrbdo._checks import finite
 from botorch_qrbdo._models.kriging import Kriging
 from botorch_qrbdo._problem.definitions import target_index
-from botorch_qrbdo._problem.distributions import Distribution, normal_cdf
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.statistics import Z95
+from botorch_qrbdo._scales import unit_distances
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
 
 USUAL_SHIFTS = (-0.5, -0.25, 0.0, 0.25, 0.5)  # in index: farther from its target, a study has few runs
 _MEAN_SAMPLES = 1024
 _AT_THE_LIMIT = 0.01  # in index: a search ends this near to a limit that holds it back
-_STEP = 0.01  # in normal score, either way, for a derivative
-_COUNT_STEP = 0.5  # the same where a conditional count follows, which a small step would seldom change
+_SAME_RUN = 1e-6  # of the augmented space: the model merges runs that are nearer than this
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +44,8 @@ class Alternative:
 @dataclass(frozen=True, kw_only=True)
 class LeaveOneOut:
     """Each distinct successful run's outputs (`n x m`), and their prediction from all the other runs.
+
+    All five are NaN where a run gave no true value: a missing one, a penalty value or a plateau.
 
     Attributes:
         observed: The simulator's outputs.
@@ -116,47 +117,11 @@ def cost_of_index(result: Result, shifts: Sequence[float] = USUAL_SHIFTS) -> dic
     return alternatives
 
 
-@serial_blas()
-def input_importance(result: Result) -> dict[str, dict[str, float]]:
-    """For each active constraint or system, the share of each random input in its failures, largest first.
-
-    A share is the squared derivative of the margin in that input's normal score, averaged over the limit state
-    where failures occur; the shares sum to one. For a flat limit state and independent inputs they are FORM's
-    importance factors. For a discrete input, the derivative is the slope between the neighbouring values.
-    Conditional inputs follow those that they depend on, and their own share is that of their remaining scatter.
-    """
-    assessment, law = assessment_of(result), spec_of(result.problem).law
-    design, importance = assessment.design, {}
-    for position in assessment.active:
-        statistic, band = assessment.statistics[position], assessment.estimates[position].band
-        X = band.sample.at(design)
-        derivatives = []
-        for place, (column, marginal) in enumerate(law.laws.items()):
-            moved, links = X.repeat(2, 1, 1), [k for k in law.links if column in (k.column, *k.ancestors)]
-            step = _COUNT_STEP if any(link.column in law.counts for link in links) else _STEP
-            steps, width = X.new_tensor([[-step], [step]]), X.new_tensor(2 * step)
-            if column in law.supports:
-                moved[..., column], width = _neighbours(marginal, law.supports[column], X[:, column])
-            elif column in law.marginals:
-                mean = design[column] if column < len(design) else None
-                moved[..., column] = marginal.values_at(marginal.scores_of(X[:, column], mean) + steps, mean)
-            for link in links:
-                scores = band.sample.correlated[link.position] + steps * (link.position == place)
-                moved[..., link.column] = link.values(moved, scores, law.checked)
-            derivatives.append(statistic.responses(moved).diff(dim=0)[0] / width)
-        squares = torch.stack(derivatives, -1).square()
-        shares = band.shares @ (squares / squares.sum(-1, keepdim=True).clamp_min(1e-300))
-        named = zip((law.names[column] for column in law.laws), shares.tolist(), strict=True)
-        importance[statistic.target.name] = dict(sorted(named, key=lambda item: -item[1]))
-    return importance
-
-
-def _neighbours(law: Distribution, possible: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The `possible` values (`2 x N`) on either side of `values` (`N`), and how far apart (`N`) their scores are."""
-    up_to = normal_cdf(law.scores_of(possible))
-    middles = torch.special.ndtri((up_to + torch.cat([up_to.new_zeros(1), up_to[:-1]])) / 2)
-    places = (torch.bucketize(values.contiguous(), possible) + torch.tensor([[-1], [1]])).clamp(0, len(possible) - 1)
-    return possible[places], middles[places].diff(dim=0)[0].nan_to_num(torch.inf).clamp_min(1e-12)
+def _has_true_values(result: Result, X: Tensor) -> Tensor:
+    """Which outputs (`n x m`) the runs at the model's inputs `X` (`n x s`) gave. It holds guesses for the rest."""
+    exact = assessment_of(result).assessor.margins.censoring.exact(result.Y).isfinite()
+    same = unit_distances(X, result.X, spec_of(result.problem).frame) < _SAME_RUN
+    return same.double() @ exact.double() > 0
 
 
 def leave_one_out(result: Result) -> LeaveOneOut:
@@ -171,5 +136,6 @@ def leave_one_out(result: Result) -> LeaveOneOut:
         values = process.output_map[entries].inverse(values)[0]
         z = (y - mean).abs() / sigma * (values[0] - values[1]).sign()
         columns.append(torch.stack([*values[:2], *values[2:].aminmax(dim=0), z]))
-    observed, predicted, lower, upper, z = torch.cat(columns, -1)
+    known = _has_true_values(result, model.processes[0].X)
+    observed, predicted, lower, upper, z = torch.cat(columns, -1).where(known, torch.nan)
     return LeaveOneOut(observed=observed, predicted=predicted, lower=lower, upper=upper, z=z)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,9 @@ class _Certain(Predictor):
 
 
 class TrueModel(_Certain):
-    """The simulator's own outputs. A collapse, or an output that is not finite, counts as failing.
+    """The simulator's own outputs. A collapse, or a constraint that is not finite, counts as failing.
+
+    A NaN with `missing="unknown"` says nothing, and nor does a cost that is not finite. A surrogate guesses those.
 
     A quantile is an average over neighbouring ranks, so it needs values on both sides of the limit. Where the
     simulator gives only a side, a surrogate supplies the value, and the simulator still decides the side.
@@ -71,12 +73,16 @@ class TrueModel(_Certain):
     Attributes:
         spec: The problem, with the margins of any collapses and the like among its outputs.
         reach: `2 x s`. Inputs beyond it are run at its edge.
+        n_guessed: The calls in which a surrogate had to guess such a value.
     """
 
     def __init__(self, spec: Specification, simulator: Simulator, bar: tqdm) -> None:
         self._bar, self.spec = bar, spec
         self._spec, self._caller, self._vectorized, self.n_calls = spec, caller_for(spec, simulator), True, 0
         self.reach = spec.law.box(max([3.0, *(t.beta for t in spec.targets)]) + _REACH, spec.stated.input_limits).bounds
+        self._unknown, self.n_guessed = spec.columns_where_missing("unknown"), 0
+        self._costs = torch.tensor([output.is_cost for output in spec.outputs for _ in output.columns])
+        self._limited = spec.limits.isfinite().any(0) & ~self._costs
         self._X = spec.initial_design(_TYPICAL, seed=0)
         self._Y = self._first_outputs()
         self._filler: Surrogate | None = None
@@ -101,15 +107,49 @@ class TrueModel(_Certain):
             self._past[sides.columns] = sides.levels + _JUST_PAST * typical / sides.gains
             self._signs[sides.columns] = sides.gains.sign()
 
+    def _fitted(self, fits: Fits) -> Surrogate:
+        """A surrogate of the runs that are kept. One whose limited values are all unknown would pass for a collapse."""
+        informative = ~(self._Y.isnan() & self._unknown).any(-1) | self._Y[:, self._limited].isfinite().any(-1)
+        if not informative.any():
+            raise ValueError(
+                f"no constraint had a value in {len(self._Y)} runs across the inputs' ranges, and with "
+                'missing="unknown" that says nothing; check what the simulator returns'
+            )
+        X, Y = self._X[informative], _finite(self._Y[informative])
+        runs = [Run(id=i, x=x, y=y) for i, (x, y) in enumerate(zip(X.tolist(), Y.tolist(), strict=True))]
+        return fit_surrogate(self._spec, Family(flexible=True), Evidence(runs, len(runs), X.shape[1], Y.shape[1]), fits)
+
+    @cached_property
+    def _first_guesser(self) -> Surrogate:
+        """The surrogate for gaps that are too rare to have shown in the runs that are kept."""
+        return self._fitted(Fits())
+
+    def _are_guessed(self, Y: Tensor) -> Tensor:
+        """Which of the outputs `Y` (`N x m`) say nothing. A collapse's are infinite, and only its cost says nothing."""
+        return (Y.isnan() & self._unknown) | (~Y.isfinite() & self._costs)
+
+    def _say_nothing(self, Y: Tensor) -> Tensor:
+        """Whether each run (`N`) with the outputs `Y` (`N x m`) has left a value unknown, and is no collapse."""
+        return self._are_guessed(Y).any(-1) & ~(Y.isinf().all(-1) & self._limited.any())
+
+    def gaps(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether each run (`N`) at `X` (`N x s`) leaves a value unknown, and whether it has a NaN that is not allowed."""
+        allowed = self._unknown | self._spec.columns_where_missing("fails")
+
+        def kinds(_: Tensor, Y: Tensor) -> Tensor:
+            return torch.stack([self._say_nothing(Y), (Y.isnan() & self._limited & ~allowed).any(-1)], -1).double()
+
+        unknown, failed = self._over_runs(X, kinds).T > 0.5
+        return unknown, failed
+
     def learn_censoring(self, X: Tensor) -> bool:
         """Look at `X` (`k x s`) too. Returns whether any run so far gave only a side."""
         self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, self._outputs(X.clamp(*self.reach))])
         Y, limited = _finite(self._Y), self._signs != 0
         if not (Y[:, limited].isnan().any() or find_censoring(self._spec, self._X, Y).sentinels.isfinite().any()):
             return False
-        runs = [Run(id=i, x=x, y=y) for i, (x, y) in enumerate(zip(self._X.tolist(), Y.tolist(), strict=True))]
-        evidence = Evidence(runs, len(runs), self._X.shape[1], Y.shape[1])
-        self._filler = filler = fit_surrogate(self._spec, Family(flexible=True), evidence, fits := Fits())
+        fits = Fits()
+        self._filler = filler = self._fitted(fits)
         self._set_sizes(filler.Y)
         edges = filler.with_boundaries(filler.margins(self._spec, {}, pieces=False), fits).boundaries.values()
         own = {k: _Edge(self, *pair) for k, pair in enumerate(zip(filler.losses, edges, strict=True), Y.shape[1])}
@@ -124,9 +164,14 @@ class TrueModel(_Certain):
         censoring = self._filler.censoring
 
         def struck(_: Tensor, Y: Tensor) -> Tensor:
-            return loss.strikes(self._spec, censoring, _finite(Y)).double()[:, None]
+            return loss.strikes(self._spec, censoring, self._as_seen(Y)).double()[:, None]
 
         return self._over_runs(X, struck)[..., 0] > 0.5
+
+    def _as_seen(self, Y: Tensor) -> Tensor:
+        """The outputs `Y` (`N x m`) with NaN for values that are lost, and a safe value for those that are unknown."""
+        lower, upper = self._spec.limits
+        return upper.where(upper.isfinite(), lower).where(Y.isnan() & self._unknown, _finite(Y))
 
     def _over_runs(self, X: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """A `function` (`N x k`) of runs' inputs and outputs, at `X` (`... x s`): `... x k`."""
@@ -137,6 +182,7 @@ class TrueModel(_Certain):
             for block in points.split(max(_ELEMENTS // len(self._past), 1)):
                 if not block.equal(self._last[0]):  # An output and its edge ask for the same rows in turn.
                     self._last = block, self._outputs(block.contiguous())
+                    self.n_guessed += int(self._say_nothing(self._last[1]).sum())
                 values.append(function(block, self._last[1]))
             return torch.cat(values)
 
@@ -151,7 +197,7 @@ class TrueModel(_Certain):
         try:
             return read_pair(read, spec.layout, spec.input_names, self._caller(x), expected=None).outputs
         except Collapse:
-            return read(torch.nan)
+            return torch.full((1, len(spec.output_names)), torch.inf, dtype=torch.float64)
 
     def _many(self, rows: Tensor, returned: Any, read: Callable[[Any], Tensor]) -> Tensor:
         """The same for what the simulator `returned` for all `rows` at once."""
@@ -201,19 +247,23 @@ class TrueModel(_Certain):
     def _filled(self, rows: Tensor, outputs: Tensor, columns: Tensor) -> Tensor:
         """The `columns` of the `outputs` (`N x m`) at `rows` (`N x s`), with a value wherever there is none."""
         Y, past, signs = outputs[:, columns], self._past[columns], self._signs[columns]
+        unknown = self._are_guessed(outputs)[:, columns]
         if self._filler is None:
-            return past.where(~Y.isfinite(), Y)
+            filled = past.where(~Y.isfinite(), Y)
+            if unknown.any():
+                return predictor_for(self._first_guesser.model).mean(rows, columns).where(unknown, filled)
+            return filled
         censoring, guesses = self._filler.censoring, predictor_for(self._filler.model).mean(rows, columns)
         bounds, sides = censoring.read(Y, columns.tolist())
         safe = (signs * (signs * guesses).minimum(signs * bounds)).where((sides == ABOVE) | (sides == BELOW), Y)
         # Where the edge of a loss fails in its place, the output goes on smoothly.
-        finite, covered = _finite(outputs), torch.zeros_like(Y).bool()
+        finite, covered = self._as_seen(outputs), torch.zeros_like(Y).bool()
         lost = censoring.lost(finite)
         for loss in self._filler.losses:
             hidden = torch.isin(columns, torch.cat([self._spec.outputs[k].columns for k in loss.hides]))
             covered |= hidden & loss.strikes(self._spec, censoring, finite)[:, None]
         failing = (signs * (signs * guesses).maximum(signs * past)).where(~covered, guesses)
-        return failing.where(~Y.isfinite() | lost[:, columns], safe)
+        return guesses.where(unknown, failing.where(~Y.isfinite() | lost[:, columns], safe))
 
     def mean(self, X: Tensor, outputs: Outputs) -> Tensor:
         return self._over_runs(X, partial(self._filled, columns=torch.as_tensor(outputs, dtype=torch.long)))

@@ -36,7 +36,9 @@ class QuantileCheck:
         simulated: The quantile of the simulator's outputs.
         simulated_bounds: The middle 95 % of its replicates.
         surrogate: The quantile of the surrogate's outputs at the same inputs.
-        n_violations: The runs past the limit.
+        n_violations: The runs past the limit, with collapses and missing values that count as failing.
+        n_unknown: The runs that lack a value with `missing="unknown"`. Both quantiles leave those values out, and are
+            NaN if none is left.
     """
 
     alpha: float
@@ -44,10 +46,13 @@ class QuantileCheck:
     simulated_bounds: tuple[float, float]
     surrogate: float
     n_violations: int
+    n_unknown: int = 0
 
     @property
     def error(self) -> float:
         """The surrogate's relative error, `|surrogate / simulated - 1|`."""
+        if math.isnan(self.simulated):
+            return math.nan
         return abs(self.surrogate / self.simulated - 1) if 0 < abs(self.simulated) < math.inf else math.inf
 
 
@@ -66,6 +71,7 @@ class Validation:
     X: Tensor
     Y: Tensor
     collapses: tuple[int, ...] = ()
+    _n_failed: int = 0
     _labels: Mapping[str, str] = field(default_factory=dict)
     _unresolved: tuple[str, ...] = ()  # constraints whose target is rarer than one of the runs
 
@@ -82,12 +88,19 @@ class Validation:
             for name, c in self.constraints.items()
         ]
         header = ("constraint", "quantile at pf", "simulator [95 % bootstrap]", "surrogate", "error", "past the limit")
-        failed = int(self.Y.isnan().all(-1).sum()) - len(self.collapses)
         collapsed = f" and {len(self.collapses)} collapsed" * bool(self.collapses)
         blocks: list[str | Table] = [
-            f"{len(self.X)} fresh runs, {failed} of them failed{collapsed}.",
+            f"{len(self.X)} fresh runs, {self._n_failed} of them failed{collapsed}.",
             Table(header, rows),
         ]
+        if self._n_failed:
+            blocks.append("The table leaves the failed runs out, although they may be past a limit.")
+        for name, check in self.constraints.items():
+            if check.n_unknown:
+                blocks.append(
+                    f"{check.n_unknown} of the runs lacked values of {name!r}. The table leaves those values out, "
+                    "although they may be past the limit."
+                )
         if self._unresolved:
             blocks.append(
                 f"So few runs cannot show the target pf of {brief(self._unresolved)}. At the larger pf of this table, "
@@ -118,6 +131,27 @@ def _run(engine: Engine, X: Tensor, caller: Caller, executor: Executor | None, p
                 runner.raise_if_nothing_worked()
                 break
     return runs
+
+
+def _bootstrapped(excess: Tensor, replicates: np.ndarray, pf: float, limit: float, sign: float) -> QuantileCheck:
+    """The check of `n` runs, from `replicates` (`B x n`) of their places.
+
+    The `excess` (`2 x n`) over the `limit` is the simulator's, then the surrogate's. With a `sign` of -1 it lies below.
+    """
+    n = excess.shape[1]
+    if not n:
+        nan = math.nan
+        return QuantileCheck(alpha=nan, simulated=nan, simulated_bounds=(nan, nan), surrogate=nan, n_violations=0)
+    rank = max(math.floor(n * (1 - pf) + _ROUNDING), 1)
+    simulated, surrogate = limit + sign * excess[:, replicates].kthvalue(rank).values
+    lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975]), interpolation="nearest").tolist()
+    return QuantileCheck(
+        alpha=rank / n,
+        simulated=float(simulated.mean()),
+        simulated_bounds=(lower, upper),
+        surrogate=float(surrogate.mean()),
+        n_violations=int((excess[0] > 0).sum()),
+    )
 
 
 def validate(
@@ -163,34 +197,34 @@ def validate(
     X, Y = stack([run.x for run in runs], X.shape[1]), outputs_of(runs, m)
 
     good = torch.tensor([run.succeeded for run in runs])
+    collapsed = torch.tensor([run.collapsed for run in runs])
+    unknown = (Y.isnan() & spec.columns_where_missing("unknown") & ~collapsed[:, None])[good]
     both = torch.stack([Y[good], margins.columns_at(X[good], torch.arange(m))])
-    kept = int(good.sum())
-    replicates, checks, unresolved = rng.integers(kept, size=(n_bootstrap, kept)), {}, []
+    draws, checks, unresolved = rng.integers(len(unknown), size=(n_bootstrap, len(unknown))), {}, []
     for k, output in enumerate(spec.constraints):
         name, limit = output.name, result.constraints[output.name].limit or 0.0
         pf = next(s.target.pf for s in final.statistics if k in members(spec, s.target))
-        rank, sign = max(math.floor(kept * (1 - pf) + _ROUNDING), 1), output.sign_of(limit)
-        if kept * pf < 1 - _ROUNDING:
-            unresolved.append(name)
-        excess = output.excess(both[..., output.columns], limit)[..., output.sides[0]]
-        worst = excess.amax(-1).nan_to_num(torch.inf, torch.inf)
+        entries = output.sides[0]
+        gaps = unknown[:, output.columns[entries]]
+        # Any other value that is missing has been lost, and so is past the limit.
+        excess = output.excess(both[..., output.columns], limit)[..., entries].nan_to_num(torch.inf, torch.inf)
+        worst = excess.masked_fill(gaps, -torch.inf).amax(-1)
         for j, boundary in margins.boundaries.items():
             if k in final.assessor.spec.outputs[j].hides:
                 worst[1, boundary.score(X[good]) > 0] = torch.inf
-        simulated, surrogate = limit + sign * worst[:, replicates].kthvalue(rank).values
-        lower, upper = simulated.quantile(simulated.new_tensor([0.025, 0.975]), interpolation="nearest").tolist()
-        checks[name] = QuantileCheck(
-            alpha=rank / kept,
-            simulated=float(simulated.mean()),
-            simulated_bounds=(lower, upper),
-            surrogate=float(surrogate.mean()),
-            n_violations=int((worst[0] > 0).sum()),
-        )
+        worst = worst[:, ~gaps.all(-1)]
+        kept = worst.shape[1]
+        if kept * pf < 1 - _ROUNDING:
+            unresolved.append(name)
+        replicates = draws if kept == len(unknown) else rng.integers(max(kept, 1), size=(n_bootstrap, kept))
+        check = _bootstrapped(worst, replicates, pf, limit, output.sign_of(limit))
+        checks[name] = replace(check, n_unknown=int(gaps.any(-1).sum()))
     return Validation(
         constraints=checks,
         X=X,
         Y=Y,
         collapses=tuple(i for i, run in enumerate(runs) if run.collapsed),
+        _n_failed=int((~good).sum()),
         _labels={name: spec.label(name) for name in checks},
         _unresolved=tuple(unresolved),
     )

@@ -9,6 +9,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from botorch_qrbdo._assessment.design.assessor import Assessment
+from botorch_qrbdo._assessment.surrogate.censoring import find_censoring
 from botorch_qrbdo._assessment.surrogate.collapses import in_series, members
 from botorch_qrbdo._assessment.verdict.hot_spots import HotSpots
 from botorch_qrbdo._models.kriging import Kriging
@@ -20,7 +21,7 @@ from botorch_qrbdo._quantiles.weighted import Ranking
 from botorch_qrbdo._scales import from_unit
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
-from botorch_qrbdo.analysis import _insight
+from botorch_qrbdo.analysis import _importance, _insight
 from botorch_qrbdo.plots._choices import NothingToPlot, check_optimized, governing
 
 _SIDES = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64)
@@ -139,7 +140,8 @@ def _failure_point(statistic: Reliability, design: Tensor) -> Tensor:
     band = statistic.estimate().band
     X = band.sample.at(design)
     # The band may lie in two regions, so its mean need not be part of it.
-    distances = ((X - band.shares @ X) / X.std(0, correction=0).clamp_min(1e-9 * X.abs().amax(0) + 1e-300)) ** 2
+    varying = X[:, X.amax(0) > X.amin(0)]
+    distances = ((varying - band.shares @ varying) / varying.std(0, correction=0)) ** 2
     return X[distances.sum(-1).argmin()]
 
 
@@ -360,6 +362,15 @@ def distribution(result: Result, name: str) -> tuple[np.ndarray, np.ndarray]:
     return edges, masses / width
 
 
+def runs_with_gaps(result: Result, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each run (`n`) lacks a value of `name` that counts as past the limit, or else one that is unknown."""
+    spec, censoring = spec_of(result.problem), _final(result).assessor.margins.censoring
+    outputs = (spec.outputs[k] for k in members(spec, _target(result, name)))
+    columns = torch.cat([output.columns[output.sides[0]] for output in outputs])
+    lost = censoring.lost(result.Y)[:, columns].any(-1)
+    return lost.numpy(), (result.Y[:, columns].isnan().any(-1) & ~lost).numpy()
+
+
 def left_out(result: Result) -> _insight.LeaveOneOut:
     """Each run's prediction from the others, with a field's worst entry for the field."""
     _final(result)
@@ -367,7 +378,7 @@ def left_out(result: Result) -> _insight.LeaveOneOut:
         raise NothingToPlot("leave-one-out errors need a result whose model is the package's own Kriging")
     errors = _insight.leave_one_out(result)
     worst = [
-        output.columns[output.excess(errors.observed[:, output.columns], 1.0).argmax(-1)]
+        output.columns[output.excess(errors.observed[:, output.columns], 1.0).nan_to_num(-torch.inf).argmax(-1)]
         for output in spec_of(result.problem).outputs
     ]
     return _insight.LeaveOneOut(**{name: part.gather(1, torch.stack(worst, -1)) for name, part in vars(errors).items()})
@@ -375,10 +386,10 @@ def left_out(result: Result) -> _insight.LeaveOneOut:
 
 @torch.no_grad()
 def importance(result: Result) -> dict[str, dict[str, float]]:
-    """The inputs' shares in the failures of each active constraint or system."""
+    """The inputs' shares in what scatter costs each active constraint or system."""
     if not _final(result).active:
         raise NothingToPlot("input importance needs an active constraint, and this design has none")
-    return _insight.input_importance(result)
+    return _importance.input_importance(result)
 
 
 @torch.no_grad()
@@ -397,11 +408,12 @@ def alternatives(result: Result, shifts: Sequence[float] | None) -> dict[float, 
 
 @torch.no_grad()
 def coarse_and_fine(result: Result) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """By output, its values in the coarse runs that have one, and the simulator's as predicted there.
+    """By output, its values in the coarse runs that have a true one, and the simulator's as predicted there.
 
     Of a field, each run gives the entry that the coarse model has worst.
     """
     X, Y, found = result.coarse_X, result.coarse_Y, {}
+    Y = find_censoring(spec_of(result.problem), X, Y).exact(Y) if len(Y) else Y
     predicted = _final(result).assessor.margins.columns_at(X, torch.arange(Y.shape[1]))
     for output in spec_of(result.problem).outputs:
         excess = output.excess(Y[:, output.columns], 1.0).nan_to_num(-torch.inf)

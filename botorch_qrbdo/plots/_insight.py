@@ -35,9 +35,15 @@ _NAMED_ENTRIES, _LABEL_HEIGHT = 5, 0.07  # the height as a share of the axis
 _MOST_BARS = 25  # whose names fit down the axis
 
 
+def _left_out(known: np.ndarray) -> str:
+    """A title's second line, on the runs that are not `known` to have given a true value."""
+    return "" if known.all() else f"\n{(~known).sum()} missing or censored values are left out"
+
+
 def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, missed: np.ndarray) -> Axes:
     heights = np.arange(len(names)) + np.linspace(-0.3, 0.3, len(z))[:, None]
-    points = np.stack([z, heights], -1)
+    known = ~np.isnan(z)
+    points, missed = np.stack([z, heights], -1)[known], missed[known]
     canvas.explain(canvas.ax.axvspan(-Z95, Z95, color=SKY, alpha=0.2, linewidth=0), "95 % bounds")
     canvas.points(points[~missed], "run within them", FEASIBLE | {"markersize": 3})
     canvas.points(points[missed], "run outside them", INFEASIBLE)
@@ -46,7 +52,7 @@ def _errors_by_output(canvas: Canvas, names: Sequence[str], z: np.ndarray, misse
         canvas.ax.set_xscale("symlog", linthresh=2)
     canvas.ax.set_xlim(-reach, reach)
     canvas.name_rows(names)
-    title = f"Leave-one-out errors: {(~missed).sum()} of {missed.size} within their 95 % bounds"
+    title = f"Leave-one-out errors: {(~missed).sum()} of {missed.size} within their 95 % bounds" + _left_out(known)
     return canvas.finish(title, "simulated minus predicted, in standard deviations", "output")
 
 
@@ -63,21 +69,25 @@ def leave_one_out(result: Result, output: str | None = None, *, ax: Axes | None 
     """
     names = [each.name for each in spec_of(result.problem).outputs]
     column = None if output is None else position("outputs", output, names)
-    errors, canvas = _data.left_out(result), Canvas(ax, result)
+    errors = _data.left_out(result)
+    if column is not None and errors.observed[:, column].isnan().all():
+        raise NothingToPlot(f"no run has a true value of {output}")
+    canvas = Canvas(ax, result)
     missed = (errors.z.abs() > Z95).numpy()
     if column is None:
         return _errors_by_output(canvas, names, errors.z.numpy(), missed)
+    known = ~errors.observed[:, column].isnan().numpy()
     observed, predicted, lower, upper = (
-        values[:, column].numpy() for values in (errors.observed, errors.predicted, errors.lower, errors.upper)
+        values[known, column].numpy() for values in (errors.observed, errors.predicted, errors.lower, errors.upper)
     )
     ends, points = [observed.min(), observed.max()], np.column_stack([observed, predicted])
     canvas.line(ends, ends, "perfect prediction", color=GREY, linewidth=1)
     canvas.explain(canvas.ax.vlines(observed, lower, upper, color=SKY), "95 % bounds")
-    canvas.points(points[~missed[:, column]], "run within them", FEASIBLE)
-    canvas.points(points[missed[:, column]], "run outside them", INFEASIBLE)
+    canvas.points(points[~missed[known, column]], "run within them", FEASIBLE)
+    canvas.points(points[missed[known, column]], "run outside them", INFEASIBLE)
     if spans_decades(observed) and predicted.min() > 0:
         canvas.ax.set(xscale="log", yscale="log")
-    title = f"Leave-one-out predictions of {output}"
+    title = f"Leave-one-out predictions of {output}" + _left_out(known)
     return canvas.finish(
         title,
         f"{canvas.label(names[column])}, simulated",
@@ -146,9 +156,10 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
 
 
 def input_importance(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The share of each random input in the failures of each active constraint or system.
+    """Each random input's share in what scatter costs each active constraint or system, in reliability index.
 
-    The ten inputs with the largest shares are named, if they reach 1 %. See `analysis.input_importance`.
+    A negative share lies left of zero: less scatter in that input would hurt. The ten inputs with the largest shares
+    are named, if they reach 1 % either way. See `analysis.input_importance`.
 
     Args:
         result: A study's result.
@@ -158,21 +169,29 @@ def input_importance(result: Result, *, ax: Axes | None = None) -> Axes:
     importance, canvas = _data.importance(result), Canvas(ax, result)
     rows = list(importance.values())
     shares = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    ranked = sorted(shares, key=lambda name: -shares[name].max())
-    named = [name for name in ranked if shares[name].max() >= _SMALLEST_SHARE][: len(SERIES)]
+    sizes = {name: np.abs(share).max() for name, share in shares.items()}
+    ranked = sorted(shares, key=lambda name: -sizes[name])
+    named = [name for name in ranked if sizes[name] >= _SMALLEST_SHARE][: len(SERIES)]
     parts = [(name, shares[name], color) for name, color in zip(named, SERIES, strict=False)]
     if others := [shares[name] for name in ranked if name not in named]:
         parts.append((f"{len(others)} more", np.sum(others, axis=0), GREY))
-    left = np.zeros(len(rows))
+    all_widths = np.array([widths for _, widths, _ in parts])
+    ends = all_widths.clip(max=0).sum(0).min(), all_widths.clip(min=0).sum(0).max()
+    left, right = np.zeros((2, len(rows)))
     for name, widths, color in parts:
-        bars = canvas.ax.barh(range(len(rows)), widths, 0.6, left, color=color, edgecolor="white")
-        labels = [f"{width:.0%}" if width >= _LABELLED_SHARE else "" for width in widths]
+        starts = np.where(widths < 0, left, right)
+        bars = canvas.ax.barh(range(len(rows)), widths, 0.6, starts, color=color, edgecolor="white")
+        labels = [f"{width:.0%}" if abs(width) >= _LABELLED_SHARE * np.ptp(ends) else "" for width in widths]
         canvas.ax.bar_label(bars, labels, label_type="center", color="white", fontsize="small", weight="bold")
         canvas.explain(bars, name)
-        left = left + widths
-    canvas.ax.set_xlim(0, 1)
+        left, right = left + widths.clip(max=0), right + widths.clip(min=0)
+    canvas.ax.set_xlim(ends[0], max(ends[1], 1))
     canvas.name_rows(list(importance))
-    return canvas.finish("Which random inputs cause the failures", "share", "active constraint")
+    xlabel = "share in the index's response to scatter"
+    if ends[0] <= -_SMALLEST_SHARE:
+        canvas.ax.axvline(0, color="black", linewidth=1)
+        xlabel += " (left of zero, it acts the other way)"
+    return canvas.finish("Whose scatter matters most", xlabel, "active constraint")
 
 
 def cost_of_index(result: Result, shifts: Sequence[float] | None = None, *, ax: Axes | None = None) -> Axes:

@@ -198,11 +198,14 @@ def augmented_slice(
     runs, rows = result.X[:, columns].numpy(), np.arange(len(result.X))
     n_initial = next((step.n_calls for step in result.history if step.stage != "initial"), len(runs))
     failed, collapsed = np.isin(rows, list(result.failures)), np.isin(rows, result.collapses)
-    worked, initial = ~(failed | collapsed), rows < n_initial
+    lost, unknown = (kind & ~(failed | collapsed) for kind in _data.runs_with_gaps(result, name))
+    worked, initial = ~(failed | collapsed | lost | unknown), rows < n_initial
     canvas.points(result.coarse_X[:, columns].numpy(), "coarse runs", COARSE | {"clip_on": False})
     canvas.points(runs[initial & worked], "initial runs", _RUN | {"marker": "^", "color": "white"})
     canvas.points(runs[~initial & worked], "added runs", _RUN | {"marker": "s", "color": "#444444"})
     canvas.points(runs[collapsed], "collapses", _RUN | {"marker": "X", "color": RED, "markersize": 8})
+    canvas.points(runs[lost], "no value: past the limit", _RUN | {"marker": "P", "color": RED, "markersize": 8})
+    canvas.points(runs[unknown], "no value: unknown", _RUN | {"marker": "P", "color": "white", "markersize": 8})
     canvas.points(runs[failed], "failed runs", INFEASIBLE | {"color": "black", "markersize": 7, "clip_on": False})
     if max(columns) < len(result.design):
         canvas.points([result.design[columns].tolist()], "final design", FINAL | {"clip_on": False})
