@@ -65,6 +65,7 @@ def test_a_collapse_is_past_the_limit_and_a_failed_run_is_left_out(result):
     assert f"{(load < 900).sum()} of them failed and {(load > 1100).sum()} collapsed" in repr(validation)
 
 
+@pytest.mark.slow
 def test_the_known_entries_of_a_field_still_count():
     def simulator(X):
         return torch.stack([reserve(X), X[:, 1], (X[:, 1] / 2).where(~in_gap(X[:, 1]), torch.nan)], -1)

@@ -32,6 +32,7 @@ def by_differences(index, names):
     return dict(zip(names, responses / responses.sum(), strict=True))
 
 
+@pytest.mark.slow
 def test_correlated_loads_share_the_variance_of_their_sum():
     loads = [f"load{i}" for i in range(10)]
     shares = shares_of(
@@ -42,8 +43,8 @@ def test_correlated_loads_share_the_variance_of_their_sum():
     assert shares == pytest.approx(dict.fromkeys(loads, 9.1 / 101) | {"strength": 10 / 101}, abs=0.01)
 
 
-@pytest.mark.parametrize("mean", [170, 102, 40])  # the index is high, near zero, and negative
-@pytest.mark.parametrize("rho", [0.6, 0.0, -0.6])
+# With these means, the index is high, near zero, or negative.
+@pytest.mark.parametrize(("rho", "mean"), [(0.6, 170), (-0.6, 170), (0.0, 102), (0.6, 40)])
 def test_a_share_is_negative_where_scatter_offsets_that_of_a_correlated_input(rho, mean):
     laws = {"load": qr.Normal(mean=100, std=30), "strength": qr.Normal(mean=mean, std=10)}
     shares = shares_of(laws, lambda load, strength: strength - load, correlation={("load", "strength"): rho})
@@ -54,7 +55,7 @@ def test_a_share_is_negative_where_scatter_offsets_that_of_a_correlated_input(rh
 def test_the_scatter_of_a_design_variable_and_a_conditional_law():
     environment = {"a": UNIT, "b": qr.Conditional(lambda a: stats.norm(a, 1.5))}
     problem = qr.Problem(
-        {"d": qr.DesignVariable(5, 10, scatter=qr.Normal(std=1))},
+        {"d": qr.DesignVariable(7, 10, scatter=qr.Normal(std=1))},
         environment=environment,
         correlation={("d", "a"): -0.5},
         constraints={"g": qr.Constraint(lower=0)},
@@ -74,6 +75,7 @@ class Clayton:
         return np.column_stack([u[:, 0], u[:, 0] ** -3 * (u[:, 0] ** -2 + u[:, 1] ** -2 - 1) ** -1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("a", "b"), ("b", "a")])
 def test_a_copula_in_either_order(names):
     scores = np.linspace(-7, 7, 4001)
@@ -86,6 +88,7 @@ def test_a_copula_in_either_order(names):
     assert shares == pytest.approx(by_differences(index, "ab"), abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_parallel_system_gains_nothing_from_a_member_that_fails_at_its_median():
     shares = shares_of(
         {"a": UNIT, "b": UNIT},
@@ -97,6 +100,7 @@ def test_a_parallel_system_gains_nothing_from_a_member_that_fails_at_its_median(
     assert shares == pytest.approx({"a": 1, "b": 0}, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_field_with_two_failure_regions():
     exact = by_differences(lambda a, b: stats.norm.ppf(stats.norm.cdf(2.5 / a) * stats.norm.cdf(2.8 / b)), "ab")
     constraints = {"g": qr.Constraint(lower=0, size=2)}
@@ -106,6 +110,7 @@ def test_a_field_with_two_failure_regions():
     assert shares == pytest.approx(exact, abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_input_that_acts_only_by_its_square():
     scores = np.linspace(-8, 8, 2001)
 

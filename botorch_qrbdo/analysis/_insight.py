@@ -20,7 +20,7 @@ from botorch_qrbdo._threads import serial_blas
 USUAL_SHIFTS = (-0.5, -0.25, 0.0, 0.25, 0.5)  # in index: farther from its target, a study has few runs
 _MEAN_SAMPLES = 1024
 _AT_THE_LIMIT = 0.01  # in index: a search ends this near to a limit that holds it back
-_SAME_RUN = 1e-6  # of the augmented space: the model merges runs that are nearer than this
+_SAME_RUN = 1e-6  # of the augmented space: a run that is so near to a point of the model gave its values
 
 
 @dataclass(frozen=True, kw_only=True)

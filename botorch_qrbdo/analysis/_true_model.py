@@ -133,7 +133,7 @@ class TrueModel(_Certain):
         return self._are_guessed(Y).any(-1) & ~(Y.isinf().all(-1) & self._limited.any())
 
     def gaps(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Whether each run (`N`) at `X` (`N x s`) leaves a value unknown, and whether it has a NaN that is not allowed."""
+        """Whether each run (`N`) at `X` (`N x s`) leaves a value unknown, and whether it has an undeclared NaN."""
         allowed = self._unknown | self._spec.columns_where_missing("fails")
 
         def kinds(_: Tensor, Y: Tensor) -> Tensor:
@@ -169,7 +169,7 @@ class TrueModel(_Certain):
         return self._over_runs(X, struck)[..., 0] > 0.5
 
     def _as_seen(self, Y: Tensor) -> Tensor:
-        """The outputs `Y` (`N x m`) with NaN for values that are lost, and a safe value for those that are unknown."""
+        """The outputs `Y` (`N x m`) with NaN for values that are lost, and the limit for those that are unknown."""
         lower, upper = self._spec.limits
         return upper.where(upper.isfinite(), lower).where(Y.isnan() & self._unknown, _finite(Y))
 

@@ -180,7 +180,7 @@ class LimitStates:
         raise NoValues
 
     def _inputs(self, design: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        # By way of the derivatives, whose batch may round otherwise than one point: a run is known by its exact inputs.
+        # A run is known by its exact inputs, and another batch than that of `_chain` might round them differently.
         return self._chain(design, scores)[0]
 
     def _chain(self, design: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
