@@ -106,14 +106,14 @@ class Loop:
     def _by_urgency(self) -> list[int]:
         return sorted(range(len(self.planes)), key=lambda k: self._spare(k, self.planes[k]))
 
-    def _sweep(self, aim: Aim, iterations: int) -> bool:
-        """Renew every plane at the present design. Returns whether the points that matter have come to rest."""
+    def _sweep(self, aim: Aim, iterations: int, *, keep_inactive: bool) -> bool:
+        """Renew the planes at the present design. Returns whether the points that matter have come to rest."""
         first, *others = self._by_urgency()
         shared, resting = self._search(first, aim, iterations)
         for k in others:
             if self._is_slack(k, shared[k]):
                 self.planes[k] = shared[k]
-            elif not self._still_holds(k, aim(k)):
+            elif not (keep_inactive and self._still_holds(k, aim(k))):
                 resting &= self._search(k, aim, iterations)[1]
         return resting
 
@@ -174,7 +174,7 @@ class Loop:
         if step_first:
             self._step(stepper)
         for _ in range(_MOST_STEPS):
-            resting = self._sweep(aim, iterations)
+            resting = self._sweep(aim, iterations, keep_inactive=True)
             if (move := self._step(stepper)).last and resting:
                 return SETTLED if move.feasible else INFEASIBLE
         return STALLED
@@ -206,7 +206,8 @@ class Loop:
                     break
                 self._follow(frozen)
                 move = self._step(stepper, frozen)
-            resting = self._sweep(self._worst_point, _MOST_ITERATIONS)
+            # A plane that has followed the design has the slopes of an earlier one, so none can be kept.
+            resting = self._sweep(self._worst_point, _MOST_ITERATIONS, keep_inactive=False)
             stepper, frozen = fine, self._worst_points()
             if (move := self._step(stepper, frozen)).last and resting:
                 return SETTLED if move.feasible else INFEASIBLE
