@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import torch
 from scipy import optimize, stats
 from support import tie, tie_index
 
@@ -58,6 +59,21 @@ def test_a_wrong_unit_does_not_make_a_constraint_look_slack():
     with pytest.warns(UserWarning, match="gradient of 'stress'"):
         result = form(problem, simulator, gradients=True)
     assert float(result.design) == pytest.approx(1300 / 250, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_sora_does_not_spend_its_budget_on_a_wrong_slope():
+    cantilever = qr.test_problems.cantilever()
+
+    def simulator(X):
+        with torch.enable_grad():
+            slopes = torch.autograd.functional.jacobian(cantilever.simulator, X)[:, :, 0].clone()
+        slopes[:, 0, 1] *= 1000
+        return cantilever.simulator(X), slopes
+
+    with pytest.warns(UserWarning, match=r"against \['t'\]"):
+        result = form(cantilever.problem, simulator, gradients=True, method="sora", max_calls=400)
+    assert result.stop_reason == "unverified" and result.cost == pytest.approx(cantilever.best_cost, rel=1e-3)
 
 
 def test_a_wrong_slope_beyond_input_limits_is_found():

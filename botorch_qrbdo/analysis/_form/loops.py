@@ -96,7 +96,7 @@ class Loop:
         planes = self._states.planes(plane.design, plane.scores, by_design=True, by_scores=True)
         self.planes[k] = planes[k]
         if iterations > 1 and not resting:
-            self._check_slopes(planes[k])
+            self._check_slopes([planes[k]])
         return planes, resting
 
     def _is_slack(self, k: int, elsewhere: Plane) -> bool:
@@ -123,9 +123,9 @@ class Loop:
         self.design = move.design
         return move
 
-    def _check_slopes(self, plane: Plane) -> None:
-        """Test any given slopes at the point of `plane`, since wrong ones can keep a search from settling."""
-        if self._states.rests_on_given_slopes(plane):
+    def _check_slopes(self, planes: Iterable[Plane]) -> None:
+        """Test any given slopes at the points of `planes`, since wrong ones can keep a search from settling."""
+        for plane in filter(self._states.rests_on_given_slopes, planes):
             with suppress(NoValues):
                 self._states.probe(plane)
 
@@ -155,8 +155,7 @@ class Loop:
         """The stop reason of a search that ended for `reason`, and can `go_on` once a point has left a saddle."""
         for _ in range(_MOST_SADDLES * len(self.planes)):
             if reason != SETTLED:
-                for plane in self.planes:
-                    self._check_slopes(plane)
+                self._check_slopes(self.planes)
                 return reason
             moved = self._leave_a_saddle()
             if moved is None:
@@ -206,6 +205,8 @@ class Loop:
                     break
                 self._follow(frozen)
                 move = self._step(stepper, frozen)
+            if not move.last:
+                self._check_slopes(self.planes)
             # A plane that has followed the design has the slopes of an earlier one, so none can be kept.
             resting = self._sweep(self._worst_point, _MOST_ITERATIONS, keep_inactive=False)
             stepper, frozen = fine, self._worst_points()
