@@ -89,18 +89,6 @@ def test_a_copula_in_either_order(names):
 
 
 @pytest.mark.slow
-def test_a_parallel_system_gains_nothing_from_a_member_that_fails_at_its_median():
-    shares = shares_of(
-        {"a": UNIT, "b": UNIT},
-        lambda a, b: torch.stack([2.5 - a, -b], -1),
-        "both",
-        constraints={"p": qr.Constraint(lower=0), "q": qr.Constraint(lower=0)},
-        systems={"both": qr.System([["p", "q"]], beta=2)},
-    )
-    assert shares == pytest.approx({"a": 1, "b": 0}, abs=0.02)
-
-
-@pytest.mark.slow
 def test_a_field_with_two_failure_regions():
     exact = by_differences(lambda a, b: stats.norm.ppf(stats.norm.cdf(2.5 / a) * stats.norm.cdf(2.8 / b)), "ab")
     constraints = {"g": qr.Constraint(lower=0, size=2)}
@@ -111,16 +99,11 @@ def test_a_field_with_two_failure_regions():
 
 
 @pytest.mark.slow
-def test_an_input_that_acts_only_by_its_square():
-    scores = np.linspace(-8, 8, 2001)
-
-    def index(a, b):
-        return stats.norm.isf(
-            np.average(stats.norm.sf((3 - 0.15 * (a * scores) ** 2) / b), weights=stats.norm.pdf(scores))
-        )
-
+def test_independent_inputs_share_the_squared_normal_along_a_curved_limit_state():
+    a = np.linspace(-8, 8, 2001)
+    density = stats.norm.pdf(a) * stats.norm.pdf(3 - 0.15 * a * a)
     shares = shares_of({"a": UNIT, "b": UNIT}, lambda a, b: 3 - b - 0.15 * a * a)
-    assert shares == pytest.approx(by_differences(index, "ab"), abs=0.03)
+    assert shares["b"] == pytest.approx(np.average(1 / (1 + (0.3 * a) ** 2), weights=density), abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -9,16 +9,12 @@ from botorch_qrbdo._problem.distributions import Distribution, normal_cdf
 from botorch_qrbdo._problem.inputs import BaseSample, InputLaw
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._quantiles.reliability import Reliability
-from botorch_qrbdo._quantiles.weighted import Ranking, resample
 from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._threads import serial_blas
 
 _STEP = 0.01  # in normal score, either way, for a derivative
 _COUNT_STEP = 0.5  # the same where a conditional count follows, which a small step would seldom change
-_LEAST_INDEX = 1.0  # an index near zero hardly responds to any scatter, so its shares would be sampling error
-# Samples of the tail, and of the limit state among them, which give a share to about 0.01. With more random inputs than
-# the third number, there are fewer in proportion, but at least the fourth as a share: each input then matters less.
-_TAIL_SAMPLES, _LIMIT_SAMPLES, _FEW_INPUTS, _LEAST_SAMPLES = 32768, 4096, 16, 1 / 8
+_LEAST_INDEX = 1.0  # an index near zero hardly responds to any scatter, so its shares are taken a little way out
 
 
 @serial_blas()
@@ -26,36 +22,36 @@ _TAIL_SAMPLES, _LIMIT_SAMPLES, _FEW_INPUTS, _LEAST_SAMPLES = 32768, 4096, 16, 1 
 def input_importance(result: Result) -> dict[str, dict[str, float]]:
     """For each active constraint or system, each random input's share in what scatter costs it, largest first.
 
-    A share is the derivative of the reliability index by the logarithm of that input's scatter, over the sum of those
-    derivatives. The input's normal score is scaled, so it narrows about its median, and correlations and copulas
-    stay as they are. Conditional inputs follow those that they depend on, and their own share is that of their
-    remaining scatter. A discrete input counts by the slope between its neighbouring values.
+    A share is the first-order derivative of the reliability index by the logarithm of that input's scatter, over the
+    sum of those derivatives, averaged over the limit state where failures occur. The input's normal score is scaled,
+    and correlations and copulas stay as they are. Conditional inputs follow those that they depend on, and their own
+    share is that of their remaining scatter. A discrete input counts by the slope between its neighbouring values.
 
     The shares sum to one. For a flat limit state and independent inputs they are FORM's importance factors. A
     negative share says that less scatter in that input would lower the index, as when it offsets a correlated one.
     If the index is negative, so that the median inputs fail, all of this is reversed.
     """
     assessment, law, importance = assessment_of(result), spec_of(result.problem).law, {}
-    for statistic in (assessment.statistics[position] for position in assessment.active):
+    for position in assessment.active:
+        statistic, band = assessment.statistics[position], assessment.estimates[position].band
         index = math.copysign(max(abs(statistic.target.beta), _LEAST_INDEX), statistic.target.beta)
-        sample, weights = _on_limit_state(statistic, law, assessment.design, index)
-        # Scaling a score moves the quantile by the mean, over the limit state, of the score times the margin's slope.
-        responses = (_slopes(statistic, law, sample, assessment.design) * sample.correlated) @ weights
-        total = math.copysign(float(responses.sum()), index)
-        shares = responses / total if total else torch.zeros_like(responses)
+        sample = BaseSample(law, band.sample.scores)
+        slopes = _slopes(statistic, law, sample, assessment.design)
+        # Scaling a score moves a flat limit state by its slope times that score at its most probable point.
+        responses = slopes * BaseSample(law, index * _normals(law, sample, slopes)).correlated
+        shares = (responses / responses.sum(0)).nan_to_num(0.0, 0.0, 0.0) @ band.shares
         named = zip((law.names[column] for column in law.laws), shares.tolist(), strict=True)
         importance[statistic.target.name] = dict(sorted(named, key=lambda item: -item[1]))
     return importance
 
 
-def _on_limit_state(statistic: Reliability, law: InputLaw, design: Tensor, index: float) -> tuple[BaseSample, Tensor]:
-    """`N` samples that decide the quantile of `index` at `design` (`n_d`), and their weights (`N`)."""
-    part = min(max(_FEW_INPUTS / len(law.laws), _LEAST_SAMPLES), 1.0)
-    draw = statistic.proposal.draw(int(part * _TAIL_SAMPLES))
-    side = math.copysign(1.0, index)  # Ranks count from the nearer tail, where they are accurate.
-    ranking = Ranking(side * statistic.responses(draw.sample.at(design)), draw.weights)
-    rows, weights = resample(ranking.coefficients(abs(index)), int(part * _LIMIT_SAMPLES))
-    return BaseSample(law, draw.scores[rows]), weights
+def _normals(law: InputLaw, sample: BaseSample, slopes: Tensor) -> Tensor:
+    """A limit state's unit normals (`N x r`) in independent scores, from its `slopes` (`r x N`) in correlated ones."""
+    gradient = []
+    for step in _STEP * torch.eye(len(law.laws), dtype=torch.float64):
+        change = BaseSample(law, sample.scores + step).correlated - BaseSample(law, sample.scores - step).correlated
+        gradient.append((slopes * change).sum(0))
+    return torch.nn.functional.normalize(torch.stack(gradient, -1), dim=-1, eps=1e-300)
 
 
 def _slopes(statistic: Reliability, law: InputLaw, sample: BaseSample, design: Tensor) -> Tensor:
