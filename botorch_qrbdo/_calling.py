@@ -70,10 +70,14 @@ class _Apart:
 
 def outcome_of(run: Callable[[], Any], *, portable: bool) -> Outcome:
     """That of calling `run`. A `portable` error can go to another process, and carries its traceback as a note."""
+    with holding_warnings() as messages:
+        outcome = _call(run, portable)
+    return replace(outcome, warnings=tuple(messages))
+
+
+def _call(run: Callable[[], Any], portable: bool) -> Outcome:
     try:
-        with holding_warnings() as messages:
-            returned = run()
-        return Outcome(returned, warnings=tuple(messages))
+        return Outcome(run())
     except Exception as error:
         if is_of_set_up(error) or raised_by_handler(error):
             raise

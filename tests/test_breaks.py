@@ -5,12 +5,13 @@ import pytest
 import torch
 from random_problems import judged
 from scipy import stats
-from support import assess, double, solve, tie, tie_index
+from support import assess, double, reserve, solve, tie, tie_index
 
 import botorch_qrbdo as qr
 from botorch_qrbdo._assessment.surrogate.censoring import find_censoring
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._strategies.checks import outputs
+from botorch_qrbdo._strategies.choosing import probes
 from botorch_qrbdo._strategies.default import best_candidate
 from botorch_qrbdo._study.study import engine_of
 
@@ -110,3 +111,12 @@ def test_a_ridge_with_a_jump_is_named_and_has_true_bounds():
 def test_a_collapse_far_beyond_the_limit_does_not_stall_a_study_with_gradients():
     verdict = judged(100_025, aid="gradients")
     assert verdict.converged and verdict.shortfall < 0.1 and verdict.calls < 40
+
+
+def test_a_limit_that_no_run_has_passed_by_much_gets_an_overload():
+    X = tie().initial_design(60, seed=0)
+    for runs, kinds in ((X, []), (X[reserve(X) > 0], ["overload"])):
+        candidate = candidate_of(tie(), runs, reserve(runs))
+        ask = probes.due(candidate.round_, candidate.best, 1)
+        assert [purpose.kind for purpose in ask.purposes if purpose.kind != "extreme"] == kinds
+    assert reserve(ask.points[0]) < -130  # the reserve's standard deviation at the design

@@ -15,6 +15,7 @@ from botorch_qrbdo._problem.gradients import as_gradients
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._problem.reading import as_inputs, as_outputs
 from botorch_qrbdo._study.telling import read_told
+from botorch_qrbdo._warnings import holding_warnings
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NAN = math.nan
@@ -153,16 +154,17 @@ def test_told_rows_are_paired_by_their_labels(seed):
 )
 def test_rows_whose_labels_prove_nothing_are_paired_by_position(of_inputs, of_outputs, warns):
     X, Y = pd.DataFrame(np.ones((3, 3)), of_inputs, INPUTS), pd.Series([1.0, 2, 3], of_outputs)
-    reading = read_told(spec_of(tie()), Y, None, 3, X)
+    with holding_warnings() as messages:
+        reading = read_told(spec_of(tie()), Y, None, 3, X)
     assert reading.outputs.tolist() == [[1], [2], [3]]
-    assert any("by position" in message for message in reading.warnings) == warns
+    assert any("by position" in message for message in messages) == warns
 
 
 def test_columns_in_different_orders_get_a_warning_if_the_inputs_have_no_labels():
     Y = {"stress": pd.Series([2.0, 1.0], [1, 0]), "sag": pd.Series([3.0, 4.0])}
-    reading = read_told(spec_of(TWO), Y, None, 2, np.ones((2, 3)))
+    with pytest.warns(UserWarning, match="X has no row labels"):
+        reading = read_told(spec_of(TWO), Y, None, 2, np.ones((2, 3)))
     assert reading.outputs.tolist() == [[1, 3], [2, 4]]
-    assert "X has no row labels" in reading.warnings[0]
 
 
 class Described:

@@ -117,4 +117,4 @@ def test_the_warning_as_an_error_makes_no_failed_run(tmp_path):
     warnings.filterwarnings("error", ".*run again")  # pytest restores the filters
     with pytest.raises(UserWarning, match="preemption"):
         solve(tie(), job(tmp_path, TAKEN_AWAY["preemption"], times=1), path=tmp_path / "study")
-    assert stored_runs(tmp_path / "study") == []
+    assert [run["failure"] for run in stored_runs(tmp_path / "study")] == [None]

@@ -80,11 +80,11 @@ def test_the_order_in_which_runs_end_changes_no_later_run(seed):
     for shuffled in (False, True):
         study, rng = qr.Study(plain.problem, seed=seed, batch_size=3), np.random.default_rng(seed)
         for _ in range(2):
-            X = study.ask()
+            asked.append(X := study.ask())
             for inputs in plain.table_of(X[rng.permutation(len(X))] if shuffled else X):
                 tell(study, plain.simulator, inputs)
         asked.append(study.ask())
-    assert len(asked[0]) and torch.equal(*asked)
+    assert len(asked[1]) and torch.cat(asked[:3]).equal(torch.cat(asked[3:]))
 
 
 def bowl(a, b, z):

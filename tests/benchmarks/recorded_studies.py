@@ -3,7 +3,7 @@
     python tests/benchmarks/recorded_studies.py before.json
 
 The first call records each study's runs, their purposes and its result in that file. A later call compares with it, to
-the last digit, and fails if a study has changed. Rounding differs among processors, so no record is kept in the project.
+the last digit, and fails if a study has changed. Rounding differs among processors, so the project keeps no record.
 """
 
 import json

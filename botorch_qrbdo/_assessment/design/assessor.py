@@ -201,9 +201,8 @@ class Assessor:
         return replace(target, beta=beta)
 
     def resolution(self, estimate: Estimate) -> float:
-        """The narrowest half-width to report: what tests resolve, which is less with noise, modes or an edge."""
-        poorly_resolved = max(estimate.kinked, estimate.noisy, estimate.band.share_of(self.margins.boundaries))
-        return self.tolerance * (_RESOLVED + (1 - _RESOLVED) * poorly_resolved)
+        """The narrowest half-width to report: what tests resolve, which is less with noise or several modes."""
+        return self.tolerance * (_RESOLVED + (1 - _RESOLVED) * max(estimate.kinked, estimate.noisy))
 
     def reserve(self, estimate: Estimate) -> float:
         """By how much, in index, the search aims above a target."""

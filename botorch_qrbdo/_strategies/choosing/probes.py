@@ -1,5 +1,6 @@
 """Runs at a design's extreme inputs, which look for failure regions that the runs near a known one cannot show."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -25,6 +26,10 @@ OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out 
 _ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10
 _UNSEEN_ANGLE = 0.65  # in radians, between a probe and the nearest run
 _OBLIQUE = 32  # directions, beside the axes
+# In index past a limit. Runs on the limit state miss a collapse just behind it, which may cut in front of it elsewhere.
+# So unless some run has gone as far as the first number, one aims at the second.
+_OVERLOADED, _OVERLOAD = 1.0, 2.0
+_OVERLOAD_RADII = (1.0, 2.0, 3.0)  # in index beyond the target: the box cuts the longer steps short
 
 
 def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
@@ -34,12 +39,58 @@ def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
 
 
 def made(round_: Round) -> list[Run]:
-    """The probes asked for so far, also those for a kink's modes, an outlier, or a coarse model's collapse."""
-    return [run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited", "outlier", "loss")]
+    """The probes asked for so far, of all kinds."""
+    return [
+        run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited", "outlier", "overload", "loss")
+    ]
 
 
 def due(round_: Round, best: Assessment, k: int) -> Ask:
-    """Up to `k` probes that are due at the `best` design.
+    """Up to `k` probes that are due at the `best` design."""
+    overload = _overload(round_, best)
+    return overload + _extremes(round_, best, k - len(overload))
+
+
+def _overload(round_: Round, best: Assessment) -> Ask:
+    """One run well past the limits that no run has passed by much, where a structure that can collapse does.
+
+    With gradients or a coarse model, a study saves its runs by looking around less, and this one is left out too.
+    """
+    evidence, surrogate = round_.evidence, round_.surrogate
+    is_aided = surrogate.gradients is not None or bool(surrogate.coarse)
+    if is_aided or not best.estimates or evidence.asked_for("overload"):
+        return Ask()
+
+    def depths(i: int, X: Tensor) -> Tensor:
+        """How far (`N`) runs at `X` (`N x s`) are past the limits of target `i`, if they keep their values."""
+        depth = best.statistics[i].responses(X, without=best.margins.boundaries) / best.estimates[i].unit
+        for boundary in best.margins.boundaries.values():
+            depth = depth.masked_fill(boundary.score(X) > 0, -math.inf)
+        return depth
+
+    deepest = {i: float(depths(i, evidence.X).max()) for i in best.active or [best.nearest]}
+    untried = [i for i, depth in deepest.items() if depth < _OVERLOADED]
+    if not untried:
+        return Ask()
+    scores = torch.cat([_beyond_the_band(best, i) for i in untried])
+    X = round_.spec.runnable(BaseSample(round_.spec.law, scores).at(best.design))
+    reached = torch.stack([depths(i, X) for i in untried]).clamp(0, _OVERLOAD).where(round_.failures.risk(X) == 0, 0)
+    row = int(reached.sum(0).argmax())  # Of equal ones this is the first, which is the least extreme.
+    # A target that is met by far, or whose limit lies at the edge of the box, cannot be overloaded.
+    if reached[:, row].max() < _OVERLOADED:
+        return Ask()
+    return Ask.of(X[row, None], Purpose("overload", scores=scores[row].tolist()))
+
+
+def _beyond_the_band(best: Assessment, i: int) -> Tensor:
+    """Scores (`c x r`) farther out than those of the limit state of target `i`, the nearest first."""
+    directions = torch.nn.functional.normalize(best.estimates[i].thin_band.sample.scores, dim=-1)
+    beta = max(best.statistics[i].target.beta, 0.0)
+    return torch.cat([(beta + radius) * directions for radius in _OVERLOAD_RADII])
+
+
+def _extremes(round_: Round, best: Assessment, k: int) -> Ask:
+    """Up to `k` probes at extreme inputs of the `best` design, in directions that no run has tried.
 
     The rarer the failures, the less the initial design has seen of such inputs, and the more probes there may be.
     """
