@@ -1,18 +1,19 @@
 """Reliability-based design optimization with adaptive Kriging, as a BoTorch extension."""
 
 from botorch_qrbdo import acquisition, analysis, optim, plots, report, selection, simulators, test_problems
-from botorch_qrbdo._assessment.verdict.index_bounds import index_bounds
-from botorch_qrbdo._minimize import minimize, reliability
-from botorch_qrbdo._models.fit_kriging import fit_kriging
-from botorch_qrbdo._problem.conditional import Conditional
+from botorch_qrbdo._base.runs import Collapse
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
-from botorch_qrbdo._problem.distributions import Gumbel, LogNormal, Normal, Truncated, Uniform, Weibull
+from botorch_qrbdo._problem.laws.conditional import Conditional
+from botorch_qrbdo._problem.laws.distributions import Gumbel, LogNormal, Normal, Truncated, Uniform, Weibull
 from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo._quantiles.bounds import quantile_bounds
-from botorch_qrbdo._runs import Collapse
-from botorch_qrbdo._strategies.strategy import Strategy
+from botorch_qrbdo._reliability.quantiles.bounds import quantile_bounds
+from botorch_qrbdo._reliability.verdict.index_bounds import index_bounds
+from botorch_qrbdo._running.minimize import minimize, reliability
+from botorch_qrbdo._strategy.strategy import Strategy
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import Study
+from botorch_qrbdo._surrogate.kriging import pickles as _pickles
+from botorch_qrbdo._surrogate.kriging.fit_kriging import fit_kriging
 
 __all__ = [
     "Collapse",
@@ -45,3 +46,5 @@ __all__ = [
     "simulators",
     "test_problems",
 ]
+
+_pickles.answer_to_old_names()

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 
 import botorch_qrbdo as qr
-from botorch_qrbdo.test_problems import _literature
-from botorch_qrbdo.test_problems._benchmark import solved, total
+from botorch_qrbdo._problem.examples import literature
+from botorch_qrbdo._problem.examples.benchmark import solved, total
 
 DOUBLE = torch.float64
 
@@ -26,7 +26,7 @@ def corroded_beam():
     """`test_problems.corroded_beam` with all its 121 months."""
     beam = qr.test_problems.corroded_beam()
     problem = beam.problem.replace(constraints={"moment_reserve": qr.Constraint(lower=0, pf=0.05, size=121)})
-    return solved(problem, _literature.beam_history, beam.best_design.tolist(), _n_samples=2**18)
+    return solved(problem, literature.beam_history, beam.best_design.tolist(), _n_samples=2**18)
 
 
 def hoop_stress(X, points):

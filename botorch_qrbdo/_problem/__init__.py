@@ -1,1 +1,1 @@
-"""Variables, laws, constraints, sampling and the augmented space."""
+"""A problem as it is stated: its variables, laws, constraints and augmented space."""

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from botorch_qrbdo._base.scales import count_varying, with_constants
 from botorch_qrbdo._problem.sampling import Seed, sobol
-from botorch_qrbdo._scales import count_varying, with_constants
 
 
 def sobol_in_cube(n: int, bounds: Tensor, seed: Seed) -> Tensor:

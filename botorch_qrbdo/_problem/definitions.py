@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from scipy.special import ndtr, ndtri
 
-from botorch_qrbdo._checks import finite, ordered, probability
-from botorch_qrbdo._problem.distributions import Distribution
+from botorch_qrbdo._base.arguments import finite, ordered, probability
+from botorch_qrbdo._problem.laws.distributions import Distribution
 
 TARGET_RANGE = (-2.33, 6.0)  # in index: pf from 0.99 down to 1e-9
 _COST_LEVELS = (0.005, 0.995)  # a cost's quantile is read from plain samples, which hold too few beyond these

@@ -3,12 +3,12 @@
 from scipy.special import ndtr
 from torch import Tensor
 
-from botorch_qrbdo._labels import brief
+from botorch_qrbdo._base.scales import is_logarithmic
+from botorch_qrbdo._base.text_tables import Table
 from botorch_qrbdo._problem.definitions import catalogue_of
 from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.reading.labels import brief
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._scales import is_logarithmic
-from botorch_qrbdo._tables import Table
 
 _LISTED_ENTRIES = 4  # more would not fit a line of the table
 

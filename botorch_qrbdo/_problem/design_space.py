@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double
-from botorch_qrbdo._problem.cheap import Cheap
+from botorch_qrbdo._base.arguments import as_double
+from botorch_qrbdo._base.scales import from_unit, to_unit
 from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.definitions import DesignVariable, catalogue_of, range_of
-from botorch_qrbdo._scales import from_unit, to_unit
+from botorch_qrbdo._problem.reading.cheap import Cheap
 
 _STEEPEST = 1e6  # in typical spreads: a pole of a soft constraint must not overflow the search
 

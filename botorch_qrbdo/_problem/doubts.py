@@ -9,9 +9,9 @@ import scipy.stats
 
 from botorch_qrbdo._problem.definitions import Target
 from botorch_qrbdo._problem.design_space import DesignSpace
-from botorch_qrbdo._problem.distributions import Truncated, unexplained_stall
-from botorch_qrbdo._problem.inputs import AugmentedSpace, InputLaw
-from botorch_qrbdo._problem.scores import normal_cdf
+from botorch_qrbdo._problem.laws.distributions import Truncated, unexplained_stall
+from botorch_qrbdo._problem.laws.inputs import AugmentedSpace, InputLaw
+from botorch_qrbdo._problem.laws.scores import normal_cdf
 
 _FEWEST_BEYOND = 5  # measured values past a quantile, for the data to place it
 _UNSEEN_SHARE = 0.1  # of a target's pf: so many more failures lower an index of 2 by about the default tolerance

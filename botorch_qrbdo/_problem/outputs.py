@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, count, finite, n_values, naming
-from botorch_qrbdo._labels import brief
+from botorch_qrbdo._base.arguments import as_double, count, finite, n_values, naming
+from botorch_qrbdo._base.warnings import warn
 from botorch_qrbdo._problem.definitions import Constraint
-from botorch_qrbdo._problem.entries import best_labelling, entry_names, has_labels, labellings
-from botorch_qrbdo._problem.layout import LimitOrder, Slot
-from botorch_qrbdo._warnings import warn
+from botorch_qrbdo._problem.reading.entries import best_labelling, entry_names, has_labels, labellings
+from botorch_qrbdo._problem.reading.labels import brief
+from botorch_qrbdo._problem.reading.layout import LimitOrder, Slot
 
 MAX_COLUMNS = 100_000  # each run then takes 2 MB in the study file, and a few hundred runs a gigabyte of memory
 

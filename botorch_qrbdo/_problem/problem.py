@@ -8,18 +8,18 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, count
-from botorch_qrbdo._labels import brief, by_name, columns_of
+from botorch_qrbdo._base.arguments import as_double, count
+from botorch_qrbdo._base.text_tables import as_html, as_text
+from botorch_qrbdo._base.warnings import warn
 from botorch_qrbdo._problem.definitions import Constraint, DesignVariable, RandomCost, System
 from botorch_qrbdo._problem.description import describe
 from botorch_qrbdo._problem.doubts import never_varied
-from botorch_qrbdo._problem.fields import side_by_side
 from botorch_qrbdo._problem.fixed_design import check_optimization
-from botorch_qrbdo._problem.inputs import AugmentedSpace
+from botorch_qrbdo._problem.laws.inputs import AugmentedSpace
+from botorch_qrbdo._problem.reading.fields import side_by_side
+from botorch_qrbdo._problem.reading.labels import brief, by_name, columns_of
 from botorch_qrbdo._problem.sampling import Seed
 from botorch_qrbdo._problem.specification import Specification, Statement, specify
-from botorch_qrbdo._tables import as_html, as_text
-from botorch_qrbdo._warnings import warn
 
 
 def _named(argument: str, items: Mapping[str, Any] | None, kind: type = object) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import finite, naming, positive
-from botorch_qrbdo._problem.cheap import Cheap
+from botorch_qrbdo._base.arguments import finite, naming, positive
+from botorch_qrbdo._base.scales import count_varying, from_unit, is_logarithmic, linear_on, with_constants
 from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.definitions import (
     Constraint,
@@ -25,15 +25,15 @@ from botorch_qrbdo._problem.definitions import (
     target_index,
 )
 from botorch_qrbdo._problem.design_space import DesignSpace
-from botorch_qrbdo._problem.distributions import Truncated, as_distribution, is_constant_input
 from botorch_qrbdo._problem.doubts import beyond_the_data, doubted_laws, doubted_soft_constraints, doubted_targets
-from botorch_qrbdo._problem.inputs import AugmentedSpace, BaseSample, InputLaw, snapped
-from botorch_qrbdo._problem.layout import Layout
-from botorch_qrbdo._problem.measurements import listed_cases, measured_together
+from botorch_qrbdo._problem.laws.distributions import Truncated, as_distribution, is_constant_input
+from botorch_qrbdo._problem.laws.inputs import AugmentedSpace, BaseSample, InputLaw, snapped
+from botorch_qrbdo._problem.laws.measurements import listed_cases, measured_together
+from botorch_qrbdo._problem.laws.together import pulled_in, spread
 from botorch_qrbdo._problem.outputs import Output, outputs_of_constraints
+from botorch_qrbdo._problem.reading.cheap import Cheap
+from botorch_qrbdo._problem.reading.layout import Layout
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
-from botorch_qrbdo._problem.together import pulled_in, spread
-from botorch_qrbdo._scales import count_varying, from_unit, is_logarithmic, linear_on, with_constants
 
 # In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
 _SMALLEST_RADIUS, _WANTED_INDEX_RADIUS, _WANTED_INDEX_START = 3.0, 6.5, 4.0

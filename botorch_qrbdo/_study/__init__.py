@@ -1,1 +1,1 @@
-"""The ask/tell loop, its result and its storage."""
+"""Ask and tell, and the result."""

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from botorch_qrbdo._checks import probability
-from botorch_qrbdo._strategies.strategy import Strategy
-from botorch_qrbdo._study.ledger import Ledger
-from botorch_qrbdo._warnings import warn
+from botorch_qrbdo._base.arguments import probability
+from botorch_qrbdo._base.warnings import warn
+from botorch_qrbdo._strategy.strategy import Strategy
+from botorch_qrbdo._study.storage.ledger import Ledger
 
 # The driver passes this as `coarse_cost` if it has no coarse model, so that a cost in the study's file is ignored.
 NO_COARSE_MODEL: Any = object()

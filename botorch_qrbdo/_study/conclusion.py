@@ -8,30 +8,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._assessment.design.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
-from botorch_qrbdo._assessment.design.optimum import WORTH_SAVING, possible_saving
-from botorch_qrbdo._assessment.diagnostics.filtered_noise import noise_sizes
-from botorch_qrbdo._assessment.surrogate.failures import FailureMap
-from botorch_qrbdo._assessment.verdict.constraints import cost_bounds, unknown_constraint
-from botorch_qrbdo._assessment.verdict.failing_region import with_failed_runs
-from botorch_qrbdo._assessment.verdict.final import judge_all
-from botorch_qrbdo._labels import brief
+from botorch_qrbdo._base.runs import Evidence, Run, outputs_of, stack
 from botorch_qrbdo._problem.definitions import required_indices
 from botorch_qrbdo._problem.doubts import states_an_equality
 from botorch_qrbdo._problem.problem import Problem
+from botorch_qrbdo._problem.reading.labels import brief
 from botorch_qrbdo._problem.specification import Specification
-from botorch_qrbdo._runs import Evidence, Run, outputs_of, stack
-from botorch_qrbdo._strategies.checks import CHECKS
-from botorch_qrbdo._strategies.checks.check import Answer, stop_despite
-from botorch_qrbdo._strategies.checks.precise import of_rare_events
-from botorch_qrbdo._strategies.default import best_design
-from botorch_qrbdo._strategies.kinks import follow_modes, look_for_kinks
-from botorch_qrbdo._strategies.loop import planning
-from botorch_qrbdo._strategies.memory import Step
-from botorch_qrbdo._strategies.published.stages import calls_at_paper_stop
-from botorch_qrbdo._strategies.round import Round
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._reliability.verdict.constraints import cost_bounds, unknown_constraint
+from botorch_qrbdo._reliability.verdict.failing_region import with_failed_runs
+from botorch_qrbdo._reliability.verdict.final import judge_all
+from botorch_qrbdo._search.exact import judge_soft_constraints, nearest_if_impossible, on_bounds
+from botorch_qrbdo._search.optimum import WORTH_SAVING, possible_saving
+from botorch_qrbdo._strategy.checks import CHECKS
+from botorch_qrbdo._strategy.checks.check import Answer, stop_despite
+from botorch_qrbdo._strategy.checks.precise import of_rare_events
+from botorch_qrbdo._strategy.default import best_design
+from botorch_qrbdo._strategy.diagnostics.filtered_noise import noise_sizes
+from botorch_qrbdo._strategy.kinks import follow_modes, look_for_kinks
+from botorch_qrbdo._strategy.loop import planning
+from botorch_qrbdo._strategy.memory import Step
+from botorch_qrbdo._strategy.published import calls_at_paper_stop
+from botorch_qrbdo._strategy.round import Round
 from botorch_qrbdo._study.result import Result
+from botorch_qrbdo._surrogate.failures import FailureMap
 
 # A whole result as earlier_runs would bring its failures along, and the new study would keep out of their places.
 _GOOD_RUNS = "earlier_runs={name: np.delete(column, list(result.failures)) for name, column in result.runs.items()}"

@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from botorch_qrbdo._checks import as_double, count, is_gap
+from botorch_qrbdo._base.arguments import as_double, count, is_gap
+from botorch_qrbdo._base.runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run, stack
+from botorch_qrbdo._base.warnings import warn
 from botorch_qrbdo._problem.fixed_design import at_design, check_listed, check_optimization, is_optimization
 from botorch_qrbdo._problem.problem import Problem, spec_of, with_spec
-from botorch_qrbdo._problem.reading import as_design
-from botorch_qrbdo._run_tables.matching import match_pending
-from botorch_qrbdo._runs import FIRST_RUNS, MOST_CAUSES, Collapse, Evidence, Run, stack
-from botorch_qrbdo._strategies.initial import initial_runs
-from botorch_qrbdo._strategies.round import Round
-from botorch_qrbdo._strategies.strategy import Strategy, check_suitable, settings_of
+from botorch_qrbdo._problem.reading.values import as_design
+from botorch_qrbdo._strategy.initial import initial_runs
+from botorch_qrbdo._strategy.round import Round
+from botorch_qrbdo._strategy.strategy import Strategy, check_suitable, settings_of
 from botorch_qrbdo._study.coarse import CoarseWatch, checked_cost, open_coarse_cost
 from botorch_qrbdo._study.conclusion import conclude
-from botorch_qrbdo._study.gradient_records import gradients_record
-from botorch_qrbdo._study.journal import Record
-from botorch_qrbdo._study.ledger import Ledger, run_record
-from botorch_qrbdo._study.old_stops import follows_an_unchecked_outage, was_under_another_law
-from botorch_qrbdo._study.opening import open_records
+from botorch_qrbdo._study.importing.tables.matching import match_pending
 from botorch_qrbdo._study.planning import plan, plan_repeat
 from botorch_qrbdo._study.result import Result
-from botorch_qrbdo._warnings import warn
+from botorch_qrbdo._study.storage.gradient_records import gradients_record
+from botorch_qrbdo._study.storage.journal import Record
+from botorch_qrbdo._study.storage.ledger import Ledger, run_record
+from botorch_qrbdo._study.storage.old_stops import follows_an_unchecked_outage, was_under_another_law
+from botorch_qrbdo._study.storage.opening import open_records
 
 MAX_RUNS = 2000  # a fit takes time as the cube of the runs
 # The budget is several times what smooth problems need. It grows with the inputs, as the initial design does.

@@ -5,14 +5,14 @@ from dataclasses import asdict
 
 import torch
 
-from botorch_qrbdo._assessment.diagnostics.mixed_runs import mixed_run
-from botorch_qrbdo._assessment.surrogate.forecasts import forecast
-from botorch_qrbdo._runs import Run
-from botorch_qrbdo._strategies.loop import advance, planning
-from botorch_qrbdo._strategies.round import Round, Stop
-from botorch_qrbdo._study.journal import Record
-from botorch_qrbdo._study.memory_cache import dump_memory
-from botorch_qrbdo._study.purposes import purpose_record
+from botorch_qrbdo._base.runs import Run
+from botorch_qrbdo._strategy.diagnostics.mixed_runs import mixed_run
+from botorch_qrbdo._strategy.loop import advance, planning
+from botorch_qrbdo._strategy.round import Round, Stop
+from botorch_qrbdo._study.storage.journal import Record
+from botorch_qrbdo._study.storage.memory_cache import dump_memory
+from botorch_qrbdo._study.storage.purposes import purpose_record
+from botorch_qrbdo._surrogate.forecasts import forecast
 
 
 def plan(round_: Round, retries: int) -> Record:

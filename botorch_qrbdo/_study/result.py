@@ -9,18 +9,18 @@ import numpy as np
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qrbdo._assessment.design.assessor import Assessment
-from botorch_qrbdo._assessment.design.exact import SoftResult
-from botorch_qrbdo._assessment.verdict.constraints import ConstraintResult
-from botorch_qrbdo._assessment.verdict.hot_spots import NOTABLE_SHARE, shares_by_place
+from botorch_qrbdo._base.runs import Run, outputs_of, stack
+from botorch_qrbdo._base.text_tables import Table, as_html, as_text
 from botorch_qrbdo._problem.description import limit_text
 from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.problem import Problem, spec_of
-from botorch_qrbdo._run_tables.derivatives import derivative_columns
-from botorch_qrbdo._run_tables.format import COLLAPSED, DONE, FAILED, status_headers
-from botorch_qrbdo._runs import Run, outputs_of, stack
-from botorch_qrbdo._strategies.memory import Step
-from botorch_qrbdo._tables import Table, as_html, as_text
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._reliability.verdict.constraints import ConstraintResult
+from botorch_qrbdo._reliability.verdict.hot_spots import NOTABLE_SHARE, shares_by_place
+from botorch_qrbdo._search.exact import SoftResult
+from botorch_qrbdo._strategy.memory import Step
+from botorch_qrbdo._study.importing.tables.derivatives import derivative_columns
+from botorch_qrbdo._study.importing.tables.format import COLLAPSED, DONE, FAILED, status_headers
 
 _WORST_PLACES = 5  # of a field, in print
 

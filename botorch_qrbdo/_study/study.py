@@ -9,23 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._checks import count
-from botorch_qrbdo._labels import brief
+from botorch_qrbdo._base.arguments import count
+from botorch_qrbdo._base.runs import Run, stack
+from botorch_qrbdo._base.warnings import warn, warning_afterwards
 from botorch_qrbdo._problem.problem import Problem
-from botorch_qrbdo._problem.reading import as_inputs, check_constants, far_outside
-from botorch_qrbdo._run_tables.derivatives import derivative_columns
-from botorch_qrbdo._run_tables.format import COARSE, FINE, model_header
-from botorch_qrbdo._run_tables.matching import match_pending
-from botorch_qrbdo._run_tables.writing import write_runs
-from botorch_qrbdo._runs import Run, stack
-from botorch_qrbdo._strategies.strategy import Strategy
+from botorch_qrbdo._problem.reading.labels import brief
+from botorch_qrbdo._problem.reading.values import as_inputs, check_constants, far_outside
+from botorch_qrbdo._strategy.strategy import Strategy
 from botorch_qrbdo._study.engine import MAX_RUNS, Engine, PathLike
-from botorch_qrbdo._study.importing import import_runs
-from botorch_qrbdo._study.reordering import input_places
+from botorch_qrbdo._study.importing.import_runs import import_runs
+from botorch_qrbdo._study.importing.sources import asked_sources
+from botorch_qrbdo._study.importing.tables.derivatives import derivative_columns
+from botorch_qrbdo._study.importing.tables.format import COARSE, FINE, model_header
+from botorch_qrbdo._study.importing.tables.matching import match_pending
+from botorch_qrbdo._study.importing.tables.writing import write_runs
+from botorch_qrbdo._study.importing.telling import read_told, tell_runs
 from botorch_qrbdo._study.result import Result
-from botorch_qrbdo._study.sources import asked_sources
-from botorch_qrbdo._study.telling import read_told, tell_runs
-from botorch_qrbdo._warnings import warn, warning_afterwards
+from botorch_qrbdo._study.storage.reordering import input_places
 
 BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
 

@@ -23,16 +23,18 @@ import field_problems
 import random_problems
 from coarse_problems import published_pairs
 
-from botorch_qrbdo._assessment.surrogate import fitted, forecasts
-from botorch_qrbdo._quantiles import reliability
-from botorch_qrbdo._strategies import checks, default, kinks
-from botorch_qrbdo._strategies.choosing import probes
-from botorch_qrbdo._strategies.round import Ask
+from botorch_qrbdo._reliability.quantiles import reliability
+from botorch_qrbdo._strategy import checks, default, kinks
+from botorch_qrbdo._strategy.choosing import probes
+from botorch_qrbdo._strategy.round import Ask
 from botorch_qrbdo._study import conclusion
+from botorch_qrbdo._surrogate import fitted, forecasts
 
 UNSAFE, DEAR = 0.1, 0.01
 NEARLY_SETTLED = 0.1  # in index: while the bounds are wider, their fine points decide nothing
-TUNED = ("_strategies", "_assessment.design", "_assessment.surrogate", "_quantiles")
+TUNED = ("_strategy", "_search", "_reliability", "_surrogate")
+NOT_TUNED = ("acquisition", "selection", "diagnostics", "cmaes", "refinement", "verdict", "kriging")
+FEWEST_TUNED = 180  # numbers: with fewer, the modules have moved
 
 
 def without(module):
@@ -43,10 +45,15 @@ def without(module):
 def detuned(seed):
     """Patches that move each module's own numbers up or down by a third. Sizes of samples are doubled or halved."""
     rng, prefixes = np.random.default_rng(seed), tuple(f"botorch_qrbdo.{name}" for name in TUNED)
-    for module in (module for name, module in sorted(sys.modules.items()) if name.startswith(prefixes)):
+    patches = []
+    for path, module in sorted(sys.modules.items()):
+        if not path.startswith(prefixes) or set(path.split(".")) & set(NOT_TUNED):
+            continue
         for name, value in vars(module).items():
             if name.startswith("_") and name.isupper() and type(value) in (int, float) and value > 0:
-                yield patch.object(module, name, moved(value, int(rng.choice([-1, 1]))))
+                patches.append(patch.object(module, name, moved(value, int(rng.choice([-1, 1])))))
+    assert len(patches) >= FEWEST_TUNED
+    return patches
 
 
 def moved(value, direction):
@@ -181,7 +188,7 @@ def ablated(kind, names, seed):
             if (first := next((i for i, record in enumerate(records) if had_a_say(record)), None)) is not None:
                 (path := Path(folder) / f"{name}.jsonl").write_text("".join(lines[:first]))
                 with ExitStack() as stack:
-                    for each in patches or list(detuned(seed)):
+                    for each in patches or detuned(seed):
                         stack.enter_context(each)
                     outcomes[name] = study(path)
     return whole, outcomes

@@ -8,7 +8,7 @@ import torch
 from figures import finish
 from scipy import optimize, stats
 
-from botorch_qrbdo.test_problems._benchmark import solved
+from botorch_qrbdo._problem.examples.benchmark import solved
 
 MAX_CALLS = 120
 

@@ -17,7 +17,7 @@ from speed import milliseconds
 sys.path.append(str(Path(__file__).parents[1]))
 from field_problems import hole
 
-from botorch_qrbdo._models.predictors import Sides, predictor_for
+from botorch_qrbdo._surrogate.kriging.predictors import Sides, predictor_for
 
 SEEDS = range(3)
 

@@ -10,7 +10,7 @@ from figures import finish
 sys.path.append(str(Path(__file__).parents[1]))
 import field_problems
 
-from botorch_qrbdo.test_problems._benchmark import solved
+from botorch_qrbdo._problem.examples.benchmark import solved
 
 FIELDS = ["corroded_beam", "hole", "ten_bar", "patchy_beam", "mast"]
 

@@ -16,10 +16,10 @@ from scipy import optimize
 
 from botorch_qrbdo import test_problems
 from botorch_qrbdo._problem.definitions import RandomCost
-from botorch_qrbdo._problem.inputs import BaseSample
+from botorch_qrbdo._problem.examples.benchmark import target_margin
+from botorch_qrbdo._problem.laws.inputs import BaseSample
 from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._problem.sampling import sobol, sobol_scores
-from botorch_qrbdo.test_problems._benchmark import target_margin
 
 CASES = {
     "janusevskis": test_problems.janusevskis,

@@ -9,7 +9,7 @@ from harness import judged, qr, report  # isort: skip
 import torch
 from figures import finish
 
-from botorch_qrbdo.test_problems._benchmark import solved
+from botorch_qrbdo._problem.examples.benchmark import solved
 
 CORNERS = [(-1, 1), (1, 1), (1, -1), (-1, -1)]
 NODES = torch.tensor(

@@ -42,7 +42,7 @@ class Cluster(futures.Executor):
 
 def study(workers, seed):
     cluster = Cluster(seed)
-    with patch("botorch_qrbdo._runner.wait", cluster.wait):
+    with patch("botorch_qrbdo._running.runner.wait", cluster.wait):
         outcome = judged(qr.test_problems.bracket(), seed, executor=cluster, workers=workers)
     return outcome.good, outcome.stop_reason == "converged", len(cluster.spans), cluster.now, cluster.idle(workers)
 

@@ -1,0 +1,1 @@
+"""Analyses, plots and the report of a result, and FORM."""

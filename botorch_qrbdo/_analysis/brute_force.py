@@ -1,0 +1,160 @@
+"""The same quantile-based search on the true model, for simulators that are cheap."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._analysis.true_model import TrueModel
+from botorch_qrbdo._base.arguments import count
+from botorch_qrbdo._base.runs import stack
+from botorch_qrbdo._base.threads import serial_blas
+from botorch_qrbdo._problem.problem import Problem, spec_of, to_optimize
+from botorch_qrbdo._problem.reading.values import as_design
+from botorch_qrbdo._reliability.assessor import NO_OPTIMISM, Assessment, Assessor, checked_tolerance
+from botorch_qrbdo._reliability.verdict.constraints import cost_bounds, judge_constraints
+from botorch_qrbdo._running.calling import Simulator
+from botorch_qrbdo._running.progress import patient_bar
+from botorch_qrbdo._search.exact import nearest_if_impossible
+from botorch_qrbdo._search.optimum import evolve, find_best, optimize_locally
+from botorch_qrbdo._strategy.checks.cheapest import of_cost
+from botorch_qrbdo._study.conclusion import completed, without_surrogate
+from botorch_qrbdo._study.result import Result
+
+_STARTS = 4  # of local searches, from the scan
+_TAIL_CALLS = 32  # at each target's limit, to see whether runs there give only a side
+_MOST_TAIL_CALLS = 4 * _TAIL_CALLS  # as a surrogate may be fitted to them
+_EDGE_PASSES = 4  # each adds runs at the edge of a collapse, which places it several times better
+_MOST_OUTSIDE = 0.05  # of a limit state beyond input_limits: outputs stop changing there, which hides failures
+_AT_THE_EDGE = 1e-5  # of an input's range: one that is no further outside is there by rounding
+_GAP_SAMPLES = 1024  # for each target, to measure how often values are missing at the final design
+_NOTABLE_GAPS = 0.05  # of a target's pf: if all those runs failed, its index would fall by about 0.02
+
+
+@serial_blas()
+@torch.no_grad()
+def brute_force(
+    problem: Problem,
+    simulator: Simulator,
+    *,
+    seed: int = 0,
+    start: Any = None,
+    tolerance: float = 0.02,
+    progress: bool = True,
+) -> Result:
+    """Solve `problem` on the simulator itself, by CMA-ES and gradient search from several starts.
+
+    It takes millions of calls, in blocks of thousands of rows, and does not keep them: `X` and `Y` are empty.
+    No call crosses `input_limits`, so the result is `unverified` if they cut into a limit state. It is also
+    `unverified` if values near the design are unknown, which a surrogate then has to guess.
+
+    Args:
+        problem: What to solve.
+        simulator: A cheap function, as for `minimize`. It should be vectorized: one that takes the inputs by
+            name is given NumPy columns if it can use them. If it returns `(outputs, gradients)`, the gradients are
+            ignored.
+        seed: Of the samples and the search.
+        start: A design to search from, beside others.
+        tolerance: The sampling error allowed, in reliability index.
+        progress: Whether to show a progress bar if it takes long.
+    """
+    tolerance, seed = checked_tolerance(tolerance), count("seed", seed, minimum=0)
+    spec = spec_of(problem := to_optimize(problem))
+    start = None if start is None else as_design(spec, "start", start)
+    if (nearest := nearest_if_impossible(spec.space)) is not None:
+        findings, n_calls = without_surrogate(spec, nearest, "infeasible"), 0
+    else:
+        with patient_bar(desc="brute force", unit=" calls", unit_scale=True, disable=not progress) as bar:
+            truth = TrueModel(spec, simulator, bar)
+            findings, n_calls = _search(truth, start, tolerance, seed), truth.n_calls
+    return Result(
+        problem=problem,
+        n_calls=n_calls,
+        X=stack([], len(spec.input_names)),
+        Y=stack([], len(spec.output_names)),
+        failures={},
+        history=(),
+        settings={"method": "brute force", "seed": seed, "tolerance": tolerance},
+        **completed(spec, findings, {"converged": "Solved on the true model."}),
+    )
+
+
+def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int) -> dict[str, Any]:
+    assessor, rng = Assessor(truth.spec, truth.margins, tolerance, seed), np.random.default_rng(seed)
+    best, scan = find_best(assessor, None if start is None else assessor.assess(start), rng)
+    starts = [evolve(best, NO_OPTIMISM, rng), *scan.likeliest(_STARTS, [best.design])]
+    best = min([best, *(optimize_locally(assessor.assess(design)) for design in starts)], key=lambda found: found.rank)
+    best, _ = find_best(assessor, best, rng, final=True)
+    tails = [s.sample.at(best.design)[:_TAIL_CALLS] for s in best.statistics]
+    for _ in range(_EDGE_PASSES):
+        if not tails or not truth.learn_censoring(torch.cat(tails)[:_MOST_TAIL_CALLS]):
+            break
+        again = replace(assessor, spec=truth.spec, margins=truth.margins).assess(best.design, accurate=True)
+        best = optimize_locally(again)
+        if not truth.margins.boundaries or np.allclose(again.indices, best.indices, rtol=0, atol=tolerance):
+            break
+        bands = torch.cat([best.estimates[i].band.sample.at(best.design) for i in best.active or [best.nearest]])
+        tails = [bands[rng.permutation(len(bands))[:_TAIL_CALLS]]]
+    constraints = judge_constraints(best)
+    doubts = [*(doubt.text for doubt in of_cost(best)), *_beyond_limits(best, truth.reach)]
+    remarks, rests_on_guesses = _gaps(best, truth)
+    if best.violation() > 0:
+        reason = "infeasible"
+    elif doubts or rests_on_guesses:
+        reason = "unverified"
+    else:
+        reason = "stalled" if any(c.verdict in ("violated", "uncertain") for c in constraints.values()) else "converged"
+    return {
+        "design": best.design,
+        "cost": best.cost,
+        "constraints": constraints,
+        "stop_reason": reason,
+        "cost_bounds": cost_bounds(best, constraints),
+        "warnings": (*doubts, *remarks),
+        "model": None,
+        "_assessment": best,
+    }
+
+
+def _gaps(best: Assessment, truth: TrueModel) -> tuple[list[str], bool]:
+    """What to say of the calls that lacked values, and whether the verdict on the design rests on guesses for them."""
+    n_guessed, unknown, failed, notable = truth.n_guessed, 0.0, 0.0, False
+    for statistic in best.statistics:
+        draw = statistic.proposal.draw(_GAP_SAMPLES)
+        chances = [float(draw.weights[kind].sum()) for kind in truth.gaps(draw.sample.at(best.design))]
+        unknown, failed = max(unknown, chances[0]), max(failed, chances[1])
+        notable |= chances[0] > _NOTABLE_GAPS * statistic.target.pf
+    if best.assessor.random_cost is not None:
+        lacking, _ = truth.gaps(best.assessor.random_cost.sample.at(best.design))
+        unknown, notable = max(unknown, float(lacking.double().mean())), notable or bool(lacking.any())
+    remarks = []
+    if n_guessed or unknown:
+        remarks.append(
+            f"{n_guessed:,} calls of the search left a value unknown, as happens at this design with a probability of "
+            f"about {unknown:.2g}. A surrogate of a few dozen runs guessed those values."
+        )
+    if failed:
+        remarks.append(
+            f"At this design, a constraint is NaN with a probability of about {failed:.2g}, which is counted as "
+            'failure. If such a gap says nothing of the design, state missing="unknown".'
+        )
+    return remarks, notable
+
+
+def _beyond_limits(best: Assessment, reach: Tensor) -> Iterator[str]:
+    """Targets whose quantiles lie where the simulator may not run. An inactive one may only look so."""
+    spec = best.assessor.spec
+    limited = [spec.input_names.index(name) for name in spec.stated.input_limits]
+    for statistic, estimate in zip(best.statistics, best.estimates, strict=True):
+        X = estimate.band.sample.at(best.design)
+        beyond = (X - X.clamp(*reach)).abs() > _AT_THE_EDGE * (reach[1] - reach[0])
+        share = float(estimate.band.shares[beyond[:, limited].any(-1)].sum())
+        if share > _MOST_OUTSIDE:
+            yield (
+                f"{share:.0%} of the failures of {statistic.target.name!r} begin beyond input_limits, where the "
+                "simulator was run at the limits instead, so the true probability may be higher. Widen them, or use "
+                "a Truncated law if such inputs cannot occur."
+            )

@@ -1,0 +1,103 @@
+"""Plots of one output against its limit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from botorch_qrbdo._analysis.plots import data
+from botorch_qrbdo._analysis.plots.canvas import BLUE, FINAL, LIMIT, RED, SKY, Canvas
+from botorch_qrbdo._analysis.plots.choices import chosen_axes, chosen_constraint
+from botorch_qrbdo._base.arguments import count
+from botorch_qrbdo._study.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RARE = 0.01  # a smaller tail cannot be seen on a linear scale
+_REACH = 20  # the most that a profile's axis spans, in usual distances from the limit
+
+
+def _limit_label(needed: data.Requirement) -> str:
+    return f"limit (fails {'above' if needed.sign > 0 else 'below'})"
+
+
+def _quantile_label(needed: data.Requirement) -> str:
+    return f"quantile at pf {needed.pf:.3g}"
+
+
+def quantile_profile(
+    result: Result,
+    variable: str | None = None,
+    *,
+    constraint: str | None = None,
+    resolution: int = 21,
+    zoom: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """A constraint's quantile and its 95 % bounds along one design variable, through the final design.
+
+    Args:
+        result: A study's result.
+        variable: A design variable; by default, the one off its bounds that moves the constraint most.
+        constraint: A constraint or system; by default, the most active. A system is shown by its margin, in
+            about units of reliability index.
+        resolution: The number of values of the variable.
+        zoom: Show the neighbourhood of the design, where the index changes by a few units, and not the whole range.
+            A catalogue of up to twelve sizes is always shown whole.
+        ax: Where to draw; by default, on a new figure.
+    """
+    names, name = list(result.problem.design), chosen_constraint(result, constraint)
+    (column,) = chosen_axes("design variables", [variable], names, data.variables_by_effect(result, [name]))
+    x, (lower, value, upper) = data.profile(result, name, column, count("resolution", resolution, minimum=3), zoom)
+    needed, canvas = data.requirement(result, name), Canvas(ax, result)
+    canvas.spread_decades(x)
+    canvas.line(x, value, _quantile_label(needed), color=BLUE)
+    canvas.explain(canvas.ax.fill_between(x, lower, upper, color=SKY, alpha=0.4, linewidth=0), "95 % bounds")
+    canvas.explain(canvas.ax.axhline(needed.limit, **LIMIT), _limit_label(needed))
+    if (sizes := result.problem.design[names[column]].values) is not None:
+        marks = [(size, np.interp(size, x, value)) for size in map(float, sizes) if x[0] <= size <= x[-1]]
+        canvas.points(marks, "catalogue sizes", {"marker": "o", "color": BLUE, "markersize": 3})
+    chosen = float(result.design[column])
+    height = float(np.interp(chosen, x, value))
+    canvas.points([(chosen, height)], "final design", FINAL)
+    # A pole at one end of the range would flatten the part near the limit.
+    reach = _REACH * max(float(np.quantile(np.abs(value - needed.limit), 0.3)), abs(height - needed.limit))
+    bottom, top = canvas.ax.get_ylim()
+    if 0 < reach < max(top - needed.limit, needed.limit - bottom):
+        bottom, top = np.clip(
+            [min(lower.min(), needed.limit), max(upper.max(), needed.limit)], needed.limit - reach, needed.limit + reach
+        )
+        canvas.ax.set_ylim(bottom - 0.05 * (top - bottom), top + 0.05 * (top - bottom))
+    return canvas.finish(f"Quantile of {name} along {names[column]}", names[column], needed.label)
+
+
+def output_distribution(result: Result, constraint: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The distribution of an output at the final design, against its limit.
+
+    It is that of the surrogate's mean. The scale is logarithmic if the target is under 1 %.
+
+    Args:
+        result: A study's result.
+        constraint: A constraint or system; by default, the most active. A system is shown by its margin.
+        ax: Where to draw; by default, on a new figure.
+    """
+    name = chosen_constraint(result, constraint)
+    edges, density = data.distribution(result, name)
+    needed, found, canvas = data.requirement(result, name), result.constraints[name], Canvas(ax, result)
+    failing = needed.sign * ((edges[:-1] + edges[1:]) / 2 - needed.limit) > 0
+    for bins, label, color in ((~failing, "safe", SKY), (failing, "failing", RED)):
+        if density[bins].any():
+            canvas.explain(canvas.ax.stairs(density * bins, edges, fill=True, color=color, alpha=0.6), label)
+    if found.quantile is not None and found.quantile_bounds is not None:
+        canvas.explain(canvas.ax.axvline(found.quantile, color=BLUE), _quantile_label(needed))
+        bounds = canvas.ax.axvspan(*found.quantile_bounds, color=BLUE, alpha=0.15, linewidth=0)
+        canvas.explain(bounds, "its 95 % bounds")
+    canvas.explain(canvas.ax.axvline(needed.limit, **LIMIT), _limit_label(needed))
+    if needed.pf < _RARE:
+        canvas.ax.set_yscale("log")
+        canvas.ax.set_ylim(density.max() * needed.pf / 30, 2 * density.max())
+    allowed = "" if found.target_pf is None else f", allowed {found.target_pf:.3g}"
+    title = f"{name} at the final design: pf {found.pf:.3g}{allowed}"
+    return canvas.finish(title, needed.label, "probability density")

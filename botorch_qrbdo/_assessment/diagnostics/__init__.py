@@ -1,1 +1,0 @@
-"""What in the runs speaks against the surrogate's assumptions?"""

@@ -1,1 +1,0 @@
-"""Which model do these runs give?"""

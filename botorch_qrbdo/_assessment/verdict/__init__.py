@@ -1,1 +1,0 @@
-"""What does a result say of each constraint at a design?"""

@@ -1,0 +1,1 @@
+"""Small helpers, and simulator runs as plain data."""

@@ -1,1 +1,0 @@
-"""Kriging as BoTorch models, and fast predictions from any BoTorch model."""

@@ -1,0 +1,1 @@
+"""The laws of the random inputs, and their dependence."""

@@ -1,0 +1,161 @@
+"""Laws whose parameters depend on other inputs, and the order in which to evaluate them."""
+
+import graphlib
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.arguments import naming
+from botorch_qrbdo._problem.laws.distributions import Distribution
+from botorch_qrbdo._problem.laws.law_by_row import LawByRow, Parents
+from botorch_qrbdo._problem.reading.labels import brief
+from botorch_qrbdo._problem.reading.signatures import NamedCall
+
+_STEP = 1e-6  # of an input's scale, either way, for a derivative
+
+
+@dataclass(frozen=True, repr=False)
+class Conditional(Distribution):
+    """A law in the environment that depends on other inputs.
+
+    Args:
+        function: It takes other inputs by name, as NumPy arrays of one length, and returns a frozen SciPy law with
+            arrays for parameters, as `lambda area: scipy.stats.norm(0, 1 / area**0.5)` does. The inputs may be design
+            variables, as realised, or any part of the environment. `**inputs` gets all that are not conditional.
+        unit: A label for tables and plots.
+    """
+
+    function: Callable[..., Any]
+    _: KW_ONLY
+    unit: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Conditional({getattr(self.function, '__name__', type(self.function).__name__)})"
+
+    def values_at(self, scores: Tensor, mean: Tensor | None = None) -> NoReturn:
+        raise TypeError("a Conditional has no law by itself; to truncate it, return a truncated law from its function")
+
+    def scores_of(self, values: Tensor, mean: Tensor | None = None) -> NoReturn:
+        self.values_at(values)
+
+    def check(self, means: tuple[float, float] | None) -> None:
+        if means is not None:
+            raise TypeError("a Conditional is no scatter; leave the variable exact, and put it in the environment")
+        if not callable(self.function) or hasattr(self.function, "ppf"):
+            raise TypeError(f"Conditional takes a function that returns a law, got {self.function!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A conditional law in its place among the `s` inputs.
+
+    Attributes:
+        name: Its input's name.
+        column: That input's place.
+        position: Its place among the random inputs.
+        law: Its function, and the quantiles of what that returns.
+        parents: The columns of the inputs that the function takes, by name.
+        moving: The columns of those that change with the design.
+        ancestors: The columns of all that it depends on, also through other conditional laws.
+    """
+
+    name: str
+    column: int
+    position: int
+    law: LawByRow
+    parents: dict[str, int]
+    moving: tuple[int, ...]
+    ancestors: frozenset[int]
+
+    def parents_in(self, X: Tensor) -> Parents:
+        """The parents' values in the inputs `X` (`N x s`)."""
+        return {name: _flat(X[:, column], X.shape[:1]) for name, column in self.parents.items()}
+
+    def values(self, X: Tensor, scores: Tensor, checked: Tensor | None) -> Tensor:
+        """The input (`...`) at its normal `scores`, which broadcast against the other inputs in `X` (`... x s`).
+
+        Args:
+            X: Only the parents' columns are read.
+            scores: Of the conditional law.
+            checked: The box (`2 x s`) in which the law is known to be valid. Samples reach beyond it, and where
+                the law is invalid there, that at the box's edge stands in. With `None`, nothing does.
+        """
+        shape = np.broadcast_shapes(X.shape[:-1], scores.shape)
+        given = {name: _flat(X[..., column], shape) for name, column in self.parents.items()}
+        values = self.law.quantiles(given, flat := _flat(scores, shape))
+        if checked is not None and (lost := ~np.isfinite(values)).any():
+            at_edge = {name: given[name][lost].clip(*checked[:, k].tolist()) for name, k in self.parents.items()}
+            values[lost] = self.law.quantiles(at_edge, flat[lost])
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).argmin()
+            at = ", ".join(f"{name}={column[row]:.6g}" for name, column in given.items())
+            raise ValueError(
+                f"the conditional law of {self.name!r} has invalid parameters at {at}. Make them valid there, or keep "
+                "the inputs away: by the design's bounds, a Truncated law or input_limits"
+            )
+        return torch.from_numpy(values).reshape(shape).to(X)
+
+    def with_gradient(self, X: Tensor, scores: Tensor, checked: Tensor) -> Tensor:
+        """`values`, with a gradient in `X`. SciPy has none, so it comes from central differences."""
+        fixed = X.detach()
+        values = self.values(fixed, scores, checked)
+        for column in self.moving:
+            low, high = checked[:, column].tolist()
+            # A positive input may span many decades, and the step must not take it past zero.
+            scale = fixed[..., column].abs() if low > 0 else torch.ones_like(values) * (high - low or abs(low) or 1)
+            step = _STEP * scale.clamp(0, high - low or None)
+            moved = torch.stack([fixed, fixed])
+            moved[..., column] += torch.stack([-step, step])
+            slope = (self.values(moved, scores, checked).diff(dim=0)[0] / (2 * step)).nan_to_num(0.0)
+            values = values + slope * (X[..., column] - fixed[..., column])
+        return values
+
+
+def _flat(values: Tensor, shape: Sequence[int]) -> np.ndarray:
+    return values.detach().expand(shape).reshape(-1).cpu().numpy()
+
+
+def links_of(names: Sequence[str], laws: Mapping[int, Distribution], n_d: int) -> list[Link]:
+    """The conditional ones among the random inputs' `laws` (by column), each after those that it depends on.
+
+    The first `n_d` of the inputs' `names` are those of design variables.
+    """
+    conditional = {names[column]: law for column, law in laws.items() if isinstance(law, Conditional)}
+    calls = {}
+    for name, law in conditional.items():
+        with naming(f"environment variable {name!r}"):
+            calls[name] = _call(law.function, names, [other for other in names if other not in conditional])
+    parents = {name: (*call.positional, *call.keywords) for name, call in calls.items()}
+    try:
+        order = [name for name in graphlib.TopologicalSorter(parents).static_order() if name in conditional]
+    except graphlib.CycleError as error:
+        circle = " depends on ".join(map(repr, error.args[1][::-1]))
+        raise ValueError(f"the conditional laws form a circle: {circle}. Give one of them a law of its own") from None
+    links: dict[str, Link] = {}
+    for name in order:
+        columns, column = {parent: names.index(parent) for parent in parents[name]}, names.index(name)
+        ancestors = frozenset(columns.values()).union(*(links[p].ancestors for p in columns if p in links))
+        moving = tuple(k for p, k in columns.items() if k < n_d or (p in links and links[p].moving))
+        links[name] = Link(
+            name, column, list(laws).index(column), LawByRow(name, calls[name]), columns, moving, ancestors
+        )
+    return list(links.values())
+
+
+def _call(function: Callable[..., Any], names: Sequence[str], unconditional: Sequence[str]) -> NamedCall:
+    parameters = inspect.signature(function).parameters.values()
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    if unknown := [p.name for p in named if p.default is p.empty and p.name not in names]:
+        raise ValueError(f"its conditional law takes {unknown}, which are not among the inputs {brief(names)}")
+    positional = tuple(p.name for p in named if p.kind == p.POSITIONAL_ONLY and p.name in names)
+    keywords = [p.name for p in named if p.kind != p.POSITIONAL_ONLY and p.name in names]
+    if any(p.kind == p.VAR_KEYWORD for p in parameters):
+        keywords += [name for name in unconditional if name not in (*positional, *keywords)]
+    if not positional and not keywords:
+        raise ValueError("its conditional law takes no input; name some as parameters, or give the law itself")
+    return NamedCall(function, positional, tuple(keywords))

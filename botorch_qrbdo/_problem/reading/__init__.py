@@ -1,0 +1,1 @@
+"""Reading what users give and what their functions return: labels, values and gradients."""

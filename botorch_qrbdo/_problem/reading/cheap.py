@@ -1,0 +1,186 @@
+"""The user's cheap functions: the cost and the soft constraints."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.arguments import NotReal, as_double
+from botorch_qrbdo._problem.reading.signatures import NamedCall, named_call
+
+_HUGE = 1e100  # in place of NaN and infinity: its square is still finite
+# What torch and NumPy say when a column is used as one number.
+_NOT_ELEMENTWISE = ("is ambiguous", "converted to Python scalars", "converted to Scalar")
+_NOT_A_TENSOR = "must be Tensor"  # what torch says of a Python number
+_MISTAKES = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+_SAME = 1e-6  # a table of prices may be a tensor in single precision
+
+
+class _Unlisted(ValueError):
+    """A function has no entry for a size."""
+
+
+def _is_not_elementwise(error: Exception) -> bool:
+    return any(sign in str(error) for sign in _NOT_ELEMENTWISE)
+
+
+def _is_boolean(returned: Any) -> bool:
+    return returned.dtype == torch.bool if isinstance(returned, Tensor) else np.asarray(returned).dtype == bool
+
+
+class Cheap:
+    """A function of the variables `names`, by name or as one tensor. It is tried at once on `trial` (`N x d`).
+
+    One that looks sizes up, as in a dict, gets the columns that are `listed` in a catalogue as Python numbers. It is
+    then called once for each choice of sizes, with tensors for the other variables.
+
+    Attributes:
+        label: What to call it in messages.
+        boolean: Whether it returns True and False.
+    """
+
+    def __init__(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        names: Sequence[str],
+        trial: Tensor,
+        listed: Mapping[int, Sequence[float]],
+    ) -> None:
+        self.label, self._function, self._names = label, function, tuple(names)
+        self._named = named_call(function, names, label)
+        self._sizes: dict[int, dict[float, float]] = {}
+        try:
+            self._try(trial)
+        except _MISTAKES as error:
+            # One parameter is the tensor, unless that fails and it has a variable's name.
+            if (self._named or not self._works_by_name(trial)) and not self._works_size_by_size(trial, listed):
+                raise self._with_remedy(error) from error
+        else:
+            self._check_lookups(trial, listed)
+        # Each size is tried now, so that a gap in a price list does not stop a study halfway.
+        for column, sizes in self._sizes.items():
+            rows = trial[:1].repeat(len(sizes), 1)
+            rows[:, column] = as_double(list(sizes))
+            self(rows, strict=False)
+
+    def _try(self, trial: Tensor) -> None:
+        returned = self._call(trial.clone())
+        self._checked(returned, trial, strict=True)
+        if isinstance(returned, int | float) and returned != self._call(trial[:1].clone()):
+            raise ValueError(f"{self.label} must return one value for each row, but returned one for all")
+        self.boolean = _is_boolean(returned)
+
+    def _works_by_name(self, trial: Tensor) -> bool:
+        try:
+            self._named = named_call(self._function, self._names, self.label, fewest=1)
+            self._try(trial)
+        except Exception:
+            self._named = None
+        return self._named is not None
+
+    def _works_size_by_size(self, trial: Tensor, listed: Mapping[int, Sequence[float]]) -> bool:
+        """Whether it takes the `listed` sizes as numbers; if so, it gets them so from now on."""
+        try:
+            named = named_call(self._function, self._names, self.label, fewest=1) if listed else None
+        except TypeError:
+            named = None
+        if named is None:
+            return False
+        used = {*named.positional, *named.keywords}
+        sizes = {k: {float(size): size for size in values} for k, values in listed.items() if self._names[k] in used}
+        if not sizes:
+            return False
+        before, self._named, self._sizes = self._named, named, sizes
+        try:
+            self._try(trial)
+            if not self(trial[:1]).allclose(self(trial)[:1]):
+                raise ValueError(f"{self.label} must return one value for each row, but returned one for several")
+        except _MISTAKES as error:
+            if isinstance(error, _Unlisted) or _is_not_elementwise(error) or _NOT_A_TENSOR in str(error):
+                raise self._with_remedy(error) from error
+            self._named, self._sizes = before, {}
+        return bool(self._sizes)
+
+    def _check_lookups(self, trial: Tensor, listed: Mapping[int, Sequence[float]]) -> None:
+        """Go size by size if tensors give other values: `prices.get(area, 0)` finds no tensor, and does not say so."""
+        if not listed:
+            return
+        named, boolean, values = self._named, self.boolean, self(trial)
+        with suppress(Exception):  # it works on tensors, so it need not take numbers
+            if self._works_size_by_size(trial, listed) and not self(trial).allclose(values, _SAME, 0):
+                return
+        self._named, self.boolean, self._sizes = named, boolean, {}
+
+    def _with_remedy(self, error: Exception) -> Exception:
+        if str(error).startswith(self.label):
+            return type(error)(*error.args)
+        first = self._names[0]
+        if _is_not_elementwise(error):
+            remedy = (
+                "It gets many designs at once, so use torch.maximum, torch.minimum, torch.where and torch.sqrt "
+                "in place of Python's max, min, if and math"
+            )
+        elif self._sizes:
+            remedy = "It looks sizes up, so it gets them as Python numbers: use math on those, and torch on the rest"
+        elif self._named is None:
+            remedy = (
+                f"It gets one tensor with the variables on its last axis, so write d[..., 0] for {first!r}; "
+                f"or name its parameters as the variables, as in lambda {', '.join(self._names[:4])}: ..."
+            )
+        else:
+            remedy = "Each of its arguments is a tensor of many values"
+        kind = type(error) if type(error).__module__ == "builtins" and type(error) is not KeyError else ValueError
+        return kind(f"{self.label} raised {type(error).__name__}: {error}. {remedy}")
+
+    def _call(self, rows: Tensor) -> Any:
+        if self._named is None:
+            return self._function(rows)
+        if self._sizes:
+            return self._call_size_by_size(self._named, rows)
+        return self._named(dict(zip(self._names, rows.unbind(-1), strict=True)))
+
+    def _call_size_by_size(self, named: NamedCall, rows: Tensor) -> Tensor:
+        values, boolean = rows.new_empty(len(rows)), True
+        listed = rows[:, list(self._sizes)].cpu().numpy()
+        choices, groups, counts = np.unique(listed, axis=0, return_inverse=True, return_counts=True)
+        members = torch.from_numpy(groups.reshape(-1).argsort(kind="stable")).split(counts.tolist())
+        for choice, chosen in zip(choices.tolist(), members, strict=True):
+            sizes = {self._names[k]: self._sizes[k].get(x, x) for k, x in zip(self._sizes, choice, strict=True)}
+            try:
+                returned = named(dict(zip(self._names, rows[chosen].unbind(-1), strict=True)) | sizes)
+            except LookupError as error:
+                raise _Unlisted(f"{self.label} raised {error!r} at {sizes}; give it an entry for each size") from error
+            values[chosen], boolean = as_double(returned).detach().to(values), boolean and _is_boolean(returned)
+        return values.bool() if boolean else values
+
+    def _checked(self, returned: Any, rows: Tensor, strict: bool) -> Tensor:
+        try:
+            values = as_double(returned).detach().to(rows.device)
+        except NotReal as error:
+            raise TypeError(f"{self.label}: {error}") from None
+        except (TypeError, ValueError):
+            raise TypeError(f"{self.label} must return numbers, got {type(returned).__name__}") from None
+        if isinstance(returned, int | float):  # a constant
+            values = values.expand(len(rows))
+        if values.shape != rows.shape[:1]:
+            raise ValueError(
+                f"{self.label} must return one value for each row, shape ({len(rows)},), but returned shape "
+                f"{tuple(values.shape)}; index its argument as d[..., 0], or name its parameters as the variables"
+            )
+        if not strict:
+            values = values.nan_to_num(_HUGE, _HUGE, -_HUGE)
+        if values.isnan().any():
+            raise ValueError(f"{self.label} is NaN at {rows[values.isnan()][0].tolist()}")
+        return values
+
+    def __call__(self, points: Tensor, *, strict: bool = True) -> Tensor:
+        """One number (`...`) for each of `points` (`... x d`).
+
+        Unless `strict`, NaN and infinity become huge, so that a search turns away from a pole on a bound.
+        """
+        rows = points.detach().reshape(points.shape[:-1].numel(), points.shape[-1])
+        return self._checked(self._call(rows.clone()), rows, strict).reshape(points.shape[:-1])

@@ -1,0 +1,64 @@
+"""Telling from a function's parameters whether it takes variables by name."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from botorch_qrbdo._problem.reading.labels import brief
+
+ALWAYS_WHOLE = 2.0**52  # from here on no float has a fraction, so being whole says nothing
+
+
+@dataclass(frozen=True)
+class NamedCall:
+    """A `function`, and the variables that it takes by position and by keyword. It pickles if the function does."""
+
+    function: Callable[..., Any]
+    positional: tuple[str, ...]
+    keywords: tuple[str, ...]
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        return self.function(*(values[name] for name in self.positional), **{k: values[k] for k in self.keywords})
+
+
+def named_call(function: Callable[..., Any], names: Sequence[str], subject: str, fewest: int = 2) -> NamedCall | None:
+    """How to call `function` with `names`, or `None` if it has under `fewest` required parameters or takes a tensor."""
+    # A decorator may supply arguments of the function that it wraps, or pass on whatever it is given.
+    outer, inner = (_parameters(function, follow_wrapped) for follow_wrapped in (False, True))
+    passes_on = all(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in outer)
+    parameters = inner if passes_on and all(p.name in names for p in _required(inner)) else outer
+    required = _required(parameters)
+    takes_a_tensor = any(p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD) for p in parameters)
+    if not parameters or (takes_a_tensor and len(required) < fewest):
+        return None
+    if unknown := [p.name for p in required if p.name not in names]:
+        raise TypeError(
+            f"{subject} has the parameters {unknown}, which are not among the variables {brief(names)}; "
+            "name its parameters as the variables, or take one tensor"
+        )
+    positional = tuple(p.name for p in required if p.kind == p.POSITIONAL_ONLY)
+    accepted = {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    everything = any(p.kind == p.VAR_KEYWORD for p in parameters)
+    return NamedCall(
+        function, positional, tuple(n for n in names if n in accepted or (everything and n not in positional))
+    )
+
+
+def _parameters(function: Callable[..., Any], follow_wrapped: bool) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function, follow_wrapped=follow_wrapped).parameters.values())
+    except (TypeError, ValueError):  # Some compiled functions do not tell.
+        return []
+
+
+def _required(parameters: Sequence[inspect.Parameter]) -> list[inspect.Parameter]:
+    return [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
+def named_inputs(names: Sequence[str], x: Sequence[float], whole_numbers: Collection[str]) -> dict[str, float]:
+    """One run's inputs by name, with integers for the `whole_numbers` unless their last digits would be made up."""
+    return {
+        name: int(value) if name in whole_numbers and value.is_integer() and abs(value) < ALWAYS_WHOLE else value
+        for name, value in zip(names, x, strict=True)
+    }

@@ -1,1 +1,0 @@
-"""Samples and a model in, quantiles and their bounds out."""

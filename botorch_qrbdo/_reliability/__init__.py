@@ -1,0 +1,1 @@
+"""The quantiles, indices and verdicts of one design on a surrogate."""

@@ -1,0 +1,471 @@
+"""Judging designs on a predictor of the margins."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+
+from botorch_qrbdo._base.arguments import finite
+from botorch_qrbdo._base.scales import is_logarithmic
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.design_space import DesignSpace, typical_spread
+from botorch_qrbdo._problem.laws.inputs import BaseSample, plain_sample
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._reliability.feasibility import FEASIBLE
+from botorch_qrbdo._reliability.quantiles.cost import CostStatistic
+from botorch_qrbdo._reliability.quantiles.importance import Draw, unadapted
+from botorch_qrbdo._reliability.quantiles.reliability import Reliability
+from botorch_qrbdo._reliability.quantiles.statistics import SEARCH_SAMPLES, Estimate
+from botorch_qrbdo._reliability.quantiles.weighted import Ranking
+from botorch_qrbdo._surrogate.kriging.boundary import Boundary
+from botorch_qrbdo._surrogate.margins import Margins
+
+DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
+FAILING_EDGE = -0.5  # the normal score of the chance of a failed run, 0.3, beyond which no design is chosen
+# Near a collapse, the search refuses a design whose index is `_FAR_SHORT` under its target, counting only inputs that
+# are `_SURELY_LOST` sigmas beyond the edge. That edge is fitted only to which runs collapsed.
+_SURELY_LOST, _FAR_SHORT = 1.0, 1.2
+_ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
+SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
+_ACCURATE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
+_SAMPLES_POWER, _MOST_SAMPLES = 1.5, 2**18  # Sobol's error in a tail falls about as n to the -2/3
+# All of a field's entries are predicted at these samples. They give each scatter to 10 %, and show the main hot spots.
+_BODY_SAMPLES, _TAIL_SAMPLES = 32, 128
+# Designs this close in the unit cube share their governing entries. About one round's designs are remembered.
+_NEXT_TO, _REMEMBERED = 0.02, 16
+# There are more samples if their standard error exceeds this share of the tolerance. At that size, its 95 % bounds
+# already take up half of the tolerance.
+_SAMPLING_SHARE = 0.25
+LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
+_LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
+_NEIGHBOURHOOD = 0.1  # of the unit cube: about half a decade either way, on a variable of many decades
+SEARCH_ERROR = 0.25  # of the tolerance: a search ends about this near its aim, on either side
+# A test may miss by half the tolerance unnoticed, and the estimate may move as far again. These add in quadrature.
+_RESOLVED = 0.7
+_COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
+_ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
+# A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
+_ACCURATE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
+# Near the end, bounds narrow about as this power of the number of runs. No test begins beyond so many tolerances.
+_NARROWING_POWER, _WIDEST_TESTED = 5, 2
+
+
+@dataclass(frozen=True)
+class Optimism:
+    """The benefit of the doubt that a search gives to each estimate.
+
+    Attributes:
+        sigmas: By how many it is lowered.
+        spare: The tolerances by which it must then be met.
+        to: `"sigmas"` for just that; `"bound"` to add the errors that sigma leaves out; or `"reported bound"` for the
+            bound that a result shows, which no run can narrow past a resolution.
+        most: The most by which it is lowered, in index.
+    """
+
+    sigmas: float
+    spare: float = 0.0
+    to: Literal["sigmas", "bound", "reported bound"] = "sigmas"
+    most: float = math.inf
+
+    def __bool__(self) -> bool:
+        return self.sigmas > 0
+
+
+NO_OPTIMISM = Optimism(0.0)
+
+
+def checked_tolerance(tolerance: float) -> float:
+    """`tolerance` as a float, if samples can resolve it and it means anything."""
+    if not 0.005 <= finite("tolerance", tolerance) <= 1:
+        raise ValueError(f"tolerance is in reliability index and must lie in [0.005, 1], got {tolerance}")
+    return float(tolerance)
+
+
+def _more_samples(n: int, factor: float) -> int:
+    """`n` samples, doubled until their error is smaller by `factor`."""
+    return min(n * 2 ** max(math.ceil(_SAMPLES_POWER * math.log2(factor)), 0), _MOST_SAMPLES)
+
+
+def soft_excess(space: DesignSpace, designs: Tensor) -> Tensor:
+    """The soft constraints (`D x n_s`) at `designs` (`D x n_d`), as a search sees them."""
+    return SOFT_WEIGHT * space.soft(designs) + 1e-7  # the offset lets rounding end on the allowed side
+
+
+@dataclass(frozen=True)
+class Assessor:
+    """Everything needed to judge a design.
+
+    Attributes:
+        failing: Predicts where the simulator fails, if anywhere; designs keep out of there.
+        conservative: Whether the lower bound of an index is to reach its target, and not the estimate.
+        n_runs: Those behind the margins, if more are to come.
+    """
+
+    spec: Specification
+    margins: Margins
+    tolerance: float
+    seed: int
+    failing: Boundary | None = None
+    conservative: bool = False
+    n_runs: float = math.inf
+
+    @property
+    def n_samples(self) -> int:
+        """Enough samples that their error is a small part of the tolerance."""
+        return _more_samples(_ACCURATE_SAMPLES, DEFAULT_TOLERANCE / self.tolerance)
+
+    @cached_property
+    def _pilot(self) -> tuple[BaseSample, Draw]:
+        """A few samples of the inputs' body, and some that reach past the strictest target."""
+        law, beta = self.spec.law, max(target.beta for target in self.spec.targets)
+        tail = unadapted(law, beta, self.seed)[0].draw(_TAIL_SAMPLES, wide=0.5)
+        return plain_sample(law, _BODY_SAMPLES, self.seed), tail
+
+    @cached_property
+    def _recent_margins(self) -> deque[tuple[Tensor, bool, Margins]]:
+        """Each with its design in the unit cube, and whether it is accurate."""
+        return deque(maxlen=_REMEMBERED)
+
+    def margins_at(self, design: Tensor, *, accurate: bool = True) -> Margins:
+        """The margins, with each field scaled and screened for `design` (`n_d`) or for one next to it."""
+        if all(len(sides) == 1 for sides in self.margins.sides):
+            return self.margins
+        unit = self.spec.space.to_unit(design)
+        for place, is_accurate, margins in self._recent_margins:
+            if is_accurate == accurate and ((place - unit).abs() <= _NEXT_TO).all():
+                return margins
+        body, tail = self._pilot[0].at(design), self._pilot[1].sample.at(design)
+        self._recent_margins.append((unit, accurate, margins := self.margins.around(body, tail, accurate=accurate)))
+        return margins
+
+    def reliability(
+        self, target: Target, design: Tensor, *, thorough: bool = True, accurate: bool = False
+    ) -> Reliability:
+        """The quantile of `target`, with samples adapted to `design`. If `accurate`, all of a field's entries count."""
+        margins, few = self.margins_at(design, accurate=accurate), self.margins_at(design, accurate=False)
+        return Reliability(
+            target,
+            self.spec.law,
+            few.predictor,
+            design,
+            exact=margins.predictor
+            if any(len(margins.kept[k]) != len(few.kept[k]) for k in target.outputs)
+            else few.predictor,
+            floors=margins.floors,
+            calibration=margins.calibration,
+            seed=self.seed,
+            thorough=thorough,
+        )
+
+    def assess(self, design: Tensor, *, accurate: bool = False, rough: Collection[str] = ()) -> "Assessment":
+        """All quantiles, and the cost, at `design` (`n_d`).
+
+        Only an `accurate` one counts its sampling error, and it leaves out the targets named in `rough`.
+        """
+        statistics, estimates = [], []
+        for target in self.spec.targets:
+            careful = accurate and target.name not in rough
+            target = self._at_own_index(target, design) if target.index_wanted else target
+            statistics.append(
+                statistic := self.reliability(target, design, thorough=careful or target.index_wanted, accurate=careful)
+            )
+            estimates.append(self._accurate_estimate(statistic) if careful else statistic.estimate())
+        n = self.n_samples if accurate else SEARCH_SAMPLES
+        cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
+        return Assessment(self, design, statistics, estimates, cost, accurate)
+
+    @cached_property
+    def _levels(self) -> dict[str, float]:
+        """The index last found for each target whose index is wanted, from which the next search begins."""
+        return {}
+
+    def _at_own_index(self, target: Target, design: Tensor) -> Target:
+        """A `target` whose index is wanted, at about the index of `design`, as far as runs can reach."""
+        beta, above, below = self._levels.get(target.name, target.beta), -math.inf, math.inf
+        for _ in range(_LEVEL_STEPS):
+            e = self.reliability(replace(target, beta=beta), design).estimate()
+            above, below = (beta, below) if e.central < 0 else (above, beta)
+            following = float(np.clip(beta - np.clip(e.central / e.unit, -_LEVEL_STEP, _LEVEL_STEP), *LEVELS))
+            following = following if above <= following <= below else (above + below) / 2
+            beta, step = following, abs(following - beta)
+            if step < _LEVEL_RESOLUTION:
+                break
+        self._levels[target.name] = beta
+        return replace(target, beta=beta)
+
+    def resolution(self, estimate: Estimate) -> float:
+        """The narrowest half-width to report: what tests resolve, which is less with noise or several modes."""
+        return self.tolerance * (_RESOLVED + (1 - _RESOLVED) * max(estimate.kinked, estimate.noisy))
+
+    def reserve(self, estimate: Estimate) -> float:
+        """By how much, in index, the search aims above a target."""
+        reported = min(max(estimate.spread, self.resolution(estimate)), self.tolerance)
+        return self.conservative * (reported + SEARCH_ERROR * self.tolerance)
+
+    def _accurate_estimate(self, statistic: Reliability) -> Estimate:
+        """With more samples where their own error would otherwise be taken for a need of runs."""
+        e = statistic.estimate(SEARCH_SAMPLES if statistic.far_from_limit else self.n_samples)
+        excess = e.sampling / (_SAMPLING_SHARE * self.tolerance * e.unit)
+        if (
+            excess <= 1
+            or e.sampling < e.sigma / 2
+            or (e.value + e.half_width < 0 and not statistic.target.index_wanted)
+        ):
+            return e
+        return statistic.estimate(_more_samples(self.n_samples, excess))
+
+    @cached_property
+    def random_cost(self) -> CostStatistic | None:
+        """The statistic to minimize, if the cost is random."""
+        cost, function, margins = self.spec.random_cost, self.spec.cost, self.margins
+        if cost is None:
+            return None
+        last = len(self.spec.constraints) - (function is not None)
+
+        def values(X: Tensor) -> tuple[Tensor, Tensor]:
+            sensitivity = X.new_zeros(*X.shape[:-1], len(margins.sides))
+            if function is not None:
+                return function(X, strict=False), sensitivity
+            value, slope = margins.physical(margins.predictor.mean(X, [last])[..., 0], last)
+            sensitivity[..., last] = slope * margins.calibration.inflation[last]
+            return value, sensitivity
+
+        floor = 0.0
+        if function is None:  # The margin's typical size is turned into the cost's own units at the median cost.
+            _, slope = margins.physical(margins.typical.new_zeros(()), last)
+            floor = _COST_FLOOR * float(margins.typical[last] * slope.abs())
+        return CostStatistic(values, cost.quantile, self.spec.law, margins.predictor, floor=floor, seed=self.seed)
+
+    def quick_cost(self, designs: Tensor) -> Tensor:
+        """The cost (`D`) of `designs` (`D x n_d`); rough if it is random."""
+        if self.random_cost is not None:
+            return self.random_cost.scan(designs)
+        return self.spec.space.between_sizes(lambda d: self.spec.exact_cost(d, strict=False)[:, None], designs)[:, 0]
+
+    def cost_near(self, designs: Tensor) -> Tensor:
+        """The cost (`D`) of `designs` (`D x n_d`) that are small steps from the first."""
+        statistic = self.random_cost
+        if statistic is None:
+            return self.quick_cost(designs)
+        if not self.spec.simulated_cost and self.spec.space.catalogues:
+
+            def each(corners: Tensor) -> Tensor:
+                return torch.stack([statistic.near(corner[None]) for corner in corners])
+
+            return self.spec.space.between_sizes(each, designs)[:, 0]
+        return statistic.near(designs)
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """A typical difference of cost between designs."""
+        return float(typical_spread(self.quick_cost(self.spec.space.trial_designs)[:, None]))
+
+    @cached_property
+    def has_constant_cost(self) -> bool:
+        """Whether only the cost of failures tells designs apart."""
+        return bool(self.quick_cost(self.spec.space.trial_designs).diff().abs().max() == 0)
+
+    @cached_property
+    def nominal(self) -> BaseSample:
+        """The one sample with every random input at its median."""
+        return BaseSample(self.spec.law, torch.zeros(1, len(self.spec.law.laws), dtype=torch.float64))
+
+    def exact_constraints(self, designs: Tensor) -> Tensor:
+        """The soft constraints, and the edges of regions without values, at `designs` (`D x n_d`): `D x k`."""
+        columns = [soft_excess(self.spec.space, designs)]
+        if self.failing is not None:
+            columns.append((self.failing.score(self.nominal.at(designs)) - FAILING_EDGE).asinh())
+        # Deep in a collapse the outputs are only extrapolated. Their sigma is then so large that any design would seem
+        # a possible rival, so such designs are refused.
+        for k, boundary in self.margins.boundaries.items():
+            if betas := [t.beta for t in self.spec.targets if (k,) in t.groups and not t.index_wanted]:
+                draw = self._pilot[1]
+                scores = boundary.outline.score(draw.sample.at(designs)).asinh() - math.asinh(_SURELY_LOST)
+                columns.append(Ranking(scores, draw.weights).quantile(max(betas) - _FAR_SHORT)[:, None])
+        return torch.cat(columns, -1)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A design with the estimate of each target's quantile, and of the cost if that is random."""
+
+    assessor: Assessor
+    design: Tensor
+    statistics: list[Reliability]
+    estimates: list[Estimate]
+    cost_estimate: Estimate | None
+    accurate: bool
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The margins as the estimates have them, with a few of a field's entries standing for all."""
+        return self.assessor.margins_at(self.design, accurate=False)
+
+    @cached_property
+    def cost(self) -> float:
+        """The cost or its estimate, with that of failures."""
+        return self.own_cost + self.risk()
+
+    def risk(self, shift: Callable[[Estimate], float] = lambda e: 0.0) -> float:
+        """The expected cost of failures, if each index were higher by `shift` of its estimate."""
+        pairs = zip(self.statistics, self.estimates, self.indices, strict=True)
+        return sum(s.target.price * float(ndtr(-index - shift(e))) for s, e, index in pairs if s.target.price)
+
+    @cached_property
+    def indices(self) -> list[float]:
+        """Each target's index, to first order from the level of its estimate."""
+        return [s.target.beta - e.central / e.unit for s, e in zip(self.statistics, self.estimates, strict=True)]
+
+    @cached_property
+    def index_wanted(self) -> np.ndarray:
+        """Whether each target's own index is wanted, so that it constrains nothing."""
+        return np.array([statistic.target.index_wanted for statistic in self.statistics], dtype=bool)
+
+    def _wanted(self, i: int) -> bool:
+        """Whether the index of target `i` is wanted, and is within reach or may be."""
+        e, beta = self.estimates[i], self.statistics[i].target.beta
+        beyond = (beta >= LEVELS[1] and e.value + e.half_width < 0) or (beta <= LEVELS[0] and e.value > e.half_width)
+        return bool(self.index_wanted[i]) and not beyond
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """A difference of cost that matters near this design."""
+        if self.assessor.has_constant_cost:
+            return max(self.risk(), 1e-300) if self.index_wanted.any() else self.assessor.cost_scale
+        space = self.assessor.spec.space
+        if not is_logarithmic(space.bounds).any():
+            return self.assessor.cost_scale
+        # Over many decades the cost changes far faster at one end, so its rate of change near the design counts.
+        nearby = torch.lerp(space.to_unit(self.design), space.to_unit(space.trial_designs), _NEIGHBOURHOOD)
+        costs = self.assessor.quick_cost(space.from_unit(nearby))
+        if not costs.diff().any():
+            return self.assessor.cost_scale
+        return min(self.assessor.cost_scale, float(typical_spread(costs[:, None])) / _NEIGHBOURHOOD)
+
+    @cached_property
+    def own_cost(self) -> float:
+        """The cost or its estimate, without that of failures."""
+        if self.cost_estimate is None:
+            return float(self.assessor.quick_cost(self.design[None]))
+        return self.cost_estimate.value
+
+    @property
+    def uncertain(self) -> list[Estimate]:
+        """The targets' estimates, then the cost's if it is simulated."""
+        simulated = self.cost_estimate is not None and self.assessor.spec.simulated_cost
+        return [*self.estimates, *filter(None, [self.cost_estimate if simulated else None])]
+
+    @property
+    def undecided(self) -> list[int]:
+        """Positions in `uncertain` whose bounds are not wholly on the safe side."""
+        return [
+            i
+            for i, e in enumerate(self.uncertain)
+            if e is self.cost_estimate or (self._wanted(i) if self.index_wanted[i] else e.value + e.half_width > 0)
+        ]
+
+    @property
+    def wide(self) -> list[int]:
+        """Those of them whose bounds are wider than the tolerance."""
+        return [i for i in self.undecided if self.uncertain[i].spread > self.assessor.tolerance]
+
+    @property
+    def testable(self) -> bool:
+        """Whether its bounds are within the tolerance, or so near it that their tests should do the rest."""
+        if self.margins.boundaries or any(e.kinked for e in self.estimates):
+            return not self.wide  # A side narrows little, and the search for modes must come before the tests.
+        growth = 1 + (len(self.undecided) + 1) / self.assessor.n_runs
+        return self.spread <= self.assessor.tolerance * min(growth**_NARROWING_POWER, _WIDEST_TESTED)
+
+    @property
+    def spread(self) -> float:
+        """The largest half-width, in index, among the undecided."""
+        return max((self.uncertain[i].spread for i in self.undecided), default=0.0)
+
+    @property
+    def active(self) -> list[int]:
+        """The targets that are within two tolerances of their limit, or past it."""
+        near = -_ACTIVE_REACH * self.assessor.tolerance
+        return [
+            i
+            for i, (e, excess) in enumerate(zip(self.estimates, self.excess(), strict=True))
+            if excess > near * e.unit or self._wanted(i)
+        ]
+
+    @property
+    def nearest(self) -> int:
+        """The target that is nearest to its limit, in index."""
+        return int(np.argmax([e.value / e.unit for e in self.estimates]))
+
+    @property
+    def surely_infeasible(self) -> bool:
+        """Whether an exact constraint is violated, or a target is with its whole band."""
+        refused = bool((self.assessor.exact_constraints(self.design[None]) > 2 * FEASIBLE).any())
+        return refused or (
+            self.violation() > 0
+            and any(
+                e.value > e.half_width for e, free in zip(self.estimates, self.index_wanted, strict=True) if not free
+            )
+        )
+
+    @property
+    def nearby(self) -> dict[int, Reliability]:
+        """The targets that are not plainly far from their limits."""
+        return {
+            i: statistic
+            for i, statistic in enumerate(self.statistics)
+            if not statistic.far_from_limit or self.index_wanted[i]
+        }
+
+    def excess(self, optimism: Optimism = NO_OPTIMISM) -> np.ndarray:
+        """Each target's quantile as the search sees it: at most zero where the design is acceptable."""
+        return np.array(
+            [
+                e.central
+                + (e.unit - e.slope)  # an output that does not scatter keeps clear of its limit
+                + (self.assessor.reserve(e) - self.gain(e, optimism)) * e.unit
+                if not free
+                else -1.0
+                for e, free in zip(self.estimates, self.index_wanted, strict=True)
+            ]
+        )
+
+    def optimistic_cost(self, optimism: Optimism) -> float:
+        """The cost, treated as `excess` treats a quantile."""
+
+        gain = partial(self.gain, optimism=optimism)
+        e = self.cost_estimate if self.assessor.spec.simulated_cost else None
+        return self.own_cost - (0.0 if e is None else gain(e) * e.unit) + self.risk(gain)
+
+    def gain(self, e: Estimate, optimism: Optimism) -> float:
+        """By how much, in index, `optimism` lowers an estimate."""
+        lowered = optimism.sigmas * e.sigma
+        if optimism.to == "reported bound":
+            lowered = max(e.half_width, self.assessor.resolution(e) * e.slope)
+        elif optimism.to == "bound":
+            lowered = math.hypot(lowered, e.correction)
+        return min(lowered / e.unit, optimism.most) - optimism.spare * self.assessor.tolerance
+
+    @property
+    def slack(self) -> np.ndarray:
+        """For each target, an excess too small to be worth another search."""
+        resolution = _ACCURATE_RESOLUTION * self.assessor.tolerance if self.accurate else _ROUGH_RESOLUTION
+        return np.array([max(resolution * e.unit, _SIGMA_RESOLUTION * e.sigma, FEASIBLE) for e in self.estimates])
+
+    def violation(self, optimism: Optimism = NO_OPTIMISM) -> float:
+        """The largest violation of any constraint, in about units of index; zero if the design is feasible."""
+        exact = self.assessor.exact_constraints(self.design[None])[0].numpy()
+        excess = self.excess(optimism)
+        return float(max(0.0, *excess[excess > 2 * self.slack], *exact[exact > 2 * FEASIBLE], 0.0))
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Sorts feasible designs by cost, ahead of infeasible ones by violation."""
+        return self.violation(), self.cost

@@ -1,0 +1,1 @@
+"""Quantiles and their bounds, from samples and a model."""

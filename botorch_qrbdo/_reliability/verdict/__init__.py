@@ -1,0 +1,1 @@
+"""What a result says of each constraint at a design."""

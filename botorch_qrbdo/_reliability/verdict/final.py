@@ -1,0 +1,32 @@
+"""The assessment that a result reports: of every constraint, also those that were pooled."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._reliability.pooling import POOL
+from botorch_qrbdo._reliability.verdict.constraints import ConstraintResult, index_with_bounds, judge_constraints
+from botorch_qrbdo._surrogate.margins import Margins
+
+_NEAREST = 8  # members of a safe pool that still get an index of their own; the rest share its lower bound
+
+
+def judge_all(
+    design: Assessment, spec: Specification, margins_for: Callable[[Specification], Margins]
+) -> tuple[Assessment, dict[str, ConstraintResult]]:
+    """`design` assessed for the whole of `spec`, and each constraint's result."""
+    if not (assessor := design.assessor).spec.targets or assessor.spec.targets[-1].name != POOL:
+        return design, judge_constraints(design)
+    pool, _, _ = index_with_bounds(design, assessor.spec.targets[-1], design.estimates[-1])
+    places = {output.name: k for k, output in enumerate(assessor.spec.outputs)}
+    calibration = assessor.margins.calibration[[places.get(output.name, places[POOL]) for output in spec.outputs]]
+    margins = replace(margins_for(spec), calibration=calibration)
+    sides = design.margins.sides[places[POOL]]
+    band = design.estimates[-1].thin_band.sample.at(design.design)
+    order = sides.margins(margins.entries.mean(band, sides.columns)).amax(0).argsort(descending=True)
+    members = list(dict.fromkeys(spec.output_names[column] for column in sides.columns[order].tolist()))
+    at_least = dict.fromkeys(members, pool) if pool >= assessor.spec.targets[-1].beta else {}
+    rough = set(members[_NEAREST:]) & set(at_least)
+    whole = replace(assessor, spec=spec, margins=margins).assess(design.design, accurate=True, rough=rough)
+    return whole, judge_constraints(whole, at_least, rough)

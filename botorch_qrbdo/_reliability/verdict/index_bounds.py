@@ -1,0 +1,58 @@
+"""The verdict on any design, under any model."""
+
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+
+from botorch_qrbdo._base.arguments import count
+from botorch_qrbdo._base.scales import from_unit
+from botorch_qrbdo._base.threads import serial_blas
+from botorch_qrbdo._problem.cubes import sobol_in_cube
+from botorch_qrbdo._problem.fixed_design import at_design
+from botorch_qrbdo._problem.problem import Problem, spec_of
+from botorch_qrbdo._problem.reading.labels import brief
+from botorch_qrbdo._problem.reading.values import as_design
+from botorch_qrbdo._reliability.assessor import DEFAULT_TOLERANCE, Assessor, checked_tolerance
+from botorch_qrbdo._reliability.verdict.constraints import ConstraintResult, judge_constraints
+from botorch_qrbdo._surrogate.forecasts import calibrated
+from botorch_qrbdo._surrogate.kriging.predictors import predictor_for
+from botorch_qrbdo._surrogate.margins import margins_of
+
+_TYPICAL = 32  # points at which the model shows the outputs' sizes
+
+
+@serial_blas()
+@torch.no_grad()
+def index_bounds(
+    model: Model, problem: Problem, design: Any = None, *, tolerance: float = DEFAULT_TOLERANCE, seed: int = 0
+) -> dict[str, ConstraintResult]:
+    """Each constraint's and system's index, probability and quantile at a design, with 95 % bounds.
+
+    The tail is found by importance sampling, so rare targets need no setting. No simulator is called: the bounds
+    are as good as the model's variance, and no new run has tested them.
+
+    Args:
+        model: Any BoTorch model of the simulator's `m` outputs in physical units (not of their margins), such as
+            `result.model` or one from `fit_kriging`.
+        problem: Gives the laws, limits and targets.
+        design: `n_d` values, or a dict by name; none if the problem has no design variables.
+        tolerance: In reliability index, as in `Strategy`. It sets the samples, and what counts as `met`.
+        seed: Of the samples.
+
+    Returns:
+        By name, what `Result.constraints` holds.
+    """
+    spec = spec_of(problem)
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a BoTorch model, such as result.model, got {type(model).__name__}")
+    if model.num_outputs != len(spec.output_names):
+        raise ValueError(f"the model has {model.num_outputs} outputs, but the problem has {brief(spec.output_names)}")
+    design = as_design(spec, "design", design)
+    Y = predictor_for(model).mean(
+        from_unit(sobol_in_cube(_TYPICAL, spec.frame, 0), spec.frame), range(model.num_outputs)
+    )
+    margins = calibrated(margins_of(spec.outputs, model, Y, _TYPICAL), (), spec.n_varying)
+    spec = spec if all(target.required is not None for target in spec.targets) else at_design(spec, design)
+    assessor = Assessor(spec, margins, checked_tolerance(tolerance), count("seed", seed, minimum=0))
+    return judge_constraints(assessor.assess(design, accurate=True))

@@ -1,0 +1,1 @@
+"""Calling a simulator for a study, so that no run is lost."""

@@ -1,0 +1,1 @@
+"""Adapters for functions and external programs."""

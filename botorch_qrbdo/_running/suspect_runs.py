@@ -1,0 +1,64 @@
+"""Runs that threads may have mixed. They look like noise or a plateau, until one is repeated alone."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+from torch import Tensor
+
+from botorch_qrbdo._base.runs import Evidence, Run
+from botorch_qrbdo._strategy.diagnostics.imported_runs import NOISY, data_of, is_from_imported_runs, with_values
+from botorch_qrbdo._strategy.diagnostics.mixed_runs import DIFFERENT, difference, repeated_runs
+from botorch_qrbdo._strategy.diagnostics.suspect_outputs import SPARE_RUNS, undeclared_noise
+from botorch_qrbdo._strategy.loop import planning
+from botorch_qrbdo._strategy.round import Round
+from botorch_qrbdo._surrogate.kriging.fitting import build_process, fit_hyperparameters
+
+_MOST_TWINS = 2  # of two mixed runs with the same outputs, one may be right, but not both
+_MOST_SUSPECTS = 3  # in a study: a rough output must not cost many runs, and a false run is seldom missed so often
+
+
+def run_to_repeat(round_: Round, follow_up: bool) -> Run | None:
+    """The run to repeat alone: one that seems mixed up with another or noisy, and once more if it then differs.
+
+    A `follow_up` only finishes what the last repeat began, and does not look for noise again.
+    """
+    evidence = round_.evidence
+    for run, repeats in repeated_runs(evidence):
+        if difference(evidence, run, repeats[0]) > DIFFERENT:
+            return run if len(repeats) == 1 else None
+    if len(evidence.X) < round_.spec.n_varying + SPARE_RUNS:
+        return None
+    tried = {run.id for run in evidence.successes} & {run.retry_of for run in evidence.runs}
+    cleared = {run.id for run in evidence.runs if run.id in tried or run.retry_of in tried}
+    if len(tried) < _MOST_TWINS and (twin := _with_anothers_outputs(evidence, cleared)) is not None:
+        return twin
+    if follow_up or len(tried) >= _MOST_SUSPECTS or round_.design is None:
+        return None
+    with planning(round_):
+        return _least_in_line(round_, round_.design, cleared)
+
+
+def _with_anothers_outputs(evidence: Evidence, cleared: Collection[int]) -> Run | None:
+    """A run with the very outputs of one at other inputs, as when that has overwritten its model."""
+    alike = defaultdict(list)
+    for run in evidence.successes:
+        if run.asked and run.retry_of is None and not run.collapsed:
+            alike[str(run.y)].append(run)
+    groups = [runs for runs in alike.values() if runs[0].x != runs[-1].x]
+    # The twin of a cleared run settles it. Otherwise the closest ids are best, since only runs side by side can mix.
+    groups.sort(key=lambda runs: (not any(run.id in cleared for run in runs), runs[-1].id - runs[0].id))
+    return next((run for runs in groups for run in runs if run.id not in cleared), None)
+
+
+def _least_in_line(round_: Round, design: Tensor, cleared: Collection[int]) -> Run | None:
+    """If the study's own runs look noisy, the one that the others predict worst."""
+    surrogate, bounds = round_.surrogate, round_.spec.frame
+    noises = undeclared_noise(round_.assessor.assess(design), surrogate, {}, ())
+    noise = max(noises, key=lambda noise: noise.share, default=None)
+    if noise is None or is_from_imported_runs(surrogate, noise):
+        return None
+    runs = with_values(surrogate, column := round_.spec.output_names.index(noise.output))
+    X, y = data_of(runs, column)
+    mean, sigma = build_process(X, y, bounds, NOISY, fit_hyperparameters(X, y, bounds, NOISY)[0]).leave_one_out()
+    order = ((y - mean) / sigma)[:, 0].abs().argsort(descending=True).tolist()
+    return next((runs[row] for row in order if runs[row].asked and runs[row].id not in cleared), None)

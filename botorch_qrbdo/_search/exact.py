@@ -1,0 +1,77 @@
+"""What needs no surrogate: the soft constraints and the bounds."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._problem.cubes import sobol_in_cube
+from botorch_qrbdo._problem.design_space import DesignSpace
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._reliability.assessor import soft_excess
+from botorch_qrbdo._reliability.feasibility import FEASIBLE
+from botorch_qrbdo._search.optimum import local_optimum
+
+_DESIGNS, _STARTS = 2**15, 16  # calling a problem impossible deserves a thorough look, and costs no run
+_TOUCHING = 1e-4  # of a variable's range or a soft constraint's spread: searches end about this close
+
+
+@dataclass(frozen=True, kw_only=True)
+class SoftResult:
+    """One soft constraint at the final design.
+
+    Attributes:
+        value: Its value, which should be at most zero.
+        verdict: `"met"` or `"violated"`.
+        active: Whether the design is at its edge, or past it.
+    """
+
+    value: float
+    verdict: str
+    active: bool
+
+
+def judge_soft_constraints(spec: Specification, design: Tensor) -> dict[str, SoftResult]:
+    """The result of each soft constraint at `design` (`n_d`), by its place and its function's name."""
+    space, results = spec.space, {}
+    values, scaled, excess = (f(design[None])[0] for f in (space.raw_soft, space.soft, lambda d: soft_excess(space, d)))
+    for i, (soft, function) in enumerate(zip(space.soft_constraints, spec.stated.soft_constraints, strict=True)):
+        name = getattr(function, "__name__", "<lambda>")
+        results[soft.label + f" ({name})" * (name != "<lambda>")] = SoftResult(
+            value=float(values[i]),
+            verdict="violated" if excess[i] > 2 * FEASIBLE else "met",
+            active=bool(scaled[i] > -_TOUCHING),
+        )
+    return results
+
+
+def on_bounds(spec: Specification, design: Tensor) -> dict[str, str]:
+    """`"lower"` or `"upper"`, for each variable of `design` (`n_d`) that sits on a bound."""
+    units = spec.space.to_unit(design).where(spec.space.bounds[1] > spec.space.bounds[0], 0.5)
+    places = zip(spec.stated.design, units.tolist(), strict=True)
+    return {name: "lower" if unit < 0.5 else "upper" for name, unit in places if min(unit, 1 - unit) < _TOUCHING}
+
+
+@lru_cache(maxsize=8)
+def nearest_if_impossible(space: DesignSpace) -> Tensor | None:
+    """The design (`n_d`) that violates the soft constraints least, if none meets them all."""
+
+    def worst(designs: Tensor) -> Tensor:
+        return soft_excess(space, designs).amax(-1)
+
+    def functions(unit: np.ndarray) -> np.ndarray:
+        return np.pad(soft_excess(space, space.from_unit(torch.from_numpy(unit))).numpy(), ((0, 0), (1, 0)))
+
+    if not space.soft_constraints or worst(space.trial_designs).min() <= FEASIBLE:
+        return None
+    # A little wider than the cube, so that some designs lie on the bounds.
+    designs = space.snap(space.from_unit(1.1 * sobol_in_cube(_DESIGNS, space.bounds, seed=0) - 0.05))
+    starts = [designs[worst(designs).argmin()], *designs[:_STARTS]]
+    ends = []
+    for start in starts:
+        ends += [start, local_optimum(space, functions, start)[0]]
+        if worst(torch.stack(ends[-2:])).min() <= 2 * FEASIBLE:
+            return None
+    return ends[int(worst(torch.stack(ends)).argmin())]

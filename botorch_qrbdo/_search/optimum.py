@@ -1,0 +1,191 @@
+"""Searching the surrogate for the cheapest acceptable design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.scales import count_varying, to_unit
+from botorch_qrbdo._problem.cubes import sobol_in_cube
+from botorch_qrbdo._problem.design_space import DesignSpace
+from botorch_qrbdo._problem.laws.distributions import normal_cdf
+from botorch_qrbdo._reliability.assessor import NO_OPTIMISM, Assessment, Assessor, Optimism
+from botorch_qrbdo._reliability.feasibility import FEASIBLE
+from botorch_qrbdo._reliability.quantiles.statistics import Z95
+from botorch_qrbdo._search.cmaes import OnePlusOneCMAES
+from botorch_qrbdo._search.functions import search_functions
+from botorch_qrbdo._search.refinement import SearchFunctions, refine
+
+_SCAN_DESIGNS = 256
+APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
+_SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sampling noise
+_PASSES = 4  # most searches need two
+# A search's precision, relative to the finest, follows the spread over the tolerance.
+_COARSENESS_GAIN, _COARSEST = 3, 60.0
+WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
+# A saving is a share of the cost, which counts as so many times its scale at least. A share of a cost near zero would
+# mean nothing. Where runs seek it, the cost counts as the second number at most, so that a fixed cost hides no saving.
+_SMALLEST_COST, _LARGEST_COST = 0.1, 5
+# In index: the most by which a design nearby is less certain than the best. Far off, any design would seem a saving.
+_NEARBY = 0.25
+_SHORT_STEP = 0.15  # in index: over such a step, the samples and slopes of its start still hold
+_MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
+# The CMA-ES only has to cross a jump in the cost or a constraint, after which a gradient search takes over.
+_FIRST_STEP, _EVALUATIONS, _EVALUATIONS_EACH = 0.1, 60, 10
+
+
+def distance(assessor: Assessor, design: Tensor, others: Tensor) -> Tensor:
+    """The largest difference in any variable, as a share of its range, from `design` to `others` (`... x n_d`)."""
+    space = assessor.spec.space
+    return (space.to_unit(others) - space.to_unit(design)).abs().amax(-1)
+
+
+def local_optimum(
+    space: DesignSpace, functions: SearchFunctions, start: Tensor, coarseness: float = 1.0, radius: float = 1.0
+) -> tuple[Tensor, bool]:
+    """The design (`n_d`) that a gradient search reaches from `start`, and whether it is feasible."""
+    grids = {
+        k: to_unit(sizes[:, None], space.bounds[:, k, None])[:, 0].numpy() for k, sizes in space.catalogues.items()
+    }
+
+    def constrained(unit: np.ndarray) -> np.ndarray:
+        # The search needs a constraint, so a problem with none gets one that is always met.
+        values = functions(unit)
+        return values if values.shape[1] > 1 else np.pad(values, ((0, 0), (0, 1)), constant_values=-1.0)
+
+    found = refine(constrained, space.to_unit(start).numpy(), grids, coarseness, radius)
+    unit = np.where(np.abs(found.x - 0.5) > 0.5 - 1e-9, found.x.round(), found.x)
+    return space.snap(space.from_unit(torch.from_numpy(unit))), found.violation == 0
+
+
+def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
+    """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
+    assessor, space = current.assessor, current.assessor.spec.space
+    best, moving, radius = current, current.nearby, 1.0
+    for _ in range(_PASSES):
+        functions = search_functions(current, optimism, moving)
+        # An optimum need not be found more precisely than the surrogate knows it.
+        coarseness = min(max(_COARSENESS_GAIN * current.spread / assessor.tolerance, 1.0), _COARSEST)
+        design, feasible = local_optimum(space, functions, current.design, coarseness, radius)
+        if not feasible and radius < 1:
+            design, _ = local_optimum(space, functions, current.design, coarseness)
+        if (moved := distance(assessor, design, current.design)) < 1e-9:
+            return current
+        expected = functions(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
+        before, current = current, assessor.assess(design, accurate=current.accurate)
+        # The cost of failures was extrapolated from the last index, which holds only nearby.
+        steps = np.abs(np.subtract(current.indices, before.indices))[current.index_wanted]
+        excess, slack = current.excess(optimism), current.slack
+        missed = np.abs(excess - expected) > slack + _MISS_SHARE * np.abs(expected)
+        if not (missed & (np.maximum(excess, expected) > -slack)).any() and not (steps > _SHORT_STEP).any():
+            return current
+        # After a short move the samples stay and the next is shorter, or sampling noise would keep the
+        # search wandering along a flat valley.
+        moving = current.nearby | {i: kept if moved < APART else current.statistics[i] for i, kept in moving.items()}
+        radius = float(moved) / 2 if moved < APART else 1.0
+        best = min(best, current, key=lambda a: (a.violation(optimism), a.optimistic_cost(optimism)))
+    return best
+
+
+def possible_saving(best: Assessment, *, by_runs: bool = False) -> tuple[float, Assessment]:
+    """The share of its cost that the design could save if the quantiles were at their lower 95 % bounds, and where.
+
+    With `by_runs`, only the part of the bounds counts that more runs can remove.
+    """
+    optimism = Optimism(Z95, to="bound" if by_runs else "reported bound", most=best.spread + _NEARBY)
+    cheapest = optimize_locally(best, optimism)
+    saving = best.cost - cheapest.optimistic_cost(optimism) if cheapest.violation(optimism) == 0 else 0.0
+    scales = np.clip(abs(best.cost) / best.cost_scale, _SMALLEST_COST, _LARGEST_COST if by_runs else np.inf)
+    return max(saving, 0.0) / float(scales * best.cost_scale), cheapest
+
+
+def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> Tensor:
+    """Where the (1+1)-CMA-ES gets from an assessed design. It crosses steps and flats that stop gradients."""
+    space, functions = start.assessor.spec.space, search_functions(start, optimism, start.nearby)
+
+    n_d = len(start.design)
+
+    def evaluate(unit: Tensor) -> tuple[float, np.ndarray]:
+        values = functions(space.to_unit(space.snap(space.from_unit(unit))).numpy()[None])[0]
+        return values[0], values[1:]
+
+    search = OnePlusOneCMAES(
+        space.to_unit(start.design).clamp(0, 1), [[0.0] * n_d, [1.0] * n_d], sigma=_FIRST_STEP, seed=rng
+    )
+    evaluations = _EVALUATIONS + _EVALUATIONS_EACH * count_varying(space.bounds)
+    return space.snap(space.from_unit(search.run(evaluate, max_evaluations=evaluations)))
+
+
+class DesignScan:
+    """Rough quantiles at designs spread over the whole design space, as starts for local searches."""
+
+    def __init__(self, around: Assessment, rng: np.random.Generator) -> None:
+        self._assessor = assessor = around.assessor
+        space = assessor.spec.space
+        # A little wider than the cube, so that some designs lie on the bounds, as optima often do.
+        designs = space.snap(space.from_unit(1.1 * sobol_in_cube(4 * _SCAN_DESIGNS, space.bounds, rng) - 0.05))
+        costs = assessor.quick_cost(designs) if assessor.random_cost is None else designs.new_zeros(len(designs))
+        refused = assessor.exact_constraints(designs).sub(FEASIBLE).clamp_min(0).sum(-1)
+        dearer = (costs >= around.cost) & (around.violation() == 0) & (assessor.random_cost is None)
+        order = (refused + 1e9 * dearer).argsort(stable=True)[:_SCAN_DESIGNS]
+        order = order[: max(int((~dearer[order]).sum()), 1)]
+        self._designs, self._refused = designs[order], refused[order]
+        self._costs = assessor.quick_cost(self._designs)
+        scans = [statistic.scan(self._designs) for statistic in around.statistics]
+        # With no target, every design is surely feasible.
+        scans = scans or [(-torch.ones_like(self._costs), torch.zeros_like(self._costs))]
+        self._quantiles, self._sigmas = (torch.stack(parts, -1) for parts in zip(*scans, strict=True))
+        for i in np.flatnonzero(around.index_wanted):
+            target, unit = around.statistics[i].target, around.estimates[i].unit
+            self._costs = self._costs + target.price * normal_cdf(self._quantiles[:, i] / unit - target.beta)
+            self._quantiles[:, i] = -1.0
+
+    def cheapest(self, below: float) -> list[Tensor]:
+        """The cheapest design that seems feasible and costs less than `below`, if there is one."""
+        costs = self._costs.where((self._quantiles.amax(-1) <= 0) & (self._refused == 0), torch.inf)
+        return [self._designs[costs.argmin()]] if costs.min() < below else []
+
+    def likeliest(self, n: int, away_from: Sequence[Tensor]) -> list[Tensor]:
+        """Up to `n` designs that are the likeliest to be feasible, apart from each other and from `away_from`."""
+        scores = torch.special.log_ndtr(-self._quantiles / self._sigmas.clamp_min(0.01)).sum(-1) - self._refused
+        chosen = list(away_from)
+        for design in self._designs[scores.argsort(descending=True)]:
+            if len(chosen) == len(away_from) + n:
+                break
+            if not chosen or distance(self._assessor, design, torch.stack(chosen)).min() > APART:
+                chosen.append(design)
+        return chosen[len(away_from) :]
+
+
+def _refined(start: Assessment) -> Assessment:
+    """The local optimum, on enough samples for a verdict."""
+    return optimize_locally(start if start.accurate else start.assessor.assess(start.design, accurate=True))
+
+
+def find_best(
+    assessor: Assessor,
+    start: Assessment | None,
+    rng: np.random.Generator,
+    others: Sequence[Tensor] = (),
+    final: bool = False,
+) -> tuple[Assessment, DesignScan]:
+    """The best design on the surrogate, from local searches at `start`, at `others` and where a scan points."""
+    space = assessor.spec.space
+    best = start or assessor.assess(space.snap(space.from_unit(torch.full_like(space.bounds[0], 0.5))))
+    # Near a well-known optimum, a search on few samples would only follow their noise.
+    is_settled = best.testable and bool(best.active) and best.violation() < _SHORT_STEP
+    best = _refined(best) if is_settled else optimize_locally(best)
+    scan = DesignScan(best, rng)
+    feasible = best.violation() == 0
+    starts = scan.cheapest(best.cost if feasible else torch.inf)
+    if start is None or not feasible:
+        starts += scan.likeliest(2, [best.design, *starts])
+    others = [other for other in others if distance(assessor, best.design, other) > APART]
+    given = [other for other in map(assessor.assess, others) if other.violation() == 0 or not feasible]
+    for other in map(optimize_locally, [*map(assessor.assess, starts), *given]):
+        elsewhere = distance(assessor, best.design, other.design) > _SAME_OPTIMUM or best.violation() > 0
+        if elsewhere and other.rank < best.rank:
+            # A rough assessment is lenient, and must not displace an accurate one by that alone.
+            best = min(best, _refined(other) if best.accurate else other, key=lambda found: found.rank)
+    return _refined(best) if (final or best.testable) and not best.accurate else best, scan

@@ -1,1 +1,0 @@
-"""Which runs come next, or why to stop."""

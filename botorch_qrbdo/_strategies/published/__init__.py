@@ -1,1 +1,0 @@
-"""The method of Moustapha, Sudret, Bourinet and Guillaume."""

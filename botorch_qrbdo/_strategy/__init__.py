@@ -1,0 +1,1 @@
+"""The choice of the next runs, or of the reason to stop."""

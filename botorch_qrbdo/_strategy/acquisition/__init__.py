@@ -1,0 +1,1 @@
+"""Acquisition functions, which score the places where a run could be made."""

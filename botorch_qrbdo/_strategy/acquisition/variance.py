@@ -1,0 +1,169 @@
+"""The run that most reduces the variance of a quantile."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qrbdo._base.arguments import as_double, positive
+from botorch_qrbdo._reliability.quantiles.bounds import Levels, per_output, quantile_ranks
+from botorch_qrbdo._reliability.quantiles.weighted import rank_weights
+from botorch_qrbdo._strategy.acquisition.base import PendingAware, explained, whitened
+from botorch_qrbdo._surrogate.kriging.predictors import Predictor
+from botorch_qrbdo._surrogate.kriging.process import Process
+
+_LEFT = 1e-6  # of a pending point's variance: keeps rounding from making it look informative
+
+
+class QuantileVarianceReduction(PendingAware):
+    """How much a run at x would reduce the quantiles' variance: the sum of (w' C(., x))^2 / C(x, x).
+
+    To first order, a quantile's error is the model's error averaged with weights w over the samples ranked
+    next to it; C is the posterior covariance. No outputs are needed, so pending points are conditioned on, and
+    a batch is chosen one point after the other (`sequential=True`). Maps `b x q x s` to `b`.
+
+    If the model was fitted with gradients, a run at x counts with the slopes that it brings.
+
+    Args:
+        model: Any BoTorch model with `m` outputs.
+        samples: The inputs at one design, `N x s`.
+        alpha: The quantile's level, for all outputs or for each. The weights then follow from the ranks, and
+            are scaled so that the variance is that of the reliability index.
+        weights: `N x m`, in place of `alpha`.
+        outputs: The columns that take part; all by default.
+        X_pending: Points that are being run, `p x s`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        samples: Tensor,
+        alpha: Levels | None = None,
+        *,
+        weights: Tensor | None = None,
+        outputs: Sequence[int] | None = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, outputs, X_pending)
+        samples = as_double(samples).detach()
+        if weights is None and alpha is not None:
+            m = model.num_outputs
+            quantile_ranks(len(samples), alpha, m)  # refuses too few samples
+            means = self._predictor.mean(samples, range(m))
+            weights = rank_weights(means.cpu(), per_output("alpha", alpha, m).tolist())
+        elif weights is None or alpha is not None:
+            raise ValueError("give exactly one of alpha and weights")
+        if weights.shape != (len(samples), model.num_outputs):
+            raise ValueError(f"weights must be {len(samples)} x {model.num_outputs}, got {tuple(weights.shape)}")
+        self._bands: list[_Band | _ProcessBand] = []
+        for k in (k for k in self.outputs if weights[:, k].any()):
+            band = samples[rows := weights[:, k] != 0]
+            predictor, column, loadings = self._predictor.observed(band, k)
+            own = (weights.to(samples)[rows, k, None] * loadings).T
+            if behind := predictor.process_behind(band, column):
+                self._bands.append(_ProcessBand(behind[0], band, own * behind[1]))
+            else:
+                self._bands.append(_Band(predictor, column, band, own))
+
+    def _scores(self, points: Tensor, pending: Tensor | None) -> Tensor:
+        pending = points[:0] if pending is None else pending
+        return self._reduction(points, pending, torch.zeros(len(pending), dtype=torch.bool), coarse=False)
+
+    def _reduction(self, points: Tensor, pending: Tensor, pending_coarse: Tensor, *, coarse: bool) -> Tensor:
+        """That (`b`) by a run at each of `points` (`b x s`), after the `pending` ones (`p x s`)."""
+        return sum(
+            (band.reduction(points, pending, pending_coarse, coarse) for band in self._bands), 0 * points.sum(-1)
+        )
+
+
+class MultiFidelityQuantileVarianceReduction(QuantileVarianceReduction):
+    """The reduction of the fine model's quantile variance by a fine or a coarse run, over that run's cost.
+
+    As in BoTorch, the last column of a point is its fidelity: 1 for the fine model, and 0 for the coarse one. So it
+    maps `b x q x (s + 1)` to `b`, and `optimize_acqf_mixed` with `[{s: 0.0}, {s: 1.0}]` chooses a point and its source.
+
+    Args:
+        model: One from `fit_kriging(coarse=...)`. Of an output that has no coarse runs, another tells nothing.
+        samples: The inputs at one design, `N x s`.
+        alpha: The quantile's level, for all outputs or for each.
+        coarse_cost: That of a coarse run, as a share of a fine one.
+        weights: `N x m`, in place of `alpha`.
+        outputs: The columns that take part; all by default.
+        X_pending: Points that are being run, `p x (s + 1)`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        samples: Tensor,
+        alpha: Levels | None = None,
+        *,
+        coarse_cost: float,
+        weights: Tensor | None = None,
+        outputs: Sequence[int] | None = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, samples, alpha, weights=weights, outputs=outputs, X_pending=X_pending)
+        self.coarse_cost, self._n_inputs = positive("coarse_cost", coarse_cost), samples.shape[-1]
+
+    def _scores(self, points: Tensor, pending: Tensor | None) -> Tensor:
+        pending = points[:0] if pending is None else pending
+        if {points.shape[-1], pending.shape[-1]} != {self._n_inputs + 1}:
+            raise ValueError(f"each point needs its {self._n_inputs} inputs, and then its fidelity: 1 or 0")
+        scores = 0 * points.sum(-1)
+        for coarse, cost in ((False, 1.0), (True, self.coarse_cost)):
+            if (rows := (points[:, -1] < 0.5) == coarse).any():
+                found = self._reduction(points[rows, :-1], pending[:, :-1], pending[:, -1] < 0.5, coarse=coarse)
+                scores = scores.masked_scatter(rows, found / cost)
+        return scores
+
+
+@dataclass(frozen=True)
+class _Band:
+    """Sums of one output's errors: the `weights` (`p x B`) times those at the `samples` (`B x s`)."""
+
+    predictor: Predictor
+    column: int
+    samples: Tensor
+    weights: Tensor
+
+    def reduction(self, points: Tensor, pending: Tensor, pending_coarse: Tensor, coarse: bool) -> Tensor:
+        """That (`b`) of their variances, by the value at each of `points` (`b x s`)."""
+        if coarse:
+            return 0 * points.sum(-1)
+        predictor, column = self.predictor, self.column
+        link = self.weights @ predictor.covariance(self.samples, points, column)
+        variance = remaining = predictor.mean_and_sigma(points, [column])[1][:, 0].square()
+        if len(pending := pending[~pending_coarse]):
+            both = explained(predictor, column, pending, torch.cat([points, self.samples]))
+            of_points, of_band = both.split([len(points), len(self.samples)], -1)
+            link = link - self.weights @ of_band.T @ of_points
+            remaining = (variance - of_points.square().sum(0)).clamp_min(0) + _LEFT * variance
+        return link.square().sum(0) / (remaining + predictor.noise(column))
+
+
+class _ProcessBand:
+    """The same for a `process` of variance one, whose runs bring slopes or may be coarse."""
+
+    def __init__(self, process: Process, samples: Tensor, weights: Tensor) -> None:
+        self._process, self._band, self._weights = process, process.values_at(samples), weights
+
+    def reduction(self, points: Tensor, pending: Tensor, pending_coarse: Tensor, coarse: bool) -> Tensor:
+        process = self._process
+        if process.covariance.discrepancy is None:
+            if coarse:
+                return 0 * points.sum(-1)
+            pending, pending_coarse = pending[~pending_coarse], pending_coarse[~pending_coarse]
+        runs = process.runs_at(points[:, None], torch.tensor([coarse]))
+        own, link = process.covariance_of(runs, runs), process.covariance_of(runs, self._band) @ self._weights.T
+        noise = process.covariance.noise_of(runs) + _LEFT * own.diagonal(dim1=-2, dim2=-1).clamp_min(0)
+        if len(pending):
+            waiting = process.runs_at(pending, pending_coarse)
+            with_runs = process.covariance_of(waiting, runs).movedim(0, 1).flatten(1)
+            cross = torch.cat([with_runs, process.covariance_of(waiting, self._band) @ self._weights.T], -1)
+            both = whitened(process.covariance_of(waiting, waiting), process.covariance.noise_of(waiting), cross)
+            of_runs = both[:, : with_runs.shape[1]].T.reshape(*own.shape[:2], -1)
+            own, link = own - of_runs @ of_runs.mT, link - of_runs @ both[:, with_runs.shape[1] :]
+        return whitened(own, noise, link).square().sum((-1, -2))

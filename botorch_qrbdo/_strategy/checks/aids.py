@@ -1,0 +1,66 @@
+"""Do gradients and a coarse model bear out the runs that they have stood in for?"""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from botorch_qrbdo._problem.reading.labels import brief
+from botorch_qrbdo._strategy.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategy.choosing.sources import paired, repeat_of_a_loss
+from botorch_qrbdo._strategy.initial import fill_gaps
+from botorch_qrbdo._strategy.round import Ask, Round
+
+_PAIRING_COST = 2.0  # in fine runs: enough to judge a coarse model by
+_SIGN = 0.3  # a factor this near to minus one is a wrong sign
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    round_ = candidate.round_
+    # A poor fit of the coarse model may be why the two seem to differ much.
+    doubtful = any(fit.doubtful for fit in round_.surrogate.coarse.values())
+    return (paired(round_, _PAIRING_COST) if doubtful else None) or _made_up(round_) or repeat_of_a_loss(round_)
+
+
+def _made_up(round_: Round) -> Ask | None:
+    """The rest of the initial design, where slopes or coarse runs have been left out since."""
+    if round_.strategy.n_initial or not (round_.surrogate.gradients or round_.surrogate.coarse):
+        return None
+    needed = max(map(round_.surrogate.fewest_runs, round_.spec.outputs))
+    if (missing := needed - len(round_.evidence.X) - len(round_.evidence.pending)) <= 0:
+        return None
+    return Ask.of(fill_gaps(round_, min(round_.size(), missing)), "gap")
+
+
+def _how_wrong(factor: float) -> str:
+    if not math.isfinite(factor):
+        return "it is zero" if factor > 0 else "no one factor would mend it"
+    if abs(factor + 1) < _SIGN:
+        return "its sign seems wrong"
+    return f"the true one seems to be {factor:.2g} times as large"
+
+
+def _of_gradient(round_: Round, output: str, wrong: Mapping[int, float]) -> Iterator[Doubt]:
+    faults: dict[str, list[str]] = {}
+    for column, factor in wrong.items():
+        faults.setdefault(_how_wrong(factor), []).append(round_.whole.input_names[column])
+    for fault, inputs in faults.items():
+        yield Doubt(
+            f"The gradient of {output!r} against {brief(inputs)} contradicts the runs' values: {fault}. "
+            "It was left out, and a study takes fewer runs once it is mended."
+        )
+
+
+def _doubts(answer: Answer) -> Iterator[Doubt]:
+    round_, gradients = answer.round_, answer.round_.surrogate.gradients
+    for output, wrong in gradients.wrong.items() if gradients else ():
+        yield from _of_gradient(round_, output, wrong)
+    if (round_.by_paper or round_.strategy.model) and any(run.gradients is not None for run in round_.evidence.runs):
+        yield Doubt("The runs' gradients are stored, but were not used: only the default surrogate takes them.")
+    for name, fit in round_.surrogate.coarse.items():
+        if fit.doubtful and not fit.used:
+            yield Doubt(
+                f"The coarse model misleads on {repr(name) if name.strip() else 'the pooled constraints'}, and was "
+                f"dropped there: it leaves {min(fit.unexplained or 1, 1):.0%} of the fine runs' variation unexplained."
+            )
+
+
+CHECK = Check(runs=_runs, doubts=_doubts)

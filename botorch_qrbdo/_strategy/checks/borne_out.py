@@ -1,0 +1,63 @@
+"""Have runs that the surrogate had not seen borne out the bounds?
+
+The surrogate has no say in where these runs go: it would not look in a direction that it wrongly takes for flat.
+"""
+
+from botorch_qrbdo._base.runs import Purpose, stack
+from botorch_qrbdo._base.scales import count_varying, varying
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._search.optimum import distance
+from botorch_qrbdo._strategy.checks.check import Candidate, Check
+from botorch_qrbdo._strategy.choosing import probes
+from botorch_qrbdo._strategy.choosing.narrowing import narrow, record
+from botorch_qrbdo._strategy.choosing.placement import just_beyond, just_inside
+from botorch_qrbdo._strategy.claims import make_claim, tests_of
+from botorch_qrbdo._strategy.round import Ask, Round
+
+_STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
+
+
+def _a_step_aside(round_: Round, best: Assessment) -> Assessment:
+    """The design a step from `best` in each variable that the runs near it have not varied, if there is any.
+
+    That no neighbour is cheaper rests on the slopes in those variables. The surrogate has them from distant runs
+    alone, and can be sure of them and wrong.
+    """
+    space, n_d = round_.spec.space, len(best.design)
+    if count_varying(space.bounds) <= 1 or round_.spec.design is not None:
+        return best
+    here = space.to_unit(best.design)
+    chosen = stack([run.asked for run in round_.evidence.runs if run.forecast is not None], round_.evidence.s)
+    offsets = (space.to_unit(chosen[:, :n_d]) - here).abs()
+    unvaried = varying(space.bounds) & ~(offsets[offsets.amax(-1) < _NEARBY] > _STEP_ASIDE / 2).any(0)
+    # Up and down in turn, as one variable is traded for another; inward at a bound.
+    step = _STEP_ASIDE * unvaried * (-1) ** unvaried.cumsum(0)
+    aside = space.snap(space.from_unit(here + step.where((here + step - 0.5).abs() <= 0.5, -step)))
+    return round_.assessor.assess(aside) if distance(round_.assessor, best.design, aside) > _STEP_ASIDE / 2 else best
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    """Claim the present bounds, if none are claimed, and ask for the runs that are to test them."""
+    if candidate.tested:
+        return None
+    round_, best = candidate.round_, candidate.best
+    memory, size = round_.memory.default, round_.size()
+    memory.claim = memory.claim or make_claim(round_, best)
+    record(round_, "confirm", best, best=True)
+    ask = probes.due(round_, best, size)
+    for number, ((position, repeat), run) in enumerate(tests_of(round_, memory.claim, best).items()):
+        if len(ask) < size and (run is None or run.failure is not None or round_.evidence.is_overdue(run)):
+            design = best if number else _a_step_aside(round_, best)
+            band = design.uncertain[position].thin_band
+            # The edge of a collapse is tested from both sides.
+            beyond = bool(repeat % 2 and len(samples := just_beyond(round_, design, band)))
+            samples = round_.runnable(
+                samples if beyond else just_inside(round_, design, band), round_.pending(ask.points)
+            )
+            if len(samples):
+                farthest = samples[probes.gaps(round_, samples, ask.points).argmax(), None]
+                ask += Ask.of(farthest, Purpose("test", position, repeat, beyond))
+    return ask if len(ask) == size else ask + narrow(round_, best, chosen=ask.points)
+
+
+CHECK = Check(runs=_runs)

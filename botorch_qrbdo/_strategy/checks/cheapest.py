@@ -1,0 +1,99 @@
+"""Could a cheaper design hide in the surrogate's uncertainty?"""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from botorch_qrbdo._reliability.assessor import Assessment, Optimism
+from botorch_qrbdo._reliability.verdict.collapse_shares import collapses_govern
+from botorch_qrbdo._search.optimum import (
+    APART,
+    WORTH_SAVING,
+    DesignScan,
+    distance,
+    evolve,
+    optimize_locally,
+    possible_saving,
+)
+from botorch_qrbdo._strategy.checks.check import Candidate, Check, Doubt
+from botorch_qrbdo._strategy.choosing.narrowing import follow, narrow
+from botorch_qrbdo._strategy.diagnostics.rough_costs import why_unreliable
+from botorch_qrbdo._strategy.round import Ask, Round
+
+# The benefit of the doubt. With a tolerance to spare, a rival is better by more than the accuracy asked for.
+_OPTIMISM = Optimism(1.5, spare=1.0)
+# The most runs that seek a saving, and the further ones for each input. With noise, the saving may never be ruled out.
+_SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4
+# The share of the cost that is worth seeking where a collapse governs. It is smaller than usual, since runs that show
+# only a side locate the edge at the design, but understate the error of its slopes.
+_WORTH_SAVING_ON_AN_EDGE = 0.004
+_CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
+_SPARE = 0.1  # in index: about the error of a rough assessment's correction
+
+
+def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
+    """The optimistic optimum from `start`, if it would beat `best` by more than the tolerance explains."""
+    rival = optimize_locally(start, _OPTIMISM)
+    cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.cost_scale
+    if not (cheaper and rival.violation(_OPTIMISM) == 0):
+        return None
+    # The search caps a large correction, but a rival must be plausible with all of it.
+    plausible = all(
+        max(e.value - _OPTIMISM.sigmas * e.sigma, statistic.at_best(_OPTIMISM.sigmas)) < _SPARE * e.unit
+        for statistic, e in zip(rival.statistics, rival.estimates, strict=True)
+        if not statistic.target.index_wanted
+    )
+    # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
+    elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
+    return rival if plausible and (rival.wide or elsewhere) else None
+
+
+def _starts(round_: Round, best: Assessment, scan: DesignScan) -> Iterator[Tensor]:
+    """Where the scan points, and then beyond any step in the cost that stops a gradient search."""
+    yield from scan.likeliest(2, [best.design])
+    design = evolve(best, _OPTIMISM, round_.rng)
+    if round_.assessor.quick_cost(design[None]) < round_.assessor.quick_cost(best.design[None]):
+        yield design
+
+
+def _find_rival(round_: Round, best: Assessment, scan: DesignScan) -> Assessment | None:
+    """A rival away from the best design."""
+    rivals = (_as_rival(round_.assessor.assess(design), best) for design in _starts(round_, best, scan))
+    return next(filter(None, rivals), None)
+
+
+def _find_saving(round_: Round, best: Assessment) -> Assessment | None:
+    """Where errors within the tolerance, of many constraints or in a flat valley, could add up to a saving."""
+    if len(round_.evidence.asked_for("saving")) >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
+        return None
+    saving, cheapest = possible_saving(best, by_runs=True)
+    on_edge = any(collapses_govern(best, best.statistics[i], best.estimates[i]) for i in best.active)
+    return cheapest if saving > (_WORTH_SAVING_ON_AN_EDGE if on_edge else WORTH_SAVING) else None
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    """Runs at a design that could be both feasible and cheaper than the best, if one is found."""
+    round_, best, scan = candidate.round_, candidate.best, candidate.scan
+    if scan is None:
+        return None
+    found, kind = _find_saving(round_, best), "saving"
+    if found is None:
+        found, kind = _find_rival(round_, best, scan), "rival"
+    if found is None:
+        return None
+    follow(round_, found)
+    return narrow(round_, found, kind)
+
+
+def of_cost(design: Assessment) -> Iterator[Doubt]:
+    """A random cost that the search cannot be trusted with."""
+    if design.assessor.spec.design is None and (fault := why_unreliable(design)):
+        yield Doubt(
+            f"The random cost {fault}, so its mean and the optimum are not reliable. If that is the price of a "
+            "failure, state it as Constraint(failure_cost=...), which is computed from the tail.",
+            True,
+            hides_saving=True,
+        )
+
+
+CHECK = Check(runs=_runs, doubts=lambda answer: of_cost(answer.design))

@@ -1,0 +1,56 @@
+"""Does the design meet every target, or might another?"""
+
+from collections.abc import Iterator
+
+from botorch_qrbdo._reliability.assessor import Optimism
+from botorch_qrbdo._search.optimum import optimize_locally
+from botorch_qrbdo._strategy.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategy.choosing.narrowing import follow, narrow
+from botorch_qrbdo._strategy.initial import fill_gaps
+from botorch_qrbdo._strategy.round import Ask, Stop
+
+_OPTIMISM = Optimism(3.0, spare=1.0)  # generous, as this is the last look before a study is called infeasible
+# A study ends as infeasible once no design has seemed feasible for this many runs, and one more for each input.
+_PATIENCE = 5
+
+
+def _runs(candidate: Candidate) -> Ask | Stop | None:
+    """Run where a feasible design is likeliest, and give up only when several rounds show none."""
+    round_, nearest, scan = candidate.round_, candidate.best, candidate.scan
+    memory, n = round_.memory.default, len(round_.evidence.X)
+    if scan is None or not nearest.surely_infeasible:
+        memory.hopeless_since = None
+        return None
+    starts = [nearest, *map(round_.assessor.assess, scan.likeliest(2, [nearest.design]))]
+    likeliest = min(
+        (optimize_locally(start, _OPTIMISM) for start in starts), key=lambda found: found.violation(_OPTIMISM)
+    )
+    follow(round_, likeliest)
+    if likeliest.violation(_OPTIMISM) == 0:
+        memory.hopeless_since = None
+        return narrow(round_, likeliest, "rival")
+    if memory.hopeless_since is None:
+        memory.hopeless_since = n
+    hopeless_for = n - memory.hopeless_since
+    if hopeless_for > round_.spec.n_varying + _PATIENCE:
+        return Stop("infeasible")
+    # The surrogate may be sure and wrong, so every other round goes where it has seen least.
+    if hopeless_for // round_.size() % 2:
+        return Ask.of(fill_gaps(round_, round_.size()), "gap")
+    return narrow(round_, likeliest, "rival")
+
+
+def _doubts(answer: Answer) -> Iterator[Doubt]:
+    """Targets that are not shown to be met. Of a search, that does not show that no design meets them."""
+    round_ = answer.round_
+    advice = " Use a smaller eta_q, verify=True, or the default Strategy()." * round_.by_paper
+    for name, c in answer.constraints.items() if answer.reason == "converged" else ():
+        if c.target_beta is not None and c.verdict != "met":
+            yield Doubt(
+                f"The index of {name!r} may be {c.target_beta - c.beta_bounds[0]:.2f} short of its target.{advice}",
+                True,
+                "infeasible" if c.verdict == "violated" and round_.spec.design is not None else "unverified",
+            )
+
+
+CHECK = Check(runs=_runs, doubts=_doubts)

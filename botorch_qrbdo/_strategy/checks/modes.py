@@ -1,0 +1,129 @@
+"""Could a failure mode of a kinked output lie where no run has been?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.runs import Purpose, stack
+from botorch_qrbdo._base.scales import unit_distances
+from botorch_qrbdo._problem.laws.inputs import BaseSample, plain_sample
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._strategy.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategy.choosing import probes
+from botorch_qrbdo._strategy.choosing.narrowing import record
+from botorch_qrbdo._strategy.choosing.sources import coarse_budget, untried
+from botorch_qrbdo._strategy.initial import farthest
+from botorch_qrbdo._strategy.kinks import watched_outputs
+from botorch_qrbdo._strategy.round import Ask, Round
+from botorch_qrbdo._surrogate.kinks import Kink, on_sphere
+from botorch_qrbdo._surrogate.kriging.planes import heights
+
+# A plane needs a run for each random input, and there may be several.
+_PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
+_COARSE_COST = 0.5  # in fine runs, of all coarse probes together
+_DIRECTIONS = 512
+# The share of all directions that is probed, from those nearest to failing. Another mode shows best where the known
+# ones are well inside their limit, but in the safest directions it is seldom one that matters.
+_PROBED = 0.6
+_PESSIMISM = 0.75  # the quantile, among plausible fits, by which a place is judged
+_APART = 0.15  # in the unit cube: nearer probes would test the same mode
+_SAME_PLACE = 0.03  # in the unit cube: where planes point this near to a run, they are wrong and not the surrogate
+_JUST_BEYOND = 0.15  # in index past the target, where a mode is probed
+# In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
+_NEAR, _UNKNOWN = 0.5, 0.25
+
+
+def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float) -> Tensor:
+    """Scores (`c x r`) at which a mode of output `k` may fail unknown to the surrogate, the likeliest first."""
+    spec, predictor = design.assessor.spec, design.margins.predictor
+    splitter, body = round_.surrogate.splitter(spec.outputs[k], kink.side), plain_sample(spec.law)
+    process, around = splitter.process(kink.theta), body.at(design.design)
+    planes = splitter.planes(process, round_.rng, process.mean(around).std().clamp_min(1e-300))
+    along = splitter.coordinates(process, around) @ torch.from_numpy(np.concatenate(planes)[:, :-1]).T
+    directions = torch.nn.functional.normalize((along - along.mean(0)).T @ body.scores, dim=-1)
+    scores = (max(beta, 0.0) + _JUST_BEYOND) * directions
+    X = spec.runnable(BaseSample(spec.law, scores).at(design.design))
+    points = splitter.coordinates(process, X).numpy()
+    by_planes = torch.from_numpy(np.quantile([heights(fit, points).max(-1) for fit in planes], _PESSIMISM, axis=0))
+    unknown = by_planes.clamp_max(0) - predictor.mean(X, [k])[:, 0] / predictor.mean(around, [k]).std()
+    is_new = probes.gaps(round_, X, ()) > _SAME_PLACE
+    order = unknown.argsort(descending=True)
+    return scores[order[((by_planes > -_NEAR) & (unknown > _UNKNOWN) & is_new)[order]]]
+
+
+def _unvisited(round_: Round, best: Assessment, k: int, beta: float) -> Tensor:
+    """Scores (`c x r`) on the target's sphere that are not among the safest, the farthest from all runs first."""
+    scores = on_sphere(_DIRECTIONS, len(round_.spec.law.laws), max(beta, 0.0) + probes.OVERSHOOT, round_.rng)
+    X = BaseSample(round_.spec.law, scores).at(best.design)
+    rows = best.margins.predictor.mean(X, [k])[:, 0].topk(int(_PROBED * len(X))).indices
+    gaps, order = unit_distances(X[rows], round_.evidence.X, round_.spec.frame).amin(-1).sort(descending=True)
+    return scores[rows[order[gaps > _APART]]][: 4 * round_.size()]
+
+
+def _coarse_probes(round_: Round, best: Assessment) -> Ask | None:
+    """Coarse runs in all directions of the design's inputs, once. They cost too little to be chosen with care."""
+    r, beta = len(round_.spec.law.laws), max([0.0, *(s.target.beta for s in best.statistics)])
+    if round_.coarse_cost is None:
+        return None
+    k = min(_PROBES_AN_INPUT["suspect"] * r, _MOST, int(_COARSE_COST / round_.coarse_cost))
+    k -= len(round_.evidence.coarse.asked_for("unvisited"))
+    if (k := min(k, coarse_budget(round_), round_.requested or k)) <= 0:
+        return None
+    X = untried(
+        round_,
+        BaseSample(round_.spec.law, on_sphere(_DIRECTIONS, r, beta + probes.OVERSHOOT, round_.rng)).at(best.design),
+    )
+    if not len(X):
+        return None
+    known = stack([run.x for run in round_.evidence.coarse.runs], X.shape[1])
+    record(round_, "confirm", best, best=True)
+    return Ask.of(farthest(X, known, round_.spec.frame, min(k, len(X))), "unvisited", coarse=True)
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    """Runs where a mode may fail unknown to the surrogate: first where planes point, then where no run has been."""
+    round_, best, ask = candidate.round_, candidate.best, Ask()
+    spec, r = round_.spec, len(round_.spec.law.laws)
+    if not round_.memory.default.claim and (coarse := _coarse_probes(round_, best)):
+        return coarse
+    for k, beta in watched_outputs(round_, best).items():
+        kink = round_.memory.default.kinks.get(best.assessor.spec.outputs[k].name)
+        if kink is None or not kink.possible:
+            continue
+        for kind, each in _PROBES_AN_INPUT.items():
+            spent = len(round_.evidence.asked_for(kind)) + sum(purpose.kind == kind for purpose in ask.purposes)
+            left = min(min(each * r, _MOST) - spent, round_.size() - len(ask))
+            if left <= 0:
+                continue
+            found = _suspects(round_, best, k, kink, beta) if kind == "suspect" else _unvisited(round_, best, k, beta)
+            for scores in found:
+                others = round_.pending(ask.points)
+                point = round_.runnable(BaseSample(spec.law, scores[None]).at(best.design), others)
+                if left <= 0 or not len(point) or round_.failures.risk(point) > 0:
+                    continue
+                if others is None or unit_distances(point, others, spec.frame).min() > _APART:
+                    ask += Ask.of(point, Purpose(kind, scores=scores.tolist()))
+                    left -= 1
+    if ask:
+        record(round_, "confirm", best, best=True)
+    return ask or None
+
+
+def _doubts(answer: Answer) -> Iterator[Doubt]:
+    for name in (name for name, kink in answer.round_.memory.default.kinks.items() if kink.shown):
+        yield Doubt(
+            f"Output {name!r} has a kink, as the worst of several failure modes does. A mode that no run has touched "
+            "could be missed. If the output is a maximum of values that the simulator has, return them all as a field, "
+            "Constraint(size=...). Otherwise there is nothing to mend, and analysis.validate can check the design on "
+            "as many fresh runs as you can afford."
+        )
+    for name in (name for name, kink in answer.round_.memory.default.kinks.items() if kink.broken):
+        yield Doubt(
+            f"Output {name!r} has a ridge or a jump, which a smooth surrogate rounds off, so its bounds take many "
+            "runs. If it is the best of several modes, return each as an output, in a parallel group of a System."
+        )
+
+
+CHECK = Check(runs=_runs, doubts=_doubts)

@@ -1,0 +1,96 @@
+"""Are the outputs those of one deterministic simulator, and do they respond to the inputs?"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.runs import stack
+from botorch_qrbdo._base.scales import from_unit, to_unit, unit_distances
+from botorch_qrbdo._reliability.assessor import LEVELS
+from botorch_qrbdo._reliability.pooling import POOL
+from botorch_qrbdo._strategy.checks.check import Answer, Candidate, Check, Doubt
+from botorch_qrbdo._strategy.choosing.narrowing import record
+from botorch_qrbdo._strategy.diagnostics.filtered_noise import index_with_noise
+from botorch_qrbdo._strategy.diagnostics.imported_runs import describe_contradiction, describe_noise
+from botorch_qrbdo._strategy.diagnostics.mixed_runs import describe_mixing
+from botorch_qrbdo._strategy.diagnostics.outliers import outlier_of
+from botorch_qrbdo._strategy.diagnostics.suspect_outputs import clipped_outputs, constant_outputs, undeclared_noise
+from botorch_qrbdo._strategy.round import Ask, Round
+
+# In the unit cube. A run this near to an outlier is almost surely in the same region, but gives another true value.
+_STEP = 0.01
+_MOST_OUTLIERS = 3  # An output with more is rough, and more runs beside them would show no more.
+
+
+def _runs(candidate: Candidate) -> Ask | None:
+    """A run beside an outlier. If that was a penalty value it now repeats, and is no longer fitted as a true one."""
+    round_ = candidate.round_
+    earlier = stack([run.x for run, _ in round_.evidence.asked_for("outlier")], round_.evidence.s)
+    if round_.memory.default.claim or len(earlier) >= _MOST_OUTLIERS:
+        return None
+    for k in range(len(round_.spec.constraints)):
+        x = outlier_of(round_.surrogate, round_.margins, k, noisy=round_.strategy.noisy)
+        if x is None or (unit_distances(x[None], earlier, round_.spec.frame) < 2 * _STEP).any():
+            continue
+        points = round_.runnable(_beside(round_, x), round_.pending())
+        if len(points):
+            record(round_, "confirm", candidate.best, best=True)
+            return Ask.of(points[:1], "outlier")
+    return None
+
+
+def _beside(round_: Round, x: Tensor) -> Tensor:
+    """Two points (`2 x s`) a short step from `x` (`s`): away from the other runs, and else toward them."""
+    bounds = round_.spec.frame
+    unit = to_unit(x, bounds)
+    step = _STEP * torch.nn.functional.normalize(unit - to_unit(round_.evidence.X, bounds).mean(0), dim=0)
+    return from_unit(torch.stack([unit + step, unit - step]), bounds)
+
+
+def _doubts(answer: Answer) -> Iterator[Doubt]:
+    """Runs that threads have mixed, noise, imported runs that disagree, and outputs that are clipped or constant."""
+    round_, design = answer.round_, answer.design
+    spec, evidence, surrogate, strategy = round_.whole, round_.evidence, round_.surrogate, round_.strategy
+    if mixing := describe_mixing(evidence, spec.input_names):
+        yield Doubt(mixing, True)
+        return  # Nothing else can be learnt from such runs.
+    kinked = [name for name, kink in round_.memory.default.kinks.items() if kink.shown]
+    fitted = {} if round_.by_paper else round_.memory.fits.hyperparameters
+    noises = [] if strategy.noisy else undeclared_noise(design, surrogate, fitted, kinked)
+    for noise in noises:
+        yield Doubt(describe_noise(surrogate, noise), noise.share > strategy.tolerance)
+    if strategy.noisy:
+        yield from _of_filtered_noise(answer)
+    if not noises and (contradiction := describe_contradiction(surrogate, design)):
+        yield Doubt(contradiction)
+    for name in clipped_outputs(spec, evidence):
+        yield Doubt(
+            f"Output {name!r} stops exactly at its limit, and only crossing a limit counts as failure. "
+            "If reaching it is a failure, move the limit a little to the safe side."
+        )
+    for name in constant_outputs(spec, evidence):
+        yield Doubt(
+            f"Output {name!r} was the same in every run, so its verdict rests only on no change having been seen."
+        )
+
+
+def _of_filtered_noise(answer: Answer) -> Iterator[Doubt]:
+    """Indices that would move by more than the tolerance, if the filtered noise were counted as scatter."""
+    design, warned = answer.design, set()
+    for position, statistic in enumerate(design.statistics):
+        name = statistic.target.name
+        index = answer.constraints[name].beta if name in answer.constraints else design.indices[position]
+        counted = index_with_noise(design, position, index)
+        # An index beyond the reach of runs is not resolved, with the noise or without.
+        if name not in warned and counted < LEVELS[1] and abs(counted - index) > design.assessor.tolerance:
+            warned.add(name)
+            subject = "the pooled constraints" if name == POOL else repr(name)
+            yield Doubt(
+                f"With noisy=True, the noise was filtered out and is not counted in the index of {subject}. If it is "
+                f"the simulator's real scatter, that index is about {counted:.2f}, and not {index:.2f}. Make the "
+                "scatter's cause a random input to have it counted."
+            )
+
+
+CHECK = Check(runs=_runs, doubts=_doubts)

@@ -1,0 +1,151 @@
+"""Moving runs to where they tell something: to where an output gives values, or onto the edge of a collapse."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.scales import unit_distances
+from botorch_qrbdo._problem.laws.inputs import BaseSample, plain_sample
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._reliability.quantiles.statistics import Band
+from botorch_qrbdo._strategy.round import Round
+
+# Shares of the way to a run off a plateau. The last are close to it, as that run may itself be only just off.
+_STEPS = (0.0, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.14, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.92, 0.97)
+_STRETCHES = (1.5, 1.25, 1.1, 1.0, 0.9, 0.75, 0.5, 0.25, 0.0, -0.5, -1.0)  # of a sample's normal scores
+_HALVINGS = 7  # between two of those, which places a run to about 0.005 in index
+# Normal scores of the chance to get values: for a run that is to give them, for one whose side is to tell most, and
+# for a test, which should seldom be on the wrong side by chance.
+_FOR_VALUES, _FOR_A_SIDE, _FOR_A_TEST = 0.7, 0.1, 2.0
+_NEARLY_AS_LIKELY = 0.75  # of the best chance on the way: no run moves far for a little more
+_FOREGONE = 1.5  # sigmas from the edge: such a run's side is known already
+_NEARLY_AS_CLOSE = 0.2  # in sigmas, to the edge
+
+
+def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
+    """The samples of `band` at `design` (`B x s`, or fewer), each moved as little as it takes to narrow the bounds."""
+    if not (edges := _Edges(round_, design, band)).boundaries:
+        return _off_plateaus(round_, design, band, edges.X)
+    by_side = edges.unknown_side()
+    if by_side.any():
+        # Past an output's own limit the structure has failed anyway, so the edge is not followed out there.
+        here = edges.X[by_side]
+        X = edges.outermost(by_side, lambda X: edges.safety(X) - _FOR_A_SIDE, outward=True)
+        X = here.where(((edges.safety(here) > 0) & edges.past_own_limit(X))[:, None], X)
+        # The acquisition assumes that a run gives a value, but here it shows only a side of the edge. So only places
+        # near the edge are offered, or it would choose one with a large sigma whose side is all but known.
+        gaps = edges.safety(X).abs()
+        if (gaps < _FOREGONE).sum() > (~by_side).sum():
+            return X[gaps < max(float(gaps.min()) + _NEARLY_AS_CLOSE, _FOR_VALUES)]
+    X = _off_plateaus(round_, design, band, edges.inside(_FOR_VALUES))
+    foregone = by_side & (edges.safety(X) > _FOREGONE)  # their values are known, and their sides all but known
+    return X if foregone.all() else X[~foregone]
+
+
+def just_inside(round_: Round, design: Assessment, band: Band) -> Tensor:
+    """The same samples (`B x s`), each moved as little as it takes to be almost sure to give values."""
+    edges = _Edges(round_, design, band)
+    return _off_plateaus(round_, design, band, edges.inside(_FOR_A_TEST) if edges.boundaries else edges.X)
+
+
+def just_beyond(round_: Round, design: Assessment, band: Band) -> Tensor:
+    """Those that fail by a collapse alone (`k x s`), moved until they almost surely do."""
+    if not (edges := _Edges(round_, design, band)).boundaries:
+        return edges.X[:0]
+    X = edges.outermost(band.shares > 0, lambda X: edges.safety(X, clear=True) + _FOR_A_TEST, outward=True)
+    return X[(edges.safety(X) < -_FOREGONE) & ~edges.past_own_limit(X)]
+
+
+class _Edges:
+    """The limit states beyond which the outputs of `band` have no values, seen along each of its samples' rays."""
+
+    def __init__(self, round_: Round, design: Assessment, band: Band) -> None:
+        self._spec, self._design, self._band = round_.spec, design, band
+        self.X, outputs = band.sample.at(design.design), design.assessor.spec.outputs
+        used = set(band.weights.any(0).nonzero()[:, 0].tolist())
+        self.boundaries = {
+            k: boundary
+            for k, boundary in design.margins.boundaries.items()
+            if used & {k, *outputs[k].hides} or len(outputs[k].hides) == len(self._spec.constraints)
+        }
+        self._clearances = {k: _half_a_tolerance(round_, design, k) for k in self.boundaries}
+
+    def safety(self, X: Tensor, *, clear: bool = False) -> Tensor:
+        """The normal score (`...`) of the chance that runs at `X` (`... x s`) give values.
+
+        To keep `clear` of an edge, no sigma counts as less than a quarter of the tolerance.
+        """
+        scores = []
+        for k, boundary in self.boundaries.items():
+            mean, sigma = boundary.mean_and_sigma(X)
+            scores.append(-mean / sigma.clamp_min(clear * self._clearances[k] / _FOR_A_TEST))
+        return torch.cat(scores, -1).amin(-1)
+
+    def past_own_limit(self, X: Tensor) -> Tensor:
+        """Whether the outputs' values alone would miss the band's target at `X` (`... x s`)."""
+        for statistic, estimate in zip(self._design.statistics, self._design.estimates, strict=True):
+            if self._band is estimate.band or self._band is estimate.thin_band:
+                return statistic.responses(X, without=self._design.margins.boundaries) > 0
+        return torch.ones(X.shape[:-1], dtype=torch.bool)  # a cost needs values
+
+    def unknown_side(self) -> Tensor:
+        """Which samples (`B`) are uncertain mostly for a reason that no value can remove."""
+        chosen = torch.zeros(len(self.X), dtype=torch.bool)
+        for k, boundary in self.boundaries.items():
+            rest, whole = boundary.rest.mean_and_sigma(self.X)[1], boundary.mean_and_sigma(self.X)[1]
+            chosen |= (self._band.weights[:, k] != 0) & (2 * rest.square() > whole.square())[:, 0]
+        return chosen
+
+    def inside(self, score: float) -> Tensor:
+        """The samples (`B x s`), moved inward until the chance of values has that `score`, or nearly its best."""
+        rows = torch.ones(len(self.X), dtype=torch.bool)
+        best = self.safety(self._at(rows, self.X.new_tensor(_STRETCHES)[:, None]), clear=True).amax(0)
+        nearly = torch.special.ndtri(_NEARLY_AS_LIKELY * torch.special.ndtr(best))
+        wanted = nearly.where(best < score, score)
+        return self.outermost(rows, lambda X: self.safety(X, clear=True) - wanted, outward=False)
+
+    def _at(self, rows: Tensor, stretches: Tensor) -> Tensor:
+        """The inputs (`k x b x s`) at `stretches` (`k x b`, or `k x 1`) times the scores of the samples in `rows`."""
+        scores = stretches[..., None] * self._band.sample.scores[rows]
+        X = BaseSample(self._spec.law, scores.flatten(0, 1)).at(self._design.design)
+        return self._spec.runnable(X).reshape(*scores.shape[:2], -1)
+
+    def outermost(self, rows: Tensor, room: Callable[[Tensor], Tensor], *, outward: bool) -> Tensor:
+        """For each sample in `rows`, the point (`b x s`) farthest out on its ray at which `room` is not negative."""
+        grid = self.X.new_tensor([stretch for stretch in _STRETCHES if outward or stretch <= 1])
+        rooms = room(self._at(rows, grid[:, None]))
+        first = (rooms >= 0).int().argmax(0).where((rooms >= 0).any(0), rooms.argmax(0))
+        inner, outer = grid[first], grid[(first - 1).clamp_min(0)]
+        for _ in range(_HALVINGS):
+            middle = (inner + outer) / 2
+            fits = room(self._at(rows, middle[None]))[0] >= 0
+            inner, outer = middle.where(fits, inner), outer.where(fits, middle)
+        return self._at(rows, inner[None])[0]
+
+
+def _half_a_tolerance(round_: Round, design: Assessment, k: int) -> Tensor:
+    """In units of margin `k`."""
+    body = plain_sample(round_.spec.law).at(design.design)
+    return round_.strategy.tolerance / 2 * design.margins.predictor.mean(body, [k]).std()
+
+
+def _off_plateaus(round_: Round, design: Assessment, band: Band, X: Tensor) -> Tensor:
+    """`X` (`B x s`), moved toward the nearest run off a plateau until the forecast is halfway to the limit."""
+    surrogate, margins = round_.surrogate, design.margins
+    censoring, rows, steps = surrogate.censoring, torch.arange(len(X)), X.new_tensor(_STEPS)[:, None, None]
+    for k, output in enumerate(surrogate.spec.constraints):
+        columns = output.columns
+        flat = censoring.plateaus[:, columns]
+        if not (flat.any() and band.weights[:, k].any()):
+            continue
+        plateau = surrogate.Y[0].clone()
+        plateau[columns] = censoring.bounds[:, columns].where(flat, torch.nan).nanmean(0)
+        level = margins.of(plateau, k).nan_to_num(-torch.inf).max() / 2
+        runs = round_.evidence.X[~censoring.collapsed(round_.evidence.Y)]
+        off = runs[margins.predictor.mean(runs, [k])[:, 0].argsort(descending=True)]
+        off = off[: max(int((margins.predictor.mean(off, [k]) > level).sum()), 1)]
+        path = torch.lerp(X, off[unit_distances(X, off, round_.spec.frame).argmin(-1)], steps)
+        reached = margins.predictor.mean(path, [k])[..., 0] > level + _half_a_tolerance(round_, design, k)
+        X = path[reached.int().argmax(0).where(reached.any(0), -1), rows]
+    return X

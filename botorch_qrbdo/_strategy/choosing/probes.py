@@ -1,0 +1,120 @@
+"""Runs at a design's extreme inputs, which look for failure regions that the runs near a known one cannot show."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.runs import Purpose, Run
+from botorch_qrbdo._base.scales import unit_distances
+from botorch_qrbdo._problem.laws.inputs import BaseSample
+from botorch_qrbdo._problem.sampling import sobol_scores
+from botorch_qrbdo._problem.specification import box_radius
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._strategy.diagnostics.suspect_outputs import constant_outputs
+from botorch_qrbdo._strategy.round import Ask, Round
+
+_UNSEEN = 0.5  # a distance from all runs, in the unit cube, at which a failure region could hide
+# That distance falls by this for each unit of index above the usual one, since a rarer region is a smaller one.
+_UNSEEN_DROP = 0.1
+# If an output has never varied: that distance, the probes allowed for each random input, and the most in all.
+_UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24
+_USUAL_INDEX, _MOST_RARITY = 3, 1.5  # up to this index the initial design has seen the inputs that fail
+OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
+# In a study of one design: the probes allowed, the further ones for each random input, and the most in all.
+_ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10
+_UNSEEN_ANGLE = 0.65  # in radians, between a probe and the nearest run
+_OBLIQUE = 32  # directions, beside the axes
+# In index past a limit. Runs on the limit state miss a collapse just behind it, which may cut in front of it elsewhere.
+# So unless some run has gone as far as the first number, one aims at the second.
+_OVERLOADED, _OVERLOAD = 1.0, 2.0
+_OVERLOAD_RADII = (1.0, 2.0, 3.0)  # in index beyond the target: the box cuts the longer steps short
+
+
+def gaps(round_: Round, X: Tensor, chosen: Sequence[Tensor]) -> Tensor:
+    """The distance (`N`) in the unit cube from `X` (`N x s`) to the nearest good, pending or `chosen` run."""
+    evidence = round_.evidence
+    return unit_distances(X, torch.cat([evidence.X, evidence.pending, *chosen]), round_.spec.frame).amin(-1)
+
+
+def made(round_: Round) -> list[Run]:
+    """The probes asked for so far, of all kinds."""
+    return [
+        run for run, _ in round_.evidence.asked_for("extreme", "suspect", "unvisited", "outlier", "overload", "loss")
+    ]
+
+
+def due(round_: Round, best: Assessment, k: int) -> Ask:
+    """Up to `k` probes that are due at the `best` design."""
+    overload = _overload(round_, best)
+    return overload + _extremes(round_, best, k - len(overload))
+
+
+def _overload(round_: Round, best: Assessment) -> Ask:
+    """One run well past the limits that no run has passed by much, where a structure that can collapse does.
+
+    With gradients or a coarse model, a study saves its runs by looking around less, and this one is left out too.
+    """
+    evidence, surrogate = round_.evidence, round_.surrogate
+    is_aided = surrogate.gradients is not None or bool(surrogate.coarse)
+    if is_aided or not best.estimates or evidence.asked_for("overload"):
+        return Ask()
+
+    def depths(i: int, X: Tensor) -> Tensor:
+        """How far (`N`) runs at `X` (`N x s`) are past the limits of target `i`, if they keep their values."""
+        depth = best.statistics[i].responses(X, without=best.margins.boundaries) / best.estimates[i].unit
+        for boundary in best.margins.boundaries.values():
+            depth = depth.masked_fill(boundary.score(X) > 0, -math.inf)
+        return depth
+
+    deepest = {i: float(depths(i, evidence.X).max()) for i in best.active or [best.nearest]}
+    untried = [i for i, depth in deepest.items() if depth < _OVERLOADED]
+    if not untried:
+        return Ask()
+    scores = torch.cat([_beyond_the_band(best, i) for i in untried])
+    X = round_.spec.runnable(BaseSample(round_.spec.law, scores).at(best.design))
+    reached = torch.stack([depths(i, X) for i in untried]).clamp(0, _OVERLOAD).where(round_.failures.risk(X) == 0, 0)
+    row = int(reached.sum(0).argmax())  # Of equal ones this is the first, which is the least extreme.
+    # A target that is met by far, or whose limit lies at the edge of the box, cannot be overloaded.
+    if reached[:, row].max() < _OVERLOADED:
+        return Ask()
+    return Ask.of(X[row, None], Purpose("overload", scores=scores[row].tolist()))
+
+
+def _beyond_the_band(best: Assessment, i: int) -> Tensor:
+    """Scores (`c x r`) farther out than those of the limit state of target `i`, the nearest first."""
+    directions = torch.nn.functional.normalize(best.estimates[i].thin_band.sample.scores, dim=-1)
+    beta = max(best.statistics[i].target.beta, 0.0)
+    return torch.cat([(beta + radius) * directions for radius in _OVERLOAD_RADII])
+
+
+def _extremes(round_: Round, best: Assessment, k: int) -> Ask:
+    """Up to `k` probes at extreme inputs of the `best` design, in directions that no run has tried.
+
+    The rarer the failures, the less the initial design has seen of such inputs, and the more probes there may be.
+    """
+    law, beta = round_.spec.law, max([0.0, *(s.target.beta for s in best.statistics)])
+    r, rarity = len(law.laws), min(max(beta - _USUAL_INDEX, 0.0), _MOST_RARITY)
+    allowed, unseen = 1 + int(2 * r * rarity), _UNSEEN - _UNSEEN_DROP * rarity
+    # If an output has never varied, as a plastic strain may not, nothing hints at where it starts to.
+    if constant_outputs(round_.spec, round_.evidence):
+        allowed, unseen = max(allowed, min(_EACH_WHEN_FLAT * r, _MOST_WHEN_FLAT)), _UNSEEN_WHEN_FLAT
+
+    # A study of one design has no search to spread its runs around, so it gets more probes. Its box is also wide, which
+    # makes distances in the unit cube look small, so the gap is set by an angle.
+    if round_.spec.design is not None:
+        allowed = max(allowed, min(_ASSESSING + _ASSESSING_EACH * r, _MOST_ASSESSING))
+        unseen = _UNSEEN_ANGLE * (beta + OVERSHOOT) / (2 * box_radius(round_.spec.targets))
+
+    axes = torch.eye(r, dtype=torch.float64)
+    directions = torch.cat([axes, -axes, sobol_scores(_OBLIQUE, r, round_.seed)])
+    scores = (beta + OVERSHOOT) * directions / directions.norm(dim=-1, keepdim=True)
+    X, ask = round_.spec.runnable(BaseSample(law, scores).at(best.design)), Ask()
+    spent = sum(0.5 if run.failure else 1 for run, _ in round_.evidence.asked_for("extreme"))
+    while len(ask) < min(k, allowed - spent):
+        gap, row = gaps(round_, X, ask.points).where(round_.failures.risk(X) == 0, 0).max(0)
+        if gap < unseen:
+            break
+        ask += Ask.of(X[row, None], Purpose("extreme", scores=scores[row].tolist()))
+    return ask

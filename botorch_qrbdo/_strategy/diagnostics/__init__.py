@@ -1,0 +1,1 @@
+"""Signs in the runs that the surrogate's assumptions do not hold."""

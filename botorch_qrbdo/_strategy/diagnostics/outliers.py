@@ -1,0 +1,70 @@
+"""A value past a limit that the other runs cannot explain. It may be a penalty value that has yet to repeat."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._surrogate.fitted import Surrogate
+from botorch_qrbdo._surrogate.kriging.fitting import Field, fit_hyperparameters, is_constant
+from botorch_qrbdo._surrogate.kriging.hyperparameters import Family
+from botorch_qrbdo._surrogate.margins import Margins
+
+# In sigmas. A fit bends to follow an outlier, so it misses that run only by a little. Smaller misses need no refit.
+_WORTH_A_REFIT = 1.5
+# An outlier is missed by this many sigmas of a fit without it, and by this share of the range of the other values. A
+# true value at a corner of the box is often missed by one of the two, but seldom by both.
+_SIGMAS, _SHARE = 5.0, 0.25
+_FEWEST_OTHERS = 4  # runs with values, for a fit to know its own error
+
+
+def outlier_of(surrogate: Surrogate, margins: Margins, k: int, *, noisy: bool) -> Tensor | None:
+    """The inputs (`s`) of the run whose value of constraint `k` is an outlier, if there is one."""
+    output, X = surrogate.spec.outputs[k], surrogate.evidence.X
+    Y = surrogate.censoring.exact(surrogate.evidence.Y)
+    candidate = _most_isolated(output, Y)
+    if candidate is None:
+        return None
+    row, column = candidate
+    sides = margins.sides[k]
+    left_out = margins.entries.left_out(sides[sides.columns == column])
+    if left_out is not None and left_out.errors_at(X[row, None]).abs() < _WORTH_A_REFIT:
+        return None
+    return X[row] if _is_unexplained(surrogate, Y[:, column, None], row, column, noisy) else None
+
+
+def _most_isolated(output: Output, Y: Tensor) -> tuple[int, int] | None:
+    """The row and column of `Y` (`n x m`) of the value past a limit that is farthest beyond its entry's others."""
+    entries, signs, limits = output.sides
+    columns = output.columns[entries]
+    excess = signs * (Y[:, columns] - limits)
+    if len(Y) <= _FEWEST_OTHERS:
+        return None
+    (largest, second), rows = excess.nan_to_num(-math.inf).topk(2, dim=0)
+    isolation = (largest - second) / (second - excess.nan_to_num(math.inf).amin(0))
+    eligible = (largest > 0) & (isolation > 0) & (excess.isfinite().sum(0) > _FEWEST_OTHERS)
+    if not eligible.any():
+        return None
+    side = int(isolation.where(eligible, 0.0).argmax())
+    return int(rows[0, side]), int(columns[side])
+
+
+def _is_unexplained(surrogate: Surrogate, y: Tensor, row: int, column: int, noisy: bool) -> bool:
+    """Whether a model of the other values among `y` (`n x 1`, the runs' `column`) misses that of `row` by far."""
+    X, bounds = surrogate.evidence.X, surrogate.spec.frame
+    others = y[:, 0].isfinite() & (torch.arange(len(y)) != row)
+    if is_constant(y[others]).all():
+        return False  # An output that is flat until it fails has just left its plateau.
+    gradients = None
+    if surrogate.gradients is not None:
+        gradients = X[others], surrogate.gradients.believed[others][:, [column]]
+    field, family = Field(y[others], y[others], gradients=gradients), Family(flexible=True, noisy=noisy)
+    theta, _ = fit_hyperparameters(X[others], field.representatives, bounds, family, gradients=field.scaled_gradients())
+    output_map = field.output_map(theta)
+    (process,) = field.processes(X[others], bounds, family, theta, output_map)
+    mean, sigma = process.mean_and_sigma(X[row])
+    # Beyond the other values the warp may go on straight or keep bending, and either would explain the run.
+    straight = output_map.forward(y[row])
+    miss = torch.minimum((straight - mean).abs(), (straight + output_map.overshoot(straight) - mean).abs())
+    return bool(miss > _SIGMAS * sigma) and bool(miss > _SHARE)

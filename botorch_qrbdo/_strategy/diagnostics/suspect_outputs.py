@@ -1,0 +1,114 @@
+"""Outputs that are noisy, clipped at their limit, or never varied."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.runs import Evidence
+from botorch_qrbdo._problem.laws.inputs import plain_sample
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._reliability.assessor import Assessment
+from botorch_qrbdo._surrogate.fitted import Surrogate
+from botorch_qrbdo._surrogate.forecasts import forecast_errors
+from botorch_qrbdo._surrogate.kriging.fitting import build_process, fit_hyperparameters, is_constant
+from botorch_qrbdo._surrogate.kriging.hyperparameters import FLEXIBLE, NOISY, Hyperparameters
+from botorch_qrbdo._surrogate.kriging.pieces import Splitter
+from botorch_qrbdo._surrogate.refit import field_of
+
+CLEAR_EVIDENCE = 4.0  # in log likelihood
+SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
+# If the noise is real, so many forecasts seldom err by less than this share of it.
+_NEWEST, _TOO_GOOD = 6, 0.5
+_NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise found on an output: its standard deviation, also as a share of the output's scatter at the design."""
+
+    output: str
+    size: float
+    share: float
+
+    def __str__(self) -> str:
+        return (
+            f"Output {self.output!r} looks noisy (standard deviation about {self.size:.2g}), or is too rough "
+            "for these runs to resolve. If the simulator has numerical noise, use Strategy(noisy=True)."
+        )
+
+
+def outputs_that_matter(design: Assessment) -> list[int]:
+    """The outputs that decide an active or undecided estimate."""
+    weights = [design.uncertain[i].band.weights for i in {*design.undecided, *design.active}]
+    return sorted({k for band in weights for k in band.any(0).nonzero()[:, 0].tolist()})
+
+
+def undeclared_noise(
+    design: Assessment, surrogate: Surrogate, fitted: Mapping[str, Hyperparameters], explained: Collection[str]
+) -> list[Noise]:
+    """The outputs that matter at `design`, and are far likelier with a noticeable noise than without.
+
+    `fitted` holds the flexible family's hyperparameters, where they are known. The outputs in `explained` are
+    rough for another reason.
+    """
+    spec, margins = design.assessor.spec, design.margins
+    bounds, found = spec.frame, []
+    samples = plain_sample(spec.law).at(design.design)
+    for k in outputs_that_matter(design):
+        if (output := spec.outputs[k]).name in explained or output.hides:
+            continue
+        if len(X := (evidence := surrogate.exact_runs(output)).X) < spec.n_varying + SPARE_RUNS:
+            continue
+        newest = [run for run in evidence.successes if run.forecast is not None][-_NEWEST:]
+        field, start = field_of(output, evidence.Y.nan_to_num(0.0)), fitted.get(output.name)
+        y = field.representatives
+        _, without = fit_hyperparameters(X, y, bounds, FLEXIBLE, start, restart=start is None)
+        theta, with_noise = fit_hyperparameters(X, y, bounds, NOISY, start)
+        if without - with_noise > CLEAR_EVIDENCE and not _is_kink(spec, output, evidence, theta, with_noise):
+            column = margins.kept[k].columns[:1]  # of a field, the entry nearest to its limit
+            entry = (output.columns == column).nonzero()[:, 0]
+            scatter, centre = torch.std_mean(margins.columns_at(samples, column))
+            output_map = field.output_map(theta)[entry]
+            variance = build_process(X, field.y[:, entry], bounds, NOISY, theta, output_map).variance
+            _, slope = output_map.inverse(output_map.forward(centre))
+            size = (variance * math.exp(theta.log_noise)).sqrt() * slope.abs()
+            # Runs far away may be rough, but noise would spoil the forecasts near the design too.
+            errors = forecast_errors(margins, newest).errors[:, k] / margins.predictor.mean(samples, [k]).std()
+            if len(newest) < _NEWEST or not errors.square().mean().sqrt() < _TOO_GOOD * size / scatter:
+                found.append(Noise(spec.output_names[int(column)], float(size), float(size / scatter)))
+    return [noise for noise in found if noise.share > _NOTICEABLE * design.assessor.tolerance]
+
+
+def _is_kink(
+    spec: Specification, output: Output, evidence: Evidence, theta: Hyperparameters, with_noise: float
+) -> bool:
+    """Whether the largest or the smallest of a few smooth pieces explains the runs better than noise does."""
+    if len(output.columns) > 1:
+        return False
+    y, limit, rng = evidence.Y[:, output.columns], float(output.sides[2][0]), np.random.default_rng(0)
+    n_d = spec.space.bounds.shape[1]
+    searches = (Splitter(evidence.X, y, spec.frame, sign, limit).search(theta, n_d, rng) for sign in (1, -1))
+    return any(split.misfit_with_jumps < with_noise - CLEAR_EVIDENCE for splits in searches for split in splits)
+
+
+def _never_changed(evidence: Evidence) -> Tensor:
+    """Whether each column (`m`) was the same in every run. A collapse counts as a value of its own."""
+    return is_constant(evidence.Y.nan_to_num(1e300))
+
+
+def constant_outputs(spec: Specification, evidence: Evidence) -> list[str]:
+    """The constraints whose output was the same in every run."""
+    constant = _never_changed(evidence)
+    return [output.name for output in spec.constraints if constant[output.columns].all()]
+
+
+def clipped_outputs(spec: Specification, evidence: Evidence) -> list[str]:
+    """The constraints with an entry that has reached its limit exactly, in several runs, and never crossed it."""
+    margins = spec.margins(evidence.Y).nan_to_num(-math.inf)
+    clipped = (margins.amax(0) == 0) & ((margins == 0).sum(0) > 1) & ~_never_changed(evidence)
+    return [output.name for output in spec.constraints if clipped[output.columns].any()]

@@ -1,0 +1,86 @@
+"""The first stage of every strategy: a space-filling design."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.runs import stack
+from botorch_qrbdo._base.scales import unit_distances
+from botorch_qrbdo._problem.sampling import usual_initial_size
+from botorch_qrbdo._strategy.round import Ask, Round
+from botorch_qrbdo._strategy.strategy import initial_size
+from botorch_qrbdo._surrogate.gradients import given_gradients, inputs_without_slopes
+
+# The candidate that is farthest from all runs is chosen. Among many candidates, it would always be in a corner.
+_CANDIDATES, _CANDIDATES_EACH = 32, 4
+_RISK_WEIGHT = 3  # a place that may fail is still tried once the others are four times as crowded
+# The coarse initial design: its cost in fine runs, and caps on its size, as a multiple of a fine design's and in runs.
+_COARSE_BUDGET, _COARSE_TIMES, _MOST_COARSE = 2.0, 4, 150
+
+
+def farthest(candidates: Tensor, runs: Tensor, bounds: Tensor, k: int, crowding: Tensor | float = 1.0) -> Tensor:
+    """`k` of `candidates` (`N x s`), each the farthest from `runs` and from those before it, over its `crowding`."""
+    gaps = unit_distances(candidates, runs, bounds).amin(-1) if len(runs) else candidates.new_ones(len(candidates))
+    rows = []
+    for _ in range(k):
+        rows.append(int((gaps / crowding).argmax()))
+        gaps = gaps.minimum(unit_distances(candidates, candidates[rows[-1:]], bounds)[:, 0])
+    return candidates[rows]
+
+
+def fill_gaps(round_: Round, k: int) -> Tensor:
+    """`k x s` points, each as far as possible from all runs, and clear of places that keep failing."""
+    evidence = round_.evidence
+    candidates = round_.spec.space_filling(_CANDIDATES + _CANDIDATES_EACH * k, round_.rng)
+    runs, risk = stack([run.x for run in evidence.runs], evidence.s), round_.failures.risk(candidates)
+    return farthest(candidates, runs, round_.spec.frame, k, 1 + _RISK_WEIGHT * risk)
+
+
+def initial_runs(round_: Round) -> int:
+    """The runs of the initial design. Gradients and a coarse model stand in for the run that each input takes."""
+    spec, strategy, evidence = round_.spec, round_.strategy, round_.evidence
+    if strategy.n_initial or strategy.paper or strategy.model:
+        return initial_size(strategy, spec)
+    if round_.coarse_cost is not None or evidence.coarse.successes:
+        return usual_initial_size(0)
+    if round_.expects_gradients and not evidence.Y.isfinite().any():
+        return usual_initial_size(0)
+    return usual_initial_size(inputs_without_slopes(spec, spec.outputs, given_gradients(spec, evidence)))
+
+
+def _sequence(round_: Round, k: int) -> Tensor:
+    """The first `k` points of one that fills the augmented space. It is the same in every round."""
+    return round_.spec.space_filling(k, round_.seed)
+
+
+def coarse_design(round_: Round) -> Ask | None:
+    """Coarse runs all over the augmented space, or a wait for the first of them: their outputs may not match."""
+    if (cost := round_.coarse_cost) is None:
+        return None
+    coarse, fewest = round_.evidence.coarse, usual_initial_size(round_.spec.n_varying)
+    size = int(np.clip(_COARSE_BUDGET / cost, fewest, min(_COARSE_TIMES * fewest, max(_MOST_COARSE, 2 * fewest))))
+    if (missing := size - len(coarse.runs)) > 0:
+        points = _sequence(round_, size)[-missing:]
+        return Ask.of(points[: round_.requested], "initial", coarse=True)
+    return None if coarse.n_calls else Ask()
+
+
+def initial_design(round_: Round) -> Ask | None:
+    """A Latin hypercube, topped up until enough of its runs have succeeded. Earlier runs count toward it."""
+    if (ask := coarse_design(round_)) is not None:
+        round_.record("initial")
+        return ask
+    evidence, memory, size = round_.evidence, round_.memory, initial_runs(round_)
+    missing = size - len(evidence.X) - len(evidence.pending)
+    if missing <= 0 and len(evidence.X) >= min(size, max(size // 2, 3)):
+        memory.initial = []
+        return None
+    round_.record("initial")
+    if not any(run.asked for run in evidence.runs) and missing > 0:
+        # Where both models have been run, their difference shows at once.
+        nested = round_.coarse_cost is not None
+        first = _sequence(round_, missing) if nested else round_.spec.initial_design(missing, seed=round_.rng)
+        memory.initial = first.tolist()
+    k = round_.size(missing if missing > 0 else None)
+    points, memory.initial = stack(memory.initial[:k], evidence.s), memory.initial[k:]
+    return Ask.of(torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points, "initial")

@@ -1,0 +1,120 @@
+"""What the stages remember between rounds. The runs are the truth: all of this can be rebuilt from them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from botorch_qrbdo._surrogate.kinks import Kink
+from botorch_qrbdo._surrogate.refit import Fits
+
+
+@dataclass(kw_only=True)
+class Claim:
+    """Bounds that new runs are to test.
+
+    Attributes:
+        design: Where they hold.
+        bounds: Each target's lower and upper quantile, in units of index.
+        since: The id of the first run after the claim.
+        earlier_tests: The ids of those from before it that still count.
+    """
+
+    design: list[float]
+    bounds: list[list[float]]
+    since: int
+    earlier_tests: list[int] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
+class DefaultMemory:
+    """The default strategy's own.
+
+    Attributes:
+        fallen: The last claim that fell, with the tests of the estimates that had no part in that.
+        kinks: The last look at each output that has mattered, by name.
+        levels: The last index of each target whose index is wanted, by name.
+        rival: The design at which the last round ran, if that was not the best one.
+        hopeless_since: The number of runs since which no design has seemed feasible, even optimistically.
+        spreads: Those of the last few rounds.
+        narrowest: The smallest median of `spreads` so far.
+        narrowest_at: The number of runs at which it was reached.
+    """
+
+    claim: Claim | None = None
+    fallen: Claim | None = None
+    kinks: dict[str, Kink] = field(default_factory=dict)
+    levels: dict[str, float] = field(default_factory=dict)
+    rival: list[float] | None = None
+    hopeless_since: int | None = None
+    spreads: list[float] = field(default_factory=list)
+    narrowest: float | None = None
+    narrowest_at: int = 0
+
+
+@dataclass(kw_only=True)
+class PublishedMemory:
+    """The published method's own.
+
+    Attributes:
+        search: The `state_dict` of the CMA-ES, while it waits for runs.
+        iteration: The proposals whose quantiles have been accepted.
+        rounds: The rounds spent at the present proposal.
+        stopped: Whether the paper's method has ended, and the default's checks have taken over.
+    """
+
+    search: dict[str, Any] | None = None
+    iteration: int = 0
+    rounds: int = 0
+    stopped: bool = False
+
+
+@dataclass(kw_only=True)
+class Memory:
+    """What carries over from one round to the next, beside the runs.
+
+    Attributes:
+        stage: The position of the current stage in the strategy.
+        initial: The points of the initial design that have not been asked for.
+        design: The best design so far.
+    """
+
+    stage: int = 0
+    initial: list[list[float]] = field(default_factory=list)
+    design: list[float] | None = None
+    fits: Fits = field(default_factory=Fits)
+    default: DefaultMemory = field(default_factory=DefaultMemory)
+    published: PublishedMemory = field(default_factory=PublishedMemory)
+
+    def forget_convergence(self) -> None:
+        """Drop what holds only for the settings under which it was learnt."""
+        self.default, self.published.rounds = DefaultMemory(), 0
+        self.fits.fitted_at = self.fits.restarted_at = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One entry of a study's history: a design that was checked, or a round of the global stage.
+
+    Attributes:
+        stage: `"initial"`, `"global"`, `"search"`, `"explore"`, `"confirm"` or `"refine"`.
+        n_calls: The runs finished by then.
+        design: The design checked, if any.
+        cost: Its cost.
+        feasible: Whether the surrogate found that it meets all constraints.
+        best: Whether it was then the best design.
+        spread: The stage's measure of uncertainty: the half-width in index for the default strategy, and
+            `eta` or `eta_q` for the published one.
+        threshold: The largest spread allowed.
+        n_added: The runs asked for as a result.
+        coarse: Whether those were runs of the coarse model.
+    """
+
+    stage: str
+    n_calls: int
+    design: tuple[float, ...] | None = None
+    cost: float | None = None
+    feasible: bool | None = None
+    best: bool = False
+    spread: float | None = None
+    threshold: float | None = None
+    n_added: int = 0
+    coarse: bool = False

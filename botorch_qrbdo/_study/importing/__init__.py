@@ -1,0 +1,1 @@
+"""Taking told runs, tables and earlier studies into a study."""

@@ -1,0 +1,1 @@
+"""A study's records, and the file that keeps them."""

@@ -1,0 +1,143 @@
+"""A problem as plain data, so that a stored study can tell whether it is still the same."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.arguments import as_double
+from botorch_qrbdo._problem.definitions import RandomCost, catalogue_of, required_indices
+from botorch_qrbdo._problem.laws.distributions import normal_cdf
+from botorch_qrbdo._problem.laws.inputs import InputLaw
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._study.storage.columns import numbered_entries
+from botorch_qrbdo._study.storage.law_details import conditional_details, marginal_details
+
+# Where laws and functions are read. These are part of the file's format: with others, no stored study would open.
+_SCORES, _N_DESIGNS = (-3.0, -1.0, 0.0, 1.0, 3.0), 12
+_FAR_SCORES = (-5.0, 5.0)  # of the inputs that a conditional law is given, so that their rare outcomes are among them
+
+
+def detailed_fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict[str, Any]:
+    """The `fingerprint`, with what version 4 of the format adds: the laws' details, and labels of numbered entries."""
+    law = spec.law
+    laws = {spec.input_names[column]: marginal_details(law, column) for column in law.marginals}
+    if law.links:
+        steps = _steps(spec, order)
+        designs, far = _designs(spec, steps), as_double(_FAR_SCORES)[:, None].expand(-1, steps.shape[1])
+        X = _inputs_at(law, designs, _SCORES[-1] * (2 * steps - 1))
+        with suppress(ValueError):  # A law has to be valid only in the augmented space.
+            X = torch.cat([X, _inputs_at(law, designs[: len(far)], far)])
+        laws |= {link.name: conditional_details(law, link, X) for link in law.links}
+    return fingerprint(spec, order) | {"laws": laws, "entries": numbered_entries(spec.layout)}
+
+
+def fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict[str, Any]:
+    """What defines `spec`. Laws and functions appear as their values at points that never change.
+
+    Those points depend on the order of the inputs. With the `order` of a stored study, they are that study's.
+    """
+    # Mending moves the values of a law or copula, and earlier releases stored them unmended.
+    law, scores = spec.law.as_given(), as_double(_SCORES)
+    laws = {column: marginal.unrounded() for column, marginal in law.marginals.items()}
+    inputs: dict[str, dict[str, Any]] = {name: {} for name in spec.input_names}
+    for column, (name, entry) in enumerate(inputs.items()):
+        means = None
+        if name in spec.stated.design:
+            entry |= {"bounds": list(law.ranges[column]), "values": catalogue_of(spec.stated.design[name])}
+            means = as_double(law.ranges[column])[:, None]
+        entry["quantiles"] = laws[column].values_at(scores, means).flatten().tolist() if column in laws else []
+        entry |= {"constant": law.constants[column]} if column in law.constants else {}
+        entry["limits"] = [
+            end if end is None else float(end) for end in spec.stated.input_limits.get(name, (None, None))
+        ]
+    betas = required_indices(spec.targets)
+    steps = _steps(spec, order)
+    designs = _designs(spec, steps)
+    X = _inputs_at(law, designs, _SCORES[-1] * (2 * steps - 1)) if law.links else steps
+    tails = _SCORES[-1] * (2 * _steps(spec, ()) - 1)  # A copula has an order of its own.
+    for link in law.links:
+        quantiles = link.values(X, scores[:, None], law.checked).flatten().tolist()
+        inputs[link.name] |= {"quantiles": quantiles, "given": sorted(link.parents)}
+    cost: dict[str, Any] = {"random": isinstance(spec.stated.cost, RandomCost), "quantile": None, "values": []}
+    if not isinstance(spec.stated.cost, RandomCost):
+        cost["values"] = spec.exact_cost(designs).tolist()
+    else:
+        cost["quantile"] = spec.stated.cost.quantile and float(spec.stated.cost.quantile)
+        if spec.cost is not None:
+            cost["values"] = spec.cost(_inputs_at(law, designs, 2 * steps - 1)).tolist()
+    extras = {
+        "failure_cost": {target.name: target.price for target in spec.targets if target.price},
+        "design to assess": None if spec.design is None else {"values": spec.design.tolist()},
+        # The forward transform, since many families invert theirs numerically, to a few digits.
+        "copula": {
+            ", ".join(block.names): normal_cdf(block.independent(_in_and_across(tails[:, : len(block.names)])))
+            .flatten()
+            .tolist()
+            for block in law.blocks
+        },
+    }
+    return {key: value for key, value in extras.items() if value} | {
+        "input order": list(spec.input_names),
+        "output order": list(spec.output_names),
+        "input": inputs,
+        "constraint": {o.name: _limits(o) | {"beta": betas.get(o.name)} | _options(o) for o in spec.constraints},
+        "system": {
+            name: {"groups": [list(group) for group in system.groups], "beta": betas.get(name)}
+            for name, system in spec.stated.systems.items()
+        },
+        "correlation": {", ".join(sorted(pair)): float(rho) for pair, rho in law.pairs.items() if rho},
+        "cost": cost,
+        "soft_constraints": [soft(designs).tolist() for soft in spec.space.soft_constraints],
+    }
+
+
+def _steps(spec: Specification, order: Sequence[str]) -> Tensor:
+    """Points (`n x s`) of the unit cube from a Kronecker sequence, which depends on no library's generator."""
+    names = spec.input_names
+    places = {name: place for place, name in enumerate(order if set(order) == set(names) else names)}
+    roots = (as_double([places[name] for name in names]) + 2 / 7).sqrt()
+    return (torch.arange(1, _N_DESIGNS + 1).double()[:, None] * roots).frac()
+
+
+def _designs(spec: Specification, steps: Tensor) -> Tensor:
+    """The designs (`n x n_d`) at `steps` (`n x s`)."""
+    lower, upper = spec.space.bounds
+    return spec.space.snap(torch.lerp(lower, upper, 0.05 + 0.9 * steps[:, : len(lower)]))
+
+
+def _inputs_at(law: InputLaw, designs: Tensor, scores: Tensor) -> Tensor:
+    """`designs` (`n x n_d`), and beside them the environment at its columns of `scores` (`n x s`)."""
+    X, n_d = torch.zeros_like(scores), designs.shape[1]
+    X[:, :n_d] = designs
+    for column, value in law.constants.items():
+        X[:, column] = value
+    for column in (column for column in law.marginals if column >= n_d):
+        # A conditional law may need a whole number.
+        marginal = law.marginals[column] if law.links else law.marginals[column].unrounded()
+        X[:, column] = marginal.values_at(scores[:, column])
+    for link in law.links:
+        X[:, link.column] = link.values(X, scores[:, link.column], law.checked)
+    return X
+
+
+def _in_and_across(scores: Tensor) -> Tensor:
+    """`scores` (`n x k`), then points on both diagonals: a strong copula is flat everywhere else."""
+    diagonal = as_double(_SCORES)[:, None] + 0.01 * scores[: len(_SCORES)]
+    return torch.cat([scores, diagonal, diagonal * (-1) ** torch.arange(scores.shape[1])])
+
+
+def _limits(output: Output) -> dict[str, Any]:
+    if output.is_plain:
+        _, sign, limit = output.sides
+        return {"fails": "above" if sign > 0 else "below", "limit": float(limit)}
+    sides = {"lower": output.lower, "upper": output.upper}
+    return {"size": len(output.columns)} | {k: (v if (v != v[0]).any() else v[:1]).tolist() for k, v in sides.items()}
+
+
+def _options(output: Output) -> dict[str, Any]:
+    """Only those that are set, so that a study from before an option existed still opens."""
+    return {} if output.missing is None else {"missing": output.missing}

@@ -1,0 +1,87 @@
+"""The stages' memory as plain data. It is a cache: what cannot be read is rebuilt from the runs and the history."""
+
+import dataclasses
+import math
+import typing
+from collections.abc import Sequence, Sized
+from types import UnionType
+from typing import Any
+
+import numpy as np
+
+from botorch_qrbdo._search.cmaes import OnePlusOneCMAES
+from botorch_qrbdo._strategy.memory import Memory, Step
+from botorch_qrbdo._study.storage.journal import Record
+from botorch_qrbdo._surrogate.kriging.hyperparameters import Hyperparameters
+
+
+def dump_memory(memory: Memory) -> Record:
+    """`memory` as dicts, lists and numbers."""
+    return dataclasses.asdict(
+        memory, dict_factory=lambda pairs: {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in pairs}
+    )
+
+
+def load_memory(data: Any, version: int, problem: Record, history: Sequence[Step]) -> Memory:
+    """The memory in `data`, written in format `version` for the `problem` of that fingerprint."""
+    try:
+        data = _from_version_1(data, problem["output order"]) if version == 1 else data
+        memory = _typed(Memory, data)
+        _check_sizes(memory, problem)
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        # The stages find their place from the runs. Only a claim's tests have to be run again.
+        design = next((step.design for step in reversed(history) if step.best), None)
+        return Memory(design=None if design is None else list(design))
+    return memory
+
+
+def _typed(kind: Any, data: Any) -> Any:
+    """`data` as an instance of the annotation `kind`. Raises if it is none."""
+    origin, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if kind is Any:
+        return data
+    if origin is UnionType:
+        return None if data is None else _typed(arguments[0], data)
+    if dataclasses.is_dataclass(kind):
+        fields = typing.get_type_hints(kind)  # Earlier releases remembered more, which the runs' purposes now say.
+        known = {name: _typed(fields[name], value) for name, value in data.items() if name in fields}
+        return kind(**known)  # type: ignore[operator]
+    if origin is dict:
+        return {key: _typed(arguments[1], value) for key, value in data.items()}
+    if origin is list and isinstance(data, list):
+        return [_typed(arguments[0], item) for item in data]
+    if origin in (float, int, str, bool) and isinstance(data, int | float if origin is float else origin):
+        return data
+    if origin not in (list, float, int, str, bool):  # an array
+        return np.array(_typed(list[float], data))
+    raise TypeError(f"{data!r} is no {kind}")
+
+
+def _check_sizes(memory: Memory, problem: Record) -> None:
+    inputs = problem["input"].values()
+    n_d = sum("bounds" in entry for entry in inputs)
+    own, fits = memory.default, memory.fits.hyperparameters.values()
+    designs = [memory.design, own.rival, *(claim.design for claim in (own.claim, own.fallen) if claim)]
+    rows: list[Sized] = [*memory.initial, *(part for fit in fits for part in (fit.log_lengthscales, fit.input_bends))]
+    if any(len(design) != n_d for design in designs if design is not None) or any(
+        len(row) != len(inputs) for row in rows
+    ):
+        raise ValueError("the memory is that of another problem")
+    if memory.published.search is not None:
+        OnePlusOneCMAES([0.0] * n_d, [[0.0] * n_d, [1.0] * n_d]).load_state_dict(memory.published.search)
+
+
+def _from_version_1(data: Record, outputs: Sequence[str]) -> Record:
+    """Version 1 has the hyperparameters as vectors, with none of slopes, and both strategies' fields under `notes`."""
+    notes = dict(data["notes"])
+    published = {key: notes.pop(key) for key in ("search", "iteration", "rounds") if key in notes}
+    narrowest, notes["narrowest_at"] = notes.get("narrowest", (math.inf, 0))
+    notes["narrowest"] = None if narrowest == math.inf else narrowest
+    hyperparameters = {
+        name: {k: np.asarray(v).tolist() for k, v in vars(Hyperparameters.from_vector(np.pad(vector, (0, 2)))).items()}
+        for name, vector in zip(outputs, data["hyperparameters"] or (), strict=False)
+    }
+    fits = {"hyperparameters": hyperparameters, "fitted_at": data["fitted_at"], "restarted_at": data["restarted_at"]}
+    fits["unpooled"] = list(hyperparameters)
+    shared = {key: data[key] for key in ("stage", "initial", "design")}
+    return shared | {"fits": fits, "default": notes, "published": published}

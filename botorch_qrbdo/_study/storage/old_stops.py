@@ -1,0 +1,36 @@
+"""Stops in the files of earlier versions that do not stand."""
+
+from botorch_qrbdo._base.arguments import as_double
+from botorch_qrbdo._base.runs import FIRST_RUNS, Evidence
+from botorch_qrbdo._strategy.claims import place
+from botorch_qrbdo._strategy.loop import planning
+from botorch_qrbdo._strategy.round import Round
+
+_CLEARLY_MOVED = 3  # tolerances: another release's fit and samples move an index by less
+
+
+def follows_an_unchecked_outage(evidence: Evidence) -> bool:
+    """Whether there is a long streak of failures that was never checked. Version 1 took it for a failing region."""
+    unchecked = (streak for streak in evidence.failure_streaks if not (streak.outage or streak.tested))
+    return any(len(streak.runs) >= FIRST_RUNS for streak in unchecked)
+
+
+def was_under_another_law(round_: Round) -> bool:
+    """Whether the indices that a study claimed when it stopped are far from those under the present discrete laws.
+
+    The fingerprints before version 4 do not hold the chances of a discrete law, so only this can show a change.
+    """
+    law, claim = round_.whole.law, round_.memory.default.claim
+    if claim is None or not (law.supports or law.counts):
+        return False
+    with planning(round_):
+        claimed = round_.assessor.assess(as_double(claim.design), accurate=True)
+        if len(claim.bounds) != len(claimed.estimates):
+            return False
+        margin = _CLEARLY_MOVED * round_.strategy.tolerance
+        for i, (lower, upper) in enumerate(claim.bounds):
+            now = place(claimed, i)
+            matters = claimed.index_wanted[i] or max(now, upper) > -margin
+            if matters and not lower - margin <= now <= upper + margin:
+                return True
+    return False

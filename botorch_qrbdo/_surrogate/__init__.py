@@ -1,0 +1,1 @@
+"""The model that the runs give, as margins with calibrated errors."""

@@ -1,0 +1,162 @@
+"""Recognizing runs that give only a side: collapses, penalty values and plateaus."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._surrogate.kriging.expectation_propagation import ABOVE, BELOW, EXACT, MISSING
+
+_PATTERNS = 64  # patterns of repeats that are checked for another cause; more come only from a field's plateaus
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """For each of `m` columns, the values that stand for "at least" (row 0) and "at most" (row 1).
+
+    Attributes:
+        sentinels: `2 x m`; NaN where there is none.
+        bounds: `2 x m`: what the truth is then known to pass.
+        failing: `2 x m`: whether the sentinel is past a limit, and so a penalty and not a plateau.
+        limited: `m`: whether the column has a limit.
+        bounded: `m`: whether a lost value in it is modelled as a bound, for want of anything better.
+        unknown: `m`: whether a missing value in it says nothing.
+    """
+
+    sentinels: Tensor
+    bounds: Tensor
+    failing: Tensor
+    limited: Tensor
+    bounded: Tensor
+    unknown: Tensor
+
+    @classmethod
+    def none(cls, m: int) -> "Censoring":
+        """Every value is exact."""
+        nowhere, never = torch.full((2, m), torch.nan, dtype=torch.float64), torch.zeros(m, dtype=torch.bool)
+        return cls(nowhere, nowhere, nowhere > 0, ~never, never, never)
+
+    @property
+    def plateaus(self) -> Tensor:
+        """Which of the sentinels (`2 x m`) are on the safe side."""
+        return self.sentinels.isfinite() & ~self.failing
+
+    def read(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """`Y` (`... x len(columns)`) with bounds for sentinels, and on which side of each value the truth is.
+
+        A penalty value says nothing of the output itself, which may be far inside its limit when the structure fails.
+        """
+        (above, below), bounds = (sentinel == Y for sentinel in self.sentinels[:, columns]), self.bounds[:, columns]
+        lost = self.penalized(Y, columns) & ~self.bounded[columns]
+        sides = (ABOVE * above + BELOW * below).masked_fill(Y.isnan() | lost, MISSING)
+        return bounds[0].where(above, bounds[1].where(below, Y)), sides
+
+    def penalized(self, Y: Tensor, columns: Sequence[int] | slice = slice(None)) -> Tensor:
+        """Which of `Y` (`... x len(columns)`) are penalty values."""
+        sentinels = self.sentinels.where(self.failing, torch.nan)[:, columns]
+        return (sentinels[0] == Y) | (sentinels[1] == Y)
+
+    def lost(self, Y: Tensor) -> Tensor:
+        """Which of `Y` (`... x m`) have no value, and count as past their limits."""
+        return self.limited & (self.penalized(Y) | (Y.isnan() & (~self.unknown | Y.isnan().all(-1, keepdim=True))))
+
+    def collapsed(self, Y: Tensor) -> Tensor:
+        """Whether each run (`...`) of `Y` (`... x m`) has no value for any constraint, but is past every limit."""
+        return self.lost(Y)[..., self.limited].all(-1) & self.limited.any()
+
+    def exact(self, Y: Tensor) -> Tensor:
+        """`Y` (`... x m`) with NaN for all but true values."""
+        return Y.where(self.read(Y)[1] == EXACT, torch.nan)
+
+
+def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
+    """What the runs `X` (`n x s`) and `Y` (`n x m`, NaN where values are missing) show.
+
+    A value that repeats exactly at the top or bottom of a column's range is a sentinel, if any truth beyond it would
+    be on the same side of the limits.
+    """
+    limited, unknown = torch.zeros(Y.shape[1], dtype=torch.bool), spec.columns_where_missing("unknown")
+    collapsed = (Y.isnan() & ~unknown).any(0) | Y.isnan().all(-1).any()
+    for output in spec.constraints:
+        limited[output.columns[output.sides[0]]] = True
+    sentinels, bounds, failing = [], [], []
+    for sign in (1, -1):  # The bottom is the top of the negated values.
+        y = (sign * Y).nan_to_num(-torch.inf, None, None)
+        lower, upper = spec.limits if sign > 0 else -spec.limits.flip(0)
+        top = y.amax(0)
+        repeats = y == top
+        rest = y.masked_fill(repeats, -torch.inf).amax(0)
+        penalty, plateau = top > upper, (upper == torch.inf) & (top >= lower)
+        varies = rest.isfinite() | (collapsed & plateau)
+        found = limited & top.isfinite() & (repeats.sum(0) > 1) & varies & (penalty | plateau)
+        if found.any():
+            found[found.clone()] = ~_has_another_cause(X, y[:, found], penalty[found])
+        # A solver uses the same penalty value for all entries, so it counts even in an entry that gave it only once.
+        found |= limited & penalty & torch.isin(top, top[found & penalty])
+        # A sentinel far from the other values is an arbitrary number, and says only that the truth is beyond them.
+        least = y.masked_fill(~y.isfinite(), torch.inf).amin(0)
+        bound = upper.where(penalty, rest.maximum(lower).where((top - rest > rest - least) | ~rest.isfinite(), top))
+        sentinels.append((sign * top).where(found, torch.nan))
+        bounds.append(sign * bound)
+        failing.append(found & penalty)
+    return Censoring(
+        torch.stack(sentinels), torch.stack(bounds), torch.stack(failing), limited, limited & False, unknown
+    )
+
+
+def _has_another_cause(X: Tensor, y: Tensor, past_limit: Tensor) -> Tensor:
+    """Whether the top of each column of `y` (`n x c`) repeats in just the runs that share some inputs, such as a size.
+
+    Two runs may share a size by chance. So a top that is `past_limit` (`c`) must also follow from those inputs alone.
+    """
+    patterns, which = (y == y.amax(0)).unique(dim=1, return_inverse=True)
+    explained = torch.zeros(y.shape[1], dtype=torch.bool)
+    for k, rows in enumerate(patterns.T[:_PATTERNS]):
+        same = X.eq(X[rows][0])
+        shared = same[rows].all(0)
+        if shared.any() and same[:, shared].all(-1).equal(rows):
+            _, groups = X[:, shared].unique(dim=0, return_inverse=True)
+            first = y[(groups[:, None] == groups).int().argmax(-1)]
+            follows = ((y == first) | ~y.isfinite() | ~first.isfinite()).all(0)
+            explained |= (which == k) & (follows | ~past_limit)
+    return explained
+
+
+def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:
+    """A sentence for each constraint and kind of sentinel, and for its missing values."""
+    sentences = []
+    for output in spec.constraints:
+        sentinels, failing = censoring.sentinels[:, output.columns], censoring.failing[:, output.columns]
+        for kind, chosen, meaning in (
+            ("penalty value", failing, "the constraint fails"),
+            ("plateau", censoring.plateaus[:, output.columns], "the output is on the safe side of it"),
+        ):
+            if chosen.any():
+                runs = int((sentinels.where(chosen, torch.nan) == Y[:, None, output.columns]).flatten(1).any(-1).sum())
+                where = f" at {int(chosen.any(0).sum())} entries" * output.is_field
+                value = float(sentinels[chosen][0])
+                sentences.append(
+                    f"Output {output.name!r} repeats exactly{where}, as {value:g} in {runs} runs. "
+                    f"That is taken for a {kind}: those runs are censored, and say only that {meaning}."
+                )
+        gaps = Y[~Y.isnan().all(-1)][:, output.columns[output.sides[0].unique()]].isnan()
+        if runs := int(gaps.any(-1).sum()):
+            meaning = "say nothing of it" if output.missing == "unknown" else "count as past its limit"
+            never = int(gaps.all(0).sum()) * output.is_field
+            sentences.append(
+                f"Output {output.name!r} lacked values in {runs} of the runs, which {meaning}."
+                + f" {never} of its entries with a limit never had a value, and count as failing." * bool(never)
+            )
+    return sentences
+
+
+def only_sides(spec: Specification, censoring: Censoring, Y: Tensor) -> list[str]:
+    """The constraints that have never given a value, but only passed or failed."""
+    sides = censoring.read(Y)[1].masked_fill(~censoring.limited, MISSING)
+    return [
+        o.name
+        for o in spec.constraints
+        if (sides[:, o.columns] != EXACT).all() and censoring.sentinels[:, o.columns].isfinite().any()
+    ]

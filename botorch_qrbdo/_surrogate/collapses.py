@@ -1,0 +1,157 @@
+"""Limit states beyond which runs give no values: a collapse, a penalty value, or a missing value that fails.
+
+Each is a further output, whose margin is learnt from the sides of the runs. It is in series with the outputs that it
+hides, and their own models see only the runs that gave values.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._base.scales import from_unit
+from botorch_qrbdo._problem.cubes import sobol_in_cube
+from botorch_qrbdo._problem.definitions import Target
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._surrogate.censoring import Censoring
+from botorch_qrbdo._surrogate.kriging.boundary import Boundary, fit_boundaries, priors_with
+from botorch_qrbdo._surrogate.kriging.envelopes import Envelopes
+from botorch_qrbdo._surrogate.kriging.predictors import Predictor, Sides
+from botorch_qrbdo._surrogate.margins import Margins
+from botorch_qrbdo._surrogate.refit import Fits
+
+COLLAPSE = " collapse"  # no constraint's name begins with a space
+_TERMS = 2  # outputs that a margin may lean on: those that best tell its sides apart
+_PLAUSIBLE, _MOST_PLAUSIBLE = 8.0, 6  # in log likelihood, and in number: the priors compared until the next restart
+_BOX_SAMPLES = 128
+Groups = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Runs that lost their values together.
+
+    Attributes:
+        hides: The outputs that have no values there, and fail.
+        rows: The runs that show a side.
+        beyond: For each of those, whether it lost them.
+    """
+
+    name: str
+    hides: tuple[int, ...]
+    rows: Tensor
+    beyond: Tensor
+
+    def strikes(self, spec: Specification, censoring: Censoring, Y: Tensor) -> Tensor:
+        """Whether each run (`n`) of `Y` (`n x m`) has suffered this loss."""
+        if self.name == COLLAPSE:
+            return censoring.collapsed(Y)
+        return _lacks_values(spec.outputs[self.hides[0]], censoring.lost(Y))
+
+
+def _lacks_values(output: Output, lost: Tensor) -> Tensor:
+    """Whether each run (`n`) with these `lost` values (`n x m`) has lost any entry of `output`."""
+    return lost[:, output.columns].any(-1)
+
+
+def find_losses(spec: Specification, censoring: Censoring, Y: Tensor) -> list[Loss]:
+    """The collapses among the runs `Y` (`n x m`), then what single outputs lost in the other runs."""
+    lost, collapsed = censoring.lost(Y), censoring.collapsed(Y)
+    if not lost.any():
+        return []
+    rows, everything = torch.arange(len(Y)), tuple(range(len(spec.constraints)))
+    together: dict[tuple[bool, ...], list[int]] = {}
+    for k, output in enumerate(spec.constraints):
+        if (own := _lacks_values(output, lost[~collapsed])).any():
+            together.setdefault(tuple(own.tolist()), []).append(k)
+    return [
+        *([Loss(COLLAPSE, everything, rows, collapsed)] if collapsed.any() else []),
+        *(
+            Loss(f" without {spec.outputs[hides[0]].name}", tuple(hides), rows[~collapsed], torch.tensor(beyond))
+            for beyond, hides in together.items()
+        ),
+    ]
+
+
+def with_losses(spec: Specification, losses: Sequence[Loss], valueless: Sequence[str]) -> Specification:
+    """`spec` with an output for each of `losses`, and these in its targets. The `valueless` outputs have only them."""
+    if not losses:
+        return spec
+    zero, first = torch.zeros(1, dtype=torch.float64), len(spec.output_names)
+    outputs = [replace(output, has_values=output.name not in valueless) for output in spec.outputs]
+    outputs += [
+        Output(name=loss.name, columns=torch.tensor([column]), lower=zero - math.inf, upper=zero, hides=loss.hides)
+        for column, loss in enumerate(losses, first)
+    ]
+    spec = replace(spec, outputs=tuple(outputs))
+    return replace(spec, targets=[replace(target, groups=in_series(spec, target.groups)) for target in spec.targets])
+
+
+def in_series(spec: Specification, groups: Groups) -> Groups:
+    """`groups` of constraints, each of which now also fails where its values are lost."""
+
+    def ways_to_fail(k: int) -> list[int]:
+        own = [j for j, output in enumerate(spec.outputs) if k in output.hides and output.name != COLLAPSE]
+        return [k] * spec.outputs[k].has_values + own
+
+    collapse = [(j,) for j, output in enumerate(spec.outputs) if output.name == COLLAPSE]
+    each = (tuple(dict.fromkeys(way)) for group in groups for way in itertools.product(*map(ways_to_fail, group)))
+    return tuple(dict.fromkeys([*each, *collapse]))
+
+
+def members(spec: Specification, target: Target) -> list[int]:
+    """The constraints that `target` was stated with."""
+    system = spec.stated.systems.get(target.name)
+    names = {target.name} if system is None else {name for group in system.groups for name in group}
+    return [k for k, output in enumerate(spec.constraints) if output.name in names]
+
+
+def fit_loss(loss: Loss, spec: Specification, margins: Margins, X: Tensor, Y: Tensor, fits: Fits) -> Boundary:
+    """The margin of `loss`, from the runs `X` (`n x s`) with their exact values `Y` (`n x m`). Updates `fits`."""
+    X, Y = X[loss.rows], Y[loss.rows]
+    if not (priors := [p for p in fits.priors.get(loss.name, []) if (p.output or 0) < len(spec.constraints)]):
+        found = {k: _term(spec, margins, k, Y[~loss.beyond]) for k in range(len(spec.constraints))}
+        terms = {k: term for k, term in found.items() if term is not None}
+        priors = priors_with(sorted(terms, key=lambda k: -_separation(terms[k], X, loss.beyond))[:_TERMS])
+    else:
+        found = {p.output: _term(spec, margins, p.output, Y[~loss.beyond]) for p in priors if p.output is not None}
+        terms = {k: term for k, term in found.items() if term is not None}
+        priors = [p for p in priors if p.output is None or p.output in terms] or priors_with([])
+    best, *others = fit_boundaries(X, loss.beyond, spec.frame, priors, terms)
+    rivals = [
+        other for other in others[: _MOST_PLAUSIBLE - 1] if other.log_likelihood > best.log_likelihood - _PLAUSIBLE
+    ]
+    fits.priors.setdefault(loss.name, [*dict.fromkeys(each.prior for each in (best, best.outline, *rivals))])
+    return best
+
+
+def _separation(term: Predictor, X: Tensor, beyond: Tensor) -> float:
+    """How often `term` is larger at a run that is `beyond` (`n`) than at one that is not."""
+    values = term.mean(X, [0])[:, 0]
+    return float((values[beyond][:, None] > values[~beyond]).double().mean())
+
+
+def _term(spec: Specification, margins: Margins, k: int, Y: Tensor) -> Predictor | None:
+    """Output `k` as a term of a margin: zero at the worst of its values `Y` (`n x m`), with slopes of about one.
+
+    A field's entries count by their share of their limits, since a structure does not mind which of them gives way.
+    """
+    output = spec.outputs[k]
+    entries, signs, limits = output.sides
+    sizes = limits.abs() if limits.all() else torch.ones_like(limits)
+    excess = (signs * (Y[:, output.columns[entries]] - limits) / sizes).nan_to_num(-math.inf, None, -math.inf)
+    if not output.has_values or excess.isfinite().any(-1).sum() < 2:
+        return None
+    kept = excess.argmax(-1).unique()  # of a large field, the entries that have been the worst
+    kept = torch.arange(len(entries)) if len(entries) <= len(Y) else kept
+    columns = output.columns[entries[kept]]
+    output_map = margins.output_map[columns]
+    levels = output_map.forward((limits + signs * sizes * excess.max())[kept])
+    sides = Sides(columns, (signs / sizes)[kept] * output_map.inverse(levels)[1], levels)
+    box = from_unit(sobol_in_cube(_BOX_SAMPLES, spec.start_bounds, 0), spec.framed(spec.start_bounds))
+    slope = Envelopes(margins.entries, [sides]).mean(box, [0]).std() / math.sqrt(spec.n_varying / 12)
+    return Envelopes(margins.entries, [sides.over(slope)]) if slope > 0 else None

@@ -1,0 +1,130 @@
+"""Whether an output is the worst of several failure modes, and where those would fail."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qrbdo._problem.laws.inputs import BaseSample, plain_sample
+from botorch_qrbdo._problem.sampling import Seed, sobol_scores
+from botorch_qrbdo._problem.specification import Specification
+from botorch_qrbdo._surrogate.kriging.hyperparameters import Hyperparameters
+from botorch_qrbdo._surrogate.kriging.model import Kriging
+from botorch_qrbdo._surrogate.kriging.pieces import Splitter
+from botorch_qrbdo._surrogate.kriging.predictors import Predictor, predictor_for
+
+_SHOWN, _NONE = 8.0, -1e9  # in log likelihood, of separate modes over one smooth surface
+# In index. Runs that only graze a second failure mode do not show a kink, but they leave the smooth model with a sigma
+# of this size near failure. An output that really is smooth seldom does.
+_LARGE_SIGMA = 0.05
+_SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to explain, so none are sought
+# That sigma is taken over this share of all directions, those nearest to failing. The modes of a structure share their
+# main loads, so they lie near the known one.
+_NEAREST = 0.4
+_SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
+_LEAST_RADIUS = 0.5  # for an index near zero, or below
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kink:
+    """What the first `runs` runs say of one output.
+
+    Attributes:
+        gain: The log likelihood of separate modes, less that of one smooth surface.
+        gain_with_jumps: The same for pieces that need not be a maximum: their minimum, or with jumps between them.
+        vagueness: The smooth model's sigma where another mode could begin, in index.
+        owners: The mode of each run, also of later ones.
+        theta: The hyperparameters that the modes share.
+        side: Which of the output's limits they cross.
+        tangents: Whether the runs' gradients have shown the modes.
+        n_varying: The number of inputs that vary. The files of earlier releases lack it.
+    """
+
+    runs: int
+    gain: float
+    gain_with_jumps: float = _NONE
+    vagueness: float = 0.0
+    owners: list[int]
+    theta: Hyperparameters
+    side: int = 0
+    tangents: bool = False
+    n_varying: int | None = None
+
+    @property
+    def _has_enough_runs(self) -> bool:
+        runs_for_a_plane = 1 if self.tangents else self.n_varying or len(self.theta.input_bends)
+        return self.runs >= 2 * runs_for_a_plane + _SPARE_RUNS
+
+    @property
+    def shown(self) -> bool:
+        return self.gain > _SHOWN and self._has_enough_runs
+
+    @property
+    def broken(self) -> bool:
+        """Whether the output has a ridge or a jump: smooth pieces, but not as their maximum."""
+        return self.gain_with_jumps > max(self.gain, 0.0) + _SHOWN and self._has_enough_runs and not self.shown
+
+    @property
+    def possible(self) -> bool:
+        return self.gain > 0 or self.broken or self.vagueness > _LARGE_SIGMA
+
+
+def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
+    """Scores (`n x r`) of one length, in all directions."""
+    return max(radius, _LEAST_RADIUS) * torch.nn.functional.normalize(sobol_scores(n, r, seed), dim=-1)
+
+
+def _sigma_near_failing(margin: Predictor, body: Tensor, sphere: Tensor) -> float:
+    mean, sigma = margin.mean_and_sigma(sphere, [0])
+    nearest = mean[:, 0].topk(int(_NEAREST * len(sphere))).indices
+    return float(sigma[nearest].mean() / margin.mean(body, [0]).std().clamp_min(1e-100))
+
+
+def examine(
+    spec: Specification,
+    splitter: Splitter,
+    design: Tensor,
+    beta: float,
+    rng: np.random.Generator,
+    smooth: Hyperparameters | None,
+    last: Kink | None,
+    side: int,
+    guided: Predictor | None = None,
+) -> Kink:
+    """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look.
+
+    If the surrogate is `guided` by coarse runs, it is that margin's sigma which counts.
+    """
+    theta, of_one = splitter.smooth(smooth)
+    around = plain_sample(spec.law).at(design)
+    sphere = BaseSample(spec.law, on_sphere(len(around), len(spec.law.laws), beta, 0)).at(design)
+    sigma = _sigma_near_failing(
+        guided or predictor_for(Kriging([splitter.process(theta)], physical=False)), around, sphere
+    )
+    # With coarse runs, the fine ones may be so few that they would split by chance.
+    too_few = guided is not None and len(splitter.X) < 2 * spec.n_varying + _SPARE_RUNS
+    splits = []
+    if last and last.shown:
+        splits = [splitter.continued(last.owners, last.theta)]
+    elif sigma > _SHARP and not too_few:
+        splits = splitter.search(theta, len(design), rng)
+    kink = Kink(
+        runs=len(splitter.X), gain=_NONE, vagueness=sigma, owners=[], theta=theta, side=side, n_varying=spec.n_varying
+    )
+    if splits and splits[0].labels.any():
+        best = splits[0]
+        gain, owners = float(max(of_one - best.misfit, _NONE)), best.labels.tolist()
+        kink = replace(kink, gain=gain, owners=owners, theta=best.theta, tangents=splitter.has_tangents)
+    if kink.shown or too_few or not (sigma > _LARGE_SIGMA or (last and last.broken)):
+        return kink
+    # The runs leave a smooth model vague, and no maximum of modes explains why.
+    splits += splitter.mirrored().search(theta, len(design), np.random.default_rng(len(splitter.X)))
+    gains = (of_one - split.misfit_with_jumps for split in splits)
+    return replace(kink, gain_with_jumps=float(max([_NONE, *gains])))
+
+
+def followed(kink: Kink, splitter: Splitter) -> Kink:
+    """`kink` with the newer runs given to its modes. What was found of its first runs stays."""
+    split = splitter.continued(kink.owners, kink.theta)
+    return replace(kink, owners=split.labels.tolist(), theta=split.theta)

@@ -1,0 +1,1 @@
+"""Kriging models and their fits. They know nothing of a problem."""

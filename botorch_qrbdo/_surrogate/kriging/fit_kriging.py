@@ -1,0 +1,127 @@
+"""The public fit: a Kriging model of any data, for a loop of your own."""
+
+from collections.abc import Sequence
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qrbdo._base.arguments import as_double, count
+from botorch_qrbdo._base.scales import linear_on, widths
+from botorch_qrbdo._surrogate.kriging.coarse import fit_coarse, two_levels
+from botorch_qrbdo._surrogate.kriging.fitting import Field, fit_hyperparameters, merge_duplicates
+from botorch_qrbdo._surrogate.kriging.hyperparameters import Family
+from botorch_qrbdo._surrogate.kriging.kernels import KERNELS, KernelName
+from botorch_qrbdo._surrogate.kriging.model import Kriging
+from botorch_qrbdo._surrogate.kriging.slopes import usable
+
+_CROWDED = 0.01  # of a side of many decades: with a quarter of the runs this near its end, they are on a log scale
+
+
+def fit_kriging(
+    train_X: Tensor,
+    train_Y: Tensor,
+    bounds: Tensor,
+    *,
+    kernel: KernelName = "radial",
+    noisy: bool = False,
+    warp: bool = False,
+    sizes: Sequence[int] | None = None,
+    gradients: Tensor | None = None,
+    coarse: tuple[Tensor, Tensor] | None = None,
+) -> Model:
+    """Fit ordinary Kriging to each output by maximum likelihood.
+
+    The model takes and returns physical units. Its variance includes the uncertainty of the constant trend.
+
+    Args:
+        train_X: Inputs, `n x s`.
+        train_Y: Outputs, `n x m` (`n` will do for one).
+        bounds: `2 x s`, such as `problem.augmented_space.bounds`.
+        kernel: Matérn 5/2 of the scaled distance (`"radial"`), or one factor for each input (`"product"`).
+        noisy: Estimate a noise on the outputs and filter it. Otherwise the model interpolates.
+        warp: Fit the default strategy's surrogate: a linear term, and a fitted logarithm of each input and
+            output. It is far more accurate on few runs. Its posterior is the Gaussian tangent at the median.
+        sizes: The widths of fields that lie side by side in `train_Y`, and sum to `m`. Each shares one kernel.
+        gradients: Those of `train_Y` against `train_X`, `n x m x s` (`n x s` will do for one output), with NaN where
+            they are not known. Small errors are estimated. Of many slopes, those of the last rows come first.
+        coarse: The inputs (`c x s`) and outputs (`c x m`) of runs of a cheaper model. The model then learns how far
+            that can be believed, and predicts the fine outputs. It is always fitted as with `warp=True`.
+
+    Returns:
+        A BoTorch model with `m` outputs.
+    """
+    X, Y = _checked_runs(train_X, train_Y, "train_X", "train_Y")
+    if not (box := as_double(bounds).detach().to(X).clone()).isfinite().all():
+        raise ValueError(f"bounds is not finite in row {int(torch.nonzero(~box.isfinite())[0, 0])}")
+    if box.shape != (2, X.shape[1]) or (box[0] > box[1]).any() or (box[0] == box[1]).all():
+        raise ValueError(f"bounds must be 2 x {X.shape[1]} with lower below upper, got {box.tolist()}")
+    if kernel not in KERNELS:
+        raise ValueError(f"kernel must be one of {list(KERNELS)}, got {kernel!r}")
+    for name, given in (("warp=True", warp), ("gradients", gradients is not None), ("coarse", coarse is not None)):
+        if given and kernel != "radial":
+            raise ValueError(f"{name} needs kernel='radial'; leave one of the two out")
+    if gradients is not None and coarse is not None:
+        raise ValueError("gradients and coarse cannot be combined; leave one of the two out")
+    sizes = [1] * Y.shape[1] if sizes is None else [count("a size", size) for size in sizes]
+    if sum(sizes) != Y.shape[1]:
+        raise ValueError(f"sizes must sum to the {Y.shape[1]} columns of train_Y, got {sizes}")
+    if warp or coarse is not None:
+        box = linear_on(((X - box[0]) / widths(box)).quantile(0.25, dim=0) > _CROWDED, box)
+    G = None if gradients is None else _checked_gradients(gradients, X, Y, box)
+    if not noisy:
+        G = None if G is None else merge_duplicates(X, G, box)[1]
+        X, Y = merge_duplicates(X, Y, box)
+    fields = torch.arange(Y.shape[1], device=X.device).split(list(sizes))
+    if coarse is not None:
+        return _with_coarse_runs(X, Y, coarse, box, fields, noisy)
+    family, processes, order = Family(kernel=kernel, flexible=bool(warp), noisy=noisy), [], []
+    for columns in fields:
+        y = Y[:, columns]  # No limit is known, and the largest entries usually matter most.
+        field = Field(y, y.abs(), gradients=None if G is None else (X, G[:, columns]))
+        theta, _ = fit_hyperparameters(X, field.representatives, box, family, gradients=field.scaled_gradients())
+        processes += field.processes(X, box, family, theta, field.output_map(theta) if warp else None)
+        order += [columns[entries] for entries in field.groups]
+    return Kriging(processes, torch.cat(order).argsort())
+
+
+def _checked_runs(inputs: Tensor, outputs: Tensor, x_name: str, y_name: str) -> tuple[Tensor, Tensor]:
+    X = as_double(inputs).detach().clone()
+    Y = as_double(outputs).detach().to(X)
+    Y = Y.unsqueeze(-1) if Y.ndim == 1 else Y
+    if X.ndim != 2 or Y.ndim != 2 or len(X) != len(Y) or len(X) < 2:
+        shapes = f"{tuple(X.shape)} and {tuple(Y.shape)}"
+        raise ValueError(f"{x_name} must be n x s and {y_name} n x m with n >= 2, got {shapes}")
+    for name, values in ((x_name, X), (y_name, Y)):
+        if not values.isfinite().all():
+            raise ValueError(f"{name} is not finite in row {int(torch.nonzero(~values.isfinite())[0, 0])}")
+    return X, Y
+
+
+def _checked_gradients(gradients: Tensor, X: Tensor, Y: Tensor, box: Tensor) -> Tensor:
+    G = as_double(gradients).detach().to(X)
+    G = G.unsqueeze(1) if G.shape == X.shape and Y.shape[1] == 1 else G
+    if G.shape != (*Y.shape, X.shape[1]):
+        raise ValueError(f"gradients must be n x m x s, here {(*Y.shape, X.shape[1])}, got {tuple(G.shape)}")
+    return usable(G, box)
+
+
+def _with_coarse_runs(
+    X: Tensor, Y: Tensor, coarse: tuple[Tensor, Tensor], box: Tensor, fields: Sequence[Tensor], noisy: bool
+) -> Model:
+    if not isinstance(coarse, tuple | list) or len(coarse) != 2:
+        raise TypeError(f"coarse must be a pair of inputs and outputs, got {type(coarse).__name__}")
+    coarse_X, coarse_Y = (part.to(X) for part in _checked_runs(*coarse, "coarse[0]", "coarse[1]"))
+    if (coarse_X.shape[1], coarse_Y.shape[1]) != (X.shape[1], Y.shape[1]):
+        shapes = f"{tuple(coarse_X.shape)} and {tuple(coarse_Y.shape)}"
+        raise ValueError(f"coarse must be c x {X.shape[1]} inputs and c x {Y.shape[1]} outputs, got {shapes}")
+    if len(X) < 2:
+        raise ValueError("train_X needs two different rows to show how the coarse model differs")
+    processes, order = [], []
+    for columns in fields:
+        both = Field(y := torch.cat([coarse_Y, Y])[:, columns], y.abs())
+        theta = fit_coarse(coarse_X, both, box)
+        found = two_levels(X, coarse_X, both, box, theta, both.output_map(theta), noisy=noisy)
+        processes += found.processes
+        order += [columns[entries] for entries in found.groups]
+    return Kriging(processes, torch.cat(order).argsort())

@@ -1,0 +1,90 @@
+"""The largest of a few planes, as another explanation of an output's runs.
+
+A smooth surrogate takes the worst of several failure modes for one curved surface. Planes extrapolate each mode
+by itself, and so show where one that the runs have only grazed would fail.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.cluster.hierarchy import cut_tree, linkage
+
+from botorch_qrbdo._surrogate.kriging.cpu import Array
+
+_COUNTS = (2, 3, 4) * 6  # planes in each fit, from as many random starts
+_SWEEPS, _DRAWN_SWEEPS = 24, 16  # the first sweeps draw from the posterior, to leave poor assignments
+_FIRST_NOISE, _LEAST_NOISE = 0.3, 0.01  # of the values' spread
+_CLEAR_GAIN = 8.0  # in log likelihood: leaving out the worst runs of a smooth output gains less
+_PLAUSIBLE = 2.0  # times the best fit's error
+
+
+def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> list[Array]:
+    """Plausible fits to `values` (`n`) at `points` (`n x s`, about the origin), by assigning and refitting in turn.
+
+    The best comes first. Each is `k x (s + 1)`: the planes' slopes, and then their values at the origin.
+    """
+    n, spread = len(values), values.std() + 1e-300
+    design, target = np.column_stack([points, np.ones(n)]), values / spread
+    width = design.shape[1]
+    common = np.linalg.solve(design.T @ design + 1e-3 * np.eye(width), design.T @ target)
+    # Modes of one structure share their main loads, so each plane is drawn toward the common one.
+    prior = np.append(np.full(width - 1, (width - 1) / max(np.square(common[:-1]).sum(), 1.0)), 1.0)
+    # All fits advance together. Each has room for the most planes, and never gives a run to those beyond its count.
+    unused = np.where(np.arange(max(_COUNTS)) < np.array(_COUNTS)[:, None], 0.0, -np.inf)[..., None]
+    fits = common + rng.standard_normal((*unused.shape[:2], width)) / np.sqrt(prior)
+    noise = np.full((len(fits), 1, 1), _FIRST_NOISE)
+    for sweep in range(_SWEEPS):
+        owned = (fits @ design.T + unused).argmax(1)[:, None] == np.arange(fits.shape[1])[:, None]
+        weighted = (owned / noise**2)[:, :, None] * design.T
+        pull = weighted @ target + prior * common
+        # Noise whose covariance is the precision matrix turns the solution into a draw from the posterior.
+        if sweep < _DRAWN_SWEEPS:
+            pull += (owned / noise * rng.standard_normal(owned.shape)) @ design
+            pull += np.sqrt(prior) * rng.standard_normal(pull.shape)
+        fits = np.linalg.solve(weighted @ design + np.diag(prior), pull[..., None])[..., 0]
+        misfits = np.square((fits @ design.T + unused).max(1) - target).sum(-1)
+        noise = np.sqrt(misfits / n)[:, None, None].clip(0.7 * noise, noise).clip(_LEAST_NOISE)
+    errors = np.sqrt(misfits / n)
+    plausible = [i for i in errors.argsort(kind="stable") if errors[i] <= _PLAUSIBLE * max(errors.min(), _LEAST_NOISE)]
+    return [spread * fits[i, owned[i].any(1)] for i in plausible]
+
+
+def peeled(points: Array, values: Array) -> NDArray[np.int64]:
+    """A group (`n`) for each run: those on the plane that the rest lie above, and so on among the rest.
+
+    Random starts miss one main mode that a few runs exceed, since two planes fit any halves of so few runs.
+    """
+    labels = np.zeros(len(values), dtype=np.int64)
+    for group in range(max(_COUNTS) - 1):
+        rest = np.flatnonzero(labels == group)
+        labels[rest[~_on_lowest_plane(points[rest], values[rest])]] += 1
+    return labels
+
+
+def _on_lowest_plane(points: Array, values: Array) -> NDArray[np.bool]:
+    """Which runs (`n`) remain when those furthest above a fitted plane are left out, for as long as that pays."""
+    design, kept = np.column_stack([points, np.ones(len(values))]), np.ones(len(values), dtype=bool)
+    best, most, first = kept.copy(), _CLEAR_GAIN, 0.0
+    while (spare := kept.sum() - design.shape[1]) > 1:
+        basis = np.linalg.qr(design[kept])[0]
+        residuals = values[kept] - basis @ (values[kept] @ basis)
+        error = max(np.sqrt(residuals @ residuals / spare), _LEAST_NOISE * values.std(), 1e-300)
+        if (gain := spare * np.log((first := first or error) / error)) > most:
+            best, most = kept.copy(), gain
+        studentized = residuals / np.sqrt(np.maximum(1 - np.square(basis).sum(1), 1e-9))
+        kept[np.flatnonzero(kept)[studentized.argmax()]] = False
+    return best
+
+
+def tangent_planes(points: Array, values: Array, slopes: Array) -> Array:
+    """A plane for each run (`n x (s + 1)`), from its `slopes` (`n x s`)."""
+    return np.column_stack([slopes, values - (slopes * points).sum(-1)])
+
+
+def heights(planes: Array, points: Array) -> Array:
+    """The values (`N x k`) of `planes` (`k x (s + 1)`) at `points` (`N x s`)."""
+    return points @ planes[:, :-1].T + planes[:, -1]
+
+
+def alike(planes: Array) -> Array:
+    """Ways to put `planes` (`n x (s + 1)`) into a few groups of like slopes: for each, their groups (`n`)."""
+    return cut_tree(linkage(planes[:, :-1], "ward"), sorted(k for k in set(_COUNTS) if k < len(planes))[::-1]).T

@@ -1,0 +1,230 @@
+"""From a model of the simulator's columns to one margin for each constraint."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qrbdo._problem.outputs import Output
+from botorch_qrbdo._surrogate.calibration import Calibration
+from botorch_qrbdo._surrogate.censoring import Censoring
+from botorch_qrbdo._surrogate.kriging.boundary import Boundary
+from botorch_qrbdo._surrogate.kriging.columns import WithColumns
+from botorch_qrbdo._surrogate.kriging.envelopes import EnvelopeModel, Envelopes
+from botorch_qrbdo._surrogate.kriging.model import Kriging
+from botorch_qrbdo._surrogate.kriging.pieces import Largest
+from botorch_qrbdo._surrogate.kriging.predictors import Predictor, Sides, predictor_for
+from botorch_qrbdo._surrogate.kriging.warps import OutputMap
+
+_SMALLEST_SCATTER = 1e-4  # of a margin's typical size; an output that scatters less counts as exact
+_FEW_SIDES = 256  # this many cost about as much as the kernel does, so screening them would gain nothing
+# An entry can govern if it is near the worst one, in units of its own scatter: within the first distance at the centre
+# of the inputs, or within the second at some sample of the tail.
+_CENTRE_REACH, _TAIL_REACH = 3.0, 0.5
+# Beside those that govern some sample, a search keeps this many of the entries within so many scatters of the worst.
+_LEADING, _LEADING_REACH = 96, 1.5
+_BLOCK = 1024  # entries whose values on the tail's samples fit the cache
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Margins:
+    """A predictor of `K` margins, which fail above zero.
+
+    Attributes:
+        entries: Predicts the `m` columns, after `output_map`.
+        entries_model: The same as a BoTorch model, if there is one.
+        output_map: From the physical columns to those values.
+        sides: Each output's limits.
+        kept: Those of them that can govern.
+        typical: The size of each margin (`K`) across the augmented space.
+        censoring: Which of the runs' values are only bounds.
+        calibration: Of the predictor's errors.
+        boundaries: The last margins, by their places: those of collapses and the like.
+    """
+
+    entries: Predictor
+    entries_model: Model | None
+    output_map: OutputMap
+    sides: Sequence[Sides]
+    kept: Sequence[Sides]
+    typical: Tensor
+    calibration: Calibration
+    censoring: Censoring
+    boundaries: Mapping[int, Boundary] = field(default_factory=dict)
+
+    def with_boundaries(self, boundaries: Sequence[Boundary]) -> "Margins":
+        """These margins, and then `boundaries`, each as a further column."""
+        if not boundaries:
+            return self
+        columns = dict(enumerate(boundaries, self.output_map.rows.shape[1]))
+        ones, one = self.typical.new_ones(len(boundaries)), self.typical.new_ones(1)
+        added = [Sides(torch.tensor([column]), one, 0 * one) for column in columns]
+        return replace(
+            self,
+            entries=WithColumns(self.entries, columns),
+            output_map=OutputMap(torch.cat([self.output_map.rows, OutputMap.identity(ones).rows], -1)),
+            sides=[*self.sides, *added],
+            kept=[*self.kept, *added],
+            typical=torch.cat([self.typical, ones]),
+            calibration=self.calibration.extended(len(boundaries)),
+            boundaries=dict(enumerate(boundaries, len(self.sides))),
+        )
+
+    def with_boundary(self, k: int, boundary: Boundary) -> "Margins":
+        """These margins, with another `boundary` as margin `k`."""
+        entries = WithColumns(self.entries, {int(self.sides[k].columns): boundary})
+        return replace(self, entries=entries, boundaries={**self.boundaries, k: boundary})
+
+    @property
+    def simulated(self) -> Sequence[Sides]:
+        """The limits of the simulator's own outputs."""
+        return self.sides[: len(self.sides) - len(self.boundaries)]
+
+    @cached_property
+    def _are_modelled(self) -> bool:
+        """Whether the columns are modelled as their own margins, as plain outputs are by the package's Kriging."""
+        own = isinstance(self.entries_model, Kriging) and not isinstance(self.entries, WithColumns)
+        return own and all(
+            len(sides) == 1 and (int(sides.columns), float(sides.gains), float(sides.levels)) == (k, 1, 0)
+            for k, sides in enumerate(self.sides)
+        )
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """Of the margins."""
+        return self.entries if self._are_modelled else Envelopes(self.entries, self.kept)
+
+    @cached_property
+    def model(self) -> Model:
+        """The same as a BoTorch model."""
+        assert self.entries_model is not None
+        return (
+            EnvelopeModel(self.entries_model, self.predictor)
+            if isinstance(self.predictor, Envelopes)
+            else self.entries_model
+        )
+
+    @property
+    def floors(self) -> Tensor:
+        """The smallest scatter of each margin (`K`) that is worth resolving."""
+        return _SMALLEST_SCATTER * self.typical
+
+    def of(self, Y: Tensor, output: int) -> Tensor:
+        """The margin of each of an output's sides (`... x L`), for physical columns `Y` (`... x m`)."""
+        sides = self.sides[output]
+        return sides.margins(self.output_map[sides.columns].forward(Y[..., sides.columns]))
+
+    def physical(self, margin: Tensor, output: int) -> tuple[Tensor, Tensor]:
+        """For a plain output, its value (`...`) at a `margin` (`...`), and the derivative there."""
+        sides = self.sides[output]
+        value, slope = self.output_map[sides.columns[0]].inverse(margin / sides.gains[0] + sides.levels[0])
+        return value, slope / sides.gains[0]
+
+    def columns_at(self, X: Tensor, columns: Tensor) -> Tensor:
+        """The predicted physical values (`... x len(columns)`) at `X` (`... x s`)."""
+        return self.output_map[columns].inverse(self.entries.mean(X, columns))[0]
+
+    def trusted(self) -> "Margins":
+        """These margins without their uncertainty."""
+        return replace(self, calibration=Calibration.constant(len(self.sides), 0.0))
+
+    @property
+    def are_trusted(self) -> bool:
+        """Whether they have no uncertainty, as those of the true model."""
+        return not self.calibration.inflation.any()
+
+    def around(self, body: Tensor, tail: Tensor, *, accurate: bool) -> "Margins":
+        """These margins at one design: each entry in units of its own scatter, and those that cannot govern left out.
+
+        Args:
+            body: A few equally likely inputs at the design, `N x s`.
+            tail: Inputs that reach past the failures in all directions.
+            accurate: Keep every entry that can govern, and not only a few that stand for them.
+        """
+        all_sides, kept, typical = list(self.sides), list(self.kept), self.typical.clone()
+        for k, sides in ((k, sides) for k, sides in enumerate(self.sides) if len(sides) > 1):
+            values = sides.margins(self.entries.mean(body, sides.columns))
+            centre = values.mean(0)
+            scatter = ((values - centre).square_().mean(0)).sqrt()
+            scales = scatter.clamp_min(_SMALLEST_SCATTER)
+            all_sides[k], centre = sides.over(scales), centre / scales
+            typical[k] = 1 / scales[centre.argmax()]
+            places = (
+                torch.arange(len(sides))
+                if len(sides) <= _FEW_SIDES
+                else self._screened(all_sides[k], centre, tail, accurate)
+            )
+            # The first side's correlation between inputs is used for all the others, so it should be one that varies
+            # and is near its limit.
+            first = centre[places].where(scatter[places] > _SMALLEST_SCATTER, -torch.inf).argmax()
+            kept[k] = all_sides[k][places.roll(-int(first))]
+        return replace(self, sides=all_sides, kept=kept, typical=typical)
+
+    def _screened(self, sides: Sides, centre: Tensor, tail: Tensor, accurate: bool) -> Tensor:
+        """The places among `sides` of those that can govern."""
+        near = centre > centre.max() - _CENTRE_REACH
+        (candidates,) = (~near if accurate else near).nonzero().T  # an accurate estimate keeps the near ones anyway
+        parts = (sides[block] for block in candidates.split(_BLOCK) if len(block))
+        blocks = (part.margins(self.entries.mean(tail, part.columns)) for part in parts)
+        if accurate:
+            if len(candidates):
+                worst = self.entries.worst_mean(tail, sides[near])[:, None]
+                near[candidates] = torch.cat([values.sub_(worst).amax(0) for values in blocks]) > -_TAIL_REACH
+            return near.nonzero()[:, 0]
+        largest, places = (torch.stack(part) for part in zip(*(values.max(-1) for values in blocks), strict=True))
+        block = largest.argmax(0)
+        governing = _BLOCK * block + places.gather(0, block[None])[0]
+        (leading,) = (centre >= centre.max() - _LEADING_REACH).nonzero().T
+        return torch.cat([candidates[governing], leading[:: -(-len(leading) // _LEADING)]]).unique()
+
+
+def typical_size(margins: Tensor) -> Tensor:
+    """A positive, robust size (`L`) of `margins` (`n x L`)."""
+    size = (margins - margins.median(0).values).abs().quantile(0.75, dim=0)
+    # An output that spans decades is judged by its smaller margins.
+    size = margins.abs().quantile(0.25, dim=0).clamp(0.01 * size, size)
+    size = torch.where(size > 0, size, margins.abs().amax(0))
+    return torch.where(size > 0, size, 1.0)
+
+
+def margins_of(
+    outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n_typical: int, kinked: Mapping[int, Largest] = {}
+) -> Margins:
+    """The margins of `outputs` under a `model` of the physical columns, in whose place `kinked` has some.
+
+    `Y` (`n x m`) holds values of those, of which the first `n_typical` are spread over the augmented space.
+    """
+    output_map = OutputMap.identity(Y)
+    if isinstance(model, Kriging) and model.physical and not hasattr(model, "input_transform"):
+        model, output_map = model.modelled(), model.output_map  # its errors are Gaussian before the warp
+    predictor = model if isinstance(model, Predictor) else predictor_for(model)
+    if kinked:
+        rows = output_map.rows.clone()
+        rows[:, list(kinked)] = torch.cat([pieces.output_map.rows for pieces in kinked.values()], -1)
+        predictor, output_map = WithColumns(predictor, kinked), OutputMap(rows)
+    all_sides, typical = [], []
+    for output in outputs:
+        entries, signs, limits = output.sides
+        maps = output_map[columns := output.columns[entries]]
+        if output.is_cost:  # It has no limit; its median keeps the margin centred.
+            limits = Y[:, columns].median(0).values
+        gains = signs * maps.direction
+        # Only crossing a limit is a failure, so an entry that always sits on it is safe.
+        on_limit = (Y[:, columns] == limits).all(0) & (not output.is_cost)
+        sides = Sides(columns, gains, maps.forward(limits) + gains * on_limit)
+        sizes = typical_size(sides.margins(maps.forward(Y[:n_typical, columns])))
+        all_sides.append(sides if len(sides) == 1 else sides.over(sizes))
+        typical.append(float(sizes[0]) if len(sides) == 1 else 1.0)
+    return Margins(
+        entries=predictor,
+        entries_model=None if isinstance(model, Predictor) else model,
+        output_map=output_map,
+        sides=all_sides,
+        kept=all_sides,
+        typical=Y.new_tensor(typical),
+        calibration=Calibration.constant(len(outputs)),
+        censoring=Censoring.none(Y.shape[-1]),
+    )

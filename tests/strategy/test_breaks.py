@@ -1,0 +1,122 @@
+"""Outputs that are not smooth: a single penalty value, a ridge with a jump, and modes above a plateau."""
+
+import numpy as np
+import pytest
+import torch
+from random_problems import judged
+from scipy import stats
+from support import assess, double, reserve, solve, tie, tie_index
+
+import botorch_qrbdo as qr
+from botorch_qrbdo._problem.problem import spec_of
+from botorch_qrbdo._strategy.checks import outputs
+from botorch_qrbdo._strategy.choosing import probes
+from botorch_qrbdo._strategy.default import best_candidate
+from botorch_qrbdo._study.study import engine_of
+from botorch_qrbdo._surrogate.censoring import find_censoring
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+NORMAL = qr.Normal(mean=0, std=1)
+
+
+def candidate_of(problem, X, Y):
+    study = qr.Study(problem, seed=0)
+    study.tell(X, Y)
+    with torch.no_grad():
+        return best_candidate(engine_of(study).next_round())
+
+
+def ratio(X):
+    return X[:, 1:2] / (X[:, :1] * X[:, 2:])
+
+
+@pytest.mark.parametrize(("size", "penalty"), [(None, 999.0), (None, 5.0), (3, 999.0)])
+def test_a_single_penalty_value_gets_a_run_beside_it(size, penalty):
+    problem = tie(constraints={"ratio": qr.Constraint(upper=1, beta=2, size=size)})
+    X = problem.initial_design(14, seed=0)
+    Y = ratio(X) * double([1, 0.8, 0.6][: size or 1])
+    assert outputs.CHECK.runs(candidate_of(problem, X, Y)) is None
+    Y[worst := Y[:, 0].argmax(), 0] = penalty
+    ask = outputs.CHECK.runs(candidate_of(problem, X, Y))
+    assert [purpose.kind for purpose in ask.purposes] == ["outlier"]
+    assert not ask.points[0][0].equal(X[worst]) and ask.points[0][0].tolist() == pytest.approx(X[worst], rel=0.05)
+
+
+def test_a_penalty_value_is_recognized_though_its_two_runs_share_a_size_that_no_other_has():
+    problem = tie(
+        design={"area": qr.DesignVariable(values=[2, 4, 6])}, constraints={"ratio": qr.Constraint(upper=1, beta=2)}
+    )
+    X = double([[2, 1200, 280], [2, 1210, 279], [4, 900, 300], [4, 1100, 320], [6, 1000, 290]])
+    Y = ratio(X).where(ratio(X) < 1, 999.0)
+    assert find_censoring(spec_of(problem), X, Y).lost(Y)[:, 0].tolist() == [True, True, False, False, False]
+    by_size = 5 / X[:, :1]
+    assert not find_censoring(spec_of(problem), X, by_size).lost(by_size).any()
+
+
+@pytest.mark.slow
+def test_a_single_penalty_value_hides_no_cheaper_design():
+    verdict = judged(10, aid="gradients")
+    assert verdict.converged and verdict.shortfall < 0.1 and verdict.excess < 0.015
+
+
+@pytest.mark.slow
+def test_a_field_whose_entries_are_each_replaced_past_the_limit_has_true_bounds():
+    problem = tie(constraints={"ratio": qr.Constraint(upper=1, beta=2.5, size=8)})
+    shares = torch.linspace(1, 0.5, 8)
+    result = solve(problem, lambda X: (y := ratio(X) * shares).where(y <= 1.1, 999.0))
+    low, high = result.constraints["ratio"].beta_bounds
+    assert result.converged and low < tie_index(result.design) < high
+
+
+def allowance(inputs):
+    return qr.Problem(
+        design={"allowance": qr.DesignVariable(-1, 2)},
+        environment=dict.fromkeys(inputs, NORMAL),
+        cost=lambda allowance: allowance,
+        constraints={"g": qr.Constraint(lower=0, beta=3)},
+    )
+
+
+def test_the_modes_of_a_kinked_output_learn_from_the_runs_on_its_plateau():
+    problem = allowance("abc")
+    X = problem.initial_design(70, seed=0)
+    y = (X[:, 0] + torch.minimum(27**0.5 - X[:, 1:].sum(-1), 3 - X[:, 3])).clamp_max(4)
+    round_ = candidate_of(problem, X, y).round_
+    assert round_.memory.default.kinks["g"].shown
+    margins, on_plateau = round_.margins, X[y == 4]
+    assert len(margins.entries.left_out(margins.sides[0]).X) == len(X)
+    assert margins.columns_at(on_plateau, torch.tensor([0])).min() > 3.99
+
+
+def jumping_ridge(a, b, c):
+    """Problem RP77 of the TNO challenge."""
+    return np.where(c <= 5, a - b - c, c - b)
+
+
+RIDGE = qr.Problem(
+    environment={"a": qr.Normal(mean=10, std=0.5), "b": NORMAL, "c": qr.Normal(mean=4, std=1)},
+    constraints={"g": qr.Constraint(lower=0)},
+)
+
+
+@pytest.mark.slow
+def test_a_ridge_with_a_jump_is_named_and_has_true_bounds():
+    result = assess(RIDGE, lambda a, b, c: float(jumping_ridge(a, b, c)), seed=3, max_calls=60)
+    low, high = result.constraints["g"].beta_bounds
+    assert low < stats.norm.isf(2.6908e-7) < high
+    assert any("ridge or a jump" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+def test_a_collapse_far_beyond_the_limit_does_not_stall_a_study_with_gradients():
+    verdict = judged(100_025, aid="gradients")
+    assert verdict.converged and verdict.shortfall < 0.1 and verdict.calls < 40
+
+
+def test_a_limit_that_no_run_has_passed_by_much_gets_an_overload():
+    X = tie().initial_design(60, seed=0)
+    for runs, kinds in ((X, []), (X[reserve(X) > 0], ["overload"])):
+        candidate = candidate_of(tie(), runs, reserve(runs))
+        ask = probes.due(candidate.round_, candidate.best, 1)
+        assert [purpose.kind for purpose in ask.purposes if purpose.kind != "extreme"] == kinds
+    assert reserve(ask.points[0]) < -130  # the reserve's standard deviation at the design
