@@ -67,7 +67,8 @@ class Kink:
 
     @property
     def possible(self) -> bool:
-        return self.gain > 0 or self.broken or self.vagueness > _LARGE_SIGMA
+        # A mode of fewer runs than inputs is placed so poorly that it seems to exceed other runs, as across a jump.
+        return max(self.gain, self.gain_with_jumps) > 0 or self.vagueness > _LARGE_SIGMA
 
 
 def on_sphere(n: int, r: int, radius: float, seed: Seed) -> Tensor:
@@ -116,10 +117,11 @@ def examine(
         best = splits[0]
         gain, owners = float(max(of_one - best.misfit, _NONE)), best.labels.tolist()
         kink = replace(kink, gain=gain, owners=owners, theta=best.theta, tangents=splitter.has_tangents)
-    if kink.shown or too_few or not (sigma > _LARGE_SIGMA or (last and last.broken)):
+    if kink.shown or too_few:
         return kink
-    # The runs leave a smooth model vague, and no maximum of modes explains why.
-    splits += splitter.mirrored().search(theta, len(design), np.random.default_rng(len(splitter.X)))
+    if sigma > _LARGE_SIGMA or (last and last.broken):
+        # The runs leave a smooth model vague, and no maximum of modes explains why.
+        splits += splitter.mirrored().search(theta, len(design), np.random.default_rng(len(splitter.X)))
     gains = (of_one - split.misfit_with_jumps for split in splits)
     return replace(kink, gain_with_jumps=float(max([_NONE, *gains])))
 

@@ -84,7 +84,7 @@ def is_nearly_settled(record):
 
 def sees_a_kink(record):
     found = record.get("memory", {}).get("default", {}).get("kinks", {})
-    return any(kink["gain"] > 0 or kink["vagueness"] > 0.05 for kink in found.values())
+    return any(max(kink["gain"], kink["gain_with_jumps"]) > 0 or kink["vagueness"] > 0.05 for kink in found.values())
 
 
 def stops(*reasons):

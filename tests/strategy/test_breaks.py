@@ -14,6 +14,7 @@ from botorch_qrbdo._strategy.choosing import probes
 from botorch_qrbdo._strategy.default import best_candidate
 from botorch_qrbdo._study.study import engine_of
 from botorch_qrbdo._surrogate.censoring import find_censoring
+from botorch_qrbdo._surrogate.kriging.planes import peeled
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NORMAL = qr.Normal(mean=0, std=1)
@@ -120,3 +121,12 @@ def test_a_limit_that_no_run_has_passed_by_much_gets_an_overload():
         ask = probes.due(candidate.round_, candidate.best, 1)
         assert [purpose.kind for purpose in ask.purposes if purpose.kind != "extreme"] == kinds
     assert reserve(ask.points[0]) < -130  # the reserve's standard deviation at the design
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_main_mode_is_found_though_a_quarter_of_few_runs_exceed_it(seed):
+    rng = np.random.default_rng(seed)
+    points, main, other = rng.uniform(-1, 1, (26, 9)), *rng.standard_normal((2, 9))
+    exceeds = points @ other > np.sort(points @ other)[-8]
+    values = points @ main + exceeds * (points @ other - np.sort(points @ other)[-8] + 0.5)
+    assert (peeled(points, values) > 0).tolist() == exceeds.tolist()

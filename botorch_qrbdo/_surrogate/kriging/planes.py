@@ -14,6 +14,7 @@ _COUNTS = (2, 3, 4) * 6  # planes in each fit, from as many random starts
 _SWEEPS, _DRAWN_SWEEPS = 24, 16  # the first sweeps draw from the posterior, to leave poor assignments
 _FIRST_NOISE, _LEAST_NOISE = 0.3, 0.01  # of the values' spread
 _CLEAR_GAIN = 8.0  # in log likelihood: leaving out the worst runs of a smooth output gains less
+_SUBSETS = 500  # With nine inputs and a quarter of the runs in other modes, about one subset in sixty avoids them all.
 _PLAUSIBLE = 2.0  # times the best fit's error
 
 
@@ -62,17 +63,44 @@ def peeled(points: Array, values: Array) -> NDArray[np.int64]:
 
 def _on_lowest_plane(points: Array, values: Array) -> NDArray[np.bool]:
     """Which runs (`n`) remain when those furthest above a fitted plane are left out, for as long as that pays."""
-    design, kept = np.column_stack([points, np.ones(len(values))]), np.ones(len(values), dtype=bool)
+    design = np.column_stack([points, np.ones(len(values))])
+    if len(values) <= design.shape[1] + 1:
+        return np.ones(len(values), dtype=bool)
+    # Many runs of another mode pull a least-squares plane toward them, and so hide each other.
+    found = [_peel(design, values, excess) for excess in (None, _above_robust_plane(design, values))]
+    return max(found, key=lambda pair: pair[1])[0]
+
+
+def _peel(design: Array, values: Array, excess: Array | None) -> tuple[NDArray[np.bool], float]:
+    """The runs (`n`) that a plane fits best, and its gain in log likelihood over a plane through all.
+
+    Runs are left out in the order of their `excess` (`n`), or else of their residuals from each plane in turn.
+    """
+    kept = np.ones(len(values), dtype=bool)
     best, most, first = kept.copy(), _CLEAR_GAIN, 0.0
     while (spare := kept.sum() - design.shape[1]) > 1:
         basis = np.linalg.qr(design[kept])[0]
         residuals = values[kept] - basis @ (values[kept] @ basis)
         error = max(np.sqrt(residuals @ residuals / spare), _LEAST_NOISE * values.std(), 1e-300)
-        if (gain := spare * np.log((first := first or error) / error)) > most:
+        first = first or error
+        gain = spare * np.log(first / error)
+        if gain > most:
             best, most = kept.copy(), gain
         studentized = residuals / np.sqrt(np.maximum(1 - np.square(basis).sum(1), 1e-9))
-        kept[np.flatnonzero(kept)[studentized.argmax()]] = False
-    return best
+        kept[np.flatnonzero(kept)[(studentized if excess is None else excess[kept]).argmax()]] = False
+    return best, most
+
+
+def _above_robust_plane(design: Array, values: Array) -> Array:
+    """How far each run (`n`) lies above the plane of least median residual, among planes through random runs."""
+    n, width = design.shape
+    rows = np.random.default_rng(n).random((_SUBSETS, n)).argsort(-1)[:, :width]
+    transposed = design[rows].swapaxes(1, 2)
+    # The small ridge serves runs that share an input, such as a catalogue size.
+    planes = np.linalg.solve(transposed @ design[rows] + 1e-10 * np.eye(width), transposed @ values[rows, None])
+    residuals = values - planes[..., 0] @ design.T
+    median = (n + width - 1) // 2  # of the runs beside those that each plane passes through
+    return residuals[np.sort(np.abs(residuals))[:, median].argmin()]
 
 
 def tangent_planes(points: Array, values: Array, slopes: Array) -> Array:
