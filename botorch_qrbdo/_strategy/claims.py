@@ -15,7 +15,7 @@ from botorch_qrbdo._search.optimum import APART, distance, optimize_locally
 from botorch_qrbdo._strategy.choosing import probes
 from botorch_qrbdo._strategy.memory import Claim
 from botorch_qrbdo._strategy.round import Round
-from botorch_qrbdo._surrogate.forecasts import forecast_errors
+from botorch_qrbdo._surrogate.forecasts import FEWEST_NOISY_FORECASTS, forecast_errors
 
 _FEWEST_TESTS = 2  # with one, studies converge while unsafe
 # If some runs are censored, the rest give fewer values, which a flexible model fits too easily. An edge gets two tests
@@ -92,6 +92,9 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
     fewest = _FEWEST_WHEN_CENSORED if round_.surrogate.censored.any() else _FEWEST_TESTS
+    if round_.strategy.noisy:  # The tests make up the forecasts whose errors show the noise.
+        forecasts = sum(run.forecast is not None and run.id < claim.since for run in round_.evidence.successes)
+        fewest = max(fewest, FEWEST_NOISY_FORECASTS - forecasts)
     on_edges = [best.uncertain[i].band.share_of(best.margins.boundaries) for i in positions]
     lead = on_edges.index(max(on_edges))
     repeats[lead] = max(repeats[lead] + max(fewest - sum(repeats), 0), fewest * (on_edges[lead] > 0.5))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from botorch_qrbdo._base.arguments import as_double
@@ -16,7 +17,8 @@ from botorch_qrbdo._surrogate.margins import Margins
 _LARGEST_ERROR = 3.0  # in sigmas; the refit has already learnt from a larger one
 # The newest fifth of the runs shows how good forecasts are now; fewer than four would be mostly chance.
 _NEWEST_PART, _FEWEST_FORECASTS = 5, 4
-_FEWEST_NOISY_FORECASTS = 8  # These have to show the size of a noise, which four would often put at half of it.
+FEWEST_NOISY_FORECASTS = 8  # These have to show the size of a noise, which four would often put at half of it.
+_LEVEL = 0.975  # that of the upper one of 95 % bounds
 _RUNS_AN_INPUT = 3  # each input has two hyperparameters, beside its slope
 _LARGEST_OVERFIT = 30.0  # in sigmas; a few larger ones show that the refit has found the exact form
 _BIAS_SCALE = 1.0  # in sigmas: how large a bias may be, before any run has shown it
@@ -93,7 +95,7 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
     inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
     n = len(distinct)
     noisy = margins.typical.new_tensor([margins.entries.noise(int(sides.columns[0])) > 0 for sides in margins.sides])
-    fewest = _FEWEST_NOISY_FORECASTS if noisy.any() else _FEWEST_FORECASTS
+    fewest = FEWEST_NOISY_FORECASTS if noisy.any() else _FEWEST_FORECASTS
     newest = [run for run in distinct if run.forecast is not None][-max(fewest, n // _NEWEST_PART) :]
     found = forecast_errors(margins, newest)
     inflation = inflation.maximum(size(found.errors / found.sigmas))
@@ -107,7 +109,9 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
                 misses = found.errors[:, k] / left_out.sigmas_at(as_double([run.x for run in newest]))
                 # If most forecasts miss by that much, the fit only looks exact.
                 largest = max(_LARGEST_OVERFIT, _LARGEST_ERROR * float(misses.abs().nanmedian().nan_to_num(0.0)))
-                inflation[k] = inflation[k].maximum(size(misses, largest))
+                # So few forecasts give the size of a noise only roughly, which Student's law allows for.
+                student = float(stdtrit(len(newest), _LEVEL) / ndtri(_LEVEL)) if noisy[k] else 1.0
+                inflation[k] = inflation[k].maximum(student * size(misses, largest))
             # The bias is taken from the runs after the initial design, since those lie near the limits.
             near = (errors[usual_initial_size(s) :] / inflation[k]).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
             weight = near.isfinite().sum() + _BIAS_SCALE**-2
