@@ -151,7 +151,7 @@ def test_a_missing_value_fails_its_own_limit_alone():
 @pytest.mark.slow
 def test_an_unknown_value_is_never_taken_for_a_safe_one():
     result = solve(with_weight("unknown"), lacking_sag, max_calls=60)
-    assert not result.converged or tie_index(result.design) > 1.9
+    assert result.stop_reason == "failed_runs"
     assert any("say nothing of it" in warning for warning in result.warnings)
 
 

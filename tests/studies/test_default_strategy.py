@@ -146,15 +146,16 @@ def test_outputs_that_are_constant_or_do_not_scatter_are_handled():
     assert found.constraints["constant"].pf == 0
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "max_calls", "stop"), [(0, 20, "budget"), (1, 20, "budget"), (2, 100, "converged")])
 @pytest.mark.filterwarnings("ignore:Output")
-def test_an_output_that_is_flat_until_it_fails_is_not_taken_for_safe(seed):
+def test_an_output_that_is_flat_until_it_fails_is_not_taken_for_safe(seed, max_calls, stop):
     problem = tie(
         design={"area": qr.DesignVariable(4.5, 10)}, constraints={"strain": qr.Constraint(upper=1e-3, beta=3)}
     )
-    found = solve(problem, lambda X: (-reserve(X)).clamp_min(0), seed=seed, max_calls=20, batch_size=4)
+    found = solve(problem, lambda X: (-reserve(X)).clamp_min(0), seed=seed, max_calls=max_calls, batch_size=4)
     assert found.Y.max() > 0
-    assert not found.converged or tie_index(found.design) > 2.9
+    assert found.stop_reason == stop
+    assert tie_index(found.design) > 2.9
 
 
 @pytest.mark.slow
