@@ -1,4 +1,4 @@
-"""What needs no surrogate: the soft constraints and the bounds."""
+"""Checks of a design that need no surrogate: its soft constraints and its bounds."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,8 +14,10 @@ from botorch_qrbdo._reliability.assessor import soft_excess
 from botorch_qrbdo._reliability.feasibility import FEASIBLE
 from botorch_qrbdo._search.optimum import local_optimum
 
-_DESIGNS, _STARTS = 2**15, 16  # calling a problem impossible deserves a thorough look, and costs no run
-_TOUCHING = 1e-4  # of a variable's range or a soft constraint's spread: searches end about this close
+# Calling a problem impossible deserves a thorough look, and costs no run.
+_DESIGNS = 2**15  # designs that are scanned for one that meets the soft constraints
+_STARTS = 16  # local searches, beside the one from the best scanned design
+_TOUCHING = 1e-4  # a share of a variable's range or a soft constraint's spread: searches end about this close
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +41,8 @@ def judge_soft_constraints(spec: Specification, design: Tensor) -> dict[str, Sof
     values, scaled, excess = (f(design[None])[0] for f in (space.raw_soft, space.soft, lambda d: soft_excess(space, d)))
     for i, (soft, function) in enumerate(zip(space.soft_constraints, spec.stated.soft_constraints, strict=True)):
         name = getattr(function, "__name__", "<lambda>")
-        results[soft.label + f" ({name})" * (name != "<lambda>")] = SoftResult(
+        label = soft.label if name == "<lambda>" else f"{soft.label} ({name})"
+        results[label] = SoftResult(
             value=float(values[i]),
             verdict="violated" if excess[i] > 2 * FEASIBLE else "met",
             active=bool(scaled[i] > -_TOUCHING),

@@ -28,15 +28,19 @@ def search_functions(start: Assessment, optimism: Optimism, moving: Mapping[int,
         for i, e in enumerate(start.uncertain)
         if optimism and (i in start.undecided or e.value > -_FOLLOWED_REACH * e.unit)
     ]
-    ratios = {i: (e := start.uncertain[i]).sigma / float(e.thin_band.sigma(predictor, start.design)) for i in followed}
+    ratios = {
+        i: start.uncertain[i].sigma / float(start.uncertain[i].thin_band.sigma(predictor, start.design))
+        for i in followed
+    }
 
     def raw(designs: Tensor) -> Tensor:
         still = designs.new_zeros(len(designs))
         columns = [moving[i].near(designs) if i in moving else still for i in range(len(start.estimates))]
         columns.append(assessor.cost_near(designs))
         for i, ratio in ratios.items():
-            lowered = optimism.sigmas * ratio * (e := start.uncertain[i]).thin_band.sigma(predictor, designs)
-            columns[i] = columns[i] - lowered.clamp_max(optimism.most * e.unit)
+            estimate = start.uncertain[i]
+            lowered = optimism.sigmas * ratio * estimate.thin_band.sigma(predictor, designs)
+            columns[i] = columns[i] - lowered.clamp_max(optimism.most * estimate.unit)
         return torch.stack([columns[-1], *columns[:-1]], -1).nan_to_num(1e30, 1e30, -1e30)
 
     here = torch.from_numpy(np.append(start.optimistic_cost(optimism) - start.cost, start.excess(optimism)))

@@ -19,20 +19,23 @@ from botorch_qrbdo._search.refinement import SearchFunctions, refine
 
 _SCAN_DESIGNS = 256
 APART = 0.1  # in the unit cube: nearer designs are taken to lead to the same optimum
-_SAME_OPTIMUM = 0.02  # two searches that end nearer than this differ only by sampling noise
-_PASSES = 4  # most searches need two
-# A search's precision, relative to the finest, follows the spread over the tolerance.
-_COARSENESS_GAIN, _COARSEST = 3, 60.0
-WORTH_SAVING = 0.01  # of the cost: less is within what a model of costs can tell
-# A saving is a share of the cost, which counts as so many times its scale at least. A share of a cost near zero would
-# mean nothing. Where runs seek it, the cost counts as the second number at most, so that a fixed cost hides no saving.
-_SMALLEST_COST, _LARGEST_COST = 0.1, 5
+_SAME_OPTIMUM = 0.02  # in the unit cube: two searches that end nearer than this differ only by sampling noise
+_PASSES = 4  # the most passes of a search, with the samples adapted again between them; most need two
+# A search's coarseness is the factor by which it may be less precise than the finest search.
+_COARSENESS_GAIN = 3  # the coarseness is this times the bounds' half-width in index over the tolerance
+_COARSEST = 60.0  # the largest coarseness
+WORTH_SAVING = 0.01  # as a share of the cost: a smaller saving is within the error of a model of costs
+# A saving is stated as a share of the cost. For that, the cost is clipped to these multiples of its scale.
+_SMALLEST_COST = 0.1  # a share of a cost near zero would mean nothing
+_LARGEST_COST = 5  # applies only where runs seek the saving, so that a fixed cost hides none
 # In index: the most by which a design nearby is less certain than the best. Far off, any design would seem a saving.
 _NEARBY = 0.25
 _SHORT_STEP = 0.15  # in index: over such a step, the samples and slopes of its start still hold
-_MISS_SHARE = 0.2  # of a quantile's distance from its limit: an error this small leaves it on the same side
+_MISS_SHARE = 0.2  # a share of a quantile's distance from its limit: so small an error leaves it on the same side
 # The CMA-ES only has to cross a jump in the cost or a constraint, after which a gradient search takes over.
-_FIRST_STEP, _EVALUATIONS, _EVALUATIONS_EACH = 0.1, 60, 10
+_FIRST_STEP = 0.1  # its first step size, in the unit cube
+_EVALUATIONS = 60  # its basic budget of evaluations
+_EVALUATIONS_EACH = 10  # its further evaluations for each design variable that varies
 
 
 def distance(assessor: Assessor, design: Tensor, others: Tensor) -> Tensor:
@@ -60,7 +63,7 @@ def local_optimum(
 
 
 def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> Assessment:
-    """The local optimum from an assessed design. The samples are adapted again until they bear it out."""
+    """The local optimum from an assessed design. The samples are adapted again until they confirm the optimum."""
     assessor, space = current.assessor, current.assessor.spec.space
     best, moving, radius = current, current.nearby, 1.0
     for _ in range(_PASSES):
@@ -70,7 +73,8 @@ def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> A
         design, feasible = local_optimum(space, functions, current.design, coarseness, radius)
         if not feasible and radius < 1:
             design, _ = local_optimum(space, functions, current.design, coarseness)
-        if (moved := distance(assessor, design, current.design)) < 1e-9:
+        moved = distance(assessor, design, current.design)
+        if moved < 1e-9:
             return current
         expected = functions(space.to_unit(design).numpy()[None])[0, 1 : 1 + len(current.estimates)]
         before, current = current, assessor.assess(design, accurate=current.accurate)
@@ -80,7 +84,7 @@ def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> A
         missed = np.abs(excess - expected) > slack + _MISS_SHARE * np.abs(expected)
         if not (missed & (np.maximum(excess, expected) > -slack)).any() and not (steps > _SHORT_STEP).any():
             return current
-        # After a short move the samples stay and the next is shorter, or sampling noise would keep the
+        # After a short move the samples stay and the next move is shorter, or sampling noise would keep the
         # search wandering along a flat valley.
         moving = current.nearby | {i: kept if moved < APART else current.statistics[i] for i, kept in moving.items()}
         radius = float(moved) / 2 if moved < APART else 1.0
@@ -89,7 +93,7 @@ def optimize_locally(current: Assessment, optimism: Optimism = NO_OPTIMISM) -> A
 
 
 def possible_saving(best: Assessment, *, by_runs: bool = False) -> tuple[float, Assessment]:
-    """The share of its cost that the design could save if the quantiles were at their lower 95 % bounds, and where.
+    """The share of the cost that could be saved with the quantiles at their lower 95 % bounds, and that design.
 
     With `by_runs`, only the part of the bounds counts that more runs can remove.
     """
@@ -101,7 +105,7 @@ def possible_saving(best: Assessment, *, by_runs: bool = False) -> tuple[float, 
 
 
 def evolve(start: Assessment, optimism: Optimism, rng: np.random.Generator) -> Tensor:
-    """Where the (1+1)-CMA-ES gets from an assessed design. It crosses steps and flats that stop gradients."""
+    """The design that the (1+1)-CMA-ES reaches from `start`. It crosses steps and flats that stop a gradient search."""
     space, functions = start.assessor.spec.space, search_functions(start, optimism, start.nearby)
 
     n_d = len(start.design)

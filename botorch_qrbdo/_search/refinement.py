@@ -10,22 +10,25 @@ from scipy.optimize import minimize
 
 from botorch_qrbdo._reliability.feasibility import FEASIBLE
 
-# Points `(1 + k) x d` to rows of a cost and constraints (met when <= 0). Points after the first are small
-# steps from it, which the function may exploit.
+# A function from points (`(1 + k) x d`) to rows of a cost and constraints (met when <= 0). Points after the first are
+# small steps from it, which the function may exploit.
 SearchFunctions = Callable[[np.ndarray], np.ndarray]
 
-_STEP = 1e-5
+_STEP = 1e-5  # in the unit cube: the step of finite differences
 # A line search that has backed off twice, to this share of the cube, is stuck at a kink of a sample quantile.
 # SLSQP would try ten ever shorter steps there, in each of its remaining iterations.
 _STUCK = 3e-4
-# A cost that strays further from its tangent has a kink of its own, such as a price break. Those short steps are then
-# needed, as they teach SLSQP to follow it.
+# A cost that strays from its tangent by more than this share of its change has a kink of its own, such as a price
+# break. The short steps of the line search are then needed, as they teach SLSQP to follow that kink.
 _STRAIGHT = 0.01
-_MAX_NODES = 120
-_VERY_COARSE, _FEWEST_ITERATIONS = 10.0, 6  # a few steps cross the cube and come back to the constraints
-# Move limits, as shares of a variable's range: the first, the factors after a failed and a full step, and the last.
-_FIRST_LIMIT, _SHRINK, _GROW, _LAST_LIMIT = 0.08, 0.25, 1.5, 0.001
-_MOST_MOVES = 12  # growing limits cross the cube in fewer
+_MAX_NODES = 120  # branch and bound stops after solving this many nodes, once it has a solution
+_VERY_COARSE = 10.0  # the coarseness beyond which SLSQP gets fewer iterations
+_FEWEST_ITERATIONS = 6  # a few steps cross the cube and come back to the constraints
+_FIRST_LIMIT = 0.08  # the first move limit, as a share of a variable's range
+_SHRINK = 0.25  # the factor on the move limit after a failed step
+_GROW = 1.5  # the factor on the move limit after a full step
+_LAST_LIMIT = 0.001  # the move limit below which the finest search ends
+_MOST_MOVES = 12  # the most steps within move limits; growing limits cross the cube in fewer
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class _Local:
         self.best, self.strayed = Solution(lower, math.inf, math.inf), False
 
     def _options(self, iterations: int) -> dict[str, float]:
-        """Those of SLSQP. A very coarse search only has to show the way, and gets fewer `iterations`."""
+        """The options of SLSQP. A very coarse search only has to show the way, and gets fewer `iterations`."""
         share = min(_VERY_COARSE / self._coarseness, 1.0)
         return {"maxiter": max(round(share * iterations), _FEWEST_ITERATIONS), "ftol": 1e-6 * self._coarseness}
 
@@ -68,14 +71,16 @@ class _Local:
 
     def values(self, x: np.ndarray) -> np.ndarray:
         x = x.clip(self._lower, self._upper)
-        if (key := x.tobytes()) not in self._values:
+        key = x.tobytes()
+        if key not in self._values:
             self._values[key] = self._function(x[None])[0]
             self.best = min(self.best, self.solution(x), key=lambda solution: solution.rank)
         return self._values[key]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         x = x.clip(self._lower, self._upper)
-        if (key := x.tobytes()) not in self._jacobians:
+        key = x.tobytes()
+        if key not in self._jacobians:
             steps = np.where(x + _STEP > self._upper, -_STEP, _STEP)
             steps = np.where(x + steps < 0, _STEP, steps)
             values = self._function(np.vstack([x, x + np.diag(steps)]))
@@ -88,7 +93,7 @@ class _Local:
         return abs(self.values(end)[0] - self.values(start)[0] - changes.sum()) <= _STRAIGHT * np.abs(changes).sum()
 
     def descend(self, start: np.ndarray) -> Solution:
-        """SLSQP on the cost."""
+        """Minimize the cost by SLSQP."""
         scale = max(float(np.linalg.norm(self.jacobian(start)[0])), 0.01)
         costs, iterate, tries = [math.inf], start, 0
 
@@ -139,14 +144,15 @@ class _Local:
         for _ in range(3):
             if not 0 < near.violation < 100 * FEASIBLE:
                 break
-            values, free = (self.values(near.x)[1:], (near.x > self._lower + 1e-9) & (near.x < self._upper - 1e-9))
+            values = self.values(near.x)[1:]
+            free = (near.x > self._lower + 1e-9) & (near.x < self._upper - 1e-9)
             tight = values > -10 * FEASIBLE
             step = np.linalg.lstsq(self.jacobian(near.x)[1:][tight] * free, -values[tight].clip(0))[0]
             near = self.solution(near.x + step)
         return near
 
     def restore(self, start: np.ndarray) -> None:
-        """SLSQP on the largest violation, which is one more variable."""
+        """Minimize the largest violation by SLSQP, in which it is one more variable."""
         scale = max(float(self.values(start)[1:].max()), 1.0)
         last = np.eye(len(start) + 1)[-1]
         minimize(
@@ -183,7 +189,10 @@ def _solve_within(
 def _by_short_moves(
     function: SearchFunctions, best: Solution, lower: np.ndarray, upper: np.ndarray, coarseness: float
 ) -> Solution:
-    """From a feasible point, within move limits. A long step leaves a thin, curved ridge and cannot find it again."""
+    """Continue the search from the feasible point `best`, within move limits.
+
+    A long step would leave a thin, curved ridge of feasible points, and could not find it again.
+    """
     limit = _FIRST_LIMIT
     for _ in range(_MOST_MOVES):
         near, far = np.maximum(best.x - limit, lower), np.minimum(best.x + limit, upper)
@@ -235,7 +244,7 @@ def refine(
         capped, raised = upper.copy(), lower.copy()
         capped[column], raised[column] = floor, ceiling
         children = [(relaxed.rank, relaxed.x, lower, capped), (relaxed.rank, relaxed.x, raised, upper)]
-        # Depth first, into the nearer size.
+        # The search is depth first, and takes the branch of the nearer size first.
         nodes += children if ceiling - relaxed.x[column] < relaxed.x[column] - floor else children[::-1]
     assert best is not None
     return best

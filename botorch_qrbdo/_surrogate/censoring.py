@@ -1,4 +1,8 @@
-"""Recognizing runs that give only a side: collapses, penalty values and plateaus."""
+"""Recognizing censored values, which only bound the truth: collapses, penalty values and plateaus.
+
+A *sentinel* is a repeated value that stands for such a bound. A value's *side* says whether the truth is above or
+below it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ class Censoring:
     """For each of `m` columns, the values that stand for "at least" (row 0) and "at most" (row 1).
 
     Attributes:
-        sentinels: `2 x m`; NaN where there is none.
+        sentinels: `2 x m`: those values, or NaN where there is none.
         bounds: `2 x m`: what the truth is then known to pass.
         failing: `2 x m`: whether the sentinel is past a limit, and so a penalty and not a plateau.
         limited: `m`: whether the column has a limit.
@@ -34,7 +38,7 @@ class Censoring:
 
     @classmethod
     def none(cls, m: int) -> "Censoring":
-        """Every value is exact."""
+        """The censoring of `m` columns in which every value is exact."""
         nowhere, never = torch.full((2, m), torch.nan, dtype=torch.float64), torch.zeros(m, dtype=torch.bool)
         return cls(nowhere, nowhere, nowhere > 0, ~never, never, never)
 
@@ -72,7 +76,7 @@ class Censoring:
 
 
 def find_censoring(spec: Specification, X: Tensor, Y: Tensor) -> Censoring:
-    """What the runs `X` (`n x s`) and `Y` (`n x m`, NaN where values are missing) show.
+    """The censoring that the runs `X` (`n x s`) and `Y` (`n x m`, NaN where values are missing) show.
 
     A value that repeats exactly at the top or bottom of a column's range is a sentinel, if any truth beyond it would
     be on the same side of the limits.
@@ -135,7 +139,7 @@ def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> 
         ):
             if chosen.any():
                 runs = int((sentinels.where(chosen, torch.nan) == Y[:, None, output.columns]).flatten(1).any(-1).sum())
-                where = f" at {int(chosen.any(0).sum())} entries" * output.is_field
+                where = f" at {int(chosen.any(0).sum())} entries" if output.is_field else ""
                 value = float(sentinels[chosen][0])
                 sentences.append(
                     f"Output {output.name!r} repeats exactly{where}, as {value:g} in {runs} runs. "
@@ -144,11 +148,11 @@ def describe_censoring(spec: Specification, censoring: Censoring, Y: Tensor) -> 
         gaps = Y[~Y.isnan().all(-1)][:, output.columns[output.sides[0].unique()]].isnan()
         if runs := int(gaps.any(-1).sum()):
             meaning = "say nothing of it" if output.missing == "unknown" else "count as past its limit"
-            never = int(gaps.all(0).sum()) * output.is_field
-            sentences.append(
-                f"Output {output.name!r} lacked values in {runs} of the runs, which {meaning}."
-                + f" {never} of its entries with a limit never had a value, and count as failing." * bool(never)
-            )
+            never = int(gaps.all(0).sum()) if output.is_field else 0
+            sentence = f"Output {output.name!r} lacked values in {runs} of the runs, which {meaning}."
+            if never:
+                sentence += f" {never} of its entries with a limit never had a value, and count as failing."
+            sentences.append(sentence)
     return sentences
 
 

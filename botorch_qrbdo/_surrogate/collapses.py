@@ -1,7 +1,7 @@
 """Limit states beyond which runs give no values: a collapse, a penalty value, or a missing value that fails.
 
-Each is a further output, whose margin is learnt from the sides of the runs. It is in series with the outputs that it
-hides, and their own models see only the runs that gave values.
+Each is a further output, whose margin is learnt from which side of the limit state each run was on. It is in series
+with the outputs that it hides, and their own models see only the runs that gave values.
 """
 
 import itertools
@@ -25,9 +25,11 @@ from botorch_qrbdo._surrogate.margins import Margins
 from botorch_qrbdo._surrogate.refit import Fits
 
 COLLAPSE = " collapse"  # no constraint's name begins with a space
-_TERMS = 2  # outputs that a margin may lean on: those that best tell its sides apart
-_PLAUSIBLE, _MOST_PLAUSIBLE = 8.0, 6  # in log likelihood, and in number: the priors compared until the next restart
-_BOX_SAMPLES = 128
+_TERMS = 2  # how many outputs are tried as a term of a loss's margin: those that best separate the runs on its sides
+# Only the plausible priors are compared again until the next restart.
+_PLAUSIBLE = 8.0  # in log likelihood: how far such a prior may fall short of the best
+_MOST_PLAUSIBLE = 6  # the most such priors, with the best
+_BOX_SAMPLES = 128  # points from which a term's typical slope is estimated
 Groups = tuple[tuple[int, ...], ...]
 
 
@@ -37,8 +39,8 @@ class Loss:
 
     Attributes:
         hides: The outputs that have no values there, and fail.
-        rows: The runs that show a side.
-        beyond: For each of those, whether it lost them.
+        rows: The runs that show on which side of the limit state they are.
+        beyond: For each of those runs, whether it lost the values.
     """
 
     name: str
@@ -66,7 +68,8 @@ def find_losses(spec: Specification, censoring: Censoring, Y: Tensor) -> list[Lo
     rows, everything = torch.arange(len(Y)), tuple(range(len(spec.constraints)))
     together: dict[tuple[bool, ...], list[int]] = {}
     for k, output in enumerate(spec.constraints):
-        if (own := _lacks_values(output, lost[~collapsed])).any():
+        own = _lacks_values(output, lost[~collapsed])
+        if own.any():
             together.setdefault(tuple(own.tolist()), []).append(k)
     return [
         *([Loss(COLLAPSE, everything, rows, collapsed)] if collapsed.any() else []),
@@ -78,7 +81,10 @@ def find_losses(spec: Specification, censoring: Censoring, Y: Tensor) -> list[Lo
 
 
 def with_losses(spec: Specification, losses: Sequence[Loss], valueless: Sequence[str]) -> Specification:
-    """`spec` with an output for each of `losses`, and these in its targets. The `valueless` outputs have only them."""
+    """`spec` with an output for each of `losses`, in series with its targets.
+
+    The `valueless` outputs have never given a value, so they fail only through their losses.
+    """
     if not losses:
         return spec
     zero, first = torch.zeros(1, dtype=torch.float64), len(spec.output_names)
@@ -96,7 +102,7 @@ def in_series(spec: Specification, groups: Groups) -> Groups:
 
     def ways_to_fail(k: int) -> list[int]:
         own = [j for j, output in enumerate(spec.outputs) if k in output.hides and output.name != COLLAPSE]
-        return [k] * spec.outputs[k].has_values + own
+        return [k, *own] if spec.outputs[k].has_values else own
 
     collapse = [(j,) for j, output in enumerate(spec.outputs) if output.name == COLLAPSE]
     each = (tuple(dict.fromkeys(way)) for group in groups for way in itertools.product(*map(ways_to_fail, group)))
@@ -113,7 +119,8 @@ def members(spec: Specification, target: Target) -> list[int]:
 def fit_loss(loss: Loss, spec: Specification, margins: Margins, X: Tensor, Y: Tensor, fits: Fits) -> Boundary:
     """The margin of `loss`, from the runs `X` (`n x s`) with their exact values `Y` (`n x m`). Updates `fits`."""
     X, Y = X[loss.rows], Y[loss.rows]
-    if not (priors := [p for p in fits.priors.get(loss.name, []) if (p.output or 0) < len(spec.constraints)]):
+    priors = [p for p in fits.priors.get(loss.name, []) if (p.output or 0) < len(spec.constraints)]
+    if not priors:
         found = {k: _term(spec, margins, k, Y[~loss.beyond]) for k in range(len(spec.constraints))}
         terms = {k: term for k, term in found.items() if term is not None}
         priors = priors_with(sorted(terms, key=lambda k: -_separation(terms[k], X, loss.beyond))[:_TERMS])

@@ -14,9 +14,10 @@ from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._surrogate.kriging.boundary import NOISY_SHAPES, Boundary, Prior, fit_boundaries, priors_with
 
 SAME_PLACE = 0.02  # in the unit cube: runs this close try the same thing again
-_CLEAR_GAIN = 4.0  # in log likelihood
+_CLEAR_GAIN = 4.0  # in log likelihood: how much better than chance a failing region must explain the failures
 _FEWEST_FOR_REGION = 5  # fewer failures cannot show such a gain but by chance
-_RETREATS, _RETREAT_STEP = 5, 0.3  # short steps stay near the wanted point; five cover most of the way
+_RETREATS = 5  # the most steps toward the nearest success; five cover most of the way
+_RETREAT_STEP = 0.3  # each step's share of the remaining way; short steps stay near the wanted point
 _BY_CHANCE = 0.002  # a streak of failures in one place that is less likely than this is no accident
 _ENOUGH_PASSING = 5  # places that worked on another try, with none that did not: the simulator is just flaky
 
@@ -37,8 +38,8 @@ class FailureMap:
 
     Attributes:
         worked: The inputs of the runs that did not fail.
-        failed: Those that did, but for those of an outage, and those that worked on a retry.
-        hides: The constraints of which these runs say nothing.
+        failed: The inputs of the runs that failed, except those of an outage and those that worked on a retry.
+        hides: The constraints of which the failed runs say nothing.
     """
 
     def __init__(self, evidence: Evidence, spec: Specification) -> None:
@@ -71,7 +72,7 @@ class FailureMap:
 
     @cached_property
     def places(self) -> FailedPlaces:
-        """The failures, without those that passed: those next to a success."""
+        """The places where runs failed, except those next to a success, where the failure was a passing one."""
         X, bounds = self.failed, self._bounds
         if not len(X) or not len(self.worked):
             return FailedPlaces(X, X[:0])
@@ -84,14 +85,14 @@ class FailureMap:
         lasting = ~passed & (rate ** tries.clamp_min(1).double() < _BY_CHANCE) & (tries > 1)
         if self.region is not None:
             lasting |= ~passed & (self.region.score(X) > 0)
-        # It takes two such places to speak for the rest, since a flaky simulator may well fail twice in one.
+        # Two places must keep failing before the rest are taken to, since a flaky simulator may fail twice in one.
         if len(set(places[lasting.numpy()])) > 1 and not n_passed:
             lasting = ~passed
         flaky = n_passed >= _ENOUGH_PASSING and not lasting.any()
         return FailedPlaces(X[lasting], X[~passed & ~lasting & (not flaky)])
 
     def risk(self, X: Tensor) -> Tensor:
-        """A rank (`N`) for `X` (`N x s`): 0 if nothing speaks against a run there, and more the more does."""
+        """A rank (`N`) of the risk that a run at `X` (`N x s`) fails: 0 if nothing suggests it, higher if more does."""
         risk = X.new_zeros(len(X))
         if len(self.failed) and len(X):
             gaps = unit_distances(X, torch.cat([self.worked, self.failed]), self._bounds)
@@ -102,7 +103,7 @@ class FailureMap:
         return risk
 
     def retreat(self, X: Tensor) -> Tensor:
-        """`X` (`N x s`), or if runs would fail at all of it, `X` moved toward the nearest successes until not."""
+        """The points `X` (`N x s`), moved toward the nearest successes for as long as all of them risk failing."""
         for _ in range(_RETREATS):
             if not len(self.failed) or not len(self.worked) or self.risk(X).min() == 0:
                 break

@@ -35,8 +35,9 @@ from botorch_qrbdo._surrogate.refit import (
     fit_users_model,
 )
 
-_FEWEST_TYPICAL = 8  # runs, for a quartile to mean something
-_FEWEST_VALUES = 4  # runs: with fewer, the collapses stay in the model as gaps, which keeps its variance wide
+_FEWEST_TYPICAL = 8  # the fewest runs that give a margin's typical size, so that a quartile means something
+# With fewer runs than this that gave values, collapses stay in the model as gaps, which keeps its variance wide.
+_FEWEST_VALUES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,14 +46,14 @@ class Surrogate:
 
     Attributes:
         spec: The problem, with the margins of any collapses and the like among its outputs.
-        model: In the simulator's units.
+        model: The fitted model, in the simulator's units.
         evidence: The runs.
         censoring: Which of their values are only bounds.
-        losses: Which of them lost values.
+        losses: The groups of runs that lost their values together, as in a collapse.
         censored: `m`, true for a column with a limit in which some run gave no exact value.
-        Y: The outputs that the model holds, with its guesses for those.
+        Y: The outputs that the model holds, with its guesses in place of censored and missing values.
         guessed: Whether there are such guesses.
-        gradients: Those of the runs, if the model has any.
+        gradients: The runs' gradients, if the model has any.
         coarse: By output name, what the model makes of any coarse runs.
     """
 
@@ -69,12 +70,13 @@ class Surrogate:
 
     def _unaided_inputs(self, output: Output) -> int:
         """How many inputs there are whose effect on `output` only the runs' values show."""
-        if (fit := self.coarse.get(output.name)) and fit.used:
+        fit = self.coarse.get(output.name)
+        if fit and fit.used:
             return 0
         return inputs_without_slopes(self.spec, [output], self.gradients.believed if self.gradients else None)
 
     def fewest_runs(self, output: Output) -> int:
-        """Those that a first model of `output` takes."""
+        """The number of runs that a first model of `output` needs."""
         return usual_initial_size(self._unaided_inputs(output))
 
     @cached_property
@@ -88,14 +90,14 @@ class Surrogate:
         return self.censoring.exact(self.evidence.Y)[:, output.columns[output.sides[0]]].isfinite().all(-1)
 
     def exact_runs(self, output: Output) -> Evidence:
-        """Those runs."""
+        """The runs that gave true values for all the limited entries of `output`."""
         if not self.censored[output.columns[output.sides[0]]].any():
             return self.evidence
         exact = self._has_values(output).tolist()
         return replace(self.evidence, runs=list(itertools.compress(self.evidence.successes, exact)))
 
     def splitter(self, output: Output, side: int) -> Splitter:
-        """For those runs of an output with one entry, at one `side` of its limits."""
+        """A `Splitter` of the exact runs of an output with one entry, at one `side` of its limits."""
         runs, (_, signs, limits), gradients = self.exact_runs(output), output.sides, None
         if self.gradients is not None:
             gradients = within_budget(self.gradients.believed[self._has_values(output)][:, output.columns], runs.X)
@@ -111,7 +113,10 @@ class Surrogate:
         return splitter.pieces(np.array(kink.owners), kink.theta, self.evidence.X[rows], y[rows], exact[rows])
 
     def margins(self, spec: Specification, kinks: Mapping[str, Kink], *, pieces: bool) -> Margins:
-        """Those of the simulated outputs of `spec`. With `pieces`, one with a kink is the largest of its modes."""
+        """The calibrated margins of the simulated outputs of `spec`.
+
+        With `pieces`, an output with a kink is modelled as the largest of its failure modes.
+        """
         own = [kinks.get(output.name) for output in spec.simulated]
         modes = {
             int(output.columns): self._pieces(output, kink)
@@ -128,7 +133,7 @@ class Surrogate:
         return calibrated(margins, self._distinct, max(map(self._unaided_inputs, spec.simulated)))
 
     def with_boundaries(self, margins: Margins, fits: Fits) -> Margins:
-        """`margins`, and then those of the losses. Updates `fits`."""
+        """`margins`, followed by one margin for each loss of values. Updates `fits`."""
         if not self.losses:
             return margins
         X, Y = self.evidence.X, self.censoring.exact(self.evidence.Y)
@@ -146,17 +151,19 @@ def fit_surrogate(
 ) -> Surrogate:
     """The surrogate of the successful runs: the package's own Kriging, or the user's model. Updates `fits`.
 
-    If `spec` has a pool, `whole` is the same without it. Only the default Kriging has gradients and coarse runs.
+    If `spec` has a pool, `whole` is the problem without it. Only the default Kriging has gradients and coarse runs.
     With `as_bounds`, the model takes every lost value to be past its limit, for a strategy that sees no boundaries.
     """
     family = kind if isinstance(kind, Family) else FLEXIBLE
     X, Y = (evidence.X, evidence.Y) if family.noisy else merge_duplicates(evidence.X, evidence.Y, spec.frame)
     censoring = find_censoring(spec, X, Y)
-    valueless, bounded = only_sides(spec, censoring, Y), censoring.limited & as_bounds
+    valueless = only_sides(spec, censoring, Y)
+    bounded = censoring.limited & as_bounds
     for output in spec.constraints:
         bounded[output.columns] |= output.name in valueless
     censoring = replace(censoring, bounded=bounded & censoring.limited)
-    collapsed, is_default = censoring.collapsed(Y), kind is family and family.flexible
+    collapsed = censoring.collapsed(Y)
+    is_default = kind is family and family.flexible
     gradients = check_gradients(whole or spec, evidence, censoring) if is_default and not evidence.coarse_runs else None
     believed = gradients.believed if gradients else None
     if believed is not None and not family.noisy:
@@ -198,15 +205,23 @@ def fit_surrogate(
 
 
 def _true_values(spec: Specification, coarse: Evidence) -> tuple[Tensor, Tensor]:
-    """The coarse runs, without their penalties and plateaus. Those, like their collapses, say nothing of a fine run."""
+    """The coarse runs, with NaN for their penalty values and plateaus.
+
+    Such values, like the collapses of a coarse model, say nothing of a fine run.
+    """
     X, Y = merge_duplicates(coarse.X, coarse.Y, spec.frame)
     return X, find_censoring(spec, X, Y).exact(Y)
 
 
 def _with_gaps_filled(spec: Specification, censoring: Censoring, Y: Tensor) -> tuple[Tensor, Tensor]:
-    """Finite outputs and their sides (`n x m`). An entry that has never had a value gets one past its limit."""
-    lost, (Y, sides) = censoring.lost(Y), censoring.read(Y)
-    if not (missing := sides == MISSING).any():
+    """`Y` (`n x m`) with finite stand-ins for missing values, and whether each value is exact, a bound or missing.
+
+    An entry that has never had a value gets one past its limit.
+    """
+    lost = censoring.lost(Y)
+    Y, sides = censoring.read(Y)
+    missing = sides == MISSING
+    if not missing.any():
         return Y, sides
     lower, upper = spec.limits
     above, known = upper.isfinite(), Y.where(~missing, torch.nan)

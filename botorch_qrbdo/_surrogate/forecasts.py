@@ -14,15 +14,18 @@ from botorch_qrbdo._surrogate.kriging.expectation_propagation import EXACT, MISS
 from botorch_qrbdo._surrogate.kriging.likelihood import FEW_INPUTS
 from botorch_qrbdo._surrogate.margins import Margins
 
-_LARGEST_ERROR = 3.0  # in sigmas; the refit has already learnt from a larger one
-# The newest fifth of the runs shows how good forecasts are now; fewer than four would be mostly chance.
-_NEWEST_PART, _FEWEST_FORECASTS = 5, 4
-FEWEST_NOISY_FORECASTS = 8  # These have to show the size of a noise, which four would often put at half of it.
-_LEVEL = 0.975  # that of the upper one of 95 % bounds
-_RUNS_AN_INPUT = 3  # each input has two hyperparameters, beside its slope
-_LARGEST_OVERFIT = 30.0  # in sigmas; a few larger ones show that the refit has found the exact form
+_LARGEST_ERROR = 3.0  # in sigmas: the cap on an error, since the refit has already learnt from a larger one
+_NEWEST_PART = 5  # the newest fifth of the runs shows how good forecasts are now
+_FEWEST_FORECASTS = 4  # the fewest forecasts that are judged; fewer would be mostly chance
+# The fewest forecasts that are judged with noise. They have to show its size, which four would often put at half.
+FEWEST_NOISY_FORECASTS = 8
+_LEVEL = 0.975  # the probability level of the upper 95 % bound
+# With many inputs, a fit of fewer runs for each input may be chance: each has two hyperparameters, beside its slope.
+_RUNS_AN_INPUT = 3
+# The cap on a forecast's error, in leave-one-out sigmas. A few larger ones show that the refit found the exact form.
+_LARGEST_OVERFIT = 30.0
 _BIAS_SCALE = 1.0  # in sigmas: how large a bias may be, before any run has shown it
-_FINEST_SIGMA = 0.01  # of the smallest scatter worth resolving: an exact forecast still misses by rounding
+_FINEST_SIGMA = 0.01  # as a share of the smallest scatter worth resolving: an exact forecast still misses by rounding
 
 
 def forecast(margins: Margins, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,7 +59,7 @@ class ForecastErrors:
 
 
 def forecast_errors(margins: Margins, runs: Sequence[Run]) -> ForecastErrors:
-    """Those of successful `runs` that have forecasts."""
+    """The forecast errors of successful `runs` that have forecasts."""
     found = torch.full((3, len(runs), len(margins.sides)), torch.nan, dtype=torch.float64)
     owners = torch.full(margins.output_map.rows.shape[1:], -1)
     for k, sides in reversed(list(enumerate(margins.simulated))):
@@ -84,7 +87,7 @@ def forecast_errors(margins: Margins, runs: Sequence[Run]) -> ForecastErrors:
 
 
 def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
-    """`margins` with what successful runs at `distinct` points say of their errors.
+    """`margins`, calibrated by their errors at the successful runs with `distinct` inputs.
 
     `s` counts the inputs whose effects these runs' values have had to show, with no slopes or coarse runs to help.
     """
@@ -92,7 +95,8 @@ def calibrated(margins: Margins, distinct: Sequence[Run], s: int) -> Margins:
     def size(errors: Tensor, largest: float = _LARGEST_ERROR) -> Tensor:
         return errors.abs().clamp_max(largest).square().nanmean(0).nan_to_num(0.0).sqrt()
 
-    inflation, (bias, bias_error) = torch.ones_like(margins.typical), torch.zeros(2, len(margins.sides)).double()
+    inflation = torch.ones_like(margins.typical)
+    bias, bias_error = torch.zeros(2, len(margins.sides)).double()
     n = len(distinct)
     noisy = margins.typical.new_tensor([margins.entries.noise(int(sides.columns[0])) > 0 for sides in margins.sides])
     fewest = FEWEST_NOISY_FORECASTS if noisy.any() else _FEWEST_FORECASTS

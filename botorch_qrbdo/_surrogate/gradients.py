@@ -17,12 +17,14 @@ from botorch_qrbdo._surrogate.kriging.slopes import usable
 from botorch_qrbdo._surrogate.kriging.wrong_gradients import wrong_inputs
 from botorch_qrbdo._surrogate.refit import field_of
 
-_FEW_VALUES = 20  # more that are not whole numbers are rounded measurements, or a continuous law with some atoms
+# The most distinct values of an input that counts as discrete. More values that are not whole numbers are rounded
+# measurements, or a continuous law with some atoms.
+_FEW_VALUES = 20
 
 
 @dataclass(frozen=True)
 class Gradients:
-    """Those of a study's `n` successful runs.
+    """The gradients of a study's `n` successful runs.
 
     Attributes:
         believed: `n x m x s`, with NaN for those that are not known, wrong, or not of a true value.
@@ -34,7 +36,7 @@ class Gradients:
 
 
 def given_gradients(spec: Specification, evidence: Evidence) -> Tensor | None:
-    """Those that the successful runs gave, `n x m x s`, against the inputs that vary continuously."""
+    """The gradients that the successful runs gave, `n x m x s`, against the inputs that vary continuously."""
     if all(run.gradients is None for run in evidence.successes):
         return None
     unknown = np.full((evidence.m, evidence.s), np.nan)
@@ -59,7 +61,9 @@ def check_gradients(spec: Specification, evidence: Evidence, censoring: Censorin
     """The gradients of `evidence`, if it has any. `spec` has each constraint as an output of its own."""
     if (believed := given_gradients(spec, evidence)) is None:
         return None
-    Y, rows, wrong = censoring.exact(evidence.Y), first_duplicates(evidence.X, spec.frame).unique(), {}
+    Y = censoring.exact(evidence.Y)
+    rows = first_duplicates(evidence.X, spec.frame).unique()
+    wrong = {}
     believed[Y.isnan()] = math.nan
     for output in spec.outputs:
         field = field_of(output, Y[rows].where(Y[rows].isfinite(), Y.nanmean(0)).nan_to_num(0.0))

@@ -14,16 +14,18 @@ from botorch_qrbdo._surrogate.kriging.model import Kriging
 from botorch_qrbdo._surrogate.kriging.pieces import Splitter
 from botorch_qrbdo._surrogate.kriging.predictors import Predictor, predictor_for
 
-_SHOWN, _NONE = 8.0, -1e9  # in log likelihood, of separate modes over one smooth surface
-# In index. Runs that only graze a second failure mode do not show a kink, but they leave the smooth model with a sigma
-# of this size near failure. An output that really is smooth seldom does.
+# Gains in log likelihood of separate failure modes over one smooth surface.
+_SHOWN = 8.0  # the gain above which a kink counts as shown
+_NONE = -1e9  # stands for the gain where no separate modes were found
+# The smooth model's sigma near failure, in index, above which a kink is possible. Runs that only graze a second failure
+# mode do not show a kink, but they leave a sigma of this size. An output that really is smooth seldom does.
 _LARGE_SIGMA = 0.05
 _SHARP = 0.01  # in index: a smooth model this sure leaves pieces nothing to explain, so none are sought
-# That sigma is taken over this share of all directions, those nearest to failing. The modes of a structure share their
-# main loads, so they lie near the known one.
+# The share of all directions, those nearest to failing, over which the smooth model's sigma is averaged. The failure
+# modes of a structure share their main loads, so they lie near the known one.
 _NEAREST = 0.4
-_SPARE_RUNS = 4  # beyond two for each input: with fewer, two planes fit anything
-_LEAST_RADIUS = 0.5  # for an index near zero, or below
+_SPARE_RUNS = 4  # runs needed beyond two for each input: with fewer, two planes fit anything
+_LEAST_RADIUS = 0.5  # in normal score: the smallest sphere of directions, for an index near zero or below
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +34,7 @@ class Kink:
 
     Attributes:
         gain: The log likelihood of separate modes, less that of one smooth surface.
-        gain_with_jumps: The same for pieces that need not be a maximum: their minimum, or with jumps between them.
+        gain_with_jumps: The `gain` of pieces that need not form a maximum: they may form a minimum, or have jumps.
         vagueness: The smooth model's sigma where another mode could begin, in index.
         owners: The mode of each run, also of later ones.
         theta: The hyperparameters that the modes share.
@@ -93,9 +95,9 @@ def examine(
     side: int,
     guided: Predictor | None = None,
 ) -> Kink:
-    """Compare separate modes with one surface, starting from its hyperparameters and from the `last` look.
+    """Compare separate modes with one surface, starting from its `smooth` hyperparameters and the `last` finding.
 
-    If the surrogate is `guided` by coarse runs, it is that margin's sigma which counts.
+    If the surrogate is `guided` by coarse runs, the sigma of that margin is used in place of the surface's own.
     """
     theta, of_one = splitter.smooth(smooth)
     around = plain_sample(spec.law).at(design)

@@ -20,12 +20,13 @@ from botorch_qrbdo._surrogate.kriging.predictors import Predictor, Sides, predic
 from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 
 _SMALLEST_SCATTER = 1e-4  # of a margin's typical size; an output that scatters less counts as exact
-_FEW_SIDES = 256  # this many cost about as much as the kernel does, so screening them would gain nothing
-# An entry can govern if it is near the worst one, in units of its own scatter: within the first distance at the centre
-# of the inputs, or within the second at some sample of the tail.
-_CENTRE_REACH, _TAIL_REACH = 3.0, 0.5
-# Beside those that govern some sample, a search keeps this many of the entries within so many scatters of the worst.
-_LEADING, _LEADING_REACH = 96, 1.5
+_FEW_SIDES = 256  # this many limits cost about as much as the kernel does, so screening them would gain nothing
+# An entry can govern if it is near the worst one. These distances are in units of the entry's own scatter.
+_CENTRE_REACH = 3.0  # how near it must be at the centre of the inputs
+_TAIL_REACH = 0.5  # or else how near it must be at some sample of the tail
+# Beside the entries that govern some sample, a search keeps some leading ones.
+_LEADING = 96  # the most leading entries that are kept
+_LEADING_REACH = 1.5  # in units of its scatter: how near to the worst entry a leading one is
 _BLOCK = 1024  # entries whose values on the tail's samples fit the cache
 
 
@@ -35,14 +36,14 @@ class Margins:
 
     Attributes:
         entries: Predicts the `m` columns, after `output_map`.
-        entries_model: The same as a BoTorch model, if there is one.
-        output_map: From the physical columns to those values.
+        entries_model: `entries` as a BoTorch model, if there is one.
+        output_map: The map from the physical columns to the values that `entries` predicts.
         sides: Each output's limits.
-        kept: Those of them that can govern.
+        kept: Each output's limits that can govern.
         typical: The size of each margin (`K`) across the augmented space.
         censoring: Which of the runs' values are only bounds.
-        calibration: Of the predictor's errors.
-        boundaries: The last margins, by their places: those of collapses and the like.
+        calibration: The corrections to the predictor's errors.
+        boundaries: The margins of collapses and other losses of values, by their places. They come last.
     """
 
     entries: Predictor
@@ -94,12 +95,12 @@ class Margins:
 
     @cached_property
     def predictor(self) -> Predictor:
-        """Of the margins."""
+        """The predictor of the `K` margins."""
         return self.entries if self._are_modelled else Envelopes(self.entries, self.kept)
 
     @cached_property
     def model(self) -> Model:
-        """The same as a BoTorch model."""
+        """The `K` margins as a BoTorch model."""
         assert self.entries_model is not None
         return (
             EnvelopeModel(self.entries_model, self.predictor)
@@ -133,7 +134,7 @@ class Margins:
 
     @property
     def are_trusted(self) -> bool:
-        """Whether they have no uncertainty, as those of the true model."""
+        """Whether these margins have no uncertainty, as those of the true model."""
         return not self.calibration.inflation.any()
 
     def around(self, body: Tensor, tail: Tensor, *, accurate: bool) -> "Margins":
@@ -193,9 +194,9 @@ def typical_size(margins: Tensor) -> Tensor:
 def margins_of(
     outputs: Sequence[Output], model: Model | Predictor, Y: Tensor, n_typical: int, kinked: Mapping[int, Largest] = {}
 ) -> Margins:
-    """The margins of `outputs` under a `model` of the physical columns, in whose place `kinked` has some.
+    """The margins of `outputs` under a `model` of the physical columns. `kinked` replaces it for some columns.
 
-    `Y` (`n x m`) holds values of those, of which the first `n_typical` are spread over the augmented space.
+    `Y` (`n x m`) holds values of the columns, of which the first `n_typical` are spread over the augmented space.
     """
     output_map = OutputMap.identity(Y)
     if isinstance(model, Kriging) and model.physical and not hasattr(model, "input_transform"):
@@ -208,8 +209,9 @@ def margins_of(
     all_sides, typical = [], []
     for output in outputs:
         entries, signs, limits = output.sides
-        maps = output_map[columns := output.columns[entries]]
-        if output.is_cost:  # It has no limit; its median keeps the margin centred.
+        columns = output.columns[entries]
+        maps = output_map[columns]
+        if output.is_cost:  # A cost has no limit; its median keeps the margin centred.
             limits = Y[:, columns].median(0).values
         gains = signs * maps.direction
         # Only crossing a limit is a failure, so an entry that always sits on it is safe.

@@ -33,10 +33,12 @@ from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 ModelBuilder = Callable[[Tensor, Tensor, Tensor], Model]
 
 _FIT_ERRORS = (ModelFittingError, NotPSDError, NanError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
-# By what factor the runs must grow before a refit, and before one from fresh starts: a few more change little.
-_REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.15
-_FEWEST_FINE = 3  # values: a level and a multiple fit two runs of any model
-_USELESS, _DOUBTFUL = 0.6, 0.3  # shares of the fine model's variation that a coarse one leaves unexplained
+_REFIT_GROWTH = 1.04  # the factor by which the runs must grow before a refit: a few more change little
+_RESTART_GROWTH = 1.15  # the factor by which the runs must grow before a refit from fresh starts
+_FEWEST_FINE = 3  # exact fine runs needed to use a coarse model: a level and a multiple fit any two runs
+# Shares of the fine model's variation that a coarse model leaves unexplained.
+_USELESS = 0.6  # from this share on, the coarse runs are left out
+_DOUBTFUL = 0.3  # above this share, the coarse model counts as doubtful
 # The fine runs alone are compared with both models only once they exceed the usual initial design by this many. A model
 # of fewer runs fits anything.
 _SPARE_RUNS = 3
@@ -59,11 +61,11 @@ class Fits:
     """What a refit starts from.
 
     Attributes:
-        hyperparameters: The last good ones, by output name.
+        hyperparameters: The last good hyperparameters, by output name.
         unpooled: The constraints that have left the pool; see `pooling`.
-        priors: The plausible ones for the margin of each collapse or the like, by name.
-        fitted_at: The number of runs to which they were fitted.
-        restarted_at: The same, for the last fit from fresh starts.
+        priors: The plausible priors for the margin of each loss of values, such as a collapse, by the loss's name.
+        fitted_at: The number of runs at the last fit of the hyperparameters.
+        restarted_at: The number of runs at the last fit from fresh starts.
     """
 
     hyperparameters: dict[str, Hyperparameters] = field(default_factory=dict)
@@ -78,12 +80,12 @@ class Data:
     """The runs as a model is fitted to them.
 
     Attributes:
-        X: Their inputs, `n x s`.
-        Y: Their outputs (`n x m`), or bounds on them.
-        sides: Which they are; see `Censored`.
+        X: The runs' inputs, `n x s`.
+        Y: The runs' outputs (`n x m`), or bounds on them.
+        sides: Whether each of `Y` is exact, a bound or missing; see `Censored`.
         size: The number of runs, with duplicates, collapses and coarse ones.
         lossy: Whether runs have lost their values. An entry far from its limit may be what foretells that.
-        gradients: Those that can be believed, `n x m x s`, with NaN for the rest.
+        gradients: The gradients that can be believed, `n x m x s`, with NaN for the rest.
         coarse: The inputs (`c x s`) and outputs (`c x m`) of coarse runs, with NaN for all but true values.
     """
 
@@ -97,7 +99,7 @@ class Data:
 
 
 def fit_own_model(spec: Specification, family: Family, data: Data, fits: Fits) -> tuple[Kriging, dict[str, CoarseFit]]:
-    """Kriging in physical units, and what it makes of any coarse runs. Updates `fits`.
+    """Fit Kriging in physical units, and judge any coarse model for each output. Updates `fits`.
 
     A plain output's process models its margin.
     """
@@ -133,9 +135,8 @@ class _OutputFit:
     def __post_init__(self) -> None:
         data, columns = self.data, self.output.columns
         gradients = None if data.gradients is None else (data.X, data.gradients[:, columns])
-        self.field = field_of(
-            self.output, data.Y, sides := data.sides[:, columns], every=data.lossy, gradients=gradients
-        )
+        sides = data.sides[:, columns]
+        self.field = field_of(self.output, data.Y, sides, every=data.lossy, gradients=gradients)
         self.groups = self.field.groups
         self._censored = Censored(sides, self.field.leading) if sides.any() else None
 
@@ -152,9 +153,10 @@ class _OutputFit:
     def alone(self) -> list[Process]:
         """The processes of the simulator's own runs, one for each group of the field."""
         X, field, bounds, family, name = self.data.X, self.field, self.spec.frame, self.family, self.output.name
-        # With a coarse model, this is refitted every time. The schedule of refits counts the many coarse runs too, and
-        # would pass over a new fine run, which matters more.
-        if (theta := self.last.get(name)) is None or self.due or self.data.coarse is not None:
+        theta = self.last.get(name)
+        # With a coarse model, the hyperparameters are refitted every time. The schedule of refits counts the many
+        # coarse runs too, and would pass over a new fine run, which matters more.
+        if theta is None or self.due or self.data.coarse is not None:
             if self._censored is None:
                 y, gradients = field.representatives, field.scaled_gradients()
                 theta, _ = fit_hyperparameters(X, y, bounds, family, theta, self.restart, gradients=gradients)
@@ -164,7 +166,10 @@ class _OutputFit:
         return field.processes(X, bounds, family, theta, *self._as_margin(field.output_map(theta)))
 
     def with_coarse_runs(self, X: Tensor, Y: Tensor) -> tuple[list[Process], CoarseFit]:
-        """The same with the coarse runs `X` (`c x s`) and `Y` (`c x m`), unless it does better without them."""
+        """The processes that also use the coarse runs `X` (`c x s`) and `Y` (`c x m`), and the verdict on those runs.
+
+        If the model does better without the coarse runs, the processes are those of the fine runs alone.
+        """
         data, output, bounds, fewest = self.data, self.output, self.spec.frame, usual_initial_size(self.spec.n_varying)
         rows = Y[:, output.columns].isfinite().all(-1)
         both = field_of(output, torch.cat([Y[rows], data.Y]), every=data.lossy)
@@ -173,13 +178,16 @@ class _OutputFit:
             return self.alone(), CoarseFit(used=False)
         if is_constant(both.representatives[: int(rows.sum())]).all():
             return self.alone(), CoarseFit(used=False, unexplained=float(not is_constant(self.field.y).all()))
-        if (theta := self.last.get(key := f" coarse {output.name}")) is None or self.due:
+        key = f" coarse {output.name}"
+        theta = self.last.get(key)
+        if theta is None or self.due:
             theta = self.last[key] = fit_coarse(X[rows], both, bounds, theta, self.restart)
         output_map, censored = self._as_margin(both.output_map(theta))
         found = two_levels(data.X, X[rows], both, bounds, theta, output_map, noisy=self.family.noisy, censored=censored)
         verdict = CoarseFit(used=found.unexplained < _USELESS, unexplained=found.unexplained)
         if verdict.used and exact.sum() >= fewest + _SPARE_RUNS:
-            (alone,), governing = self.alone(), torch.isin(found.groups[0], both.chosen).nonzero()[:, 0]
+            (alone,) = self.alone()
+            governing = torch.isin(found.groups[0], both.chosen).nonzero()[:, 0]
             with_coarse = _leave_one_out_loss(found.processes[0], exact, governing)
             if _leave_one_out_loss(alone, exact, found.groups[0][governing]) < with_coarse:
                 return [alone], replace(verdict, used=False)
@@ -207,15 +215,18 @@ def field_of(
     """An output's entries in the runs' outputs `Y` (`n x m`). Those nearest to a limit stand for the rest."""
     y = Y[:, output.columns]
     nearness = output.margins(y) / (y - y.mean(0)).abs().mean(0).clamp_min(1e-300)
-    if sides is not None and (missing := (sides == MISSING) & nearness.isfinite()).any():
-        # A run that lacks an entry with a limit leaves the field as uncertain there as that entry is.
-        nearness = nearness + missing * (1 + 2 * nearness.nan_to_num(0.0, 0.0, 0.0).abs().max())
+    if sides is not None:
+        missing = (sides == MISSING) & nearness.isfinite()
+        if missing.any():
+            # A run that lacks an entry with a limit leaves the field as uncertain there as that entry is.
+            nearness = nearness + missing * (1 + 2 * nearness.nan_to_num(0.0, 0.0, 0.0).abs().max())
     return Field(y, nearness, every, gradients)
 
 
 def fit_users_model(spec: Specification, build: ModelBuilder, X: Tensor, Y: Tensor, fits: Fits) -> Model:
     """The user's model. If its fit fails, the last good one is rebuilt and shown the newer runs."""
-    bounds, fits.priors = spec.box.bounds, {}
+    bounds = spec.box.bounds
+    fits.priors = {}
     with torch.enable_grad():
         try:
             model = build(X.clone(), Y.clone(), bounds.clone())

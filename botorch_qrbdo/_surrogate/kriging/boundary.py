@@ -1,4 +1,4 @@
-"""A limit state of which runs show only the side, such as a collapse.
+"""A limit state, such as that of a collapse, where a run shows only on which side of it the run lies.
 
 Its margin is a Gaussian process that is above zero beyond the limit state: linear in the inputs or their logarithms,
 with a curved part. A structure often gives way near one value of an output, so that output may be a further term.
@@ -33,11 +33,11 @@ class Prior:
 
     Attributes:
         output: The output whose margin is a term of this one, scaled to slopes of about one.
-        slope: That of each input, beside this term.
+        slope: The size of the margin's slope along each input, beside that term.
         curvature: The second derivatives, relative to `slope`.
         noise: What differs between two runs at one point.
         logarithmic: Whether positive inputs enter by their logarithms.
-        log_odds: How much likelier than the others it is taken to be.
+        log_odds: How much likelier than the others this prior is taken to be, as a logarithm.
     """
 
     output: int | None = None
@@ -49,18 +49,18 @@ class Prior:
 
     @property
     def lengthscale(self) -> float:
-        """A boundary that curves more also changes its curvature sooner."""
+        """The lengthscale of the curved part. A boundary that curves more also changes its curvature sooner."""
         return min(math.sqrt(2 / self.curvature), 2.0)
 
 
-# From a power law to a boundary with corners. Sides resolve little, so the flattest would often win by chance, and
-# its bounds would then shrink while its error stays.
+# Priors of the inputs alone, from a power law to a boundary with corners. The runs' sides resolve little, so the
+# flattest has lower odds: it would often win by chance, and its bounds would then shrink while its error stays.
 _SHAPES = [
     Prior(curvature=curvature, logarithmic=logarithmic, log_odds=-2.0 * (curvature < 0.5))
     for curvature in (0.15, 0.5, 1.5, 5.0)
     for logarithmic in (True, False)
 ]
-# From one value of an output to a margin that only leans on it.
+# Priors with an output as a term: from a limit state at one value of the output, to one that only partly follows it.
 _LEANING = [
     Prior(slope=0.02, curvature=0.5, log_odds=1.0),
     *(Prior(slope=slope, curvature=curvature) for slope in (0.1, 0.5) for curvature in (0.5, 2.0)),
@@ -69,7 +69,7 @@ NOISY_SHAPES = [Prior(curvature=curvature, noise=noise) for curvature in (0.5, 5
 
 
 def priors_with(outputs: Sequence[int]) -> list[Prior]:
-    """Those of the inputs alone, and those that lean on one of `outputs`."""
+    """The priors of the inputs alone, and those that have one of `outputs` as a term."""
     return [*_SHAPES, *(replace(prior, output=k) for k in outputs for prior in _LEANING)]
 
 
@@ -85,9 +85,9 @@ class Boundary(Predictor):
 
     Attributes:
         rest: The margin without that term, which only sides can show.
-        log_likelihood: Of the sides, with the prior's odds.
-        outline: The same limit state from the sides alone. It is vaguer nearby, but far beyond it is the surer.
-        alternatives: The same under the other priors, the likeliest first.
+        log_likelihood: The log likelihood of the runs' sides, with the prior's odds.
+        outline: This limit state from the sides alone. It is vaguer nearby, but far beyond it is the surer.
+        alternatives: This limit state under the other priors, the likeliest first.
     """
 
     def __init__(
@@ -120,7 +120,8 @@ class Boundary(Predictor):
         own = variance * self.rest.prior_covariance() - variance * torch.eye(len(X)).to(X)
         # The margin's level is as uncertain as its change across the cube.
         level = count_varying(bounds) / 12 + variance
-        correlation = radial(features := self._features(X), features)
+        features = self._features(X)
+        correlation = radial(features, features)
         errors = known_sigma[:, None] * correlation * known_sigma
         sites = propagate((own + level + errors).numpy(), -known.numpy(), 2 * beyond.long().numpy() - 1)
         self.log_likelihood = sites.log_likelihood + prior.log_odds

@@ -33,15 +33,18 @@ from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 # coarse model's over its runs; the weight of its linear term; and the noise on a fine run, as the same share.
 _CENTRES, _SCALES = np.array([0.0, -3.0, 1.0, -9.0]), np.array([0.3, 3.0, 1.5, 4.0])
 _SHORTER = 1.0  # in log lengthscale: a discrepancy, or a rough entry, winds more than a typical output
-_LENGTHSCALE_SCALE = 1.0  # so few runs can hardly tell which inputs the discrepancy depends on
+# The scale of the prior on the discrepancy's log lengthscales. So few runs can hardly tell which inputs it depends on.
+_LENGTHSCALE_SCALE = 1.0
 _RELEVANCE = 2.0  # in log lengthscale: how much of the coarse model's ranking of the inputs the prior takes over
-_ROUGHER = 10.0  # times the variance that the governing entries need: their kernel does not suit such an entry
-# Such entries get at least this log noise, which keeps their means from oscillating. Up to this many of them are used
-# to fit their discrepancy.
-_ROBUST_NOISE, _ROUGH_CHOSEN = -6.0, 16
-_FLAT, _JITTER = 0.01, 1e-10  # of the fine values' spread, and of a variance: floors for a constant coarse entry
-_REACH = 6.0  # prior scales: the bounds of the search
-_LOST_DEGREES = 3  # the level, the multiple, and one more for the tails of Student's law
+# An entry is rough if it needs this many times the variance of the governing entries, whose kernel then does not suit.
+_ROUGHER = 10.0
+_ROBUST_NOISE = -6.0  # the least log noise of rough entries, which keeps their means from oscillating
+_ROUGH_CHOSEN = 16  # the most rough entries that are used to fit their discrepancy
+# Two floors, for an entry that is constant in the coarse model.
+_FLAT = 0.01  # on the standard deviation of the coarse values, as a share of that of the fine ones
+_JITTER = 1e-10  # on a relative variance
+_REACH = 6.0  # in prior scales: how far from the priors' centres the search may go
+_LOST_DEGREES = 3  # degrees of freedom: the level, the multiple, and one more for the tails of Student's law
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,8 @@ class TwoLevels:
     Attributes:
         processes: One for each of `groups`.
         groups: Entries of the field. The first holds those that govern.
-        unexplained: Their discrepancy's standard deviation over the fine runs, as a share of the output's.
+        unexplained: The standard deviation of the governing entries' discrepancy over the fine runs, as a share of
+            the output's.
     """
 
     processes: list[Process]
@@ -70,9 +74,10 @@ def fit_coarse(
 
 
 class _DiscrepancyLikelihood:
-    """That of the `fine` values (`n x K`) at `unit` (`n x s`), given the coarse model's `mean` and `covariance` there.
+    """The negative log likelihood of the discrepancy's hyperparameters, with their priors.
 
-    All are in units of the coarse model's `spread` over its runs.
+    The data are the `fine` values (`n x K`) at `unit` (`n x s`), given the coarse model's `mean` and `covariance`
+    there. All are in units of the coarse model's standard deviation over its runs.
     """
 
     def __init__(self, unit: Array, fine: Array, mean: Array, covariance: Array, centres: Array, noisy: bool) -> None:
@@ -88,9 +93,11 @@ class _DiscrepancyLikelihood:
         features, weight = self._unit * (math.sqrt(5) * np.exp(-vector[4:])), weight / (1 + linear)
         own, decay = radial_matrix(features, linear)
         matrix = multiple**2 * self._covariance + weight * own + (noise + 1e-12 + 1e-10 * weight) * np.eye(len(own))
-        sign, log_determinant = np.linalg.slogdet(reduced := self._contrasts @ matrix @ self._contrasts.T)
+        reduced = self._contrasts @ matrix @ self._contrasts.T
+        sign, log_determinant = np.linalg.slogdet(reduced)
         precision = self._contrasts.T @ np.linalg.solve(reduced, self._contrasts)
-        weights = precision @ (residuals := self._fine - multiple * self._mean)
+        residuals = self._fine - multiple * self._mean
+        weights = precision @ residuals
         value = ((weights * residuals).sum(0).mean() + log_determinant) / 2 if sign > 0 else math.inf
         pull = precision - weights @ weights.T / weights.shape[1]
         by_features, of_linear = radial_derivatives(weight * pull, features, decay, linear)
@@ -174,7 +181,8 @@ def _joined(
     weight *= (len(fine) - 1) / max(len(fine) - 1 - _LOST_DEGREES, 0.5) / (1 + linear)
     ratios = np.exp(own - found[4:])
     discrepancy = Discrepancy(weight / variance, linear, coarse.covariance.noise, tuple(ratios.tolist()))
-    rows, residuals = torch.arange(len(coarse.X), device=X.device), z[exact] - multiple * mean
+    rows = torch.arange(len(coarse.X), device=X.device)
+    residuals = z[exact] - multiple * mean
     covariance = replace(coarse.covariance, noise=noisy * noise / variance, discrepancy=discrepancy)
     # An entry may vary in the fine model far more than in the coarse one.
     at_runs = coarse.values_at(X[exact]).features

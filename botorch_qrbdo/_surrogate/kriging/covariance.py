@@ -9,12 +9,12 @@ from torch import Tensor
 from botorch_qrbdo._surrogate.kriging.kernels import KERNELS, KernelName, radial, radial_terms
 
 VALUE, COARSE = -1, -2  # the kinds of observation, beside the slope along input 0, 1, and so on
-_LEVEL = 10.0  # times its other variance: the runs alone decide by how much two models differ on average
+_LEVEL = 10.0  # the discrepancy's constant term has this times its other variance, so the runs alone decide it
 
 
 @dataclass(frozen=True)
 class Observations:
-    """`q` things that runs can show, at `features` (`... x q x s`). Without `kinds` (`q`) they are all values."""
+    """`q` observations at `features` (`... x q x s`). Without `kinds` (`q`) they are all values."""
 
     features: Tensor
     kinds: Tensor | None = None
@@ -31,16 +31,16 @@ class Observations:
 
     @property
     def trend(self) -> Tensor:
-        """By how much (`q`) each changes with a constant that is added to the output."""
+        """By how much (`q`) each observation changes with a constant that is added to the output."""
         return self.are(VALUE, COARSE)
 
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """The prior of the fine model less the coarse one. It has the same form as theirs.
+    """The prior of the difference between the fine and the coarse model. Its kernel has the same form as theirs.
 
     Attributes:
-        weight: Its variance, relative to the process variance.
+        weight: The discrepancy's variance, relative to the process variance.
         linear: The weight of its linear term.
         coarse_noise: The variance of the noise on a coarse run, such as that of a poor mesh.
         ratios: For each input, the coarse model's lengthscale over its own.
@@ -57,7 +57,7 @@ class Discrepancy:
         return _LEVEL * (1 + self.linear)
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
-        """Its covariance `... x a x b` at the coarse model's features `... x a x s` and `... x b x s`."""
+        """The discrepancy's covariance `... x a x b` at the coarse model's features `... x a x s` and `... x b x s`."""
         left, right = (features * features.new_tensor(self.ratios) for features in (left, right))
         return self.weight * (radial(left, right) + self.linear * left @ right.mT + self.level)
 
@@ -72,8 +72,8 @@ class Covariance:
         noise: The variance of the noise on a run.
         logarithmic: Whether inputs that span many decades are taken on a log scale.
         slope_noise: The variance of the error that each observed slope has to itself.
-        slope_bias: That of the error which all those along one input share.
-        discrepancy: With a coarse model, all the above is its prior, and the fine model adds this.
+        slope_bias: The variance of the error that all slopes along one input share.
+        discrepancy: With a coarse model, the fields above are that model's prior, and the fine model adds this term.
     """
 
     kernel: KernelName = "radial"
@@ -85,17 +85,20 @@ class Covariance:
     discrepancy: Discrepancy | None = None
 
     def as_numbers(self) -> list[float]:
-        """All of it in a row, for a `state_dict`."""
+        """All the fields as a flat list of numbers, for a `state_dict`."""
         numbers = [list(KERNELS).index(self.kernel), self.linear, self.noise, self.logarithmic]
         numbers += [self.slope_noise, self.slope_bias]
-        return numbers + (
-            [] if (own := self.discrepancy) is None else [own.weight, own.linear, own.coarse_noise, *own.ratios]
-        )
+        own = self.discrepancy
+        if own is not None:
+            numbers += [own.weight, own.linear, own.coarse_noise, *own.ratios]
+        return numbers
 
     @classmethod
     def from_numbers(cls, numbers: list[float]) -> "Covariance":
         """The inverse of `as_numbers`. The states of earlier releases end after the fourth."""
-        (kernel, linear, noise, logarithmic), of_slopes, own = numbers[:4], numbers[4:6] or [0.0, 0.0], numbers[6:]
+        kernel, linear, noise, logarithmic = numbers[:4]
+        of_slopes = numbers[4:6] or [0.0, 0.0]
+        own = numbers[6:]
         discrepancy = Discrepancy(own[0], own[1], own[2], tuple(own[3:])) if own else None
         return cls(
             list(KERNELS)[int(kernel)], linear, noise, bool(logarithmic), of_slopes[0], of_slopes[1], discrepancy
@@ -107,7 +110,7 @@ class Covariance:
         return self.noise * seen.are(VALUE) + of_coarse * seen.are(COARSE) + self.slope_noise * (1 - seen.trend)
 
     def between(self, left: Observations, right: Observations) -> Tensor:
-        """The covariance `... x a x b` of `a` and `b` observations, without that error."""
+        """The covariance `... x a x b` of `a` and `b` observations, without the error that each has to itself."""
         A, B = left.features, right.features
         values = KERNELS[self.kernel](A, B)
         if self.linear:

@@ -16,9 +16,10 @@ from scipy.linalg.blas import dger, dtrmm
 from botorch_qrbdo._surrogate.kriging.kernels import KernelName
 
 Array = NDArray[np.float64]
-_BLOCK_ELEMENTS = 48_000
-_CHUNK = 12_288
-_FIELD_ELEMENTS, _FIELD_ROWS = 100_000, 48  # a field's block fits the cache, but is tall enough for a fast product
+_BLOCK_ELEMENTS = 48_000  # elements in one block of correlations, which should fit the cache
+_CHUNK = 12_288  # points that are turned into features at a time
+_FIELD_ELEMENTS = 100_000  # elements in one block of a field's means, which should fit the cache
+_FIELD_ROWS = 48  # the fewest points in such a block, so that it is tall enough for a fast product
 
 
 def matern(thirds: Array, decay: Array) -> Array:
@@ -67,13 +68,13 @@ class CpuKernel:
 
     @cached_property
     def _padded(self) -> Array:
-        """Two more columns let one matrix product give all the squared distances, over three."""
+        """The features with two more columns, so that one matrix product gives a third of all the squared distances."""
         n, s = self.features.shape
         excess = 1 + 2 * (s + 2) * np.finfo(float).eps  # so that rounding cannot make one negative
         return np.column_stack([-2 * self.features, np.full(n, excess), excess * np.square(self.features).sum(1)]) / 3
 
     def blocks(self, points: Array, height: int = 0) -> Iterator[tuple[slice, Array, Array]]:
-        """For each block of `b` points: its columns, its correlations and exp(-r), each `n x b` in a reused buffer.
+        """Yield, for each block of `b` points, its columns, its correlations and exp(-r) (`n x b`, in reused buffers).
 
         The blocks are narrow enough for `height` rows to fit the cache, if that is more than `n`.
         """
@@ -109,7 +110,7 @@ class CpuKernel:
         polynomial *= np.exp(np.negative(distance, out=distance), out=distance)
 
     def covariances(self, points: Array, height: int = 0) -> Iterator[tuple[slice, Array, Array]]:
-        """As `blocks`, with the linear term added."""
+        """Yield what `blocks` does, with the linear term added."""
         for columns, prior, decay in self.blocks(points, height):
             if self.linear:
                 prior += (self.linear * self.features) @ points[:-2, columns]
@@ -172,7 +173,7 @@ class CpuProcess:
         return self.kernel.variance_of_sums(points, weights)
 
     def _fill_mean(self, points: Array, mean: Array) -> None:
-        """Fill `mean` (`N`) with that at `points`, less the trend."""
+        """Fill `mean` (`N`) with the predicted mean at `points`, less the trend."""
         for columns, correlation, _ in self.kernel.blocks(points):
             np.matmul(self.weights, correlation, out=mean[columns])
         mean += self._plane @ points[:-2]
@@ -219,7 +220,8 @@ class CpuProcess:
             for columns, prior in self._covariances(points):
                 padded, first = np.vstack([prior, points[-1:, columns]]).T, start + columns.start
                 if spread is not None:
-                    self._whiten(prior, sums := np.empty((2, len(padded))))
+                    sums = np.empty((2, len(padded)))
+                    self._whiten(prior, sums)
                     variance = self._variance(self._own(points[:, columns]), sums) / self.variance
                     spread[first : first + len(padded)] = np.sqrt(variance)
                 yield first, padded
@@ -232,11 +234,13 @@ class CpuProcess:
         return means
 
     def largest(self, X: Array, weights: Array, reach: Array | None) -> tuple[NDArray[Any], ...]:
-        """The largest of those means, then of the means plus `reach` (`L`) times the spread.
+        """The largest of the means that `many_means` would give, and the largest upper bound.
+
+        An output's upper bound is its mean plus its `reach` (`L`) times the sigma for a process variance of one.
 
         Returns:
-            Each `N`: the first, the second, the output that has the second, and the spread. Without `reach`
-            only the first is filled.
+            Each `N`: the largest mean, the largest upper bound, the output that has this bound, and that sigma.
+            Without `reach`, only the largest mean is filled.
         """
         best, highest, spread = np.empty((3, len(X)))
         which, height = np.empty(len(X), dtype=np.int64), max(_FIELD_ELEMENTS // weights.shape[1], _FIELD_ROWS)
@@ -259,5 +263,6 @@ class CpuProcess:
         points, prior = self._points(X.reshape(-1, s)), np.empty((len(self.weights), d * b))
         for columns, block in self._covariances(points):
             prior[:, columns] = block
-        self._whiten(prior.reshape(-1, d, b) @ weights, whitened := np.empty((2, d)))
+        whitened = np.empty((2, d))
+        self._whiten(prior.reshape(-1, d, b) @ weights, whitened)
         return self._variance(self._own_of_sums(points, weights), whitened, weights.sum())

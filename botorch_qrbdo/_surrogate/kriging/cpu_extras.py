@@ -13,14 +13,17 @@ from botorch_qrbdo._surrogate.kriging.cpu import Array, CpuKernel, CpuProcess, r
 
 @dataclass(frozen=True, kw_only=True)
 class CpuWithSlopes(CpuProcess):
-    """After the values, the data hold `k` slopes: that of each of `runs` (`k`) along each of `inputs` (`k`)."""
+    """A process whose data hold `k` slopes after the values. Slope `i` is that of `runs[i]` along `inputs[i]`."""
 
     runs: NDArray[np.int64]
     inputs: NDArray[np.int64]
 
     @cached_property
     def _pulls(self) -> Array:
-        """The slopes' weights by run, `n x (s + 2)`: with a point, they give their product with its offset."""
+        """The slopes' weights by run, `n x (s + 2)`.
+
+        A row times a padded point is the product of that run's weights with the point's offset from the run.
+        """
         n, s = self.kernel.features.shape
         pulls = np.zeros((n, s + 2))
         pulls[self.runs, self.inputs] = self.weights[n:]
@@ -52,7 +55,7 @@ class CpuWithSlopes(CpuProcess):
 
 @dataclass(frozen=True, kw_only=True)
 class CpuWithCoarse(CpuProcess):
-    """The first `n_fine` values are those of the fine model, which is the coarse one plus a `discrepancy`."""
+    """A process whose first `n_fine` values are of the fine model, which is the coarse one plus a `discrepancy`."""
 
     discrepancy: Discrepancy
     n_fine: int

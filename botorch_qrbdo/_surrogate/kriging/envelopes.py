@@ -55,7 +55,8 @@ class Envelopes(Predictor):
 
     def observed(self, X: Tensor, output: int) -> tuple[Predictor, int, Tensor]:
         column, gain, _ = self._first[output]
-        if len(sides := self.sides[output]) == 1:
+        sides = self.sides[output]
+        if len(sides) == 1:
             return self.entries, column, X.new_full((*X.shape[:-1], 1), gain)
         _, sigma, which = self.entries.worst(X, sides)
         ratio = sigma.unsqueeze(-1) / self.entries.mean_and_sigma(X, [column])[1]

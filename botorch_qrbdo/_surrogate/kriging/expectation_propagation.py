@@ -1,4 +1,4 @@
-"""Runs that give only a side: expectation propagation for a Gaussian process with bounds for data."""
+"""Censored values: expectation propagation for a Gaussian process with bounds for data."""
 
 import math
 from dataclasses import dataclass
@@ -13,10 +13,12 @@ from torch import Tensor
 from botorch_qrbdo._surrogate.kriging.cpu import Array
 
 EXACT, ABOVE, BELOW, MISSING = 0, 1, -1, 2
-_SWEEPS, _DAMPING, _SETTLED = 60, 0.6, 0.003  # all sites move at once, so redundant ones would overshoot undamped
+_SWEEPS = 60  # the most sweeps over all sites
+_DAMPING = 0.6  # the share of each update that is taken: all sites move at once, so redundant ones would overshoot
+_SETTLED = 0.003  # in posterior sigmas: the sweeps end when no mean moves by this much
 _UNINFORMED = 1e6  # times the prior variance: the noise of a run that says nothing
-_SOFTNESS = 1e-8  # of a site's prior variance: bounds that contradict each other must still have an answer
-_DIVERGED = 1e3  # times the farthest bound
+_SOFTNESS = 1e-8  # a share of a site's prior variance: bounds that contradict each other must still have an answer
+_DIVERGED = 1e3  # the sweeps have diverged once a mean is this many times as far out as the farthest bound
 _FROM_MODE = 10.0  # in prior sigmas: no true mean lies that far from the mode
 
 
@@ -33,7 +35,7 @@ class Censored:
     leading: Tensor
 
     def of(self, entries: Tensor) -> "Censored":
-        """The same for some `entries`. Where the leading one is not among them, one that is censored leads."""
+        """The censoring of some `entries`. Where the leading one is not among them, one that is censored leads."""
         sides, among = self.sides[:, entries], self.leading[:, None] == entries
         return Censored(sides, (2 * among + (sides != EXACT)).argmax(-1))
 
@@ -103,9 +105,9 @@ class Sites:
 
     Attributes:
         weights: The covariance turns these into the mean.
-        precision: That of the ordinary run which would tell as much as each bound.
+        precision: The precision of the ordinary run which would tell as much as each bound.
         counted: How many exact runs they are worth.
-        log_likelihood: Of all the bounds being met.
+        log_likelihood: The log probability that all the bounds are met.
     """
 
     weights: Array

@@ -15,7 +15,8 @@ from botorch_qrbdo._surrogate.kriging.kernels import KERNELS, KernelName
 from botorch_qrbdo._surrogate.kriging.model import Kriging
 from botorch_qrbdo._surrogate.kriging.slopes import usable
 
-_CROWDED = 0.01  # of a side of many decades: with a quarter of the runs this near its end, they are on a log scale
+# A share of an input's range of many decades. With a quarter of the runs this near its lower end, it gets a log scale.
+_CROWDED = 0.01
 
 
 def fit_kriging(
@@ -43,8 +44,8 @@ def fit_kriging(
         warp: Fit the default strategy's surrogate: a linear term, and a fitted logarithm of each input and
             output. It is far more accurate on few runs. Its posterior is the Gaussian tangent at the median.
         sizes: The widths of fields that lie side by side in `train_Y`, and sum to `m`. Each shares one kernel.
-        gradients: Those of `train_Y` against `train_X`, `n x m x s` (`n x s` will do for one output), with NaN where
-            they are not known. Small errors are estimated. Of many slopes, those of the last rows come first.
+        gradients: The gradients of `train_Y` against `train_X`, `n x m x s` (`n x s` will do for one output), with NaN
+            where they are not known. Small errors are estimated. Of many slopes, those of the last rows come first.
         coarse: The inputs (`c x s`) and outputs (`c x m`) of runs of a cheaper model. The model then learns how far
             that can be believed, and predicts the fine outputs. It is always fitted as with `warp=True`.
 
@@ -52,7 +53,8 @@ def fit_kriging(
         A BoTorch model with `m` outputs.
     """
     X, Y = _checked_runs(train_X, train_Y, "train_X", "train_Y")
-    if not (box := as_double(bounds).detach().to(X).clone()).isfinite().all():
+    box = as_double(bounds).detach().to(X).clone()
+    if not box.isfinite().all():
         raise ValueError(f"bounds is not finite in row {int(torch.nonzero(~box.isfinite())[0, 0])}")
     if box.shape != (2, X.shape[1]) or (box[0] > box[1]).any() or (box[0] == box[1]).all():
         raise ValueError(f"bounds must be 2 x {X.shape[1]} with lower below upper, got {box.tolist()}")
@@ -119,7 +121,8 @@ def _with_coarse_runs(
         raise ValueError("train_X needs two different rows to show how the coarse model differs")
     processes, order = [], []
     for columns in fields:
-        both = Field(y := torch.cat([coarse_Y, Y])[:, columns], y.abs())
+        y = torch.cat([coarse_Y, Y])[:, columns]
+        both = Field(y, y.abs())
         theta = fit_coarse(coarse_X, both, box)
         found = two_levels(X, coarse_X, both, box, theta, both.output_map(theta), noisy=noisy)
         processes += found.processes

@@ -26,18 +26,23 @@ from botorch_qrbdo._surrogate.kriging.slopes import (
 )
 from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 
-_MOST_CHOSEN = 32  # entries in a likelihood: more add time and no new pattern
-_OVERHANG = 0.25  # of the warped range: an entry that passes its end by more would be all outliers
+_MOST_CHOSEN = 32  # the most entries in a likelihood: more add time and no new pattern
+_OVERHANG = 0.25  # a share of the warped range: an entry that passes its end by more would be all outliers
+# A start for the fit at which the model is nearly a plane, as offsets from the prior's centre.
 _PLANE = {"log_lengthscales": 2.0, "log_linear": 10.0}
+# Hyperparameters that are guessed for censored runs before any can be fitted.
 _GUESS = {"log_linear": 3.0, "log_noise": -12.0, "log_slope_noise": -6.0, "log_slope_bias": -6.0}
-_GUESS_SHIFTS = (1.0, -0.25, -1.5)  # from nearly flat to winding
+_GUESS_SHIFTS = (1.0, -0.25, -1.5)  # the guesses' shifts in log lengthscale, from nearly flat to winding
 # In squared sigmas: how much better a guess with shorter lengthscales must fit. Its sigmas are larger, so its errors
 # would otherwise look smaller for no merit.
 _WINDING = 3.0
-_FEWEST_EXACT = 4  # runs, for a likelihood to mean anything
-_UNFORESEEN = 1.2  # in sigmas; a bound that is exactly at the forecast has 1
-_SAME_POINT = 1e-8  # of each side of the box: so near, a correlation is one to rounding
-_EVALUATIONS, _FEWEST_EVALUATIONS, _QUICK_SIZE = 100, 20, 100  # from one start; fewer beyond so many rows
+_FEWEST_EXACT = 4  # the fewest exact runs for a likelihood to mean anything
+# In sigmas: a censored run with a larger leave-one-out error enters the fit. A bound exactly at the forecast has 1.
+_UNFORESEEN = 1.2
+_SAME_POINT = 1e-8  # as a share of each side of the box: between points so near, a correlation is one to rounding
+_EVALUATIONS = 100  # the most evaluations of the likelihood from one start
+_QUICK_SIZE = 100  # with slopes, a covariance matrix of more rows than this gets fewer evaluations
+_FEWEST_EVALUATIONS = 20  # the floor on that smaller number
 _START_SHIFT = 1.5  # in log lengthscale: the likelihood often has a smooth and a wiggly optimum
 
 
@@ -47,7 +52,7 @@ def is_constant(y: Tensor) -> Tensor:
 
 
 def power_law_bends(bounds: Tensor) -> Array:
-    """The bends (`s`) that take the plain logarithm of each positive input, unless its scale has one already."""
+    """The warp parameters (`s`) that take the plain logarithm of each positive input not already on a log scale."""
     bends = (bounds[1] / bounds[0]).log().where((bounds[0] > 0) & ~is_logarithmic(bounds), 0.0)
     return bends.clamp_max(STRONGEST_BEND).cpu().numpy()
 
@@ -74,15 +79,19 @@ def fit_hyperparameters(
         previous: The last good hyperparameters: a start, and the answer if the search fails.
         restart: Whether to search from fixed starts as well as from `previous`.
         pieces: For each run, which of several independent processes it comes from.
-        gradients: Those of `y`, `n x K x s`, with NaN where they are not known.
+        gradients: The gradients of `y`, `n x K x s`, with NaN where they are not known.
         ends: The range of the output's warp, if it is not that of `y`.
     """
     s = X.shape[-1]
-    if not (y := y[:, (changes := ~is_constant(y))]).numel():
+    changes = ~is_constant(y)
+    y = y[:, changes]
+    if not y.numel():
         return (Hyperparameters.uniform(s) if previous is None else previous), FAILED
     gradients = None if gradients is None else gradients[:, changes]
-    if not (varies := (bounds[1] > bounds[0]).cpu().numpy()).all():
-        kept, gradients = previous and previous.of_inputs(varies), None if gradients is None else gradients[..., varies]
+    varies = (bounds[1] > bounds[0]).cpu().numpy()
+    if not varies.all():
+        kept = previous and previous.of_inputs(varies)
+        gradients = None if gradients is None else gradients[..., varies]
         theta, misfit = fit_hyperparameters(
             X[:, varies], y, bounds[:, varies], family, kept, restart, pieces=pieces, gradients=gradients, ends=ends
         )
@@ -107,7 +116,9 @@ def fit_hyperparameters(
     evaluations = _EVALUATIONS
     if likelihood.size > len(y):
         # The slopes show the lengthscales' ratios at once, and make each evaluation dearer.
-        starts = [*starts[: previous is not None], *[likelihood.from_slopes()] * (restart or previous is None)]
+        starts = [] if previous is None else starts[:1]
+        if restart or previous is None:
+            starts.append(likelihood.from_slopes())
         evaluations = round(
             np.clip(_EVALUATIONS * (_QUICK_SIZE / likelihood.size) ** 2, _FEWEST_EVALUATIONS, _EVALUATIONS)
         )
@@ -151,7 +162,7 @@ def build_process(
 ) -> Process:
     """The process of the physical outputs `y` (`n x E`) at `X` (`n x s`), with the hyperparameters `theta`.
 
-    It has those of their `gradients` (`n x E x s`) that are known for all entries.
+    The process also observes those `gradients` (`n x E x s`) that are known for all entries.
     """
     linear = math.exp(theta.log_linear) if family.flexible else 0.0
     extras = (
@@ -176,7 +187,7 @@ def build_process(
         output_map=output_map,
         censored=censored,
         variance=variance,
-        # With the variance of Student's law, for a process variance estimated from few points.
+        # Three fewer degrees give the variance of Student's law, for a process variance estimated from few points.
         lost_degrees=3 if family.flexible else 0,
     )
 
@@ -193,9 +204,9 @@ class Field:
         gradients: The runs' inputs (`n x s`), and the gradients of `y` (`n x E x s`), with NaN where not known.
 
     Attributes:
-        gradients: Those that the model has room for.
+        gradients: The gradients that the model has room for.
         groups: The entries that have the same slopes known, and so can share a factorization.
-        leading: That entry for each run.
+        leading: For each run, the entry that matters most.
         chosen: The entries that stand for all in the likelihood.
     """
 
@@ -209,7 +220,8 @@ class Field:
         governing = self.leading[len(y) // 2 :].flip(0).tolist()
         # Slopes fit a kernel so closely to the chosen entries that any other would get a huge variance.
         has_slopes = gradients is not None and bool(gradients[1].isfinite().any())
-        governing += range(y.shape[1] if (every or has_slopes) and y.shape[1] <= _MOST_CHOSEN else 0)
+        if (every or has_slopes) and y.shape[1] <= _MOST_CHOSEN:
+            governing += range(y.shape[1])
         self.gradients, self.groups = None, [torch.arange(y.shape[1], device=y.device)]
         if gradients is not None and has_slopes:
             self.gradients, self.groups = by_pattern(within_budget(gradients[1], gradients[0]), self.leading)
@@ -227,16 +239,16 @@ class Field:
 
     @property
     def ends(self) -> tuple[float, float]:
-        """Their range, over which the warp is defined. A fit to other values must use it too."""
+        """The range of the representatives, over which the warp is defined. A fit to other values must use it too."""
         low, high = self.representatives.aminmax()
         return float(low), float(high)
 
     def scaled(self, y: Tensor) -> Tensor:
-        """The same for other values `y` (`n x E`)."""
+        """The chosen entries of other values `y` (`n x E`), on the representatives' scale."""
         return y[:, self.chosen] / self._sizes[self.chosen]
 
     def scaled_gradients(self, rows: Tensor | slice = slice(None)) -> Tensor | None:
-        """Those of the representatives in some `rows`, `n x K x s`."""
+        """The gradients of the representatives in some `rows`, `n x K x s`."""
         return None if self.gradients is None else self.gradients[rows][:, self.chosen] / self._sizes[self.chosen, None]
 
     def processes(
@@ -248,7 +260,7 @@ class Field:
         output_map: OutputMap | None,
         censored: Censored | None = None,
     ) -> list[Process]:
-        """One for each of the `groups`."""
+        """One process for each of the `groups`."""
         if len(self.groups) == 1:
             return [build_process(X, self.y, bounds, family, theta, output_map, censored, None, self.gradients)]
         assert self.gradients is not None
@@ -304,7 +316,7 @@ def fit_censored(
     log_diagonal = math.log(count_varying(bounds)) / 2
     guesses = [Hyperparameters.uniform(s, log_lengthscales=log_diagonal + shift, **_GUESS) for shift in _GUESS_SHIFTS]
     if exact.sum() < (_FEWEST_EXACT if field.gradients is None else 2):
-        # Sides alone say little: only whether the boundary is flat or winding.
+        # Censored values alone say little: only whether the boundary is flat or winding.
         misfits = [0.0] if exact.any() else [float(imputed(theta)[1].square().sum()) for theta in guesses]
         return guesses[int(np.argmin(misfits + _WINDING * np.arange(len(misfits))))]
     process, errors = imputed(previous or guesses[0])

@@ -32,16 +32,16 @@ FLEXIBLE, NOISY = Family(flexible=True), Family(flexible=True, noisy=True)
 
 @dataclass(frozen=True, kw_only=True)
 class Hyperparameters:
-    """Those of a model of `s` inputs; or their gradients, priors or bounds.
+    """The hyperparameters of a model of `s` inputs; or their gradients, priors or bounds.
 
     Attributes:
         log_lengthscales: `s`, in the unit cube.
-        input_bends: `s`; see `warps`.
-        output_bend: The same for the output.
+        input_bends: The warp parameters of the inputs, `s`; see `warps`.
+        output_bend: The warp parameter of the output.
         log_linear: The weight of the linear term.
         log_noise: The noise variance, relative to the process variance.
         log_slope_noise: The variance of each observed slope's own error, relative to that of a slope.
-        log_slope_bias: The same for the error that all those along one input share.
+        log_slope_bias: The variance of the error that all slopes along one input share, in the same unit.
     """
 
     log_lengthscales: Array
@@ -56,7 +56,7 @@ class Hyperparameters:
     def uniform(
         cls, s: int, *, log_lengthscales: float = 0.0, input_bends: float = 0.0, **scalars: float
     ) -> "Hyperparameters":
-        """The same values for all `s` inputs."""
+        """Hyperparameters that are equal for all `s` inputs."""
         return cls(log_lengthscales=np.full(s, log_lengthscales), input_bends=np.full(s, input_bends), **scalars)
 
     @classmethod
@@ -67,7 +67,7 @@ class Hyperparameters:
         return cls(log_lengthscales=log_lengthscales, input_bends=input_bends, **scalars)
 
     def of_inputs(self, kept: NDArray[np.bool_]) -> "Hyperparameters":
-        """Those of a model of some inputs alone."""
+        """The hyperparameters of a model of the `kept` inputs alone."""
         return replace(self, log_lengthscales=self.log_lengthscales[kept], input_bends=self.input_bends[kept])
 
     def with_constants(self, kept: NDArray[np.bool_]) -> "Hyperparameters":
@@ -77,6 +77,6 @@ class Hyperparameters:
         return replace(self, log_lengthscales=lengthscales, input_bends=bends)
 
     def vector(self) -> Array:
-        """All of them in a row, for an optimizer."""
+        """All the hyperparameters in one vector, for an optimizer."""
         scalars = [getattr(self, name) for name in _SCALARS]
         return np.concatenate([self.log_lengthscales, self.input_bends, scalars])

@@ -17,7 +17,7 @@ def radial_terms(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def radial(left: Tensor, right: Tensor) -> Tensor:
-    """The correlation at that distance, with the same shapes."""
+    """The correlation at the Euclidean distance between the points, with the shapes of `radial_terms`."""
     distance, decay = radial_terms(left, right)
     return (1 + distance + distance.square() / 3) * decay
 

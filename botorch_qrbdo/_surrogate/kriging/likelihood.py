@@ -15,14 +15,16 @@ from botorch_qrbdo._surrogate.kriging.process import NUGGET
 from botorch_qrbdo._surrogate.kriging.slope_likelihood import SlopeBlocks, Slopes
 from botorch_qrbdo._surrogate.kriging.warps import SMALLEST_BEND
 
-FAILED = 1e10
+FAILED = 1e10  # stands for the negative log likelihood where it cannot be computed
 
 # Centres and scales of the flexible family's priors.
-_LOG_LENGTHSCALE, _LOG_NOISE = 1.5, -6.0
+_LOG_LENGTHSCALE = 1.5  # the centre for one input, in the unit cube
+_LOG_NOISE = -6.0  # the centre for the noise variance, relative to the process variance
 _PRIOR_SCALES = {"log_lengthscales": 1.5, "input_bends": 0.7, "output_bend": 3.0, "log_linear": 3.0, "log_noise": 6.0}
-_LOG_SLOPE_ERROR, _SLOPE_ERROR_SCALE = -9.0, 4.0  # a gradient is about one per cent off, or exact, or ten per cent
+_LOG_SLOPE_ERROR = -9.0  # the centre for the log variance of a slope's error: a gradient is about one per cent off
+_SLOPE_ERROR_SCALE = 4.0  # the scale of that prior: a gradient may also be exact, or ten per cent off
 _SLOPE_ERRORS = ("log_slope_noise", "log_slope_bias")
-FEW_INPUTS = 12  # up to here, the runs that a study needs anyway can fit each input's own hyperparameters
+FEW_INPUTS = 12  # up to this many inputs, the runs that a study needs anyway can fit each input's own hyperparameters
 _IDLE = 7.0  # added to the log lengthscale of an input with no slope: a thousandth of the effect of the others
 _MOSTLY_LINEAR = 2.0  # the log weight of the linear term, for a start
 _PIECE_LEVEL = 0.2  # the variance of a piece's own level, about that of its slopes across the box
@@ -30,12 +32,15 @@ _EARLY_SHIFT = 1.0  # in log lengthscale: by how much shorter the prior's centre
 _EARLY_CAUTION = 1.5  # with fewer runs than hyperparameters a perfect fit is easy, so the priors then count for more
 
 # The search's bounds, beyond which the model no longer changes or the matrix loses its digits.
-_SHORTEST, _LONGEST_PLAIN, _LONGEST_FLEXIBLE, _LONGEST_WITH_SLOPES = 0.02, 50.0, 1e3, 1e8
-STRONGEST_BEND = 6.0
+_SHORTEST = 0.02  # the shortest lengthscale, in the unit cube
+_LONGEST_PLAIN = 50.0  # the longest lengthscale of the plain family
+_LONGEST_FLEXIBLE = 1e3  # the longest lengthscale of the flexible family
+_LONGEST_WITH_SLOPES = 1e8  # the longest lengthscale where gradients are given
+STRONGEST_BEND = 6.0  # the largest size of an input's warp parameter
 _LOWEST = {"input_bends": -STRONGEST_BEND, "log_linear": -8.0, "log_noise": -25.0} | dict.fromkeys(_SLOPE_ERRORS, -20.0)
 _HIGHEST = {"input_bends": STRONGEST_BEND, "log_linear": 12.0, "log_noise": 3.0} | dict.fromkeys(_SLOPE_ERRORS, 2.0)
-# The output's pole keeps off the data by this fraction (inverted) of their lower quartile, or the likelihood
-# would grow without bound.
+# The pole of the output's warp stays away from the data by at least their lower quartile (measured from that end) over
+# this number. Otherwise the likelihood would grow without bound.
 _POLE_CLEARANCE = 100
 
 
@@ -45,13 +50,13 @@ def typical_log_lengthscale(s: int) -> float:
 
 
 def away_from_zero(bend: Array) -> Array:
-    """Bends that can be divided by."""
+    """The warp parameters `bend`, moved off zero so that they can be divided by."""
     return np.where(np.abs(bend) < SMALLEST_BEND, SMALLEST_BEND, bend)
 
 
 @dataclass(frozen=True)
 class _Warped:
-    """Warped `values` and the log of the warp's slope at them, each with its derivative in the bend."""
+    """Warped `values` and the log of the warp's slope at them, each with its derivative in the warp parameter."""
 
     values: Array
     change: Array
@@ -60,12 +65,13 @@ class _Warped:
 
     @classmethod
     def of(cls, unit: Array, bend: Array | None, rest: Array | None = None) -> "_Warped":
-        """With no `bend` there is no warp. `rest` is `1 - unit` with all its digits, for a very strong one."""
+        """Warp `unit`, unless `bend` is `None`. `rest` is `1 - unit` with all its digits, for a very strong warp."""
         if bend is None:
             return cls(unit, *np.zeros((3, *unit.shape)))
         bend, inside = away_from_zero(bend), unit.clip(0, 1)
         if rest is None:
-            stretch = warp(values := unit.copy(), bend)
+            values = unit.copy()
+            stretch = warp(values, bend)
         else:
             stretch = rest.clip(0, 1) + np.exp(bend) * inside
             values = (np.log(stretch) + (unit - inside) * np.expm1(bend) / stretch) / bend
@@ -111,13 +117,16 @@ def radial_matrix(features: Array, linear: float) -> tuple[Array, Array]:
 
 
 def radial_derivatives(pull: Array, features: Array, decay: Array, linear: float) -> tuple[Array, float]:
-    """Those of half the sum of `pull` times that covariance: in the features, and in the log of the linear weight."""
+    """The derivatives of half the sum of `pull` times the covariance from `radial_matrix`.
+
+    They are taken in the features, and in the log of the linear weight.
+    """
     coupling, linear_pull = pull * rate_of(decay), linear * (pull @ features)
     return coupling @ features - coupling.sum(1)[:, None] * features + linear_pull, (linear_pull * features).sum() / 2
 
 
 def hyperbolic(deviation: Array) -> tuple[float, Array]:
-    """The negative log of a prior that is normal near its centre, with tails that let clear evidence win; its slope."""
+    """The negative log of a prior, and its slope. It is normal near its centre; its tails let clear evidence win."""
     root = np.sqrt(1 + deviation * deviation / 4)
     return 4 * (root - 1).sum(), deviation / root
 
@@ -136,10 +145,11 @@ class Likelihood:
 
     Args:
         pieces: `n`. Runs of different pieces come from independent processes.
-        gradients: Those of `y` against `unit`, `n x K x s`, with NaN where they are not known.
+        gradients: The gradients of `y` against `unit`, `n x K x s`, with NaN where they are not known.
         idle: Which inputs (`s`) have shown no slope at all.
         ends: The warp's range, if it is not that of `y`.
-        bends: Those (`s`) of a power law. The prior then has two `centres`: at these, and with all inputs straight.
+        bends: The warp parameters (`s`) of a power law. The prior then has two `centres`: at these, and with all
+            inputs straight.
 
     Attributes:
         size: The number of values and slopes in a column.
@@ -168,8 +178,8 @@ class Likelihood:
         def of_slopes(value: float) -> dict[str, float]:
             return dict.fromkeys(_SLOPE_ERRORS, value)
 
-        # One for an initial design, and less as runs are added. So few runs cannot show that an output is smooth, and
-        # long lengthscales would make their bounds far too narrow.
+        # The earliness is one for an initial design, and falls as runs are added. So few runs cannot show that an
+        # output is smooth, and long lengthscales would make their bounds far too narrow.
         self._earliness = ((s + 3) / self.size) ** 2
         typical = typical_log_lengthscale(s) - _EARLY_SHIFT * min(self._earliness, 1.0) if flexible else 0.0
         self.centre = uniform(s, log_lengthscales=typical, log_noise=_LOG_NOISE, **of_slopes(_LOG_SLOPE_ERROR))
@@ -177,7 +187,7 @@ class Likelihood:
         if idle is not None:
             self.centre.log_lengthscales[:] += _IDLE * idle
             self._is_lengthscale[:s] -= idle
-        # With many inputs, only a few need a warp. So the prior allows as much bend in all as it would for a few.
+        # With many inputs, only a few need a warp. So the prior allows as much warp in all as it would for a few.
         bend_scale = _PRIOR_SCALES["input_bends"] * min(FEW_INPUTS / s, 1.0) ** 0.5
         self._spread = uniform(
             s, **_PRIOR_SCALES | {"input_bends": bend_scale} | of_slopes(_SLOPE_ERROR_SCALE)
@@ -210,7 +220,9 @@ class Likelihood:
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The objective at a `vector` of hyperparameters, and its gradient."""
-        theta, (n, s), flexible = Hyperparameters.from_vector(vector), self.unit.shape, self.family.flexible
+        theta = Hyperparameters.from_vector(vector)
+        n, s = self.unit.shape
+        flexible = self.family.flexible
         inputs = _Warped.of(self.unit, theta.input_bends if flexible else None)
         outputs = _Warped.of(self.above, np.array(theta.output_bend) if flexible else None, self.below)
         scale = math.sqrt(5) * np.exp(-theta.log_lengthscales)
@@ -223,7 +235,8 @@ class Likelihood:
         else:
             gaps = np.abs(features.T[:, :, None] - features.T[:, None, :])
             factors = 1 + gaps + gaps * gaps / 3
-            matrix = (correlation := factors.prod(0) * np.exp(-gaps.sum(0))).copy()
+            correlation = factors.prod(0) * np.exp(-gaps.sum(0))
+            matrix = correlation.copy()
         matrix.flat[:: n + 1] += NUGGET * matrix.diagonal().max() + noise
         if self._together is not None:
             matrix += linear * _PIECE_LEVEL
@@ -232,7 +245,8 @@ class Likelihood:
         jacobian, of_bend = share * outputs.log_slope.sum(), -share * outputs.log_slope_change.sum()
         if slopes is not None:
             errors = np.exp([theta.log_slope_noise, theta.log_slope_bias])
-            matrix = (blocks := SlopeBlocks(slopes, features, decay, linear, errors)).around(matrix)
+            blocks = SlopeBlocks(slopes, features, decay, linear, errors)
+            matrix = blocks.around(matrix)
             log_gains = (
                 outputs.log_slope[slopes.runs] - (inputs.log_slope + np.log(scale))[slopes.runs, slopes.inputs, None]
             )

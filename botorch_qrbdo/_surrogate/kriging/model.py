@@ -25,8 +25,8 @@ class Kriging(Model, FantasizeMixin):
     median. An `input_transform` that acts only in eval mode, such as `InputPerturbation`, may be assigned.
 
     Args:
-        processes: On the same inputs. Their entries, side by side, are the outputs.
-        order: For each output, its place among those entries; by default the same.
+        processes: Processes on the same inputs. Their entries, side by side, are the outputs.
+        order: For each output, its place among those entries. By default the outputs are in the entries' order.
         physical: Whether to predict the physical outputs, or else the values that the processes model.
     """
 
@@ -49,7 +49,7 @@ class Kriging(Model, FantasizeMixin):
         if "order" in state_dict and state_dict["order"].shape != self.order.shape:
             raise RuntimeError(f"the state has {len(state_dict['order'])} outputs, and this model {self.num_outputs}")
         count = len({key.split(".")[1] for key in state_dict if key.startswith("_modules_by_output.")})
-        # Copies, since subsets and a study's own model share processes with this one.
+        # The state is loaded into copies, since subsets and a study's own model share processes with this one.
         self.processes = [self.processes[0].subset(slice(0, 1)) for _ in range(count)] or self.processes
         self._modules_by_output, self.order = torch.nn.ModuleList(self.processes), self.order.clone()
         return torch.nn.Module.load_state_dict(self, state_dict, strict)
@@ -66,7 +66,7 @@ class Kriging(Model, FantasizeMixin):
 
     @property
     def output_map(self) -> OutputMap:
-        """From the `m` physical outputs to the values that the processes model."""
+        """The map from the `m` physical outputs to the values that the processes model."""
         return OutputMap(torch.cat([process.output_map.rows for process in self.processes], -1))[self.order]
 
     @property
@@ -77,7 +77,7 @@ class Kriging(Model, FantasizeMixin):
         return [self.output_map[output] for output in range(self.num_outputs)]
 
     def modelled(self) -> "Kriging":
-        """The model of those values."""
+        """The model that predicts the values which the processes model, in place of the physical outputs."""
         return Kriging(self.processes, self.order, physical=False)
 
     def located(self, outputs: Sequence[int] | Tensor) -> Iterator[tuple[Process, Entries]]:
@@ -152,7 +152,8 @@ class Kriging(Model, FantasizeMixin):
         ]
         processes, first = [], 0
         for process, entries in parts:
-            columns = slice(first, first := first + len(process.variance[entries]))
+            columns = slice(first, first + len(process.variance[entries]))
+            first = columns.stop
             y, variance = Y[..., columns].double(), process.variance[entries]
             if (output_map := self.map_of(process, entries)) is not None:
                 y = output_map.forward(y)

@@ -30,8 +30,8 @@ from botorch_qrbdo._surrogate.kriging.process import Process
 from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 
 _FLAT = 4.0  # the log weight of the linear term from which a fit of pieces starts
-_FEWEST_TANGENTS = 3  # two of them always differ, whether by a kink or by a curve
-_MOVES = 8  # of single runs to another piece, after each fit
+_FEWEST_TANGENTS = 3  # tangent planes needed to show pieces: two always differ, whether by a kink or by a curve
+_MOVES = 8  # the most moves of single runs to another piece, after each fit
 _CONTRADICTION = 1.5  # sigmas by which a piece may exceed a run that it does not own
 Labels = NDArray[np.int64]
 
@@ -107,7 +107,8 @@ class Splitter:
     def planes(self, process: Process, rng: np.random.Generator, scale: Tensor | float = 1.0) -> list[Array]:
         """Planes through the runs, after the warps of `process` and over `scale`: their tangents, or else a fit."""
         points, values = self.coordinates(process, self.X).numpy(), (process.y[:, 0] / scale).numpy()
-        if not self.has_tangents or (extras := process.extras) is None:
+        extras = process.extras
+        if not self.has_tangents or extras is None:
             return fit_planes(points, values, rng)
         slopes, inputs = np.zeros(self.X.shape), extras.kinds
         slopes[extras.rows, inputs] = (
@@ -138,7 +139,7 @@ class Splitter:
     def _costs(self, process: Process, labels: Labels) -> tuple[Array, Array]:
         """Each run's negative log density under each piece when left out, and the other pieces' part in it (`k x n`).
 
-        A piece adds to it by exceeding a run that is not its own.
+        A piece adds to that cost by exceeding a run that is not its own.
         """
         errors, log_sigmas, _ = self._scores(process, labels)
         exceeding = np.square(np.minimum(errors + _CONTRADICTION, 0)) / 2
@@ -149,7 +150,8 @@ class Splitter:
         """`labels` after moving runs to pieces that explain them better, and the penalty for what still contradicts."""
         process, runs = self.process(theta), np.arange(len(labels))
         for move in range(_MOVES + 1):
-            costs, contradictions = self._costs(process, labels := _renumbered(labels))
+            labels = _renumbered(labels)
+            costs, contradictions = self._costs(process, labels)
             gains = (costs[labels, runs] - costs.min(0)) * ~(self._whole & self.has_tangents)  # a tangent is surer
             if move == _MOVES or gains.max() < 1:
                 break
@@ -192,14 +194,15 @@ class Splitter:
         return sorted((split for split in splits if split.labels.any()), key=lambda split: split.misfit)
 
     def _from_planes(self, theta: Hyperparameters, rng: np.random.Generator) -> list[Split]:
-        """The split, if any, from those planes after the warps of `theta` whose pieces predict the runs best."""
-        process = self.process(start := replace(theta, log_linear=max(theta.log_linear, _FLAT)))
+        """The fitted split, if any, that predicts the runs best among those from planes after the warps of `theta`."""
+        start = replace(theta, log_linear=max(theta.log_linear, _FLAT))
+        process = self.process(start)
 
         def cost(labels: Labels) -> float:
             return float(self._costs(process, labels)[0][labels, np.arange(len(labels))].sum())
 
         proposals = sorted(map(_renumbered, self._proposed(process, rng)), key=cost)
-        return [self._fitted(labels, start) for labels in proposals[:1]]
+        return [self._fitted(proposals[0], start)] if proposals else []
 
     def _proposed(self, process: Process, rng: np.random.Generator) -> list[Labels]:
         points = self.coordinates(process, self.X).numpy()
@@ -238,7 +241,10 @@ class Largest(Predictor):
         self._pieces, self.output_map = pieces, pieces[0].output_map
 
     def _governing(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """As `Predictor.worst`, but the last is `... x k`: that sigma over the piece's own, and zero for the others."""
+        """The largest mean and its sigma at `X`, as in `Predictor.worst`, and a factor for each piece (`... x k`).
+
+        The factor is that sigma over the piece's own for the piece that decides it, and zero for the others.
+        """
         predictions = [piece.mean_and_sigma(X) for piece in self._pieces]
         means, sigmas = (torch.cat(part, -1) for part in zip(*predictions, strict=True))
         mean = means.amax(-1, keepdim=True)
@@ -262,11 +268,10 @@ class Largest(Predictor):
         return torch.stack(parts).sum(0)
 
     def left_out(self, sides: Sides) -> LeftOut | None:
-        each = [
-            torch.cat([(piece.y - mean) / sigma, sigma], -1).T.where(piece.censoring_variance == 0, 0.0)
-            for piece in self._pieces
-            for mean, sigma in [piece.leave_one_out()]
-        ]
+        each = []
+        for piece in self._pieces:
+            mean, sigma = piece.leave_one_out()
+            each.append(torch.cat([(piece.y - mean) / sigma, sigma], -1).T.where(piece.censoring_variance == 0, 0.0))
         (errors, sigmas), X = torch.stack(each).sum(0), self._pieces[0].X
         gains = sides.gains[sides.margins(self.mean(X, [0])).argmax(-1)]
         errors = errors.where(sigmas > 0, torch.nan)  # No piece owns a run on a plateau.

@@ -10,12 +10,16 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 
 from botorch_qrbdo._surrogate.kriging.cpu import Array
 
-_COUNTS = (2, 3, 4) * 6  # planes in each fit, from as many random starts
-_SWEEPS, _DRAWN_SWEEPS = 24, 16  # the first sweeps draw from the posterior, to leave poor assignments
-_FIRST_NOISE, _LEAST_NOISE = 0.3, 0.01  # of the values' spread
+_COUNTS = (2, 3, 4) * 6  # the number of planes in each fit; each fit has its own random start
+_SWEEPS = 24  # rounds of assigning the runs to planes and refitting
+_DRAWN_SWEEPS = 16  # this many first sweeps draw from the posterior, to leave poor assignments
+_FIRST_NOISE = 0.3  # the noise that a fit starts with, as a share of the values' standard deviation
+_LEAST_NOISE = 0.01  # the floor on that noise, in the same unit
 _CLEAR_GAIN = 8.0  # in log likelihood: leaving out the worst runs of a smooth output gains less
-_SUBSETS = 500  # With nine inputs and a quarter of the runs in other modes, about one subset in sixty avoids them all.
-_PLAUSIBLE = 2.0  # times the best fit's error
+# Random subsets of runs that are tried for a robust plane. With nine inputs and a quarter of the runs in other modes,
+# about one subset in sixty avoids all those runs.
+_SUBSETS = 500
+_PLAUSIBLE = 2.0  # a fit is plausible if its error is at most this times the best fit's
 
 
 def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> list[Array]:
@@ -50,7 +54,7 @@ def fit_planes(points: Array, values: Array, rng: np.random.Generator) -> list[A
 
 
 def peeled(points: Array, values: Array) -> NDArray[np.int64]:
-    """A group (`n`) for each run: those on the plane that the rest lie above, and so on among the rest.
+    """A group (`n`) for each run. Group 0 is on the plane that the rest lie above, and the rest are split likewise.
 
     Random starts miss one main mode that a few runs exceed, since two planes fit any halves of so few runs.
     """
@@ -78,7 +82,8 @@ def _peel(design: Array, values: Array, excess: Array | None) -> tuple[NDArray[n
     """
     kept = np.ones(len(values), dtype=bool)
     best, most, first = kept.copy(), _CLEAR_GAIN, 0.0
-    while (spare := kept.sum() - design.shape[1]) > 1:
+    while kept.sum() - design.shape[1] > 1:
+        spare = kept.sum() - design.shape[1]
         basis = np.linalg.qr(design[kept])[0]
         residuals = values[kept] - basis @ (values[kept] @ basis)
         error = max(np.sqrt(residuals @ residuals / spare), _LEAST_NOISE * values.std(), 1e-300)
@@ -99,7 +104,7 @@ def _above_robust_plane(design: Array, values: Array) -> Array:
     # The small ridge serves runs that share an input, such as a catalogue size.
     planes = np.linalg.solve(transposed @ design[rows] + 1e-10 * np.eye(width), transposed @ values[rows, None])
     residuals = values - planes[..., 0] @ design.T
-    median = (n + width - 1) // 2  # of the runs beside those that each plane passes through
+    median = (n + width - 1) // 2  # the median's rank among the runs other than those that each plane passes through
     return residuals[np.sort(np.abs(residuals))[:, median].argmin()]
 
 
@@ -114,5 +119,5 @@ def heights(planes: Array, points: Array) -> Array:
 
 
 def alike(planes: Array) -> Array:
-    """Ways to put `planes` (`n x (s + 1)`) into a few groups of like slopes: for each, their groups (`n`)."""
+    """Ways to put `planes` (`n x (s + 1)`) into a few groups of like slopes, each as every plane's group (`n`)."""
     return cut_tree(linkage(planes[:, :-1], "ward"), sorted(k for k in set(_COUNTS) if k < len(planes))[::-1]).T

@@ -10,11 +10,11 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 
-_COVARIANCE_SAMPLES = 512  # a covariance to about 4 %
+_COVARIANCE_SAMPLES = 512  # this many draws estimate a covariance to about 4 %
 
 
 class _UnclampedPosterior(GPyTorchPosterior):
-    """GPyTorch lifts variances to 1e-10 in the output's units, which is wrong for small outputs."""
+    """A posterior that keeps its variances. GPyTorch lifts them to 1e-10, which is wrong for small outputs."""
 
     def __init__(self, distribution: MultivariateNormal, variance: Tensor) -> None:
         super().__init__(distribution)
@@ -63,7 +63,8 @@ def covariance_of(posterior: Any, X: Tensor, output: int) -> Tensor:
     q = X.shape[-2]
     if isinstance(posterior, PosteriorList):
         for member in posterior.posteriors:
-            if output < (width := moments(member)[0].shape[-1]):
+            width = moments(member)[0].shape[-1]
+            if output < width:
                 return covariance_of(member, X, output)
             output -= width
     if isinstance(posterior, TransformedPosterior):

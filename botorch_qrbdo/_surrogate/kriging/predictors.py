@@ -19,8 +19,8 @@ from botorch_qrbdo._surrogate.kriging.posteriors import covariance_of, moments
 from botorch_qrbdo._surrogate.kriging.process import Entries, Process
 from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 
-_BLOCK = 200  # `posterior` is joint over the points of a call, so its cost grows with their square
-_ELEMENTS = 2**21  # in one block of points times outputs
+_BLOCK = 200  # points in one call of `posterior`, which is joint over them, so its cost grows with their square
+_ELEMENTS = 2**21  # the most elements in one block of points times outputs
 # An entry that would be the worst if it erred by this many sigmas decides the uncertainty of the worst margin.
 CONTENDING_SIGMAS = 2.0
 Outputs = Sequence[int] | Tensor
@@ -41,7 +41,7 @@ class Sides:
         return Sides(self.columns[kept], self.gains[kept], self.levels[kept])
 
     def over(self, scales: Tensor) -> "Sides":
-        """The same limits, with margins in units of `scales` (`L`)."""
+        """These limits, with margins in units of `scales` (`L`)."""
         return Sides(self.columns, self.gains / scales, self.levels)
 
     def margins(self, values: Tensor) -> Tensor:
@@ -54,9 +54,9 @@ class LeftOut:
     """The runs that a model holds, each predicted from the others. Repeated runs may have been merged.
 
     Attributes:
-        X: Their inputs, `n x s`.
-        errors: In sigmas (`n`), and NaN where a run is a bound.
-        sigmas: `n`.
+        X: The runs' inputs, `n x s`.
+        errors: The runs' errors in sigmas (`n`), and NaN where a run is a bound.
+        sigmas: The standard deviations of their predictions, `n`.
     """
 
     X: Tensor
@@ -112,7 +112,10 @@ class Predictor(ABC):
         return self, output, X.new_ones(*X.shape[:-1], 1)
 
     def process_behind(self, X: Tensor, output: int) -> tuple[Process, Tensor] | None:
-        """If an output has more data than values: its process, and its errors' scale (`...`) at `X` (`... x s`)."""
+        """An output's process, and the scale (`...`) of its errors at `X` (`... x s`).
+
+        The answer is `None` unless the process has slopes or coarse runs beside its values.
+        """
         return None
 
     def left_out(self, sides: Sides) -> LeftOut | None:
@@ -125,7 +128,7 @@ class Predictor(ABC):
         return torch.cat(blocks).reshape(X.shape[:-1])
 
     def worst(self, X: Tensor, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
-        """That margin, its sigma, and the side that decides its sigma; each `...`."""
+        """The largest margin of `sides` at `X`, its sigma, and the side that decides its sigma; each `...`."""
         parts = []
         for block in _blocks(X, sides):
             mean, sigma = self.mean_and_sigma(block, sides.columns)
@@ -238,7 +241,8 @@ class _KrigingPredictor(Predictor):
         """`sides` by the process that models them, if the fast path can serve them all."""
         places, folded = self._model.order[sides.columns], []
         for process in self._model.processes:
-            if len(own := ((places >= 0) & (places < process.size)).nonzero()[:, 0]):
+            own = ((places >= 0) & (places < process.size)).nonzero()[:, 0]
+            if len(own):
                 if self._model.map_of(process, places[own]) is not None or not process.X.is_cpu:
                     return []
                 weights, scales = process.folded(places[own], sides.gains[own], sides.levels[own])
@@ -247,7 +251,7 @@ class _KrigingPredictor(Predictor):
         return folded
 
     def _largest(self, X: Tensor, sides: Sides, n_sigmas: float) -> list[tuple[Tensor, ...]]:
-        """`Process.largest` for each of their processes, or none."""
+        """`Process.largest` for each process that models some of `sides`; empty if the fast path cannot serve."""
         found = [
             each.process.largest(X, each.weights, n_sigmas * each.scales if n_sigmas else None)
             for each in self._folded(sides)

@@ -18,7 +18,7 @@ from botorch_qrbdo._surrogate.kriging.cpu_extras import CpuWithCoarse, CpuWithSl
 from botorch_qrbdo._surrogate.kriging.expectation_propagation import Censored, impute
 from botorch_qrbdo._surrogate.kriging.warps import OutputMap, warp, warp_slope
 
-NUGGET = 1e-12  # of the largest prior variance: about the least that a Cholesky factor survives
+NUGGET = 1e-12  # as a share of the largest prior variance: about the least that a Cholesky factor survives
 _BLOCK = 2048  # points at a time, where gradients are kept
 ALL = slice(None)
 Entries = Tensor | slice
@@ -44,16 +44,16 @@ class Extras:
 class Process(torch.nn.Module):
     """Gaussian processes for `E` entries, each with its own unknown constant trend and its own variance.
 
-    They share one kernel, and so one factorization. All of it is in `state_dict`, and it stays in float64.
+    They share one kernel, and so one factorization. The whole state is in `state_dict`, and stays in float64.
 
     Args:
         X: Training inputs, `... x n x s`.
         y: Training targets, `... x n x E`, already mapped.
         bounds: `2 x s`, which map to the unit cube.
         lengthscales: `s`, in the unit cube.
-        bends: `s` input warps, or `None`.
+        bends: The warp parameters of the `s` inputs, or `None`.
         covariance: The rest of the prior covariance.
-        output_map: From physical outputs to `y`; by default they are the same.
+        output_map: The map from physical outputs to `y`; by default they are the same.
         noise: Each run's noise variance (`... x n`), relative to the process variance, if not the covariance's.
         extras: What else has been observed.
         censored: Which of `y` are only bounds. They are replaced by their posterior means.
@@ -191,7 +191,8 @@ class Process(torch.nn.Module):
 
     def _extra_targets(self) -> Tensor:
         """The extras (`k x E`), with slopes against the features."""
-        if (extras := self.extras) is None or not self._data.has_slopes:
+        extras = self.extras
+        if extras is None or not self._data.has_slopes:
             return self._extra_y
         rates = unit_slopes(extras.X, self.bounds) if self._logged else (1 / self._width).expand_as(extras.X)
         if self._warped:
@@ -207,7 +208,8 @@ class Process(torch.nn.Module):
                 )
         # New tensors, as the state may have other runs, and other models may share the present ones.
         for name, buffer in self._buffers.items():
-            if buffer is not None and isinstance(given := state_dict.get(prefix + name), Tensor):
+            given = state_dict.get(prefix + name)
+            if buffer is not None and isinstance(given, Tensor):
                 self._buffers[name] = torch.empty_like(given, dtype=buffer.dtype, device=buffer.device)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
         self._read_settings()
@@ -257,21 +259,21 @@ class Process(torch.nn.Module):
         return logged(X.double(), self.bounds) if self._logged else X.double()
 
     def prior_covariance(self) -> Tensor:
-        """That of the runs' values and then the extras, with their noise, for a variance of one."""
+        """The prior covariance of the runs' values and then the extras, with their noise, for a variance of one."""
         return self.covariance.between(self._data, self._data) + torch.diag_embed(100 * self._floor + self._noises)
 
     def targets(self) -> Tensor:
-        """Those values and extras, `(n + k) x E`."""
+        """The runs' values and then the extras, `(n + k) x E`."""
         return joined(self.y, self._extra_targets())
 
     def values_at(self, X: Tensor) -> Observations:
-        """The output at `X` (`... x q x s`)."""
+        """Observations of the output's value at `X` (`... x q x s`)."""
         return Observations(self._to_features(X))
 
     def runs_at(self, X: Tensor, coarse: Tensor) -> Observations:
         """What new runs at `X` (`... x q x s`) would show, run after run, if some (`q`) are `coarse`.
 
-        They bring the slopes that the newest run with any has brought.
+        Each new run is taken to give the same kinds of slope as the newest run that gave any.
         """
         if not self._data.has_slopes:
             return Observations(self._to_features(X), torch.where(coarse, COARSE, VALUE))
@@ -349,9 +351,10 @@ class Process(torch.nn.Module):
         return mean.reshape(shape), sigma.reshape(shape)
 
     def _mean_and_spread(self, X: Tensor, entries: Entries) -> tuple[Tensor, Tensor]:
-        """For `X` (`b x s`) on any device, and with gradients. The spread (`b x 1`) is sigma for a variance of one."""
+        """The means at `X` (`b x s`), and sigma (`b x 1`) for a variance of one; on any device, and with autograd."""
         seen, each = self.values_at(X), self.values_at(X.unsqueeze(-2))
-        explained, trend = self._whiten(seen, prior := self.covariance.between(seen, self._data))
+        prior = self.covariance.between(seen, self._data)
+        explained, trend = self._whiten(seen, prior)
         own = self.covariance.between(each, each)[:, 0, 0]
         left = (own + trend[:, 0].square() - explained.square().sum(-1)).clamp_min(0) + self._floor
         return prior @ self._weights[:, entries] + self._trend[:, entries], left.sqrt()[:, None]
@@ -375,7 +378,8 @@ class Process(torch.nn.Module):
 
     def variance_of_sums(self, X: Tensor, weights: Tensor, entry: int) -> Tensor:
         """The variance (`...`) of the `weights` (`B`) times one entry at `X` (`... x B x s`)."""
-        if (fast := self._on_cpu(X)) is None or fast.kernel.name != "radial":
+        fast = self._on_cpu(X)
+        if fast is None or fast.kernel.name != "radial":
             return self.variance[entry] * (self.cross_covariance(X, X) @ weights @ weights)
         variances = fast.variance_of_sums(self._checked(X).reshape(-1, *X.shape[-2:]).numpy(), weights.numpy())
         ratio = float(self.variance[entry]) / fast.variance if entry else 1.0
@@ -387,7 +391,7 @@ class Process(torch.nn.Module):
         return self.covariance_of(left, left if A is B else self.values_at(B))
 
     def covariance_of(self, left: Observations, right: Observations) -> Tensor:
-        """The same for any `a` and `b` observations, without their noise."""
+        """The posterior covariance `... x a x b` of any observations, for variance one and without their noise."""
         explained, trend = self._whiten(left)
         other, other_trend = (explained, trend) if left is right else self._whiten(right)
         reduction = explained @ other.transpose(-1, -2) - trend * other_trend.transpose(-1, -2)
@@ -424,7 +428,8 @@ def _factorized(prior: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`prior` with its `noise` and the least nugget that it needs, the Cholesky factor of that, and the nugget."""
     nugget = NUGGET * prior.detach().diagonal(dim1=-2, dim2=-1).max()
     while True:
-        factor, failed = torch.linalg.cholesky_ex(observed := prior + torch.diag_embed(nugget + noise))
+        observed = prior + torch.diag_embed(nugget + noise)
+        factor, failed = torch.linalg.cholesky_ex(observed)
         if not failed.any():
             return observed, factor, nugget
         if not nugget < 1:

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from botorch_qrbdo._surrogate.kriging.cpu import Array, rate_of
 
-SLOPE_VARIANCE = 1 / 3  # that of the Matérn term's slope against a feature
+SLOPE_VARIANCE = 1 / 3  # the variance of the Matérn term's slope against a feature
 
 
 class Slopes:
@@ -27,8 +27,8 @@ class SlopeBlocks:
     """The covariances of `slopes` with the values and with each other, at one choice of the hyperparameters.
 
     Args:
-        slopes: Which they are.
-        features: Those of the runs, `n x s`.
+        slopes: The observed slopes.
+        features: The features of the runs, `n x s`.
         decay: exp(-r) for the distances between them, `n x n`.
         linear: The weight of the linear term.
         errors: The variances of each slope's own error and of the shared one, relative to that of a slope.
@@ -52,10 +52,10 @@ class SlopeBlocks:
         return np.block([[of_values, cross], [cross.T, own]])
 
     def derivatives(self, pull: Array) -> tuple[Array, float, Array]:
-        """Those of half the sum of `pull` times these blocks.
+        """The derivatives of half the sum of `pull` times these blocks.
 
         Returns:
-            In the features (`n x s`), in the log of the linear weight, and in the logs of the `errors`.
+            The derivatives in the features (`n x s`), in the log of the linear weight, and in the logs of the `errors`.
         """
         slopes, features, n = self._slopes, self._features, len(self._features)
         cross, own = pull[:n, n:], pull[n:, n:]

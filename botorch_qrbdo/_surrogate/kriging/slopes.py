@@ -8,11 +8,12 @@ from torch import Tensor
 from botorch_qrbdo._surrogate.kriging.process import Extras
 from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 
-_MOST_SLOPES, _WHOLE_RUNS = 200, 3  # beside those of the newest runs: a sigma costs the square of all rows
+_WHOLE_RUNS = 3  # this many newest runs keep all their slopes
+_MOST_SLOPES = 200  # the slopes that older runs share: the cost of a sigma grows with the square of all rows
 _ROUNDING = 1e-14  # a share of the variance that finite differences may give an idle input
-_HUGE = 1e60  # across the box: its square, and products of such, must not overflow
-_UNLIKE = 10.0  # an entry like the chosen ones has 1
-_MOST_GROUPS = 12  # each has a factorization of its own
+_HUGE = 1e60  # the largest usable change across the box: its square, and products of such, must not overflow
+_UNLIKE = 10.0  # how unlike the chosen entries another must be to join them; one with the same input shares scores 1
+_MOST_GROUPS = 12  # the most groups of entries that keep slopes, since each has a factorization of its own
 
 
 def usable(gradients: Tensor, bounds: Tensor) -> Tensor:
@@ -27,7 +28,8 @@ def within_budget(gradients: Tensor, X: Tensor) -> Tensor:
     """
     known = gradients.isfinite().any(1)
     age = known.any(-1).flip(0).cumsum(0).flip(0)
-    if (older := known & (age > _WHOLE_RUNS)[:, None]).sum() <= _MOST_SLOPES:
+    older = known & (age > _WHOLE_RUNS)[:, None]
+    if older.sum() <= _MOST_SLOPES:
         return gradients
     changes = (gradients - gradients.nanmean(0)).square().nanmean(0).nan_to_num(0.0) * X.var(0)
     shares = (changes / changes.sum(-1, keepdim=True).clamp_min(1e-300)).mean(0)
@@ -39,7 +41,7 @@ def within_budget(gradients: Tensor, X: Tensor) -> Tensor:
 def by_pattern(gradients: Tensor, leading: Tensor) -> tuple[Tensor, list[Tensor]]:
     """`gradients` (`n x E x s`), and the groups of entries for which the same slopes are known.
 
-    Of too many groups, those that have least often held the `leading` entry (`n`) lose their slopes.
+    If there are too many groups, those that have least often held the `leading` entry (`n`) lose their slopes.
     """
     known = gradients.isfinite().transpose(0, 1).flatten(1)
     if (known == known[0]).all():

@@ -1,8 +1,8 @@
 """Monotone maps that straighten power laws and poles.
 
 On the unit interval, `warp(u) = log(1 + (exp(bend) - 1) u) / bend`: a logarithm whose origin is learnt, so
-that no unit or offset matters. `bend` is the log of the slope at 0 over the slope at 1. Beyond the interval
-the map continues straight, so it is defined everywhere.
+that no unit or offset matters. The *bend* is the warp parameter: the log of the slope at 0 over the slope at 1, so
+that zero is straight. Beyond the interval the map continues straight, so it is defined everywhere.
 """
 
 from dataclasses import dataclass
@@ -40,12 +40,12 @@ class OutputMap:
 
     @classmethod
     def of(cls, steep: Tensor, flat: Any, bend: Any = 0.0, gain: Any = 1.0, shift: Any = 0.0) -> "OutputMap":
-        """From parts that broadcast against `steep`.
+        """A map from parts that broadcast against `steep`.
 
         Args:
             steep: `E`: the end of the data's range at which the map is steepest.
             flat: The other end.
-            bend: How much steeper it is there, as a logarithm; zero for an affine map.
+            bend: The warp parameter: the log of the slope at `steep` over that at `flat`; zero for an affine map.
             gain: The modelled value is `gain * warp + shift`.
             shift: See `gain`.
         """
@@ -54,7 +54,7 @@ class OutputMap:
 
     @classmethod
     def identity(cls, like: Tensor) -> "OutputMap":
-        """The map that leaves as many outputs as `like` has on its last axis."""
+        """The identity map, for as many outputs as `like` has on its last axis."""
         return cls.of(like.new_zeros(like.shape[-1]), 1.0)
 
     def __getitem__(self, entries: Any) -> "OutputMap":

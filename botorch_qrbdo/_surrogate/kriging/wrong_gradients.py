@@ -2,7 +2,7 @@
 
 Between two runs, the change in a value is the integral of its gradient. The trapezoidal rule gives that integral, with
 an error that shows in how much the gradient changes on the way. An input's slopes are wrong if the changes are far
-better explained with another factor on them. No surrogate takes part, since a wrong gradient would bend it.
+better explained with another factor on them. No surrogate takes part, since a wrong gradient would distort it.
 """
 
 import itertools
@@ -17,16 +17,19 @@ from torch import Tensor
 from botorch_qrbdo._base.scales import to_unit
 from botorch_qrbdo._surrogate.kriging.cpu import Array
 
-_CLEAR_GAIN = 6.0  # in log likelihood, and more for each input that could have been the one by chance
-_MOST_WRONG = 3  # inputs that are told apart; with more, all the output's slopes are in doubt
-_SPARE_STEPS = 3  # beyond the factors that are fitted to them
-_WRONG_FACTOR = 1.3  # either way; the surrogate models smaller errors
+# The gain in log likelihood that shows an input's slopes to be wrong. The log of the number of candidate inputs is
+# added, since any of them could gain by chance.
+_CLEAR_GAIN = 6.0
+_MOST_WRONG = 3  # the most wrong inputs that are told apart; with more, all the output's slopes are in doubt
+_SPARE_STEPS = 3  # steps between runs that are needed beyond the number of factors fitted to them
+_WRONG_FACTOR = 1.3  # slopes that are off by this factor either way are wrong; the surrogate models smaller errors
 # The trapezoidal rule's own error is tried at these shares of the gradient's change along a step, of the step's own
 # size, and of the median error.
 _ERRORS = np.array(list(itertools.product((0.03, 0.1, 0.3, 1.0), (0.003, 0.03), (0.0, 1.0))))
-_SWEEPS = 4  # of reweighted least squares
+_SWEEPS = 4  # iterations of reweighted least squares
 _UNKNOWN_CHANGE = 0.3  # by how much an unknown slope is taken to change across the box
-_FAR_OFF, _FEWEST_FAR_OFF = 0.25, 6  # of a step's size, beyond the rule's whole error; and the steps that show it
+_FAR_OFF = 0.25  # a step is far off if it misses by this share of its size, beyond the trapezoidal rule's whole error
+_FEWEST_FAR_OFF = 6  # the fewest steps that can show that most are far off
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class _Steps:
     """`e` steps between neighbouring runs, in three scales of the inputs and the output at most.
 
     Attributes:
-        changes: Those of the value, `e`.
+        changes: The change of the value over each step, `e`.
         parts: What each input adds to them by its slopes, or by a slope of one if it has none: `scales x e x s`.
         curvatures: Half the change of that part from one end of the step to the other.
         given: Which inputs (`s`) have slopes that are not all zero.
@@ -46,7 +49,7 @@ class _Steps:
     given: Array
 
     def fitted(self, free: list[int], groups: Array) -> tuple[Array, Array, Array]:
-        """With a factor on each of the inputs `free`, and on each of `groups` (`c x s`, 0 or 1) in turn.
+        """Fit a factor on the slopes of each input in `free`, and on each of `groups` (`c x s`, 0 or 1) in turn.
 
         Returns:
             The misfits (`c`), the inputs' factors (`c x s`), and the share of the steps that are far off (`c`).
@@ -81,7 +84,7 @@ def _steps(X: Tensor, y: Tensor, gradients: Tensor, leading: Tensor, bounds: Ten
     (runs,) = has.any(-1).nonzero().T
     tree = minimum_spanning_tree(torch.cdist(unit[runs], unit[runs]).cpu().numpy())
     ends = runs[torch.from_numpy(np.array(tree.nonzero())).long()]
-    # Of a field, an entry that has slopes at both ends, and leads there if possible.
+    # For a field, each step uses an entry that has slopes at both ends, and leads there if possible.
     leads = torch.nn.functional.one_hot(leading, y.shape[1])
     merits, entries = (has[ends].all(0) * (1 + leads[ends].sum(0))).max(-1)
     known = gradients[ends, entries].isfinite().all(0)
@@ -91,7 +94,9 @@ def _steps(X: Tensor, y: Tensor, gradients: Tensor, leading: Tensor, bounds: Ten
     x, values, slopes = X[ends], y[ends, entries], gradients[ends, entries].where(inputs, 0.0)
     if not values.diff(dim=0).any():
         return None
-    given, positive, parts, curvatures = slopes.flatten(0, 1).any(0), X.amin(0) > 0, [], []
+    given = slopes.flatten(0, 1).any(0)
+    positive = X.amin(0) > 0
+    parts, curvatures = [], []
     length = (unit[ends[1]] - unit[ends[0]]).abs().amax(-1, keepdim=True)
     for log_x, log_y in ((False, False), (True, False), (True, True)):
         step = x.log().where(positive & log_x, x).diff(dim=0)[0]
@@ -113,12 +118,12 @@ def wrong_inputs(X: Tensor, y: Tensor, gradients: Tensor, leading: Tensor, bound
     Args:
         X: The runs' inputs, `n x s`, all different.
         y: One output's entries, `n x E`.
-        gradients: Theirs, `n x E x s`, with NaN where they are not known.
+        gradients: The entries' gradients, `n x E x s`, with NaN where they are not known.
         leading: The entry that matters most in each run, `n`.
         bounds: `2 x s`.
 
     Returns:
-        For each, the factor that would mend its slopes: infinite if they are zero, and NaN if none would.
+        For each such input, the factor that would mend its slopes: infinite if they are zero, and NaN if none would.
     """
     if gradients.isfinite().flatten(1).any(-1).sum() <= _SPARE_STEPS:
         return {}
@@ -140,7 +145,8 @@ def wrong_inputs(X: Tensor, y: Tensor, gradients: Tensor, leading: Tensor, bound
     for count in range(1, min(_MOST_WRONG, spare, len(candidates)) + 1):
         others = [j for j in candidates if j not in chosen]
         misfits, factors, far_off = steps.fitted(unknown + chosen, each[others])
-        chosen = [*chosen, others[best := int(misfits.argmin())]]
+        best = int(misfits.argmin())
+        chosen = [*chosen, others[best]]
         options.append((misfits[best] + count * price, chosen, factors[best], far_off[best]))
     _, chosen, factor, share = min(options, key=lambda option: option[0])
     if share > 0.5 and len(steps.changes) >= _FEWEST_FAR_OFF + len(unknown):
