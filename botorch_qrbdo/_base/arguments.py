@@ -79,7 +79,7 @@ def ordered(lower: Any, upper: Any) -> tuple[float, float]:
 
 
 def is_absent(value: Any) -> bool:
-    """Whether `value` is `None`, or pandas' word for it."""
+    """Whether `value` is `None`, or pandas' `NA`."""
     return value is None or type(value).__name__ == "NAType"
 
 
@@ -99,7 +99,9 @@ def real(value: Any) -> Any:
     flat = np.ma.filled(value, 0).reshape(-1)
     sizes = np.nan_to_num(np.abs(flat), posinf=0)
     slack = np.maximum(_OWN_ROUNDING * sizes, _SHARED_ROUNDING * sizes.max(initial=0))
-    for example in flat[np.abs(flat.imag) > slack][:1]:
+    not_real = flat[np.abs(flat.imag) > slack]
+    if len(not_real):
+        example = not_real[0]
         raise NotReal(f"{example:.6g} is complex; give a real quantity, such as its abs(), its real part or its phase")
     return value.real
 
@@ -112,6 +114,7 @@ def as_double(values: Any) -> Tensor:
         return torch.stack([as_double(item) for item in values])
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(real(values).astype(np.float64), np.nan)
-    if (array := np.asarray(values)).dtype == object:
+    array = np.asarray(values)
+    if array.dtype == object:
         array = np.array([math.nan if is_absent(item) else item for item in array.flat]).reshape(array.shape)
     return torch.from_numpy(np.array(real(array), dtype=np.float64, order="C"))

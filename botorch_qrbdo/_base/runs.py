@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FIRST_RUNS = 5  # if these all fail, the set-up is at fault, and not the inputs
-_SHORTEST_STREAK = 4  # failures in a row: fewer are common by chance, and too few to be taken for a region
-_OVERTAKEN = 6  # later runs; a spare worker is better spent on repeating a slow test than on waiting
-MOST_CAUSES = 5  # named in a failed run's reason: a field can lack thousands of outputs
+FIRST_RUNS = 5  # if this many first runs all fail, the set-up is at fault, and not the inputs
+_SHORTEST_STREAK = (
+    4  # the fewest failures in a row that count: fewer are common by chance, and too few to be taken for a region
+)
+_OVERTAKEN = 6  # the later runs that end before a pending one is overdue: a spare worker had better repeat it
+MOST_CAUSES = 5  # the most causes named in a failed run's reason: a field can lack thousands of outputs
 KEEP_THE_REST = (
     'To keep the other values of such a run, use Constraint(missing="fails"), or missing="unknown" if the gap says '
     "nothing of the design."
@@ -40,10 +42,10 @@ class Purpose:
 
     Attributes:
         kind: One of those that the manual lists with the study file.
-        position: Of a test, that of its estimate in `Assessment.uncertain`.
-        repeat: Which of that estimate's tests it is.
+        position: For a validation run, the position of its estimate in `Assessment.uncertain`.
+        repeat: Which of that estimate's validation runs it is.
         beyond: Whether it is to lie past the edge of a collapse, and not to give values.
-        scores: Of a probe, its place in normal scores.
+        scores: For a probe, its place in normal scores.
         behind: The id of the probe that it followed, nearer to the median inputs. Only older files have one.
     """
 
@@ -66,13 +68,13 @@ class Run:
         failure: Why it failed.
         forecast: The outputs that the surrogate expected, then one sigma below and above: `3 x K`. Of a
             field, only the entry that was expected to be worst.
-        forecast_columns: The `K` columns that it is for, unless they are all.
+        forecast_columns: The `K` columns that the forecast is for, unless they are all.
         asked: The inputs that the study asked for, if it did.
-        purpose: Why it did. Files of versions 1 and 2 tell that only of tests and probes.
+        purpose: Why the study asked for it. Files of versions 1 and 2 tell that only of tests and probes.
         retry_of: The id of the run that it repeats: a failed one, or a good one to see if the simulator is down or
             threads mix the runs.
         collapsed: Whether it raised `Collapse`. It then has no outputs, but is no failed run.
-        gradients: Those of the outputs against the inputs, `m x s`, with NaN where not known; `None` if it gave none.
+        gradients: The outputs' derivatives by the inputs, `m x s`, with NaN where not known; `None` if it gave none.
         coarse: Whether it is a run of the coarse model.
         table_gap: Whether the outputs that it lacks are only gaps in an imported table. The simulator may well have
             given them, so the run says nothing of where that fails, even if it counts as failed for want of them.
@@ -137,7 +139,7 @@ class FailureStreak:
 class Evidence:
     """The runs of a study with `s` inputs and `m` outputs, in the order of their ids.
 
-    Those before `settings_since` were asked for under other settings, such as a coarser tolerance. All of this is
+    Runs before `settings_since` were asked for under other settings, such as a coarser tolerance. All of this is
     about the simulator itself: the coarse model's runs share its ids, and are kept apart in `coarse_runs`.
     """
 
@@ -150,7 +152,7 @@ class Evidence:
 
     @cached_property
     def coarse(self) -> "Evidence":
-        """The same for the coarse model."""
+        """The evidence of the coarse model's runs."""
         return Evidence(self.coarse_runs, self.next_id, self.s, self.m, self.settings_since)
 
     def asked_for(self, *kinds: str) -> list[tuple[Run, Purpose]]:
@@ -218,7 +220,7 @@ class Evidence:
 
     @property
     def n_fitted(self) -> int:
-        """The successful runs of both models, by which refits are scheduled."""
+        """The number of successful runs of both models, by which refits are scheduled."""
         return len(self.X) + len(self.coarse.X)
 
     @property

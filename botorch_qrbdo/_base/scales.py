@@ -1,4 +1,4 @@
-"""Between a box and the unit cube. A side may have no width, or span so many decades that it needs a logarithm."""
+"""Maps between a box and the unit cube. A side may have no width, or span so many decades that it needs a log."""
 
 import torch
 from torch import Tensor
@@ -29,13 +29,14 @@ def with_constants(unit: Tensor, bounds: Tensor) -> Tensor:
 
 
 def widths(bounds: Tensor) -> Tensor:
-    """Those of the sides (`s`), with one for a constant."""
+    """The widths (`s`) of the sides of `bounds`, with one for a constant."""
     return (bounds[1] - bounds[0]).where(bounds[1] > bounds[0], 1.0)
 
 
 def logged(X: Tensor, bounds: Tensor) -> Tensor:
     """`X` (`... x s`) with the logarithm on the sides that need it. Below the box that continues straight."""
-    if not (sides := is_logarithmic(bounds)).any():
+    sides = is_logarithmic(bounds)
+    if not sides.any():
         return X
     lowest = bounds[0].where(sides, 1.0)
     return (X.maximum(lowest).log() + (X / lowest - 1).clamp_max(0)).where(sides, X)

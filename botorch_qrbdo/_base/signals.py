@@ -39,14 +39,16 @@ def _handles(frame: FrameType, interrupted: FrameType) -> bool:
     """Whether `frame` was called with an ending signal and the `interrupted` frame."""
     names, rest, _, values = inspect.getargvalues(frame)
     arguments = [values.get(name) for name in names]
-    arguments += more if isinstance(more := values.get(rest or ""), tuple) else ()
+    more = values.get(rest or "")
+    arguments += more if isinstance(more, tuple) else ()
     return any(b is interrupted and isinstance(a, int) and a in ENDING for a, b in itertools.pairwise(arguments))
 
 
 class Witness:
     """Counts the deadly signals to this process's group, which also reach the programs that a function starts.
 
-    It keeps a `cat` in the group, which they end. So no handler is touched, and any thread can ask at any time.
+    A `cat` process is kept in the group, and such a signal ends it. So no handler is touched, and any thread can ask
+    at any time.
     """
 
     def __init__(self) -> None:
@@ -62,12 +64,13 @@ class Witness:
         return None
 
     def count(self) -> int:
-        """The signals so far. A process that has been sent one can no longer answer, so none is missed."""
+        """The number of signals so far. A process that has been sent one can no longer answer, so none is missed."""
         with self._lock:
             if (process := self._process) is not None:
                 assert process.stdout is not None
                 process.send_signal(signal.SIGCONT)  # it may have been paused with the group
-                os.write(self._pipe[1], call := b"%d\n" % next(self._calls))
+                call = b"%d\n" % next(self._calls)
+                os.write(self._pipe[1], call)
                 if call not in iter(process.stdout.readline, b""):
                     process.stdout.close()
                     signalled = process.wait() < 0

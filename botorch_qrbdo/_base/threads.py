@@ -52,6 +52,6 @@ def serial_if_forked() -> None:
 
 @cache
 def _make_serial(process: int) -> None:
-    """Finding the libraries takes milliseconds, so it is done once in each `process`."""
+    """Limit torch and GNU OpenMP to one thread, once in each `process`: finding the libraries takes milliseconds."""
     torch.set_num_threads(1)
     ThreadpoolController().select(prefix="libgomp").limit(limits=1)

@@ -29,32 +29,42 @@ from botorch_qrbdo._surrogate.margins import Margins
 
 DEFAULT_TOLERANCE = 0.05  # in index: about 15 % in probability at index 3
 FAILING_EDGE = -0.5  # the normal score of the chance of a failed run, 0.3, beyond which no design is chosen
-# Near a collapse, the search refuses a design whose index is `_FAR_SHORT` under its target, counting only inputs that
-# are `_SURELY_LOST` sigmas beyond the edge. That edge is fitted only to which runs collapsed.
-_SURELY_LOST, _FAR_SHORT = 1.0, 1.2
+# Near a collapse, only inputs this many sigmas beyond the edge count as lost. That edge is fitted only to which runs
+# collapsed.
+_SURELY_LOST = 1.0
+_FAR_SHORT = 1.2  # the search refuses a design whose index, counting only those inputs, is this far under its target
 _ROUGH_RESOLUTION = 0.02  # in index: about the sampling error of a rough assessment
 SOFT_WEIGHT = 1e4  # soft constraints are exact, so they get a far finer tolerance than quantiles
-_ACCURATE_SAMPLES = 8192  # their error is about a tenth of the default tolerance
-_SAMPLES_POWER, _MOST_SAMPLES = 1.5, 2**18  # Sobol's error in a tail falls about as n to the -2/3
-# All of a field's entries are predicted at these samples. They give each scatter to 10 %, and show the main hot spots.
-_BODY_SAMPLES, _TAIL_SAMPLES = 32, 128
-# Designs this close in the unit cube share their governing entries. About one round's designs are remembered.
-_NEXT_TO, _REMEMBERED = 0.02, 16
+_ACCURATE_SAMPLES = 8192  # the samples of an accurate estimate: their error is about a tenth of the default tolerance
+_SAMPLES_POWER = 1.5  # samples grow as this power of the accuracy: Sobol's error in a tail falls about as n to the -2/3
+_MOST_SAMPLES = 2**18  # the cap on the number of samples
+# Samples of the inputs' body, at which all of a field's entries are predicted: they give each scatter to 10 %.
+_BODY_SAMPLES = 32
+_TAIL_SAMPLES = 128  # samples of the tail, at which all entries are predicted too: they show the main hot spots
+_NEXT_TO = 0.02  # designs this close in the unit cube share the governing entries of their fields
+_REMEMBERED = 16  # the designs whose governing entries are remembered: about those of one round
 # There are more samples if their standard error exceeds this share of the tolerance. At that size, its 95 % bounds
 # already take up half of the tolerance.
 _SAMPLING_SHARE = 0.25
 LEVELS = (-2.5, 5.8)  # the indices that can be tested: samples seek the upper tail, and the box ends at 6.5
-_LEVEL_STEPS, _LEVEL_STEP, _LEVEL_RESOLUTION = 6, 2.0, 0.2  # of the Newton steps toward a design's own index
-_NEIGHBOURHOOD = 0.1  # of the unit cube: about half a decade either way, on a variable of many decades
-SEARCH_ERROR = 0.25  # of the tolerance: a search ends about this near its aim, on either side
-# A test may miss by half the tolerance unnoticed, and the estimate may move as far again. These add in quadrature.
+_LEVEL_STEPS = 6  # the most Newton steps toward a design's own index
+_LEVEL_STEP = 2.0  # the longest such step, in index
+_LEVEL_RESOLUTION = 0.2  # a step shorter than this, in index, is the last
+# The share of the unit cube that counts as near a design: about half a decade either way, on a variable of many
+# decades.
+_NEIGHBOURHOOD = 0.1
+SEARCH_ERROR = 0.25  # in tolerances: a search ends about this near its aim, on either side
+# The half-width that validation runs resolve, in tolerances. A run may miss by half the tolerance unnoticed, and the
+# estimate may move as far again. These add in quadrature.
 _RESOLVED = 0.7
-_COST_FLOOR = 0.1  # of a simulated cost's typical size: keeps one that hardly scatters from asking for endless runs
-_ACTIVE_REACH = 2  # tolerances: one for the bounds, and one for the search
+# The smallest unit of a simulated cost, as a share of its typical size: it keeps a cost that hardly scatters from
+# asking for endless runs.
+_COST_FLOOR = 0.1
+_ACTIVE_REACH = 2  # a target is active within this many tolerances: one for the bounds, and one for the search
 # A search ends within these shares of the tolerance and of sigma: finer steps would change no verdict.
 _ACCURATE_RESOLUTION, _SIGMA_RESOLUTION = 0.1, 0.2
-# Near the end, bounds narrow about as this power of the number of runs. No test begins beyond so many tolerances.
-_NARROWING_POWER, _WIDEST_TESTED = 5, 2
+_NARROWING_POWER = 5  # near the end of a study, bounds narrow about as this power of the number of runs
+_WIDEST_TESTED = 2  # the widest half-width at which validation runs may begin, in tolerances
 
 
 @dataclass(frozen=True)
@@ -62,11 +72,11 @@ class Optimism:
     """The benefit of the doubt that a search gives to each estimate.
 
     Attributes:
-        sigmas: By how many it is lowered.
-        spare: The tolerances by which it must then be met.
+        sigmas: The number of sigmas by which the estimate is lowered.
+        spare: The number of tolerances by which the target must then be met.
         to: `"sigmas"` for just that; `"bound"` to add the errors that sigma leaves out; or `"reported bound"` for the
             bound that a result shows, which no run can narrow past a resolution.
-        most: The most by which it is lowered, in index.
+        most: The most by which the estimate is lowered, in index.
     """
 
     sigmas: float
@@ -105,7 +115,7 @@ class Assessor:
     Attributes:
         failing: Predicts where the simulator fails, if anywhere; designs keep out of there.
         conservative: Whether the lower bound of an index is to reach its target, and not the estimate.
-        n_runs: Those behind the margins, if more are to come.
+        n_runs: The number of runs behind the margins, if more are to come.
     """
 
     spec: Specification
@@ -130,7 +140,7 @@ class Assessor:
 
     @cached_property
     def _recent_margins(self) -> deque[tuple[Tensor, bool, Margins]]:
-        """Each with its design in the unit cube, and whether it is accurate."""
+        """The margins last screened, each after its design in the unit cube and whether it is accurate."""
         return deque(maxlen=_REMEMBERED)
 
     def margins_at(self, design: Tensor, *, accurate: bool = True) -> Margins:
@@ -142,7 +152,8 @@ class Assessor:
             if is_accurate == accurate and ((place - unit).abs() <= _NEXT_TO).all():
                 return margins
         body, tail = self._pilot[0].at(design), self._pilot[1].sample.at(design)
-        self._recent_margins.append((unit, accurate, margins := self.margins.around(body, tail, accurate=accurate)))
+        margins = self.margins.around(body, tail, accurate=accurate)
+        self._recent_margins.append((unit, accurate, margins))
         return margins
 
     def reliability(
@@ -167,15 +178,14 @@ class Assessor:
     def assess(self, design: Tensor, *, accurate: bool = False, rough: Collection[str] = ()) -> "Assessment":
         """All quantiles, and the cost, at `design` (`n_d`).
 
-        Only an `accurate` one counts its sampling error, and it leaves out the targets named in `rough`.
+        Only an `accurate` assessment counts its sampling error, and not for the targets named in `rough`.
         """
         statistics, estimates = [], []
         for target in self.spec.targets:
             careful = accurate and target.name not in rough
             target = self._at_own_index(target, design) if target.index_wanted else target
-            statistics.append(
-                statistic := self.reliability(target, design, thorough=careful or target.index_wanted, accurate=careful)
-            )
+            statistic = self.reliability(target, design, thorough=careful or target.index_wanted, accurate=careful)
+            statistics.append(statistic)
             estimates.append(self._accurate_estimate(statistic) if careful else statistic.estimate())
         n = self.n_samples if accurate else SEARCH_SAMPLES
         cost = None if self.random_cost is None else self.random_cost.estimate(design, n)
@@ -201,7 +211,7 @@ class Assessor:
         return replace(target, beta=beta)
 
     def resolution(self, estimate: Estimate) -> float:
-        """The narrowest half-width to report: what tests resolve, which is less with noise or several modes."""
+        """The narrowest half-width to report: what validation runs resolve. It is wider with noise or a kink."""
         return self.tolerance * (_RESOLVED + (1 - _RESOLVED) * max(estimate.kinked, estimate.noisy))
 
     def reserve(self, estimate: Estimate) -> float:
@@ -210,7 +220,7 @@ class Assessor:
         return self.conservative * (reported + SEARCH_ERROR * self.tolerance)
 
     def _accurate_estimate(self, statistic: Reliability) -> Estimate:
-        """With more samples where their own error would otherwise be taken for a need of runs."""
+        """The estimate, with more samples where their own error would otherwise be taken for a need of runs."""
         e = statistic.estimate(SEARCH_SAMPLES if statistic.far_from_limit else self.n_samples)
         excess = e.sampling / (_SAMPLING_SHARE * self.tolerance * e.unit)
         if (
@@ -283,7 +293,7 @@ class Assessor:
         if self.failing is not None:
             columns.append((self.failing.score(self.nominal.at(designs)) - FAILING_EDGE).asinh())
         # Deep in a collapse the outputs are only extrapolated. Their sigma is then so large that any design would seem
-        # a possible rival, so such designs are refused.
+        # a possible competitor of the best, so such designs are refused.
         for k, boundary in self.margins.boundaries.items():
             if betas := [t.beta for t in self.spec.targets if (k,) in t.groups and not t.index_wanted]:
                 draw = self._pilot[1]
@@ -310,7 +320,7 @@ class Assessment:
 
     @cached_property
     def cost(self) -> float:
-        """The cost or its estimate, with that of failures."""
+        """The cost or its estimate, including the expected cost of failures."""
         return self.own_cost + self.risk()
 
     def risk(self, shift: Callable[[Estimate], float] = lambda e: 0.0) -> float:
@@ -351,7 +361,7 @@ class Assessment:
 
     @cached_property
     def own_cost(self) -> float:
-        """The cost or its estimate, without that of failures."""
+        """The cost or its estimate, without the expected cost of failures."""
         if self.cost_estimate is None:
             return float(self.assessor.quick_cost(self.design[None]))
         return self.cost_estimate.value
@@ -373,20 +383,21 @@ class Assessment:
 
     @property
     def wide(self) -> list[int]:
-        """Those of them whose bounds are wider than the tolerance."""
+        """Positions in `uncertain` that are undecided, and whose bounds are wider than the tolerance."""
         return [i for i in self.undecided if self.uncertain[i].spread > self.assessor.tolerance]
 
     @property
     def testable(self) -> bool:
-        """Whether its bounds are within the tolerance, or so near it that their tests should do the rest."""
+        """Whether the bounds are within the tolerance, or so near it that the validation runs should do the rest."""
         if self.margins.boundaries or any(e.kinked for e in self.estimates):
-            return not self.wide  # A side narrows little, and the search for modes must come before the tests.
+            # A censored value narrows the bounds little, and the search for failure modes must precede validation.
+            return not self.wide
         growth = 1 + (len(self.undecided) + 1) / self.assessor.n_runs
         return self.spread <= self.assessor.tolerance * min(growth**_NARROWING_POWER, _WIDEST_TESTED)
 
     @property
     def spread(self) -> float:
-        """The largest half-width, in index, among the undecided."""
+        """The largest half-width in index among the undecided estimates."""
         return max((self.uncertain[i].spread for i in self.undecided), default=0.0)
 
     @property
@@ -406,7 +417,7 @@ class Assessment:
 
     @property
     def surely_infeasible(self) -> bool:
-        """Whether an exact constraint is violated, or a target is with its whole band."""
+        """Whether an exact constraint is violated, or a target is missed even at the safe end of its bounds."""
         refused = bool((self.assessor.exact_constraints(self.design[None]) > 2 * FEASIBLE).any())
         return refused or (
             self.violation() > 0
@@ -467,5 +478,5 @@ class Assessment:
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Sorts feasible designs by cost, ahead of infeasible ones by violation."""
+        """A sort key that orders feasible designs by cost, ahead of infeasible ones by violation."""
         return self.violation(), self.cost

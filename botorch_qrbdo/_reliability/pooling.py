@@ -17,7 +17,7 @@ from botorch_qrbdo._reliability.assessor import Assessment
 
 POOL = " "  # no constraint can have this name
 _MANY = 32  # a pool saves computing but can cost runs, so it is only for more constraints than this
-_TWINS = 0.95  # in rank correlation
+_TWINS = 0.95  # two outputs whose rank correlation exceeds this count as closely correlated
 _LEAVING_REACH = 0.25  # in index: members this close behind the governing one would only take its place
 
 

@@ -1,4 +1,4 @@
-"""A claim: bounds within tolerance, the test runs that it needs, and whether these bear it out."""
+"""A claim: bounds within tolerance, the validation runs ("tests") that it needs, and whether they confirm it."""
 
 import math
 from collections.abc import Collection
@@ -17,20 +17,22 @@ from botorch_qrbdo._strategy.memory import Claim
 from botorch_qrbdo._strategy.round import Round
 from botorch_qrbdo._surrogate.forecasts import FEWEST_NOISY_FORECASTS, forecast_errors
 
-_FEWEST_TESTS = 2  # with one, studies converge while unsafe
-# If some runs are censored, the rest give fewer values, which a flexible model fits too easily. An edge gets two tests
-# on either side.
+_FEWEST_TESTS = 2  # the fewest validation runs of a claim: with one, studies converge while unsafe
+# The fewest validation runs if some runs are censored. The rest then give fewer values, which a flexible model fits too
+# easily. An edge gets two on either side.
 _FEWEST_WHEN_CENSORED = 4
 _ALLOWED_MISS = 3.0  # sigmas by which a run may miss its forecast
-# Tests that are added for each failure region beyond the first, and the most that the regions can call for.
-_TESTS_A_REGION, _MOST_TESTS = 3, 5
-_REGION_NOISE = 0.2  # in tests: sampling noise in the count of regions must not add one
-_MEMBERS_A_TEST, _MEMBER_SHARE = 3, 0.03  # a run tests all members, but at the limit state of only a few
-_SAME_COST = 1e-3  # of the cost's scale
+_TESTS_A_REGION = 3  # the validation runs that are added for each failure region beyond the first
+_MOST_TESTS = 5  # the most validation runs that the regions can call for
+# Subtracted from that number before rounding, so that sampling noise in the count of regions adds no run.
+_REGION_NOISE = 0.2
+_MEMBERS_A_TEST = 3  # a system's members for each validation run: it tests all, but at the limit state of only a few
+_MEMBER_SHARE = 0.03  # a member counts if it governs more than this share of the band
+_SAME_COST = 1e-3  # costs within this share of the cost's scale count as equal
 
 
 def _repeats(estimate: Estimate) -> int:
-    """One test for a flat limit state of one output; more for further failure regions, or a system's members."""
+    """An estimate's validation runs: one for a flat limit state, and more for further failure regions or members."""
     members = int((estimate.band.shares @ (estimate.band.weights != 0).double() > _MEMBER_SHARE).sum())
     for_regions = round(1 + _TESTS_A_REGION * (estimate.regions - 1) - _REGION_NOISE)
     return max(min(for_regions, _MOST_TESTS), math.ceil(members / _MEMBERS_A_TEST), 1)
@@ -57,7 +59,7 @@ def _gave_no_value(round_: Round, best: Assessment, position: int, run: Run) -> 
 
 
 def _on_the_wrong_side(best: Assessment, test: Purpose, run: Run) -> bool:
-    """Whether the test kept values that it was to lose, or the reverse."""
+    """Whether a validation run kept values that it was meant to lose, or the reverse."""
     margins, outputs = best.margins, best.assessor.spec.outputs
     if not margins.boundaries or test.position >= len(best.statistics):
         return False
@@ -87,7 +89,8 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
         # A test that gave only a bound is run again, unless its output has never given a value. If a test was tried
         # several times, any try that succeeded counts.
         if not (run.succeeded and _gave_no_value(round_, best, test.position, run)):
-            earlier = made.get(key := (test.position, test.repeat))
+            key = test.position, test.repeat
+            earlier = made.get(key)
             made[key] = earlier if earlier and earlier.succeeded else run
     positions = sorted({*best.active, *best.undecided} or {best.nearest})
     repeats = [_repeats(best.uncertain[i]) for i in positions]
@@ -103,9 +106,8 @@ def tests_of(round_: Round, claim: Claim, best: Assessment) -> dict[tuple[int, i
 
 def is_tested(round_: Round, best: Assessment) -> bool:
     """Whether there is a claim, and all its tests and probes have been run."""
-    if (claim := round_.memory.default.claim) is None or any(
-        run.pending and not round_.evidence.is_overdue(run) for run in probes.made(round_)
-    ):
+    claim = round_.memory.default.claim
+    if claim is None or any(run.pending and not round_.evidence.is_overdue(run) for run in probes.made(round_)):
         return False
     passed = all(run is not None and run.succeeded for run in tests_of(round_, claim, best).values())
     return passed and not probes.due(round_, best, 1)
@@ -149,7 +151,10 @@ def _probe_surprised(round_: Round, claim: Claim, claimed: Assessment) -> bool:
 
 
 def make_claim(round_: Round, best: Assessment) -> Claim:
-    """The present bounds. Tests that passed at about this design count for it, though another estimate's did not."""
+    """A claim of the present bounds.
+
+    Validation runs that passed at about this design count for it, even if another estimate failed its own.
+    """
     fallen, round_.memory.default.fallen = round_.memory.default.fallen, None
     is_near = fallen is not None and _is_near(best, as_double(fallen.design))
     return Claim(
@@ -175,7 +180,7 @@ def _is_near(best: Assessment, design: Tensor) -> bool:
 def vouched_for(claimed: Assessment, best: Assessment) -> Assessment | None:
     """The `best` design if it is near the `claimed` one; or else the optimum there, unless that is clearly dearer.
 
-    Tests vouch for the claimed design's surroundings, and not for an optimum found elsewhere.
+    Validation runs vouch for the claimed design's surroundings, and not for an optimum found elsewhere.
     """
     if _is_near(best, claimed.design):
         return best

@@ -21,7 +21,7 @@ _NARROW = 0.25
 
 
 def check_best_design(round_: Round) -> Ask | Stop:
-    """What the first check that does not pass asks for. If all pass, the study has converged."""
+    """The outcome of the first check that does not pass. If all pass, the study has converged."""
     memory = round_.memory.default
     if (ask := coarse_runs_due(round_)) is not None:
         return ask
@@ -42,7 +42,8 @@ def check_best_design(round_: Round) -> Ask | Stop:
 def best_candidate(round_: Round) -> Candidate:
     """The claimed design while its tests are still to come, and otherwise the best that a search finds."""
     memory, claimed = round_.memory.default, _claimed(round_)
-    others, memory.rival = [] if memory.rival is None else [as_double(memory.rival)], None
+    others = [] if memory.rival is None else [as_double(memory.rival)]
+    memory.rival = None
     if claimed and claimed.testable and not is_tested(round_, claimed):
         return Candidate(round_, claimed)
     start = claimed or (None if round_.design is None else round_.assessor.assess(round_.design))
@@ -57,8 +58,10 @@ def best_candidate(round_: Round) -> Candidate:
         best, scan = best_design(round_, round_.assessor.assess(best.design))
         claimed = _claimed(round_)
     candidate = Candidate(round_, best, scan)
-    if claimed and memory.claim and candidate.claimable and (tested := vouched_for(claimed, best)):
-        return Candidate(round_, tested, scan)
+    if claimed and memory.claim and candidate.claimable:
+        tested = vouched_for(claimed, best)
+        if tested:
+            return Candidate(round_, tested, scan)
     withdraw(round_, best.wide)
     return candidate
 
@@ -66,7 +69,7 @@ def best_candidate(round_: Round) -> Candidate:
 def best_design(
     round_: Round, start: Assessment | None, others: Sequence[Tensor] = (), final: bool = False
 ) -> tuple[Assessment, DesignScan | None]:
-    """As `find_best`; but a study of one design has no other, and no scan."""
+    """The best design and the scan, from `find_best`. A study of one design keeps that design, and has no scan."""
     if round_.spec.design is None:
         return find_best(round_.assessor, start, round_.rng, others, final)
     assert start is not None
@@ -86,13 +89,14 @@ def _claimed(round_: Round) -> Assessment | None:
 
 
 def _more_of_the_same(round_: Round) -> Ask | None:
-    """Runs at the last round's design, with no search, if no refit has come: one run hardly moves a long study."""
+    """Runs at the last round's design, without a search, if there was no refit: one run hardly moves a long study."""
     memory, assessor, newest = round_.memory, round_.assessor, round_.evidence.runs[-1]
     refitted = round_.strategy.model is not None or memory.fits.fitted_at == round_.evidence.n_fitted
     if refitted or memory.design is None:
         return None
     if memory.default.rival and newest.succeeded and newest.purpose == Purpose("saving"):
-        follow(round_, same := assessor.assess(as_double(memory.default.rival)))
+        same = assessor.assess(as_double(memory.default.rival))
+        follow(round_, same)
         return narrow(round_, same, "saving")
     if memory.default.rival or memory.default.claim:
         return None

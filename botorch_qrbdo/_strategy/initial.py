@@ -11,11 +11,12 @@ from botorch_qrbdo._strategy.round import Ask, Round
 from botorch_qrbdo._strategy.strategy import initial_size
 from botorch_qrbdo._surrogate.gradients import given_gradients, inputs_without_slopes
 
-# The candidate that is farthest from all runs is chosen. Among many candidates, it would always be in a corner.
-_CANDIDATES, _CANDIDATES_EACH = 32, 4
+_CANDIDATES = 32  # the candidates for filling gaps: among many, the farthest from all runs would always be in a corner
+_CANDIDATES_EACH = 4  # the further candidates for each point that is wanted
 _RISK_WEIGHT = 3  # a place that may fail is still tried once the others are four times as crowded
-# The coarse initial design: its cost in fine runs, and caps on its size, as a multiple of a fine design's and in runs.
-_COARSE_BUDGET, _COARSE_TIMES, _MOST_COARSE = 2.0, 4, 150
+_COARSE_BUDGET = 2.0  # the cost of the coarse initial design, in fine runs
+_COARSE_TIMES = 4  # a cap on its size, as a multiple of a fine initial design's
+_MOST_COARSE = 150  # a cap on its size, in runs
 
 
 def farthest(candidates: Tensor, runs: Tensor, bounds: Tensor, k: int, crowding: Tensor | float = 1.0) -> Tensor:
@@ -49,17 +50,22 @@ def initial_runs(round_: Round) -> int:
 
 
 def _sequence(round_: Round, k: int) -> Tensor:
-    """The first `k` points of one that fills the augmented space. It is the same in every round."""
+    """The first `k` points of a sequence that fills the augmented space, and is the same in every round."""
     return round_.spec.space_filling(k, round_.seed)
 
 
 def coarse_design(round_: Round) -> Ask | None:
-    """Coarse runs all over the augmented space, or a wait for the first of them: their outputs may not match."""
+    """The coarse initial design, which covers the augmented space.
+
+    Once all of it is asked for, the answer is an empty `Ask` until the first coarse run has ended, since the coarse
+    model's outputs may not match.
+    """
     if (cost := round_.coarse_cost) is None:
         return None
     coarse, fewest = round_.evidence.coarse, usual_initial_size(round_.spec.n_varying)
     size = int(np.clip(_COARSE_BUDGET / cost, fewest, min(_COARSE_TIMES * fewest, max(_MOST_COARSE, 2 * fewest))))
-    if (missing := size - len(coarse.runs)) > 0:
+    missing = size - len(coarse.runs)
+    if missing > 0:
         points = _sequence(round_, size)[-missing:]
         return Ask.of(points[: round_.requested], "initial", coarse=True)
     return None if coarse.n_calls else Ask()

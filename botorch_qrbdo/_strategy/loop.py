@@ -1,4 +1,4 @@
-"""The one loop: each strategy is a sequence of stages, and the first with something to say is heard."""
+"""The loop of all strategies: each is a sequence of stages, and the first that asks for runs or stops decides."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from botorch_qrbdo._strategy.round import Ask, Round, Stage, Stop
 
 
 def stages(round_: Round) -> list[Stage]:
-    """The stages of the round's strategy. The last that a study can reach never passes."""
+    """The stages of the round's strategy. The last stage that a study can reach never passes on."""
     return [initial_design, *(paper_stages(round_) if round_.strategy.paper else ()), check_best_design]
 
 
@@ -33,7 +33,8 @@ def advance(round_: Round) -> Ask | Stop:
     # Without `verify`, the paper's last stage stops, and the one after it is out of reach.
     memory.stage = memory.stage if 0 <= memory.stage < len(sequence) - round_.by_paper else 0
     with planning(round_):
-        if round_.spec.design is None and (nearest := nearest_if_impossible(round_.spec.space)) is not None:
+        nearest = nearest_if_impossible(round_.spec.space) if round_.spec.design is None else None
+        if nearest is not None:
             memory.design = nearest.tolist()
             return Stop("infeasible")
         while (outcome := sequence[memory.stage](round_)) is None:

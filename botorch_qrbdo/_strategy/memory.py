@@ -12,10 +12,10 @@ class Claim:
     """Bounds that new runs are to test.
 
     Attributes:
-        design: Where they hold.
+        design: The design at which the bounds hold.
         bounds: Each target's lower and upper quantile, in units of index.
         since: The id of the first run after the claim.
-        earlier_tests: The ids of those from before it that still count.
+        earlier_tests: The ids of validation runs from before the claim that still count.
     """
 
     design: list[float]
@@ -26,17 +26,17 @@ class Claim:
 
 @dataclass(kw_only=True)
 class DefaultMemory:
-    """The default strategy's own.
+    """What the default strategy remembers between rounds.
 
     Attributes:
-        fallen: The last claim that fell, with the tests of the estimates that had no part in that.
+        fallen: The last claim that was withdrawn, with the validation runs of the estimates that did not cause that.
         kinks: The last look at each output that has mattered, by name.
         levels: The last index of each target whose index is wanted, by name.
         rival: The design at which the last round ran, if that was not the best one.
         hopeless_since: The number of runs since which no design has seemed feasible, even optimistically.
-        spreads: Those of the last few rounds.
+        spreads: The half-widths in index of the last few rounds.
         narrowest: The smallest median of `spreads` so far.
-        narrowest_at: The number of runs at which it was reached.
+        narrowest_at: The number of runs at which `narrowest` was reached.
     """
 
     claim: Claim | None = None
@@ -52,7 +52,7 @@ class DefaultMemory:
 
 @dataclass(kw_only=True)
 class PublishedMemory:
-    """The published method's own.
+    """What the published method remembers between rounds.
 
     Attributes:
         search: The `state_dict` of the CMA-ES, while it waits for runs.

@@ -26,12 +26,12 @@ from botorch_qrbdo._strategy.selection import weighted_kmeans
 from botorch_qrbdo._strategy.strategy import TAIL_SAMPLES, PaperSettings
 from botorch_qrbdo._surrogate.refit import Fits
 
-_OWN_PURPOSES = ("initial", "global", "local", "repeat")
+_OWN_PURPOSES = ("initial", "global", "local", "repeat")  # the purposes of the runs that the published method asks for
 _ROUNDS_AT_ONE_DESIGN = 30  # the paper has no cap, and noise would keep a stage going for ever
 _GLOBAL_SAMPLES = 2048  # only the place of the quantile matters in the global stage
-_SPARE_CANDIDATES = 8  # drawn for each one kept, as soft constraints refuse some
+_SPARE_CANDIDATES = 8  # candidate designs drawn for each one kept, as soft constraints refuse some
 _UNSURE = 2  # the paper's threshold on U
-_FIRST_STEP = 0.1  # of the CMA-ES, as a share of the bounds
+_FIRST_STEP = 0.1  # the first step size of the CMA-ES, as a share of the bounds
 _DRAWS_AN_ITERATION = 50  # a cap on proposals that soft constraints refuse
 
 
@@ -131,10 +131,12 @@ def gated_search(round_: Round) -> Ask | Stop | None:
     if memory.search is not None:
         search.load_state_dict(memory.search)
         # The surrogate has changed, and the parent may no longer be feasible.
-        cost, exact = cost_and_exact(parent := space.snap(search.best))
+        parent = space.snap(search.best)
+        cost, exact = cost_and_exact(parent)
         search.reassess(cost, torch.cat([exact, gate.quantiles(parent).value]))
     for _ in range(_DRAWS_AN_ITERATION * paper.n_iterations):
-        if (iteration := memory.iteration) >= paper.n_iterations or search.step_size < 1e-9:
+        iteration = memory.iteration
+        if iteration >= paper.n_iterations or search.step_size < 1e-9:
             break
         design = space.snap(search.ask())
         cost, exact = cost_and_exact(design)
@@ -181,7 +183,7 @@ def final_check(round_: Round) -> Ask | Stop:
 
 
 def paper_stages(round_: Round) -> list[Stage]:
-    """Those that follow the initial design. With `verify`, they pass on to the next where the paper would stop."""
+    """The paper's stages after the initial design. With `verify`, they pass on where the paper would stop."""
     stages: list[Stage] = [global_enrichment, gated_search, final_check]
     return [*(partial(_without_stop, stage) for stage in stages), _hand_over] if _settings(round_).verify else stages
 
@@ -198,6 +200,6 @@ def _without_stop(stage: Stage, round_: Round) -> Ask | None:
 
 
 def _hand_over(round_: Round) -> None:
-    """Leave the paper's surrogate for the default's."""
+    """Switch from the paper's surrogate to the default strategy's."""
     round_.memory.published.stopped, round_.memory.fits = True, Fits()
     round_.refresh("spec", "surrogate", "failures")

@@ -25,7 +25,8 @@ from botorch_qrbdo._surrogate.failures import FailureMap
 from botorch_qrbdo._surrogate.fitted import Surrogate, fit_surrogate
 from botorch_qrbdo._surrogate.margins import Margins
 
-_FEWEST_INPUTS, _MOST_INPUTS = 2**12, 2**17  # enough for the body of a law, and still quick to predict
+_FEWEST_INPUTS = 2**12  # the fewest samples in `Enrichment.inputs`: enough for the body of a law
+_MOST_INPUTS = 2**17  # the most such samples: still quick to predict
 Selection = Callable[[AcquisitionFunction, Tensor, int], Tensor]
 
 
@@ -68,7 +69,7 @@ class Round:
         requested: The number of points that the user asked for, which overrides any size.
         budget: The runs that may still be asked for.
         expects_gradients: Whether the user has said that runs will bring gradients. They count wherever they come.
-        coarse_cost: That of a coarse run as a share of a fine one, if a coarse model can be run.
+        coarse_cost: The cost of a coarse run as a share of a fine one, if a coarse model can be run.
         steps: What the stages add to the history.
     """
 
@@ -108,11 +109,14 @@ class Round:
 
     @property
     def _has_own_parts(self) -> bool:
-        """A user's model or acquisition, or the paper's, gets each constraint as one output of a BoTorch model."""
+        """Whether the study uses the default strategy's own model and acquisition.
+
+        A user's model or acquisition, or the paper's, needs each constraint as one output of a BoTorch model.
+        """
         return not (self.by_paper or self.strategy.model or self.strategy.acquisition)
 
     def unpool(self, design: Assessment) -> bool:
-        """Give pooled constraints that hold `design` back fits of their own. If any, it must be assessed anew."""
+        """Unpool the constraints that hold `design` back, and say if there were any. It must then be assessed anew."""
         if names := leaving(design, self.evidence.Y):
             self.memory.fits.unpooled += names
             self.memory.default.claim = self.memory.default.fallen = None
@@ -143,14 +147,14 @@ class Round:
                 targets=[replace(t, beta=levels.get(t.name, t.beta)) if t.index_wanted else t for t in spec.targets],
             )
         tolerance, conservative = self.strategy.tolerance, self.strategy.conservative
-        # A fallen claim that its own round could not renew shows a surrogate that was sure and wrong, as at a kink. Its
-        # bounds must then be narrow before they are tested again.
+        # If a claim was withdrawn and the same round made no new one, the surrogate was confident and wrong, as at a
+        # kink. Validation then does not begin early: the bounds must first be within the tolerance.
         n_runs = math.inf if self.memory.default.fallen else self.evidence.n_fitted
         return Assessor(spec, margins, tolerance, seed, self.failures.region, conservative, n_runs)
 
     @cached_property
     def margins(self) -> Margins:
-        """Those of the simulated outputs alone."""
+        """The margins of the simulated outputs alone, without the edges of collapses."""
         return self.margins_for(self.spec)
 
     def refresh(self, *stale: str) -> None:
@@ -198,7 +202,7 @@ class Round:
         return points if len(points) else None
 
     def runnable(self, candidates: Tensor, pending: Tensor | None) -> Tensor:
-        """Those of `candidates` (`N x s`), moved into the augmented space, that are new and least likely to fail."""
+        """The `candidates` (`N x s`), moved into the augmented space, that are new and least likely to fail."""
         taken = [] if pending is None else pending.tolist()
         taken += [] if self.strategy.noisy else self.evidence.X.tolist()
         known = set(map(tuple, taken))
@@ -211,7 +215,8 @@ class Round:
         self, acquisition: AcquisitionFunction, candidates: Tensor, pending: Tensor | None, k: int, selection: Selection
     ) -> Tensor:
         """Up to `k` points (`k x s`) among `candidates`, by the user's rule or else by `selection`."""
-        if not len(candidates := self.runnable(self.failures.retreat(candidates), pending)):
+        candidates = self.runnable(self.failures.retreat(candidates), pending)
+        if not len(candidates):
             return candidates
         k = min(k, len(candidates))
         if self.strategy.selection is not None and self.strategy.acquisition is not None:
@@ -230,7 +235,10 @@ class Round:
         selection: Selection,
         candidates: Tensor | None = None,
     ) -> Tensor:
-        """Up to `k` points for `enrichment`, among `candidates` or its samples, by the user's parts or these."""
+        """Up to `k` points for `enrichment`, among `candidates` or else its samples.
+
+        The user's acquisition and selection, if any, take the place of `acquisition` and `selection`.
+        """
         scorer = (self.strategy.acquisition or acquisition)(enrichment)
         if not isinstance(scorer, AcquisitionFunction):
             raise TypeError(f"Strategy.acquisition must return a BoTorch AcquisitionFunction, got {scorer!r}")

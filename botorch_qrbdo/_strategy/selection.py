@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_qrbdo._strategy.acquisition.scoring import scores_of
 
-_LIGHTEST = -18  # the log weight of U = 6 beside U = 0: lighter candidates move no centre, and only cost time
+_LIGHTEST = -18  # the log weight of U = 6 relative to U = 0: lighter candidates move no centre, and only cost time
 
 
 def best_points(acquisition: AcquisitionFunction, candidates: Tensor, k: int = 1) -> Tensor:

@@ -18,7 +18,7 @@ from botorch_qrbdo._surrogate.kriging.hyperparameters import Family
 from botorch_qrbdo._surrogate.kriging.kernels import KernelName
 from botorch_qrbdo._surrogate.refit import ModelBuilder
 
-TAIL_SAMPLES = 10  # the fewest beyond a Monte Carlo quantile that place it
+TAIL_SAMPLES = 10  # the fewest samples beyond a Monte Carlo quantile that are needed to place it
 _PARTS = {
     "acquisition": ("enrichment",),
     "selection": ("acquisition", "candidates", "k"),
@@ -156,7 +156,8 @@ def check_suitable(strategy: Strategy, spec: Specification) -> None:
         raise ValueError("Strategy.published handles no failure_cost and no reliability analysis; use Strategy()")
     if spec.stated.systems or spec.simulated_cost:
         raise ValueError("Strategy.published handles no systems and no simulated cost; use Strategy()")
-    for output in (output for output in spec.outputs if not output.is_plain):
+    output = next((output for output in spec.outputs if not output.is_plain), None)
+    if output is not None:
         raise ValueError(
             f"constraint {output.name!r}: Strategy.published handles no field or two-sided limit; use Strategy()"
         )
@@ -191,6 +192,6 @@ def settings_of(strategy: Strategy) -> dict[str, Any]:
 
 
 def model_kind(strategy: Strategy, by_paper: bool) -> Family | ModelBuilder:
-    """What the surrogate is fitted by, in the published stages or the default's."""
+    """The Kriging family or the user's builder that fits the surrogate, in the published stages or the default's."""
     kernel: KernelName = "product" if by_paper else "radial"
     return strategy.model or Family(kernel=kernel, flexible=not by_paper, noisy=strategy.noisy)

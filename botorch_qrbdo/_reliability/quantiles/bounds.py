@@ -16,7 +16,7 @@ from botorch_qrbdo._surrogate.kriging.model import Kriging
 from botorch_qrbdo._surrogate.kriging.predictors import predictor_for
 
 _BOX_SAMPLES = 4096
-_ELEMENTS = 2**21  # of samples times outputs that are predicted at once
+_ELEMENTS = 2**21  # the number of samples times outputs that are predicted at once
 Levels = float | Sequence[float] | Tensor
 
 
@@ -25,9 +25,9 @@ class QuantileBounds:
     """Quantiles of a surrogate's outputs, each of shape `m`.
 
     Attributes:
-        lower: Those of the mean minus two standard deviations.
-        value: Those of the mean.
-        upper: Those of the mean plus two standard deviations.
+        lower: The quantiles of the mean minus two standard deviations.
+        value: The quantiles of the mean.
+        upper: The quantiles of the mean plus two standard deviations.
     """
 
     lower: Tensor

@@ -27,7 +27,7 @@ class CostStatistic(Statistic):
         law: The inputs' joint law.
         predictor: Gives the covariance of the modelled outputs.
         floor: The smallest difference of cost worth resolving, for a tolerance of one.
-        seed: Of the samples.
+        seed: The seed of the samples.
     """
 
     def __init__(

@@ -13,9 +13,9 @@ from botorch_qrbdo._problem.laws.inputs import BaseSample, InputLaw
 from botorch_qrbdo._problem.sampling import sobol
 from botorch_qrbdo._reliability.quantiles.weighted import Ranking, resample
 
-_ELITE_SHARE = 0.15  # of the samples, which place the next level: about one in index further out
-_FEW_DIMENSIONS = 12  # in more, the tail's few samples cannot place a centre by themselves
-_CENTRES = 6  # more failure regions than this are covered by the wide part
+_ELITE_SHARE = 0.15  # the share of the samples that places the next level, about one in index further out
+_FEW_DIMENSIONS = 12  # in more dimensions than this, the tail's few samples cannot place a centre by themselves
+_CENTRES = 6  # caps the mixture's centres: further failure regions are covered by its wide part
 # This share of the samples is drawn from the inputs' true law, so that no weight exceeds eight.
 _TRUE_LAW = 0.125
 
@@ -70,7 +70,7 @@ class Proposal:
         Args:
             draw: The present samples.
             responses: `k x N` versions of their responses, whose tails are all to be covered.
-            beta: The index.
+            beta: The reliability index of the quantile.
         """
         goal = Ranking(responses, draw.weights).quantile(beta).numpy()
         values, rank = responses.numpy(), int((1 - _ELITE_SHARE) * len(draw.weights))

@@ -23,26 +23,31 @@ from botorch_qrbdo._reliability.quantiles.weighted import BAND, Ranking, blurred
 from botorch_qrbdo._surrogate.calibration import Calibration
 from botorch_qrbdo._surrogate.kriging.predictors import CONTENDING_SIGMAS, Predictor
 
-_BLOCKS = 8  # of the sample, whose differences show the sampling error
-_MAX_LEVELS = 6  # each level of adaptation gains about one in index
-# A target is far from its limit if, with the first number of sigmas added to the prediction, its quantile is still the
-# second number of scatters short of it.
-_FAR_SIGMAS, _FAR_MARGIN = 3, 2
-_SYSTEM_BAND = 0.4  # in index: wider than usual, as a system's gradient splits the band among its members
-_VAGUE = 0.3  # in index: several times the error of a search on a quarter of the usual samples
+_BLOCKS = 8  # the sample is split into this many blocks, whose differences show the sampling error
+_MAX_LEVELS = 6  # the most levels of adaptation, each of which gains about one in index
+_FAR_SIGMAS = 3  # the sigmas that are added to the prediction, to judge whether a target is far from its limit
+_FAR_MARGIN = 2  # a target is far if its quantile is then still this many scatters short of the limit
+_SYSTEM_BAND = 0.4  # a system's band, in index: wider than usual, as its gradient splits the band among the members
+# A surrogate's error, in index, above which a search takes a quarter of the usual samples: it is several times the
+# error of such a search.
+_VAGUE = 0.3
 _TAIL_DEPTH = 0.5  # in index: samples further from the quantile have no say in it
-_HEAD = 256  # about half lie in the tail, so entries that they miss cause under 2 % of the failures
-_GAP_ERROR = 0.006  # in index, of what those entries add: about the error of the whole sample
+# The first samples, at which all of a field's entries are predicted. About half lie in the tail, so entries that they
+# miss cause under 2 % of the failures.
+_HEAD = 256
+_GAP_ERROR = 0.006  # the error allowed in what the omitted entries add, in index: about that of the whole sample
 _KINK_ALLOWANCE = 0.015  # in index: a smooth model cuts the corners between modes, always to the unsafe side
-_STEPPED_BAND = 0.005
-_SCAN_SAMPLES, _SCAN_WIDE = 64, 0.375  # far from the design, the tail may lie elsewhere
-_SMOOTHING = 0.1  # in index: wide enough to span many samples, narrow enough not to move the quantile
-_ROUGH_ROWS, _ACCURATE_ROWS = 64, 256  # a band's covariance costs the square of its rows
+_STEPPED_BAND = 0.005  # the band's half-width, in index, where all inputs are discrete
+_SCAN_SAMPLES = 64  # the samples for each design of a scan
+_SCAN_WIDE = 0.375  # the share of them from the wider law: far from the design, the tail may lie elsewhere
+_SMOOTHING = 0.1  # the blur of each sample, in index: wide enough to span many, narrow enough not to move the quantile
+_ROUGH_ROWS = 64  # the samples in a rough estimate's band: few, as its covariance costs the square of their number
+_ACCURATE_ROWS = 256  # the samples in an accurate estimate's band
 _FINEST = 0.005  # in index: the bias of a quantile that is averaged over a band
 
 
 class _Prediction(NamedTuple):
-    """A target's response at some inputs, its sigma, the position of the output that decides that, and its own."""
+    """A target's response at some inputs, its sigma, the governing output's position, and that output's own sigma."""
 
     values: Tensor
     sigmas: Tensor
@@ -61,10 +66,10 @@ class Reliability(Statistic):
         law: The inputs' joint law.
         predictor: Predicts the outputs' margins.
         design: The design (`n_d`) at which the tail is sought.
-        exact: The same with all entries of fields, for estimates from new samples.
+        exact: The predictor with all entries of fields, for estimates from new samples.
         floors: For each output (`m`), the smallest scatter worth resolving.
-        calibration: Of the predictor's errors.
-        seed: Of the samples.
+        calibration: The calibration of the predictor's errors.
+        seed: The seed of the samples.
         thorough: Seek the tail even where a pilot sample shows it to be far from the limit.
 
     Attributes:
@@ -198,9 +203,14 @@ class Reliability(Statistic):
         return Band(draw.sample[rows], masses, weights * self._inflation)
 
     def _predict_exactly(self, draw: Draw) -> _Prediction:
-        """`predict` with all entries of fields. Where the first samples show that they add little, that is added."""
+        """The prediction at `draw`, counting all entries of fields.
+
+        If the first samples show that the omitted entries add little, their mean effect is added in place of predicting
+        them everywhere.
+        """
         X = draw.sample.at(self._design)
-        values = (predicted := self._predict(X)).values
+        predicted = self._predict(X)
+        values = predicted.values
         if self._exact is self._predictor:
             return predicted
         head = self._responses(self._exact, X[:_HEAD])
@@ -215,7 +225,8 @@ class Reliability(Statistic):
         """The quantile at the design, from `n` samples or else from those at hand."""
         beta, design = self.target.beta, self._design
         draw = self._draw if n is None else self.proposal.draw(n)
-        values, sigmas, governing, _ = predicted = self._predicted if n is None else self._predict_exactly(draw)
+        predicted = self._predicted if n is None else self._predict_exactly(draw)
+        values, sigmas, governing, _ = predicted
         ranking = Ranking(values, draw.weights)
         quantile = float(ranking.quantile(beta))
         slope = float(ranking.slope(beta))
@@ -257,14 +268,16 @@ class Reliability(Statistic):
         tails = (draw.weights * ((values - quantile) / smoothing).sigmoid()).reshape(_BLOCKS, -1).sum(1)
         sampling = 0.0 if n is None else slope * float(tails.std() / tails.mean()) / math.sqrt(_BLOCKS) / hazard(beta)
         kinked = float(shares @ self._calibration.kinked[governing])
-        half_width, counted = math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope), None
+        half_width = math.hypot(Z95 * sigma, Z95 * sampling, correction, _FINEST * slope)
+        counted = None
         if self._stepped:  # The output takes separate values, so its quantile neither averages nor has a slope.
             quantile = float(Ranking(values, draw.weights, _STEPPED_BAND).quantile(beta)) + _FINEST * unit
             error, correction = Z95 * sigmas, 0.0
             low, middle, high = (
                 -ndtri(min(float(draw.weights @ (v > 0).double()), 1)) for v in (values + error, values, values - error)
             )
-            counted, half_width = (float(low), float(middle), float(high)), Z95 * float(shares @ sigmas)
+            counted = float(low), float(middle), float(high)
+            half_width = Z95 * float(shares @ sigmas)
             quantile += min(half_width, _SMOOTHING * unit)
         return Estimate(
             counted=counted,

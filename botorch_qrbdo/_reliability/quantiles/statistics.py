@@ -12,9 +12,9 @@ from botorch_qrbdo._problem.laws.inputs import BaseSample
 from botorch_qrbdo._surrogate.kriging.predictors import Predictor
 
 Z95 = 1.96
-SEARCH_SAMPLES = 1024  # a quantile to about 0.02 in index
+SEARCH_SAMPLES = 1024  # the samples of a search, which give a quantile to about 0.02 in index
 THIN_BAND_SAMPLES = 16  # enough to follow sigma as the design moves
-_LARGEST_CORRECTION = 0.5  # in index
+_LARGEST_CORRECTION = 0.5  # the cap on the correction in `Estimate.central`, in index
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Band:
         return float(self.shares[self.weights[:, list(outputs)].any(-1)].sum())
 
     def sigma(self, predictor: Predictor, designs: Tensor) -> Tensor:
-        """The standard deviation (`...`) of that sum at `designs` (`... x n_d`)."""
+        """The standard deviation (`...`) of the statistic's error at `designs` (`... x n_d`)."""
         variance = designs.new_zeros(designs.shape[:-1])
         for output, sample, weights in self._by_output:
             variance += predictor.variance_of_sums(sample.at(designs), weights, output)
@@ -55,18 +55,18 @@ class Estimate:
 
     Attributes:
         value: The estimate.
-        correction: The part of it that comes from the surrogate's uncertainty and not from its mean.
+        correction: The part of `value` that comes from the surrogate's uncertainty and not from its mean.
         sigma: The standard deviation from the surrogate.
-        half_width: That of the 95 % bounds, with all sources of error.
+        half_width: The half-width of the 95 % bounds, with all sources of error.
         sampling: The standard deviation from the samples, where it is counted.
-        kinked: The share of it that rests on outputs which may have kinks.
+        kinked: The share of the estimate that rests on outputs which may have kinks.
         noisy: The share that rests on outputs with a noise.
         counted: For inputs that are all discrete, the index by counting samples, between its bounds.
         slope: The change of a quantile for one unit of index.
         unit: The scale to which the tolerance applies: the slope, or a floor if nothing scatters.
         regions: Roughly in how many directions the band lies: one for a flat limit state.
         band: The samples behind the estimate.
-        thin_band: A few of them.
+        thin_band: A few of the band's samples.
     """
 
     value: float
@@ -90,7 +90,7 @@ class Estimate:
 
     @property
     def positive_slope(self) -> float:
-        """The slope, fit to be divided by even if nothing scatters."""
+        """The slope, kept above zero so that it can be a divisor even if nothing scatters."""
         return max(self.slope, 1e-12 * self.unit)
 
     @property
@@ -118,7 +118,7 @@ class Statistic(ABC):
         return self.responses(X), torch.zeros(len(X), dtype=torch.long)
 
     def _of_member(self, X: Tensor, member: int) -> Tensor:
-        """That member's response (`...`) at `X` (`... x s`)."""
+        """The response (`...`) of one `member` of a system at `X` (`... x s`)."""
         return self.responses(X)
 
     def near(self, designs: Tensor) -> Tensor:

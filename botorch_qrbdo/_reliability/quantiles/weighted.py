@@ -8,7 +8,7 @@ import torch
 from scipy.special import log_ndtr, ndtr, ndtri
 from torch import Tensor
 
-BAND = 0.15  # in index, on either side of the quantile
+BAND = 0.15  # the half-width, in index, of the band of ranks over which a quantile is averaged
 
 
 def hazard(beta: float) -> float:
@@ -40,7 +40,7 @@ class Ranking:
         return torch.as_tensor(np.vecdot(self._by_rank(beta), self._sorted))
 
     def coefficients(self, beta: float) -> Tensor:
-        """Each sample's share (`... x N`) in that quantile."""
+        """Each sample's share (`... x N`) in the quantile of index `beta`."""
         shares = np.empty_like(self._sorted)
         np.put_along_axis(shares, self._order, self._by_rank(beta), -1)
         return torch.from_numpy(shares)
@@ -63,7 +63,8 @@ def blurred_quantile(values: Tensor, blur: Tensor, weights: Tensor, beta: float,
         scores = (centres - level) / widths
         tail = masses @ ndtr(scores) + 1e-300
         density = masses / widths * (np.exp(-np.minimum(scores * scores / 2, 600)) / math.sqrt(2 * math.pi))
-        if abs(excess := math.log(tail) - log_pf) < 1e-3:
+        excess = math.log(tail) - log_pf
+        if abs(excess) < 1e-3:
             break
         lower, upper = (level, upper) if excess > 0 else (lower, level)
         level += excess * tail / max(density.sum(), 1e-290)
@@ -75,7 +76,8 @@ def blurred_quantile(values: Tensor, blur: Tensor, weights: Tensor, beta: float,
 def resample(shares: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """At most `n` rows, and weights that sum to one, which stand for all of `shares` (`N`)."""
     masses = shares.numpy() / shares.numpy().sum()
-    if len(rows := np.flatnonzero(masses)) <= n:
+    rows = np.flatnonzero(masses)
+    if len(rows) <= n:
         return torch.from_numpy(rows), torch.from_numpy(masses[rows])
     rows, repeats = np.unique(np.searchsorted(masses.cumsum(), (np.arange(n) + 0.5) / n), return_counts=True)
     return torch.from_numpy(rows), torch.from_numpy(repeats / n)
@@ -88,6 +90,7 @@ def rank_weights(values: Tensor, alphas: Sequence[float]) -> Tensor:
         side = 1 if beta >= 0 else -1  # rank from the nearer tail
         ranking = Ranking(side * values[:, k], values.new_full((len(values),), 1 / len(values)))
         rows, masses = resample(ranking.coefficients(abs(beta)), 256)
-        if (slope := ranking.slope(abs(beta))) > 1e-12 * values[:, k].abs().max():
+        slope = ranking.slope(abs(beta))
+        if slope > 1e-12 * values[:, k].abs().max():
             weights[rows, k] = masses / slope
     return weights

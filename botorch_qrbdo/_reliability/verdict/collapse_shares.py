@@ -8,7 +8,7 @@ from botorch_qrbdo._reliability.quantiles.reliability import Reliability
 from botorch_qrbdo._reliability.quantiles.statistics import Estimate
 from botorch_qrbdo._reliability.quantiles.weighted import BAND, Ranking
 
-_SAMPLES = 4096  # a share to about 0.02
+_SAMPLES = 4096  # enough samples to give a share to about 0.02
 
 
 def _edges(design: Assessment, statistic: Reliability) -> list[int]:
@@ -21,11 +21,15 @@ def _by_edges(design: Assessment, statistic: Reliability, X: Tensor) -> Tensor:
 
 
 def collapse_share(design: Assessment, statistic: Reliability) -> float | None:
-    """The share of the failures, or of the cases nearest to failing, that give no values; `None` if no run was such."""
+    """The share of the failures, or of the cases nearest to failing, that give no values.
+
+    The result is `None` if no run has lost the target's values.
+    """
     if not _edges(design, statistic):
         return None
     draw = statistic.proposal.draw(_SAMPLES)
-    responses = statistic.responses(X := draw.sample.at(design.design))
+    X = draw.sample.at(design.design)
+    responses = statistic.responses(X)
     level = min(float(Ranking(responses, draw.weights).quantile(statistic.target.beta)), float(responses.max()), 0.0)
     return float(draw.weights[_by_edges(design, statistic, X) >= level].sum() / draw.weights[responses >= level].sum())
 

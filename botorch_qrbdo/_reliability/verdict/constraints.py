@@ -17,12 +17,13 @@ from botorch_qrbdo._reliability.verdict.reach import share_within_reach, shift_b
 from botorch_qrbdo._surrogate.collapses import in_series, members
 
 _INDEX_RANGE = (-3.0, 8.0)  # beyond these, samples are too few or float64 runs out of digits
-# The index is found by Newton steps. None is longer than the range over which a quantile is about linear in the index,
-# and the last must be short enough to trust.
-_MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 10, 2, 0.25
-_ROUGH_ERROR = 0.5  # in index: of a quantile from a pilot sample
+_MOST_STEPS = 10  # the most Newton steps that seek the index
+_LONGEST_STEP = 2  # the longest step, in index: the range over which a quantile is about linear in the index
+_LAST_STEP = 0.25  # a step shorter than this, in index, can be trusted, and is the last
+_ROUGH_ERROR = 0.5  # the error, in index, of a quantile from a pilot sample
 _NEAR_THE_EDGE = 0.25  # in index: nearer to a collapse, a quantile rests on runs of which many give no value
-MET_WITHIN = 1 + SEARCH_ERROR  # tolerances: one for the bounds, and the rest for the search
+# The shortfall, in tolerances, that still counts as met: one for the bounds, and the rest for the search.
+MET_WITHIN = 1 + SEARCH_ERROR
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +72,7 @@ class ConstraintResult:
 
     @property
     def pf_bounds(self) -> tuple[float, float]:
-        """Its bounds."""
+        """The bounds of the probability of failure."""
         return float(ndtr(-self.beta_bounds[1])), float(ndtr(-self.beta_bounds[0]))
 
     @property
@@ -103,7 +104,7 @@ def index_with_bounds(design: Assessment, target: Target, estimate: Estimate) ->
         estimate = design.assessor.reliability(replace(target, beta=beta), design.design, accurate=True).estimate(
             2 * SEARCH_SAMPLES
         )
-    # These extrapolate from one level; what another level showed directly takes precedence.
+    # The three values extrapolate from one level; what another level showed directly takes precedence.
     low, index, high = (min(max(value, surely_above), surely_below) for value in (low, index, high))
     low, high = min(low, index - resolution, highest), max(high, index + resolution, lowest)
     bent = -shift_by_warp(design, estimate.band) / estimate.positive_slope
@@ -137,11 +138,13 @@ def _in_own_units(
         return float(output.sides[2][0]), None, None, None
     # The reported quantile is that of the output alone, without any collapse, and at the index that was required.
     level = target.required if target.index_wanted and target.required is not None else target.beta
-    if (own := replace(target, groups=((k,),), beta=level)) != target:
+    own = replace(target, groups=((k,),), beta=level)
+    if own != target:
         statistic = assessor.reliability(own, design.design, accurate=True)
         estimate = statistic.estimate(2 * SEARCH_SAMPLES)
     reach = max(estimate.half_width, (_ROUGH_ERROR if rough else assessor.resolution(estimate)) * estimate.slope)
-    responses, shares = as_double([estimate.value - reach, estimate.central, estimate.value + reach]), None
+    responses = as_double([estimate.value - reach, estimate.central, estimate.value + reach])
+    shares = None
     if output.is_plain:
         limit, values = float(output.sides[2]), design.margins.physical(statistic.scales * responses, k)[0]
     else:
@@ -163,7 +166,10 @@ def _judge(
     at_least: float = -math.inf,
     rough: bool = False,
 ) -> ConstraintResult:
-    """The index may be known to be `at_least` some value. A `rough` one is only extrapolated."""
+    """The result of one target, whose index may be known to be `at_least` some value.
+
+    If `rough`, the index is only extrapolated from the estimate.
+    """
     assessor, target = design.assessor, statistic.target
     if not rough:
         low, beta, high = (max(index, at_least) for index in index_with_bounds(design, target, estimate))
@@ -173,7 +179,7 @@ def _judge(
     limit = quantile = bounds = shares = None
     if target.name in assessor.spec.stated.constraints:
         limit, bounds, quantile, shares = _in_own_units(design, statistic, estimate, beta, rough)
-    if target.index_wanted:  # Beyond the levels that runs can reach, only the side is known.
+    if target.index_wanted:  # Beyond the levels that runs can reach, only a bound on the index is known.
         low = min(low, LEVELS[1]) if low >= LEVELS[0] else -math.inf
         high = max(high, LEVELS[0]) if high <= LEVELS[1] else math.inf
     required = target.required if target.index_wanted else target.beta
@@ -237,7 +243,7 @@ def unknown_constraint(limit: float | None, target_beta: float | None) -> Constr
 
 
 def cost_bounds(design: Assessment, constraints: Mapping[str, ConstraintResult]) -> tuple[float, float]:
-    """The 95 % bounds of the cost, with that of failures."""
+    """The 95 % bounds of the cost, including the expected cost of failures."""
     reach = 0.0 if design.cost_estimate is None else design.cost_estimate.half_width
     priced = [(s.target.price, constraints[s.target.name].pf_bounds) for s in design.statistics]
     low, high = (design.own_cost + side * reach + sum(price * pf[side > 0] for price, pf in priced) for side in (-1, 1))

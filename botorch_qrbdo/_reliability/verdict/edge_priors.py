@@ -13,7 +13,7 @@ _LEAST_WEIGHT = 0.005  # a prior that is less likely hardly widens the average
 def under_other_priors(design: Assessment) -> list[tuple[Assessment, np.ndarray]]:
     """`design` under each other prior of each edge, with what that adds to each target's squared half-width in index.
 
-    A few sides hardly tell a flat edge from a curved one, so the uncertainty is averaged over the priors.
+    A few censored values hardly tell a flat edge from a curved one, so the uncertainty is averaged over the priors.
     """
     assessor = design.assessor
     if not assessor.margins.boundaries:

@@ -12,8 +12,9 @@ from botorch_qrbdo._reliability.verdict.constraints import ConstraintResult
 from botorch_qrbdo._surrogate.failures import FailureMap
 from botorch_qrbdo._surrogate.kriging.boundary import Boundary
 
-_SAMPLES, _WIDE = 8192, 0.4  # the region may lie in any direction
-_DOUBT = 0.8  # sigmas either way
+_SAMPLES = 8192  # the samples for each target
+_WIDE = 0.4  # the share of them from the wider law: large, as the region may lie in any direction
+_DOUBT = 0.8  # the sigmas by which the region's edge is moved either way, to give a small and a large region
 
 
 class Union:
@@ -25,7 +26,9 @@ class Union:
     """
 
     def __init__(self, design: Assessment, region: Boundary, hides: Collection[int]) -> None:
-        self._design, self._samples, added, spec = design, [], [], design.assessor.spec
+        spec = design.assessor.spec
+        self._design, self._samples = design, []
+        added = []
         for statistic in design.statistics:
             draw = statistic.proposal.draw(_SAMPLES, wide=_WIDE)
             X = draw.sample.at(design.design)
@@ -37,7 +40,7 @@ class Union:
         self.added = torch.stack(added, -1)
 
     def shortfalls(self, own: Tensor) -> Tensor:
-        """How far (`3 x T`) the indices fall short of their targets, if the design's `own` probabilities are these."""
+        """How far (`3 x T`) the indices fall short of their targets, given the design's `own` probabilities."""
         betas = own.new_tensor([statistic.target.beta for statistic in self._design.statistics])
         return betas + torch.from_numpy(ndtri((own + self.added).clamp(0, 1).numpy()))
 
@@ -56,6 +59,7 @@ def with_failed_runs(
     if design.statistics and len(failures.places.lasting):
         union = Union(design, failures.around(failures.places.lasting), failures.hides)
         for statistic, added in zip(design.statistics, union.added[1].tolist(), strict=True):
-            own = results[name := statistic.target.name]
+            name = statistic.target.name
+            own = results[name]
             results[name] = replace(own, pf_with_failed_runs=min(own.pf + added, 1.0))
     return results

@@ -16,7 +16,8 @@ def judge_all(
     design: Assessment, spec: Specification, margins_for: Callable[[Specification], Margins]
 ) -> tuple[Assessment, dict[str, ConstraintResult]]:
     """`design` assessed for the whole of `spec`, and each constraint's result."""
-    if not (assessor := design.assessor).spec.targets or assessor.spec.targets[-1].name != POOL:
+    assessor = design.assessor
+    if not assessor.spec.targets or assessor.spec.targets[-1].name != POOL:
         return design, judge_constraints(design)
     pool, _, _ = index_with_bounds(design, assessor.spec.targets[-1], design.estimates[-1])
     places = {output.name: k for k, output in enumerate(assessor.spec.outputs)}

@@ -9,8 +9,8 @@ from botorch_qrbdo._reliability.assessor import Assessor
 from botorch_qrbdo._reliability.quantiles.reliability import Reliability
 from botorch_qrbdo._reliability.quantiles.weighted import Ranking
 
-_SAMPLES = 4096  # a share to about 0.02
-NOTABLE_SHARE = 0.05  # one sample of a large weight can give an entry nearly so much
+_SAMPLES = 4096  # enough samples to give a share to about 0.02
+NOTABLE_SHARE = 0.05  # the smallest share of failures worth noting: one heavy sample can give an entry nearly so much
 _HOT_SHARE = 2 * NOTABLE_SHARE  # an entry with more stands out, whatever the sample
 # A field with no hot spot is summed in this many blocks of entries, so that the largest block has a notable share.
 _BLOCKS = round(1 / NOTABLE_SHARE)
@@ -25,12 +25,14 @@ def shares_by_place(shares: Sequence[float]) -> dict[range, float]:
 
 
 class HotSpots:
-    """Those of the one output of `statistic`, at `design` (`n_d`). Unless `accurate`, a few entries stand for all.
+    """The entries at which the one output of `statistic` fails, at `design` (`n_d`).
+
+    Unless `accurate`, a few entries stand for all.
 
     Attributes:
         shares: Each entry's share of the failures.
-        limit: As given, or else the one that is crossed most.
-        sign: 1 if it fails above that, and -1 if below.
+        limit: The limit given, or else the one that is crossed most.
+        sign: 1 if the output fails above that limit, and -1 if below.
     """
 
     def __init__(
@@ -79,6 +81,6 @@ class HotSpots:
         return self.limit + self.sign * self._excess(X, self._entries).amax(-1)
 
     def physical(self, responses: Tensor) -> Tensor:
-        """The same for the statistic's `responses` near its quantile."""
+        """The worst entry's value in physical units, for `responses` of the statistic near its quantile."""
         response, value = self._origins
         return self.sign * (value + self._gain * (responses - response))

@@ -6,9 +6,10 @@ from botorch_qrbdo._problem.laws.inputs import BaseSample
 from botorch_qrbdo._reliability.assessor import Assessment
 from botorch_qrbdo._reliability.quantiles.statistics import Band
 
-MOST_OUTSIDE = 0.5  # of a limit state: with more of it beyond the augmented space, no verdict on it counts
-_ROUNDING, _PAST_THE_POLE = 1e-9, 1e6  # of a margin; a logarithm never reaches a limit beyond its pole
-_STEPS = 100  # inward, which places the edge of the augmented space to about 0.05 in index
+MOST_OUTSIDE = 0.5  # if more than this share of a limit state is beyond the augmented space, no verdict on it counts
+_ROUNDING = 1e-9  # a change of a margin below this is rounding
+_PAST_THE_POLE = 1e6  # the cap on such a change, since a logarithm never reaches a limit beyond its pole
+_STEPS = 100  # steps toward the median inputs, which place the edge of the augmented space to about 0.05 in index
 
 
 def _outside(design: Assessment, sample: BaseSample) -> Tensor:
@@ -23,7 +24,7 @@ def share_outside(design: Assessment, band: Band) -> float:
 
 
 def share_within_reach(design: Assessment, band: Band) -> float:
-    """The share of its distance from the median inputs up to which runs can reach most of `band`."""
+    """The factor by which the normal scores of `band` must shrink for runs to reach most of it; at most one."""
     if design.margins.are_trusted or share_outside(design, band) <= MOST_OUTSIDE:
         return 1.0
     low, high = 0, _STEPS
@@ -37,7 +38,7 @@ def share_within_reach(design: Assessment, band: Band) -> float:
 def shift_by_warp(design: Assessment, band: Band) -> float:
     """The change of a quantile if each output's warp went on bending up to a limit that no run has reached.
 
-    The surrogate continues it straight, and its variance knows nothing of that choice.
+    The surrogate continues the warp straight, and its variance knows nothing of that choice.
     """
     margins, X, shift = design.margins, band.sample.at(design.design), 0.0
     for k in band.weights.any(0).nonzero()[:, 0].tolist():

@@ -12,13 +12,13 @@ from torch import Tensor
 from botorch_qrbdo._base.arguments import as_double
 from botorch_qrbdo._surrogate.kriging.predictors import Predictor, predictor_for
 
-_JITTER = 1e-8  # of the largest eigenvalue
+_JITTER = 1e-8  # added to a covariance's diagonal, as a share of its largest eigenvalue
 # The shape check would need a `batch_shape`, which not every model has.
 _batched: Callable[[Any], Any] = t_batch_mode_transform(assert_output_shape=False)
 
 
 class PendingAware(AcquisitionFunction):
-    """A criterion whose covariances are those once the pending runs are in."""
+    """An acquisition function whose covariances are conditioned on the pending runs."""
 
     def __init__(self, model: Model, outputs: Sequence[int] | None, X_pending: Tensor | None) -> None:
         super().__init__(model)

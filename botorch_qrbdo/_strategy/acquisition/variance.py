@@ -14,7 +14,7 @@ from botorch_qrbdo._strategy.acquisition.base import PendingAware, explained, wh
 from botorch_qrbdo._surrogate.kriging.predictors import Predictor
 from botorch_qrbdo._surrogate.kriging.process import Process
 
-_LEFT = 1e-6  # of a pending point's variance: keeps rounding from making it look informative
+_LEFT = 1e-6  # the share of a pending point's variance that is left, so that rounding cannot make it look informative
 
 
 class QuantileVarianceReduction(PendingAware):
@@ -59,7 +59,8 @@ class QuantileVarianceReduction(PendingAware):
             raise ValueError(f"weights must be {len(samples)} x {model.num_outputs}, got {tuple(weights.shape)}")
         self._bands: list[_Band | _ProcessBand] = []
         for k in (k for k in self.outputs if weights[:, k].any()):
-            band = samples[rows := weights[:, k] != 0]
+            rows = weights[:, k] != 0
+            band = samples[rows]
             predictor, column, loadings = self._predictor.observed(band, k)
             own = (weights.to(samples)[rows, k, None] * loadings).T
             if behind := predictor.process_behind(band, column):
@@ -72,7 +73,7 @@ class QuantileVarianceReduction(PendingAware):
         return self._reduction(points, pending, torch.zeros(len(pending), dtype=torch.bool), coarse=False)
 
     def _reduction(self, points: Tensor, pending: Tensor, pending_coarse: Tensor, *, coarse: bool) -> Tensor:
-        """That (`b`) by a run at each of `points` (`b x s`), after the `pending` ones (`p x s`)."""
+        """The variance reduction (`b`) by a run at each of `points` (`b x s`), after the `pending` ones (`p x s`)."""
         return sum(
             (band.reduction(points, pending, pending_coarse, coarse) for band in self._bands), 0 * points.sum(-1)
         )
@@ -85,10 +86,10 @@ class MultiFidelityQuantileVarianceReduction(QuantileVarianceReduction):
     maps `b x q x (s + 1)` to `b`, and `optimize_acqf_mixed` with `[{s: 0.0}, {s: 1.0}]` chooses a point and its source.
 
     Args:
-        model: One from `fit_kriging(coarse=...)`. Of an output that has no coarse runs, another tells nothing.
+        model: A model from `fit_kriging(coarse=...)`. For an output without coarse runs, a coarse run scores zero.
         samples: The inputs at one design, `N x s`.
         alpha: The quantile's level, for all outputs or for each.
-        coarse_cost: That of a coarse run, as a share of a fine one.
+        coarse_cost: The cost of a coarse run, as a share of a fine one.
         weights: `N x m`, in place of `alpha`.
         outputs: The columns that take part; all by default.
         X_pending: Points that are being run, `p x (s + 1)`.
@@ -114,7 +115,8 @@ class MultiFidelityQuantileVarianceReduction(QuantileVarianceReduction):
             raise ValueError(f"each point needs its {self._n_inputs} inputs, and then its fidelity: 1 or 0")
         scores = 0 * points.sum(-1)
         for coarse, cost in ((False, 1.0), (True, self.coarse_cost)):
-            if (rows := (points[:, -1] < 0.5) == coarse).any():
+            rows = (points[:, -1] < 0.5) == coarse
+            if rows.any():
                 found = self._reduction(points[rows, :-1], pending[:, :-1], pending[:, -1] < 0.5, coarse=coarse)
                 scores = scores.masked_scatter(rows, found / cost)
         return scores
@@ -130,13 +132,14 @@ class _Band:
     weights: Tensor
 
     def reduction(self, points: Tensor, pending: Tensor, pending_coarse: Tensor, coarse: bool) -> Tensor:
-        """That (`b`) of their variances, by the value at each of `points` (`b x s`)."""
+        """The reduction (`b`) of the sums' variances by the value at each of `points` (`b x s`)."""
         if coarse:
             return 0 * points.sum(-1)
         predictor, column = self.predictor, self.column
         link = self.weights @ predictor.covariance(self.samples, points, column)
         variance = remaining = predictor.mean_and_sigma(points, [column])[1][:, 0].square()
-        if len(pending := pending[~pending_coarse]):
+        pending = pending[~pending_coarse]
+        if len(pending):
             both = explained(predictor, column, pending, torch.cat([points, self.samples]))
             of_points, of_band = both.split([len(points), len(self.samples)], -1)
             link = link - self.weights @ of_band.T @ of_points
@@ -145,7 +148,7 @@ class _Band:
 
 
 class _ProcessBand:
-    """The same for a `process` of variance one, whose runs bring slopes or may be coarse."""
+    """Sums of errors as in `_Band`, for a `process` of variance one whose runs bring slopes or may be coarse."""
 
     def __init__(self, process: Process, samples: Tensor, weights: Tensor) -> None:
         self._process, self._band, self._weights = process, process.values_at(samples), weights

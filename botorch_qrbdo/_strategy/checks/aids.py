@@ -1,4 +1,4 @@
-"""Do gradients and a coarse model bear out the runs that they have stood in for?"""
+"""The check that the runs confirm the gradients and the coarse model, which have stood in for other runs."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,7 @@ from botorch_qrbdo._strategy.choosing.sources import paired, repeat_of_a_loss
 from botorch_qrbdo._strategy.initial import fill_gaps
 from botorch_qrbdo._strategy.round import Ask, Round
 
-_PAIRING_COST = 2.0  # in fine runs: enough to judge a coarse model by
+_PAIRING_COST = 2.0  # the budget, in fine runs, for coarse runs at fine runs' points: enough to judge a coarse model by
 _SIGN = 0.3  # a factor this near to minus one is a wrong sign
 
 
@@ -21,11 +21,12 @@ def _runs(candidate: Candidate) -> Ask | None:
 
 
 def _made_up(round_: Round) -> Ask | None:
-    """The rest of the initial design, where slopes or coarse runs have been left out since."""
+    """The rest of the initial design, if the slopes or coarse runs that shortened it have since been left out."""
     if round_.strategy.n_initial or not (round_.surrogate.gradients or round_.surrogate.coarse):
         return None
     needed = max(map(round_.surrogate.fewest_runs, round_.spec.outputs))
-    if (missing := needed - len(round_.evidence.X) - len(round_.evidence.pending)) <= 0:
+    missing = needed - len(round_.evidence.X) - len(round_.evidence.pending)
+    if missing <= 0:
         return None
     return Ask.of(fill_gaps(round_, min(round_.size(), missing)), "gap")
 

@@ -1,4 +1,4 @@
-"""Have runs that the surrogate had not seen borne out the bounds?
+"""The check that validation runs, which the surrogate had not seen, confirm ("bear out") the bounds.
 
 The surrogate has no say in where these runs go: it would not look in a direction that it wrongly takes for flat.
 """
@@ -14,7 +14,8 @@ from botorch_qrbdo._strategy.choosing.placement import just_beyond, just_inside
 from botorch_qrbdo._strategy.claims import make_claim, tests_of
 from botorch_qrbdo._strategy.round import Ask, Round
 
-_STEP_ASIDE, _NEARBY = 0.06, 0.3  # of a variable's range
+_STEP_ASIDE = 0.06  # the step aside, as a share of a variable's range
+_NEARBY = 0.3  # runs within this share of each variable's range count as near the design
 
 
 def _a_step_aside(round_: Round, best: Assessment) -> Assessment:
@@ -37,7 +38,7 @@ def _a_step_aside(round_: Round, best: Assessment) -> Assessment:
 
 
 def _runs(candidate: Candidate) -> Ask | None:
-    """Claim the present bounds, if none are claimed, and ask for the runs that are to test them."""
+    """Claim the present bounds, if none are claimed, and ask for the runs that are to validate them."""
     if candidate.tested:
         return None
     round_, best = candidate.round_, candidate.best
@@ -50,10 +51,13 @@ def _runs(candidate: Candidate) -> Ask | None:
             design = best if number else _a_step_aside(round_, best)
             band = design.uncertain[position].thin_band
             # The edge of a collapse is tested from both sides.
-            beyond = bool(repeat % 2 and len(samples := just_beyond(round_, design, band)))
-            samples = round_.runnable(
-                samples if beyond else just_inside(round_, design, band), round_.pending(ask.points)
-            )
+            beyond = False
+            if repeat % 2:
+                samples = just_beyond(round_, design, band)
+                beyond = len(samples) > 0
+            if not beyond:
+                samples = just_inside(round_, design, band)
+            samples = round_.runnable(samples, round_.pending(ask.points))
             if len(samples):
                 farthest = samples[probes.gaps(round_, samples, ask.points).argmax(), None]
                 ask += Ask.of(farthest, Purpose("test", position, repeat, beyond))

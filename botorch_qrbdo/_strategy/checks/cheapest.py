@@ -1,4 +1,8 @@
-"""Could a cheaper design hide in the surrogate's uncertainty?"""
+"""The check that no cheaper design hides in the surrogate's uncertainty.
+
+A "rival" is a competing design: one that is feasible and cheaper than the best if its quantiles are lowered by some
+sigmas.
+"""
 
 from collections.abc import Iterator
 
@@ -20,15 +24,15 @@ from botorch_qrbdo._strategy.choosing.narrowing import follow, narrow
 from botorch_qrbdo._strategy.diagnostics.rough_costs import why_unreliable
 from botorch_qrbdo._strategy.round import Ask, Round
 
-# The benefit of the doubt. With a tolerance to spare, a rival is better by more than the accuracy asked for.
+# The benefit of the doubt. With a tolerance to spare, a competing design is better by more than the accuracy asked for.
 _OPTIMISM = Optimism(1.5, spare=1.0)
-# The most runs that seek a saving, and the further ones for each input. With noise, the saving may never be ruled out.
-_SAVING_RUNS, _SAVING_RUNS_EACH = 10, 4
-# The share of the cost that is worth seeking where a collapse governs. It is smaller than usual, since runs that show
-# only a side locate the edge at the design, but understate the error of its slopes.
+_SAVING_RUNS = 10  # the most runs that seek a saving: with noise, a saving may never be ruled out
+_SAVING_RUNS_EACH = 4  # the further such runs for each input
+# The share of the cost that is worth seeking where a collapse governs. It is smaller than usual, since censored runs
+# locate the edge at the design, but understate the error of its slopes.
 _WORTH_SAVING_ON_AN_EDGE = 0.004
-_CHEAPER = 1e-4  # of the cost's scale: less is the search's own imprecision
-_SPARE = 0.1  # in index: about the error of a rough assessment's correction
+_CHEAPER = 1e-4  # the smallest saving, as a share of the cost's scale: less is the search's own imprecision
+_SPARE = 0.1  # the excess allowed to a competing design, in index: about the error of a rough assessment's correction
 
 
 def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
@@ -37,19 +41,20 @@ def _as_rival(start: Assessment, best: Assessment) -> Assessment | None:
     cheaper = rival.optimistic_cost(_OPTIMISM) < best.cost - _CHEAPER * best.cost_scale
     if not (cheaper and rival.violation(_OPTIMISM) == 0):
         return None
-    # The search caps a large correction, but a rival must be plausible with all of it.
+    # The search caps a large correction, but a competing design must be plausible with all of it.
     plausible = all(
         max(e.value - _OPTIMISM.sigmas * e.sigma, statistic.at_best(_OPTIMISM.sigmas)) < _SPARE * e.unit
         for statistic, e in zip(rival.statistics, rival.estimates, strict=True)
         if not statistic.target.index_wanted
     )
-    # A rival with narrow bounds is worth a run only as another optimum, and not as this one's sampling noise.
+    # A competing design with narrow bounds is worth a run only if it is another optimum, and not the best design's
+    # sampling noise.
     elsewhere = rival.violation() == 0 and distance(best.assessor, best.design, rival.design) > APART
     return rival if plausible and (rival.wide or elsewhere) else None
 
 
 def _starts(round_: Round, best: Assessment, scan: DesignScan) -> Iterator[Tensor]:
-    """Where the scan points, and then beyond any step in the cost that stops a gradient search."""
+    """Start designs: the likeliest of the scan, then one from beyond any step in cost that stops a gradient search."""
     yield from scan.likeliest(2, [best.design])
     design = evolve(best, _OPTIMISM, round_.rng)
     if round_.assessor.quick_cost(design[None]) < round_.assessor.quick_cost(best.design[None]):
@@ -57,13 +62,16 @@ def _starts(round_: Round, best: Assessment, scan: DesignScan) -> Iterator[Tenso
 
 
 def _find_rival(round_: Round, best: Assessment, scan: DesignScan) -> Assessment | None:
-    """A rival away from the best design."""
+    """A competing design away from the best one, if any is found."""
     rivals = (_as_rival(round_.assessor.assess(design), best) for design in _starts(round_, best, scan))
     return next(filter(None, rivals), None)
 
 
 def _find_saving(round_: Round, best: Assessment) -> Assessment | None:
-    """Where errors within the tolerance, of many constraints or in a flat valley, could add up to a saving."""
+    """A cheaper design nearby, if errors within the tolerance could add up to a saving worth seeking.
+
+    Errors add up over many constraints, or in a flat valley.
+    """
     if len(round_.evidence.asked_for("saving")) >= _SAVING_RUNS + _SAVING_RUNS_EACH * round_.spec.n_varying:
         return None
     saving, cheapest = possible_saving(best, by_runs=True)
@@ -86,8 +94,9 @@ def _runs(candidate: Candidate) -> Ask | None:
 
 
 def of_cost(design: Assessment) -> Iterator[Doubt]:
-    """A random cost that the search cannot be trusted with."""
-    if design.assessor.spec.design is None and (fault := why_unreliable(design)):
+    """A doubt about a random cost that the search cannot be trusted with."""
+    fault = why_unreliable(design) if design.assessor.spec.design is None else None
+    if fault:
         yield Doubt(
             f"The random cost {fault}, so its mean and the optimum are not reliable. If that is the price of a "
             "failure, state it as Constraint(failure_cost=...), which is computed from the tail.",

@@ -26,12 +26,12 @@ class Candidate:
 
     @property
     def claimable(self) -> bool:
-        """Whether its bounds are ready for tests, and it misses no target that another design might meet."""
+        """Whether the design's bounds are ready for validation, and it misses no target that another might meet."""
         return self.best.testable and (self.scan is None or self.best.violation() == 0)
 
     @cached_property
     def tested(self) -> bool:
-        """Whether its bounds are claimed, and all the runs that test them have ended."""
+        """Whether the design's bounds are claimed, and all their validation runs have ended."""
         return is_tested(self.round_, self.best)
 
 
@@ -50,8 +50,8 @@ class Doubt:
     """A warning, which `voids` the verdict or only qualifies it.
 
     Attributes:
-        stop: If it voids, the stop reason that takes the place of `"converged"`.
-        explains: The other stop reasons whose place that takes, as this is their likely cause.
+        stop: If the doubt voids the verdict, the stop reason that takes the place of `"converged"`.
+        explains: The other stop reasons that `stop` replaces, since this doubt is their likely cause.
         hides_saving: Whether a cheaper design may exist that the surrogate cannot show, so that no saving is stated.
     """
 

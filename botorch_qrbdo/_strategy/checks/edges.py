@@ -1,4 +1,4 @@
-"""Where runs give only a side, as at a collapse, is the edge known as well as the bounds say?"""
+"""The check that an edge with only censored values, as of a collapse, is known as well as the bounds say."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,8 +15,8 @@ from botorch_qrbdo._strategy.choosing.narrowing import narrow, record
 from botorch_qrbdo._strategy.round import Ask, Round
 from botorch_qrbdo._surrogate.censoring import describe_censoring
 
-# Runs under other priors that keep their values, since the last run that lost any. A normal law has a tail even beyond
-# a side that has been seen, so an edge that lies far off would otherwise stay in doubt for ever.
+# The most runs under other priors that may keep their values, since the last run that lost any. A normal law has a tail
+# even beyond a censored value, so an edge that lies far off would otherwise stay in doubt for ever.
 _MOST_IN_VAIN = 8
 
 
@@ -57,7 +57,7 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
 
 
 def _of_collapses(design: Assessment) -> Iterator[Doubt]:
-    """Targets that rest on the sides of runs alone."""
+    """A doubt about targets whose failures are mostly seen as censored values alone."""
     pairs = (
         (design.statistics[i], design.estimates[i])
         for i in sorted({*design.active, *design.undecided})

@@ -1,4 +1,4 @@
-"""Does the design meet every target, or might another?"""
+"""The check that the design meets every target, or else that no other design might."""
 
 from collections.abc import Iterator
 
@@ -41,9 +41,9 @@ def _runs(candidate: Candidate) -> Ask | Stop | None:
 
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:
-    """Targets that are not shown to be met. Of a search, that does not show that no design meets them."""
+    """Doubts about targets that are not shown to be met. After a search, another design may still meet them."""
     round_ = answer.round_
-    advice = " Use a smaller eta_q, verify=True, or the default Strategy()." * round_.by_paper
+    advice = " Use a smaller eta_q, verify=True, or the default Strategy()." if round_.by_paper else ""
     for name, c in answer.constraints.items() if answer.reason == "converged" else ():
         if c.target_beta is not None and c.verdict != "met":
             yield Doubt(

@@ -1,4 +1,4 @@
-"""Could a failure mode of a kinked output lie where no run has been?"""
+"""The check that no failure mode of a kinked output lies where no run has been."""
 
 from collections.abc import Iterator
 
@@ -20,10 +20,11 @@ from botorch_qrbdo._strategy.round import Ask, Round
 from botorch_qrbdo._surrogate.kinks import Kink, on_sphere
 from botorch_qrbdo._surrogate.kriging.planes import heights
 
-# A plane needs a run for each random input, and there may be several.
-_PROBES_AN_INPUT, _MOST = {"suspect": 3, "unvisited": 2}, 30
-_COARSE_COST = 0.5  # in fine runs, of all coarse probes together
-_DIRECTIONS = 512
+# The probes of each kind for each random input. A plane needs a run for each input, and there may be several planes.
+_PROBES_AN_INPUT = {"suspect": 3, "unvisited": 2}
+_MOST = 30  # the most probes of each kind
+_COARSE_COST = 0.5  # the budget of all coarse probes together, in fine runs
+_DIRECTIONS = 512  # the random directions among which probes are chosen
 # The share of all directions that is probed, from those nearest to failing. Another mode shows best where the known
 # ones are well inside their limit, but in the safest directions it is seldom one that matters.
 _PROBED = 0.6
@@ -31,8 +32,8 @@ _PESSIMISM = 0.75  # the quantile, among plausible fits, by which a place is jud
 _APART = 0.15  # in the unit cube: nearer probes would test the same mode
 _SAME_PLACE = 0.03  # in the unit cube: where planes point this near to a run, they are wrong and not the surrogate
 _JUST_BEYOND = 0.15  # in index past the target, where a mode is probed
-# In index: a mode matters within this of its limit, and needs a run if the surrogate is this much safer there.
-_NEAR, _UNKNOWN = 0.5, 0.25
+_NEAR = 0.5  # a failure mode matters within this of its limit, in index
+_UNKNOWN = 0.25  # a failure mode needs a run if the surrogate is this much safer there, in index
 
 
 def _suspects(round_: Round, design: Assessment, k: int, kink: Kink, beta: float) -> Tensor:
@@ -69,7 +70,8 @@ def _coarse_probes(round_: Round, best: Assessment) -> Ask | None:
         return None
     k = min(_PROBES_AN_INPUT["suspect"] * r, _MOST, int(_COARSE_COST / round_.coarse_cost))
     k -= len(round_.evidence.coarse.asked_for("unvisited"))
-    if (k := min(k, coarse_budget(round_), round_.requested or k)) <= 0:
+    k = min(k, coarse_budget(round_), round_.requested or k)
+    if k <= 0:
         return None
     X = untried(
         round_,
@@ -86,8 +88,10 @@ def _runs(candidate: Candidate) -> Ask | None:
     """Runs where a mode may fail unknown to the surrogate: first where planes point, then where no run has been."""
     round_, best, ask = candidate.round_, candidate.best, Ask()
     spec, r = round_.spec, len(round_.spec.law.laws)
-    if not round_.memory.default.claim and (coarse := _coarse_probes(round_, best)):
-        return coarse
+    if not round_.memory.default.claim:
+        coarse = _coarse_probes(round_, best)
+        if coarse:
+            return coarse
     for k, beta in watched_outputs(round_, best).items():
         kink = round_.memory.default.kinks.get(best.assessor.spec.outputs[k].name)
         if kink is None or not kink.possible:

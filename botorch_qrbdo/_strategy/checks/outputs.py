@@ -1,4 +1,4 @@
-"""Are the outputs those of one deterministic simulator, and do they respond to the inputs?"""
+"""The check that the outputs come from one deterministic simulator, and respond to the inputs."""
 
 from collections.abc import Iterator
 
@@ -18,9 +18,11 @@ from botorch_qrbdo._strategy.diagnostics.outliers import outlier_of
 from botorch_qrbdo._strategy.diagnostics.suspect_outputs import clipped_outputs, constant_outputs, undeclared_noise
 from botorch_qrbdo._strategy.round import Ask, Round
 
-# In the unit cube. A run this near to an outlier is almost surely in the same region, but gives another true value.
+# The step from an outlier, in the unit cube. A run this near is almost surely in the same region, but gives another
+# true value.
 _STEP = 0.01
-_MOST_OUTLIERS = 3  # An output with more is rough, and more runs beside them would show no more.
+# The most outliers that get a run: an output with more is rough, and further runs would show nothing new.
+_MOST_OUTLIERS = 3
 
 
 def _runs(candidate: Candidate) -> Ask | None:
@@ -49,7 +51,7 @@ def _beside(round_: Round, x: Tensor) -> Tensor:
 
 
 def _doubts(answer: Answer) -> Iterator[Doubt]:
-    """Runs that threads have mixed, noise, imported runs that disagree, and outputs that are clipped or constant."""
+    """Doubts about runs that threads mixed, noise, imported runs that disagree, and clipped or constant outputs."""
     round_, design = answer.round_, answer.design
     spec, evidence, surrogate, strategy = round_.whole, round_.evidence, round_.surrogate, round_.strategy
     if mixing := describe_mixing(evidence, spec.input_names):
@@ -62,8 +64,10 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
         yield Doubt(describe_noise(surrogate, noise), noise.share > strategy.tolerance)
     if strategy.noisy:
         yield from _of_filtered_noise(answer)
-    if not noises and (contradiction := describe_contradiction(surrogate, design)):
-        yield Doubt(contradiction)
+    if not noises:
+        contradiction = describe_contradiction(surrogate, design)
+        if contradiction:
+            yield Doubt(contradiction)
     for name in clipped_outputs(spec, evidence):
         yield Doubt(
             f"Output {name!r} stops exactly at its limit, and only crossing a limit counts as failure. "
@@ -76,7 +80,7 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
 
 
 def _of_filtered_noise(answer: Answer) -> Iterator[Doubt]:
-    """Indices that would move by more than the tolerance, if the filtered noise were counted as scatter."""
+    """Doubts about indices that would move by more than the tolerance if the filtered noise counted as scatter."""
     design, warned = answer.design, set()
     for position, statistic in enumerate(design.statistics):
         name = statistic.target.name

@@ -1,4 +1,4 @@
-"""Are the bounds within the tolerance, at inputs that runs can reach?"""
+"""The check that the bounds are within the tolerance, at inputs that runs can reach."""
 
 from collections.abc import Iterator, Mapping
 
@@ -16,7 +16,7 @@ _SOME_OUTSIDE = 0.25  # the share of a limit state beyond the augmented space th
 
 
 def _runs(candidate: Candidate) -> Ask | None:
-    """Runs that narrow the bounds, unless their tests are still to come and should do the rest."""
+    """Runs that narrow the bounds, unless the validation runs are still to come and should do the rest."""
     if candidate.claimable and not (candidate.best.wide and candidate.tested):
         return None
     return narrow(candidate.round_, candidate.best)
@@ -29,7 +29,7 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
 
 
 def _of_reach(design: Assessment) -> Iterator[Doubt]:
-    """Limit states beyond the augmented space."""
+    """Doubts about limit states that lie beyond the augmented space."""
     shares = {design.statistics[i].target.name: share_outside(design, design.estimates[i].band) for i in design.active}
     for name, share in shares.items():
         if share > _SOME_OUTSIDE:
@@ -43,12 +43,12 @@ def _of_reach(design: Assessment) -> Iterator[Doubt]:
 
 
 def of_rare_events(spec: Specification) -> Iterator[Doubt]:
-    """Events that no run can include, and that together could miss a target."""
+    """Doubts about events that no run can include, and that together could miss a target."""
     return (Doubt(text, True) for text in never_varied(spec.law, spec.box, spec.targets))
 
 
 def _of_indices(design: Assessment, constraints: Mapping[str, ConstraintResult]) -> Iterator[Doubt]:
-    """Indices that were wanted, and lie beyond what runs or measured values can show."""
+    """Doubts about indices that were wanted, and lie beyond what runs or measured values can show."""
     found = {s.target.name: constraints[s.target.name].beta for s in design.statistics if s.target.index_wanted}
     for name, index in found.items():
         if not LEVELS[0] <= index <= LEVELS[1]:

@@ -1,4 +1,4 @@
-"""Do more runs still narrow the bounds?"""
+"""The check that more runs still narrow the bounds."""
 
 import numpy as np
 
@@ -6,9 +6,10 @@ from botorch_qrbdo._reliability.assessor import Assessment
 from botorch_qrbdo._strategy.checks.check import Check
 from botorch_qrbdo._strategy.round import Round, Stop
 
-_RECENT_SPREADS = 7
-_PROGRESS = 0.9  # a spread must fall to this share of the record to count as narrower
-_PATIENCE, _PATIENCE_EACH = 40, 10  # runs without that, and more for each input, before a study has stalled
+_RECENT_SPREADS = 7  # the rounds over which the median half-width in index is taken
+_PROGRESS = 0.9  # a half-width must fall to this share of the record to count as narrower
+_PATIENCE = 40  # the runs without narrower bounds after which a study has stalled
+_PATIENCE_EACH = 10  # the further such runs for each input
 
 
 def _stalled(round_: Round, best: Assessment) -> bool:

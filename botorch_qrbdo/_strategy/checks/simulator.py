@@ -1,4 +1,4 @@
-"""Do failed runs hide a region that matters?"""
+"""The check that failed runs hide no region that matters."""
 
 from collections.abc import Iterator
 
@@ -17,18 +17,21 @@ from botorch_qrbdo._strategy.choosing.narrowing import record
 from botorch_qrbdo._strategy.round import Ask, Round, Stop
 from botorch_qrbdo._surrogate.failures import SAME_PLACE
 
-_MOST, _MOST_EACH = 10, 4  # runs at a region's edge, and more for each random input
-_MORE_FAILURES = 1.05  # a failing region that adds less to a probability is not why its target is missed
-_MOST_UNKNOWN_COSTS, _COST_SAMPLES = 0.01, 4096  # a smaller share hardly moves a mean; these samples resolve it
+_MOST = 10  # the most runs at the edge of a failing region
+_MOST_EACH = 4  # the further such runs for each random input
+_MORE_FAILURES = 1.05  # a failing region that raises a probability by a smaller factor is not why its target is missed
+_MOST_UNKNOWN_COSTS = 0.01  # the share of inputs that may give no cost: a smaller one hardly moves a mean
+_COST_SAMPLES = 4096  # enough samples to resolve that share
 _AT_THE_EDGE = 0.1  # in normal score: the search stops a little short of an edge that holds it back
-_NEAR = 0.15  # of the box: about one standard deviation of an input
+_NEAR = 0.15  # a failed run within this share of the box is near the design: about one standard deviation of an input
 
 
 def _runs(candidate: Candidate) -> Ask | Stop | None:
     """Runs that try a failed place again or seek its region's edge, unless that cannot change a verdict."""
     round_, best = candidate.round_, candidate.best
     failures, places = round_.failures, round_.failures.places
-    if not len(failed := torch.cat([places.lasting, places.untried])):
+    failed = torch.cat([places.lasting, places.untried])
+    if not len(failed):
         return None
     if not best.statistics:  # with no target, it is enough to know which failures last
         return _again(round_, best, places.untried) if len(places.untried) else None
@@ -76,23 +79,24 @@ def _doubts(answer: Answer) -> Iterator[Doubt]:
 
 
 def _of_failures_nearby(design: Assessment, failed: Tensor) -> Iterator[Doubt]:
-    """Runs that `failed` (`k x s`) at inputs that the design may well meet."""
+    """A doubt about runs that `failed` (`k x s`) at inputs that the design may well meet."""
     if not (len(failed) and design.statistics):
         return
     samples = torch.cat([statistic.sample.at(design.design) for statistic in design.statistics])
     reach = _NEAR * design.assessor.spec.box.bounds.diff(dim=0)
     if near := int(((failed >= samples.amin(0) - reach) & (failed <= samples.amax(0) + reach)).all(-1).sum()):
         yield Doubt(
-            f"{near} run{'s' * (near > 1)} failed near this design. Failed runs are left out of the surrogate; if the "
-            "simulator fails because the structure does, the true probability is higher: raise Collapse instead."
+            f"{near} run{'s' if near > 1 else ''} failed near this design. Failed runs are left out of the surrogate; "
+            "if the simulator fails because the structure does, the true probability is higher: raise Collapse instead."
         )
 
 
 def _of_hidden_failures(answer: Answer) -> Iterator[Doubt]:
-    """Targets that are missed if a failing region counts as failure."""
+    """Doubts about targets that are missed if a failing region counts as failure."""
     levels = {s.target.name: s.target.beta for s in answer.design.statistics}
     for name, c in answer.constraints.items():
-        if (pf := c.pf_with_failed_runs) is None or pf <= _MORE_FAILURES * c.pf:
+        pf = c.pf_with_failed_runs
+        if pf is None or pf <= _MORE_FAILURES * c.pf:
             continue
         if levels.get(name, c.target_beta) + ndtri(pf) > MET_WITHIN * answer.round_.strategy.tolerance:
             yield _of_failing_region(
@@ -107,8 +111,9 @@ def _of_failing_region(text: str, *, hides_saving: bool = False) -> Doubt:
 
 
 def _of_failing_edge(design: Assessment) -> Iterator[Doubt]:
-    """A search that a failing region has held back."""
-    if (region := design.assessor.failing) is None or design.assessor.spec.design is not None:
+    """A doubt about a search that a failing region has held back."""
+    region = design.assessor.failing
+    if region is None or design.assessor.spec.design is not None:
         return
     if region.score(design.assessor.nominal.at(design.design)) > FAILING_EDGE - _AT_THE_EDGE:
         yield _of_failing_region(
@@ -118,8 +123,9 @@ def _of_failing_edge(design: Assessment) -> Iterator[Doubt]:
 
 
 def _of_unknown_costs(round_: Round, design: Assessment) -> Iterator[Doubt]:
-    """In a problem with no target, a failing region that holds some of the inputs over which the cost is taken."""
-    if not len(lasting := round_.failures.places.lasting):
+    """In a problem with no target, a doubt about a failing region that hides the cost at some of the inputs."""
+    lasting = round_.failures.places.lasting
+    if not len(lasting):
         return
     X = round_.spec.sampler(_COST_SAMPLES, round_.seed)(design.design)
     share = float((round_.failures.around(lasting).score(X) > 0).double().mean())
@@ -131,17 +137,17 @@ def _of_unknown_costs(round_: Round, design: Assessment) -> Iterator[Doubt]:
 
 
 def _of_spoilt_runs(round_: Round) -> Iterator[Doubt]:
-    """Runs that failed only for want of some values."""
+    """A doubt about runs that failed only for want of some values."""
     spec = round_.whole
     Y = stack([run.y for run in round_.evidence.runs if run.failure is not None and run.y], round_.evidence.m)
     spoilt = spec.spoils(Y[Y.isfinite().any(-1)])
     if names := [output.name for output in spec.constraints if spoilt[:, output.columns].any()]:
         n = int(spoilt.any(-1).sum())
-        yield Doubt(f"{n} run{'s' * (n > 1)} failed for want of values of {brief(names)}. {KEEP_THE_REST}")
+        yield Doubt(f"{n} run{'s' if n > 1 else ''} failed for want of values of {brief(names)}. {KEEP_THE_REST}")
 
 
 def _of_table_gaps(round_: Round) -> Iterator[Doubt]:
-    """Imported runs that lack values, which the verdict has not held against the simulator."""
+    """A doubt about imported runs that lack values, which the verdict has not held against the simulator."""
     gaps = [run for run in round_.evidence.runs if run.table_gap]
     unknown = round_.whole.columns_where_missing("unknown")
     lacks_unknown = (stack([run.y for run in gaps], round_.evidence.m).isnan() & unknown).any(-1).tolist()
@@ -153,12 +159,12 @@ def _of_table_gaps(round_: Round) -> Iterator[Doubt]:
 
 
 def _of_overdue_runs(round_: Round) -> Iterator[Doubt]:
-    """Runs that the verdict has not waited for. A solver may hang just where the structure fails."""
+    """A doubt about runs that the verdict has not waited for. A solver may hang just where the structure fails."""
     if overdue := [run.x for run in round_.evidence.runs if round_.evidence.is_overdue(run)]:
         where = ", ".join(f"{name} = {x:.6g}" for name, x in zip(round_.whole.input_names, overdue[0], strict=True))
         yield Doubt(
-            f"{len(overdue)} run{'s' * (len(overdue) > 1)} had not ended, the first at {where}. The verdict does "
-            "without them: if the simulator hangs because the structure fails, the true probability is higher."
+            f"{len(overdue)} run{'s' if len(overdue) > 1 else ''} had not ended, the first at {where}. The verdict "
+            "does without them: if the simulator hangs because the structure fails, the true probability is higher."
         )
 
 

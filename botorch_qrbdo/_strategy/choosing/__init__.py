@@ -1,1 +1,1 @@
-"""Where runs go: those that narrow bounds, and those that look where none has been."""
+"""The placing of runs: to narrow bounds, or to look where no run has been."""

@@ -14,7 +14,8 @@ from botorch_qrbdo._strategy.initial import fill_gaps
 from botorch_qrbdo._strategy.round import Ask, Round
 from botorch_qrbdo._strategy.selection import best_points
 
-_MOST_SLOPES = 1200  # of all candidates together: each is as dear to score as a candidate without a gradient
+# The most slopes of all candidates together: each is as dear to score as a candidate without a gradient.
+_MOST_SLOPES = 1200
 
 
 def record(round_: Round, stage: str, design: Assessment, *, best: bool = False) -> None:
@@ -37,13 +38,14 @@ def follow(round_: Round, rival: Assessment) -> None:
 
 
 def narrow(round_: Round, design: Assessment, kind: str = "narrowing", chosen: Sequence[Tensor] = ()) -> Ask:
-    """The rest of a batch, beside the points `chosen`, for those of the design's estimates that need it most."""
+    """The runs that fill a batch beside the points `chosen`, to narrow the design's estimates that need it most."""
     positions = design.wide or design.undecided or [design.nearest]
     estimates = [design.uncertain[i] for i in positions]
     weights = torch.cat([estimate.band.weights / estimate.unit for estimate in estimates])
     levels = weights.new_zeros(weights.shape[1])
     for statistic, estimate in zip(design.statistics, design.estimates, strict=True):
-        if len(outputs := statistic.target.outputs) == 1:
+        outputs = statistic.target.outputs
+        if len(outputs) == 1:
             levels[outputs] = (estimate.value - estimate.correction) * statistic.scales
     enrichment = Enrichment(
         model=design.margins.model,
@@ -62,8 +64,10 @@ def narrow(round_: Round, design: Assessment, kind: str = "narrowing", chosen: S
     if round_.surrogate.gradients is not None:
         most = _MOST_SLOPES // (round_.spec.n_varying + 1) + k
         candidates = candidates[round_.rng.permutation(len(candidates))[:most]]
-    if not chosen and (ask := coarse_instead(round_, enrichment, candidates, kind)):
-        return ask
+    if not chosen:
+        ask = coarse_instead(round_, enrichment, candidates, kind)
+        if ask:
+            return ask
     points = round_.enrich(enrichment, k, _variance_reduction, best_points, candidates)
     return Ask.of(torch.cat([points, fill_gaps(round_, k - len(points))]) if len(points) < k else points, kind)
 

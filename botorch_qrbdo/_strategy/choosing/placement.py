@@ -13,19 +13,22 @@ from botorch_qrbdo._strategy.round import Round
 
 # Shares of the way to a run off a plateau. The last are close to it, as that run may itself be only just off.
 _STEPS = (0.0, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.14, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.92, 0.97)
-_STRETCHES = (1.5, 1.25, 1.1, 1.0, 0.9, 0.75, 0.5, 0.25, 0.0, -0.5, -1.0)  # of a sample's normal scores
-_HALVINGS = 7  # between two of those, which places a run to about 0.005 in index
-# Normal scores of the chance to get values: for a run that is to give them, for one whose side is to tell most, and
-# for a test, which should seldom be on the wrong side by chance.
-_FOR_VALUES, _FOR_A_SIDE, _FOR_A_TEST = 0.7, 0.1, 2.0
-_NEARLY_AS_LIKELY = 0.75  # of the best chance on the way: no run moves far for a little more
-_FOREGONE = 1.5  # sigmas from the edge: such a run's side is known already
-_NEARLY_AS_CLOSE = 0.2  # in sigmas, to the edge
+# The factors on a sample's normal scores that are tried along its ray.
+_STRETCHES = (1.5, 1.25, 1.1, 1.0, 0.9, 0.75, 0.5, 0.25, 0.0, -0.5, -1.0)
+_HALVINGS = 7  # bisections between two of those factors, which place a run to about 0.005 in index
+_FOR_VALUES = 0.7  # the normal score of the chance to get values, for a run that is to give them
+_FOR_A_SIDE = 0.1  # that score for a run that is to tell most by the side of the edge on which it falls
+_FOR_A_TEST = 2.0  # that score for a validation run, which should seldom be on the wrong side by chance
+# This share of the best chance of values on a ray is enough: no run moves far for a little more.
+_NEARLY_AS_LIKELY = 0.75
+_FOREGONE = 1.5  # at this many sigmas from the edge, the side on which a run will fall is known already
+_NEARLY_AS_CLOSE = 0.2  # a place within this many sigmas of the one closest to the edge is offered too
 
 
 def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
     """The samples of `band` at `design` (`B x s`, or fewer), each moved as little as it takes to narrow the bounds."""
-    if not (edges := _Edges(round_, design, band)).boundaries:
+    edges = _Edges(round_, design, band)
+    if not edges.boundaries:
         return _off_plateaus(round_, design, band, edges.X)
     by_side = edges.unknown_side()
     if by_side.any():
@@ -33,8 +36,8 @@ def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
         here = edges.X[by_side]
         X = edges.outermost(by_side, lambda X: edges.safety(X) - _FOR_A_SIDE, outward=True)
         X = here.where(((edges.safety(here) > 0) & edges.past_own_limit(X))[:, None], X)
-        # The acquisition assumes that a run gives a value, but here it shows only a side of the edge. So only places
-        # near the edge are offered, or it would choose one with a large sigma whose side is all but known.
+        # The acquisition assumes that a run gives a value, but here it shows only which side of the edge it is on. So
+        # only places near the edge are offered, or it would choose one with a large sigma whose side is all but known.
         gaps = edges.safety(X).abs()
         if (gaps < _FOREGONE).sum() > (~by_side).sum():
             return X[gaps < max(float(gaps.min()) + _NEARLY_AS_CLOSE, _FOR_VALUES)]
@@ -44,14 +47,15 @@ def informative(round_: Round, design: Assessment, band: Band) -> Tensor:
 
 
 def just_inside(round_: Round, design: Assessment, band: Band) -> Tensor:
-    """The same samples (`B x s`), each moved as little as it takes to be almost sure to give values."""
+    """The samples of `band` (`B x s`), each moved as little as it takes to be almost sure to give values."""
     edges = _Edges(round_, design, band)
     return _off_plateaus(round_, design, band, edges.inside(_FOR_A_TEST) if edges.boundaries else edges.X)
 
 
 def just_beyond(round_: Round, design: Assessment, band: Band) -> Tensor:
-    """Those that fail by a collapse alone (`k x s`), moved until they almost surely do."""
-    if not (edges := _Edges(round_, design, band)).boundaries:
+    """The samples of `band` that fail by a collapse alone (`k x s`), moved until they almost surely collapse."""
+    edges = _Edges(round_, design, band)
+    if not edges.boundaries:
         return edges.X[:0]
     X = edges.outermost(band.shares > 0, lambda X: edges.safety(X, clear=True) + _FOR_A_TEST, outward=True)
     return X[(edges.safety(X) < -_FOREGONE) & ~edges.past_own_limit(X)]
@@ -125,7 +129,7 @@ class _Edges:
 
 
 def _half_a_tolerance(round_: Round, design: Assessment, k: int) -> Tensor:
-    """In units of margin `k`."""
+    """Half the tolerance, in units of margin `k`."""
     body = plain_sample(round_.spec.law).at(design.design)
     return round_.strategy.tolerance / 2 * design.margins.predictor.mean(body, [k]).std()
 

@@ -16,19 +16,22 @@ from botorch_qrbdo._strategy.diagnostics.suspect_outputs import constant_outputs
 from botorch_qrbdo._strategy.round import Ask, Round
 
 _UNSEEN = 0.5  # a distance from all runs, in the unit cube, at which a failure region could hide
-# That distance falls by this for each unit of index above the usual one, since a rarer region is a smaller one.
+# The fall of `_UNSEEN` for each unit of index above the usual one, since a rarer region is a smaller one.
 _UNSEEN_DROP = 0.1
-# If an output has never varied: that distance, the probes allowed for each random input, and the most in all.
-_UNSEEN_WHEN_FLAT, _EACH_WHEN_FLAT, _MOST_WHEN_FLAT = 0.2, 4, 24
-_USUAL_INDEX, _MOST_RARITY = 3, 1.5  # up to this index the initial design has seen the inputs that fail
+_UNSEEN_WHEN_FLAT = 0.2  # the value of `_UNSEEN` if an output has never varied
+_EACH_WHEN_FLAT = 4  # the probes then allowed for each random input
+_MOST_WHEN_FLAT = 24  # the most probes in all in that case
+_USUAL_INDEX = 3  # up to this index, the initial design has seen the inputs that fail
+_MOST_RARITY = 1.5  # the most by which a higher index counts toward more probes
 OVERSHOOT = 0.5  # in index beyond the target: a region that begins further out adds little
-# In a study of one design: the probes allowed, the further ones for each random input, and the most in all.
-_ASSESSING, _ASSESSING_EACH, _MOST_ASSESSING = 6, 1, 10
-_UNSEEN_ANGLE = 0.65  # in radians, between a probe and the nearest run
-_OBLIQUE = 32  # directions, beside the axes
-# In index past a limit. Runs on the limit state miss a collapse just behind it, which may cut in front of it elsewhere.
-# So unless some run has gone as far as the first number, one aims at the second.
-_OVERLOADED, _OVERLOAD = 1.0, 2.0
+_ASSESSING = 6  # the probes allowed in a study of one design
+_ASSESSING_EACH = 1  # the further probes for each random input
+_MOST_ASSESSING = 10  # the most probes in all in such a study
+_UNSEEN_ANGLE = 0.65  # the smallest angle, in radians, between a probe and the nearest run in a study of one design
+_OBLIQUE = 32  # the oblique directions that probes may take, beside the axes
+# Runs on the limit state miss a collapse just behind it, which may cut in front of it elsewhere.
+_OVERLOADED = 1.0  # an overload run is due unless some run has gone this far past the limit, in index
+_OVERLOAD = 2.0  # how far past the limit the overload run aims, in index
 _OVERLOAD_RADII = (1.0, 2.0, 3.0)  # in index beyond the target: the box cuts the longer steps short
 
 
@@ -52,7 +55,7 @@ def due(round_: Round, best: Assessment, k: int) -> Ask:
 
 
 def _overload(round_: Round, best: Assessment) -> Ask:
-    """One run well past the limits that no run has passed by much, where a structure that can collapse does.
+    """One run well past the limits that no run has passed by much, to reveal a collapse behind them.
 
     With gradients or a coarse model, a study saves its runs by looking around less, and this one is left out too.
     """

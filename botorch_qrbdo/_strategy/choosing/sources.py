@@ -12,14 +12,17 @@ from botorch_qrbdo._strategy.initial import coarse_design
 from botorch_qrbdo._strategy.round import Ask, Round
 from botorch_qrbdo._surrogate.censoring import find_censoring
 
-# A round asks for coarse runs that cost up to this share of a fine run, and for at most this many. They come in batches
-# since planning a round takes time too.
-_ROUND_COST, _LARGEST_ROUND = 0.2, 8
-_ALWAYS_PAIRED = 0.05  # a coarse run this cheap follows every fine one
-# Coarse runs may cost a share of the fine runs so far, plus an allowance in fine runs, and their number is capped.
-# Without a limit, a coarse model that is not smooth would be run for ever.
-_SHARE, _ALLOWANCE, _MOST = 0.3, 3.0, 400
-_MOST_REPEATS = 3  # fine runs: what a coarse model may cost that collapses where the fine one does not
+# The most that a round's coarse runs may cost, in fine runs. They come in batches, since planning a round takes time
+# too.
+_ROUND_COST = 0.2
+_LARGEST_ROUND = 8  # the most coarse runs in a round
+_ALWAYS_PAIRED = 0.05  # a coarse run that costs at most this share of a fine one follows every fine run
+# The budget of coarse runs. Without one, a coarse model that is not smooth would be run for ever.
+_SHARE = 0.3  # coarse runs may cost this share of the fine runs so far
+_ALLOWANCE = 3.0  # and this many fine runs more
+_MOST = 400  # the most coarse runs in all
+# The most fine runs that repeat coarse losses, since a coarse model may collapse where the fine one does not.
+_MOST_REPEATS = 3
 
 
 def coarse_budget(round_: Round) -> int:
@@ -32,7 +35,10 @@ def coarse_budget(round_: Round) -> int:
 
 
 def paired(round_: Round, most: float) -> Ask | None:
-    """Coarse runs at the points of fine ones, which show the models' difference itself, for `most` fine runs in all."""
+    """Coarse runs at the points of fine ones, which show the difference between the two models directly.
+
+    Together they cost no more than `most` fine runs.
+    """
     if round_.coarse_cost is None:
         return None
     evidence = round_.evidence
@@ -44,7 +50,7 @@ def paired(round_: Round, most: float) -> Ask | None:
 
 
 def coarse_runs_due(round_: Round) -> Ask | None:
-    """Those that need no surrogate: the initial ones, if the coarse model came late, and pairs of fine runs."""
+    """The coarse runs that need no surrogate: initial ones, if the coarse model came late, and pairs of fine runs."""
     if round_.coarse_cost is None:
         return None
     if ask := coarse_design(round_):
@@ -59,23 +65,27 @@ def repeat_of_a_loss(round_: Round) -> Ask | None:
     that a design has had.
     """
     evidence, coarse = round_.evidence, round_.evidence.coarse
-    if not len(coarse.X) or (made := len(evidence.asked_for("loss"))) >= _MOST_REPEATS:
+    if not len(coarse.X):
+        return None
+    made = len(evidence.asked_for("loss"))
+    if made >= _MOST_REPEATS:
         return None
     lost = find_censoring(round_.spec, coarse.X, coarse.Y).lost(coarse.Y)
     rows = (lost & ~round_.surrogate.censoring.lost(evidence.Y).any(0)).any(-1)
     if not rows.any() or rows.all():
         return None
     at_a_design = torch.tensor([bool(run.purpose and run.purpose.kind != "initial") for run in coarse.successes])
-    if not len(X := round_.runnable(coarse.X[rows & (at_a_design | (not made))], round_.pending())):
+    X = round_.runnable(coarse.X[rows & (at_a_design | (not made))], round_.pending())
+    if not len(X):
         return None
     depths = unit_distances(X, coarse.X[~rows], round_.spec.frame).amin(-1)
     return Ask.of(X[depths.argmax(), None], "loss")
 
 
 def untried(round_: Round, X: Tensor) -> Tensor:
-    """Those of `X` (`N x s`), moved into the augmented space, that are new to the coarse model and should give values.
+    """The rows of `X` (`N x s`), moved into the augmented space, that are new to the coarse model and should work.
 
-    Where it has failed or collapsed, it is likely to again.
+    Where the coarse model has failed or collapsed, it is likely to do so again.
     """
     X, runs = round_.spec.runnable(X), round_.evidence.coarse.runs
     gaps, nearest = unit_distances(X, stack([run.x for run in runs], X.shape[1]), round_.spec.frame).min(-1)
@@ -90,7 +100,10 @@ def _with_fidelity(X: Tensor, fidelity: float) -> Tensor:
 def coarse_instead(round_: Round, need: Enrichment, candidates: Tensor, kind: str) -> Ask | None:
     """Coarse runs among `candidates` (`N x s`), for as long as each tells more for its cost than a fine run would."""
     cost, budget = round_.coarse_cost, coarse_budget(round_)
-    if cost is None or budget <= 0 or not len(own := untried(round_, candidates)):
+    if cost is None or budget <= 0:
+        return None
+    own = untried(round_, candidates)
+    if not len(own):
         return None
     evidence, points = round_.evidence, torch.cat([_with_fidelity(own, 0), _with_fidelity(candidates, 1)])
     pending = torch.cat([_with_fidelity(evidence.pending, 1), _with_fidelity(evidence.coarse.pending, 0)])
@@ -102,7 +115,8 @@ def coarse_instead(round_: Round, need: Enrichment, candidates: Tensor, kind: st
     for _ in range(min(budget, size)):
         acquisition.set_X_pending(torch.cat([pending, points[rows]]))
         scores = scores_of(acquisition, points, 1).index_fill(0, torch.tensor(rows, dtype=torch.long), 0.0)
-        if (row := int(scores.argmax())) >= len(own) or scores[row] <= 0:
+        row = int(scores.argmax())
+        if row >= len(own) or scores[row] <= 0:
             break
         rows.append(row)
     return Ask.of(own[rows], kind, coarse=True) if rows else None

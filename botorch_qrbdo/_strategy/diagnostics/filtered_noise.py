@@ -10,7 +10,8 @@ from botorch_qrbdo._reliability.assessor import Assessment
 from botorch_qrbdo._reliability.quantiles.statistics import Band
 from botorch_qrbdo._surrogate.kriging.predictors import Sides
 
-_SAMPLES, _WIDE = 8192, 0.4  # With noise, failures also occur far from the limit state that the samples follow.
+_SAMPLES = 8192  # the samples that give the index with and without noise
+_WIDE = 0.4  # the share from the wider law: with noise, failures also occur far from the limit state
 _SMOOTHING = 0.05  # in index: both probabilities are blurred by this much, so that single samples do not show
 
 

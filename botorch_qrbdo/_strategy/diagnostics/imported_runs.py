@@ -1,4 +1,4 @@
-"""Imported runs that contradict a study's own. That looks like noise, but they are the likelier cause."""
+"""Imported runs that contradict a study's own. The conflict looks like noise, but they are the likelier cause."""
 
 import math
 from collections.abc import Sequence
@@ -16,10 +16,11 @@ from botorch_qrbdo._surrogate.kriging.fit_kriging import fit_kriging
 from botorch_qrbdo._surrogate.kriging.fitting import build_process, fit_hyperparameters
 from botorch_qrbdo._surrogate.kriging.hyperparameters import FLEXIBLE, NOISY
 
-_SOME_OF_THE_NOISE = 0.1  # of the noise in all runs: less in the study's own does not explain it
-_BEYOND_A_PLANE = 3  # runs more than there are inputs, for a fit to know its own error
-_FAR_OFF = 5.0  # sigmas, for the median run: a poor fit misses some runs by this much, but not half of them
-_NOTICEABLE = 1e-3  # of the output's range: less is rounding
+# If the study's own runs show less than this share of the noise in all runs, they do not explain it.
+_SOME_OF_THE_NOISE = 0.1
+_BEYOND_A_PLANE = 3  # a fit needs this many more runs than inputs to know its own error
+_FAR_OFF = 5.0  # the median miss, in sigmas, of contradicting runs: a poor fit misses some by this much, but not half
+_NOTICEABLE = 1e-3  # the smallest miss that counts, as a share of the output's range: less is rounding
 _ADVICE = (
     "They may come from another model, mesh or units, or have too few digits. "
     "Repeat one of them to see, or start a new study without them."
@@ -33,14 +34,15 @@ def with_values(surrogate: Surrogate, column: int) -> list[Run]:
 
 
 def data_of(runs: Sequence[Run], column: int) -> tuple[Tensor, Tensor]:
-    """Their inputs (`n x s`), and their outputs in `column` (`n x 1`)."""
+    """The inputs (`n x s`) of `runs`, and their outputs in `column` (`n x 1`)."""
     return as_double([run.x for run in runs]), as_double([run.y for run in runs])[:, [column]]
 
 
 def is_from_imported_runs(surrogate: Surrogate, noise: Noise) -> bool:
     """Whether there are runs that the study did not ask for, and its own do not show the `noise` without them."""
     spec = surrogate.spec
-    runs = with_values(surrogate, column := spec.output_names.index(noise.output))
+    column = spec.output_names.index(noise.output)
+    runs = with_values(surrogate, column)
     own = [run for run in runs if run.asked]
     if len(own) < spec.n_varying + SPARE_RUNS or len(own) == len(runs):
         return 0 < len(own) < len(runs)
@@ -78,11 +80,13 @@ def describe_contradiction(surrogate: Surrogate, design: Assessment) -> str | No
     if all(run.asked for run in surrogate.evidence.successes):
         return None
     for k in (k for k in outputs_that_matter(design) if not spec.outputs[k].hides):
-        runs = with_values(surrogate, column := int(design.margins.kept[k].columns[0]))
+        column = int(design.margins.kept[k].columns[0])
+        runs = with_values(surrogate, column)
         own, imported = [run for run in runs if run.asked], [run for run in runs if not run.asked]
         if min(len(own), len(imported)) < spec.n_varying + _BEYOND_A_PLANE:
             continue
-        if (miss := _miss(surrogate, column, own, imported)) and _miss(surrogate, column, imported, own):
+        miss = _miss(surrogate, column, own, imported)
+        if miss and _miss(surrogate, column, imported, own):
             name = spec.output_names[column]
             return f"The imported runs contradict the study's own in output {name!r}, by about {miss:.2g}. {_ADVICE}"
     return None

@@ -8,8 +8,10 @@ import torch
 from botorch_qrbdo._base.arguments import as_double
 from botorch_qrbdo._base.runs import Evidence, Run
 
-DIFFERENT = 1e-4  # of an output's range: a solver that sums in parallel varies by far less
-_ALIKE = 1e-3  # of the distance to the first run: random noise seldom gives two repeats as close as this
+# Runs differ beyond this share of an output's range: a solver that sums in parallel varies by far less.
+DIFFERENT = 1e-4
+# Two repeats agree within this share of their distance to the first run: random noise seldom gives two so close.
+_ALIKE = 1e-3
 
 
 def repeated_runs(evidence: Evidence) -> list[tuple[Run, list[Run]]]:
@@ -21,7 +23,10 @@ def repeated_runs(evidence: Evidence) -> list[tuple[Run, list[Run]]]:
 
 
 def difference(evidence: Evidence, a: Run, b: Run) -> float:
-    """The largest difference of their outputs, as a share of the range. A value that only one has is a whole range."""
+    """The largest difference between two runs' outputs, as a share of each output's range.
+
+    A value that only one run has counts as a whole range.
+    """
     Y, first, second = evidence.Y, as_double(a.y), as_double(b.y)
     ranges = Y.nan_to_num(-torch.inf).amax(0) - Y.nan_to_num(torch.inf).amin(0)
     shares = ((first - second).abs() / ranges).nan_to_num(0.0)

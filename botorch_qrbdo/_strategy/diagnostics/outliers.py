@@ -11,12 +11,13 @@ from botorch_qrbdo._surrogate.kriging.fitting import Field, fit_hyperparameters,
 from botorch_qrbdo._surrogate.kriging.hyperparameters import Family
 from botorch_qrbdo._surrogate.margins import Margins
 
-# In sigmas. A fit bends to follow an outlier, so it misses that run only by a little. Smaller misses need no refit.
+# The leave-one-out error, in sigmas, from which a run is worth a refit without it. A fit bends to follow an outlier, so
+# it misses that run only by a little.
 _WORTH_A_REFIT = 1.5
 # An outlier is missed by this many sigmas of a fit without it, and by this share of the range of the other values. A
 # true value at a corner of the box is often missed by one of the two, but seldom by both.
 _SIGMAS, _SHARE = 5.0, 0.25
-_FEWEST_OTHERS = 4  # runs with values, for a fit to know its own error
+_FEWEST_OTHERS = 4  # the fewest other runs with values that a fit needs to know its own error
 
 
 def outlier_of(surrogate: Surrogate, margins: Margins, k: int, *, noisy: bool) -> Tensor | None:

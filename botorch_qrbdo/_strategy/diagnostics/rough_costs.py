@@ -7,10 +7,14 @@ from botorch_qrbdo._problem.laws.inputs import BaseSample
 from botorch_qrbdo._problem.sampling import sobol_scores
 from botorch_qrbdo._reliability.assessor import Assessment
 
-_SAMPLES, _WIDTH = 2**14, 2.0  # of a law this many times as wide, which reaches an index of about seven
-_OFF = 0.005  # of the cost: half of what a design may be off by
-_LINES, _STEPS, _LINE_SAMPLES = 8, 32, 512
-_JUMP, _HALVINGS = 0.02, 14  # a change of this share of the cost, over a step halved so often, is a jump
+_SAMPLES = 2**14  # the samples that check the mean cost
+_WIDTH = 2.0  # half come from a law up to this many times as wide, which reaches an index of about seven
+_OFF = 0.005  # the error allowed in the mean, as a share of the cost: half of what a design may be off by
+_LINES = 8  # the lines from the design along which jumps are sought
+_STEPS = 32  # the steps along each line
+_LINE_SAMPLES = 512  # the samples of the inputs at each step
+_JUMP = 0.02  # a change of this share of the cost is a jump, if it remains when its step is halved many times
+_HALVINGS = 14  # how often the step is halved
 
 
 def why_unreliable(design: Assessment) -> str | None:
@@ -19,8 +23,10 @@ def why_unreliable(design: Assessment) -> str | None:
     if statistic is None or estimate is None or getattr(assessor.spec.random_cost, "quantile", None) is not None:
         return None
     law, size = assessor.spec.law, max(abs(estimate.value), 0.1 * assessor.cost_scale)
-    scores = sobol_scores(_SAMPLES, r := len(law.laws), assessor.seed)
-    scores[_SAMPLES // 2 :] *= (width := 1 + (_WIDTH - 1) * min(3 / r, 1) ** 0.5)
+    r = len(law.laws)
+    scores = sobol_scores(_SAMPLES, r, assessor.seed)
+    width = 1 + (_WIDTH - 1) * min(3 / r, 1) ** 0.5
+    scores[_SAMPLES // 2 :] *= width
     if not assessor.spec.simulated_cost and _jumps(design, BaseSample(law, scores[-_LINE_SAMPLES:]), size):
         return "jumps as the design changes"
     weights = 1 / (1 + torch.exp(scores.square().sum(-1) * (1 - width**-2) / 2) / width**r)

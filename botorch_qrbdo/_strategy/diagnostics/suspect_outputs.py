@@ -20,11 +20,11 @@ from botorch_qrbdo._surrogate.kriging.hyperparameters import FLEXIBLE, NOISY, Hy
 from botorch_qrbdo._surrogate.kriging.pieces import Splitter
 from botorch_qrbdo._surrogate.refit import field_of
 
-CLEAR_EVIDENCE = 4.0  # in log likelihood
-SPARE_RUNS = 6  # beyond the number of inputs: with fewer, noise and curvature look alike
-# If the noise is real, so many forecasts seldom err by less than this share of it.
-_NEWEST, _TOO_GOOD = 6, 0.5
-_NOTICEABLE = 0.1  # of the tolerance: less noise cannot move a verdict
+CLEAR_EVIDENCE = 4.0  # the gain in log likelihood from which one model is clearly better than another
+SPARE_RUNS = 6  # the runs needed beyond the number of inputs: with fewer, noise and curvature look alike
+_NEWEST = 6  # the number of newest forecasts that are held against a noise
+_TOO_GOOD = 0.5  # if the noise is real, those forecasts seldom err by less than this share of it
+_NOTICEABLE = 0.1  # the smallest noise that is reported, as a share of the tolerance: less cannot move a verdict
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,12 @@ def undeclared_noise(
     bounds, found = spec.frame, []
     samples = plain_sample(spec.law).at(design.design)
     for k in outputs_that_matter(design):
-        if (output := spec.outputs[k]).name in explained or output.hides:
+        output = spec.outputs[k]
+        if output.name in explained or output.hides:
             continue
-        if len(X := (evidence := surrogate.exact_runs(output)).X) < spec.n_varying + SPARE_RUNS:
+        evidence = surrogate.exact_runs(output)
+        X = evidence.X
+        if len(X) < spec.n_varying + SPARE_RUNS:
             continue
         newest = [run for run in evidence.successes if run.forecast is not None][-_NEWEST:]
         field, start = field_of(output, evidence.Y.nan_to_num(0.0)), fitted.get(output.name)
