@@ -1,4 +1,4 @@
-"""Sobol points in the unit cube of a box, which its constant sides do not change."""
+"""Sobol points in the unit cube of a box. Adding a constant input to the box does not change the points."""
 
 from torch import Tensor
 

@@ -10,7 +10,8 @@ from botorch_qrbdo._base.arguments import finite, ordered, probability
 from botorch_qrbdo._problem.laws.distributions import Distribution
 
 TARGET_RANGE = (-2.33, 6.0)  # in index: pf from 0.99 down to 1e-9
-_COST_LEVELS = (0.005, 0.995)  # a cost's quantile is read from plain samples, which hold too few beyond these
+# The lowest and highest level of a cost's quantile. It is read from plain samples, which hold too few points beyond.
+_COST_LEVELS = (0.005, 0.995)
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ class Target:
 
     Attributes:
         beta: The index. With `index_wanted`, only where the search for the design's own index begins.
-        index_wanted: Whether that index is wanted, in place of a quantile at a given one.
+        index_wanted: Whether the design's own index is sought, in place of a quantile at a given one.
         price: The cost of a failure.
         required: The index asked for, if any.
     """

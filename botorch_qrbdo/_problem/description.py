@@ -10,7 +10,7 @@ from botorch_qrbdo._problem.outputs import Output
 from botorch_qrbdo._problem.reading.labels import brief
 from botorch_qrbdo._problem.specification import Specification
 
-_LISTED_ENTRIES = 4  # more would not fit a line of the table
+_LISTED_ENTRIES = 4  # the most names that are listed, since more would not fit a line of the table
 
 
 def describe(spec: Specification) -> list[str | Table]:
@@ -24,10 +24,9 @@ def describe(spec: Specification) -> list[str | Table]:
         for name, system in spec.stated.systems.items()
     }
     limits = [(spec.label(name), failure, _target(spec, name)) for name, failure in failures.items()]
-    blocks: list[str | Table] = [
-        Table(("input", "role", "law", "augmented space"), inputs),
-        *[Table(("constraint", "fails", "target"), limits)] * bool(limits),
-    ]
+    blocks: list[str | Table] = [Table(("input", "role", "law", "augmented space"), inputs)]
+    if limits:
+        blocks.append(Table(("constraint", "fails", "target"), limits))
     if spec.law.pairs:
         pairs = [(", ".join(pair), f"{value:g}") for pair, value in spec.law.pairs.items()]
         blocks.append(Table(("inputs", "copula correlation"), pairs))
@@ -46,7 +45,8 @@ def _role(spec: Specification, column: int) -> str:
 
 
 def _law(spec: Specification, column: int) -> str:
-    for link in (link for link in spec.law.links if link.column == column):
+    link = next((link for link in spec.law.links if link.column == column), None)
+    if link is not None:
         return f"conditional on {brief(list(link.parents), _LISTED_ENTRIES)}"
     if column in spec.law.laws:
         return repr(spec.law.laws[column])
@@ -77,5 +77,5 @@ def _failure(output: Output) -> str:
     """When a constraint fails, in words."""
     sides = (("below", output.lower), ("above", output.upper))
     text = " or ".join(f"{word} {limit_text(limits)}" for word, limits in sides if limits.isfinite().any())
-    names = f": {brief(output.entries, _LISTED_ENTRIES)}" * bool(output.entries)
-    return text + f" at any of {len(output.columns):,} entries{names}" * output.is_field
+    names = f": {brief(output.entries, _LISTED_ENTRIES)}" if output.entries else ""
+    return f"{text} at any of {len(output.columns):,} entries{names}" if output.is_field else text

@@ -13,7 +13,8 @@ from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.definitions import DesignVariable, catalogue_of, range_of
 from botorch_qrbdo._problem.reading.cheap import Cheap
 
-_STEEPEST = 1e6  # in typical spreads: a pole of a soft constraint must not overflow the search
+# The cap on a soft constraint, in units of its `typical_spread`, so that a pole cannot overflow the search.
+_STEEPEST = 1e6
 
 
 class DesignSpace:
@@ -36,7 +37,8 @@ class DesignSpace:
             for column, variable in enumerate(variables.values())
             if variable.values is not None
         }
-        # An odd count above n_d, so that a function of the wrong axis cannot give the right shape.
+        # The number of trial designs is odd and above n_d, so that a function of the wrong axis cannot give the right
+        # shape.
         self.trial_designs = self.snap(self.from_unit(sobol_in_cube(2 * len(variables) + 63, self.bounds, seed=0)))
         self.soft_constraints = [
             Cheap(f"soft_constraints[{i}]", function, list(variables), self.trial_designs, self.listed)
@@ -54,7 +56,7 @@ class DesignSpace:
 
     @property
     def open_bounds(self) -> Tensor:
-        """The bounds, with room above a frozen variable for a search that needs some. `snap` takes it back."""
+        """The bounds, widened above each frozen variable for a search that needs a range. `snap` restores the value."""
         lower, upper = self.bounds
         return torch.stack([lower, upper.where(upper > lower, lower + 1 + lower.abs())])
 

@@ -13,13 +13,20 @@ from botorch_qrbdo._problem.laws.distributions import Truncated, unexplained_sta
 from botorch_qrbdo._problem.laws.inputs import AugmentedSpace, InputLaw
 from botorch_qrbdo._problem.laws.scores import normal_cdf
 
-_FEWEST_BEYOND = 5  # measured values past a quantile, for the data to place it
-_UNSEEN_SHARE = 0.1  # of a target's pf: so many more failures lower an index of 2 by about the default tolerance
+# The fewest measured values that must lie past a quantile for the data to locate it.
+_FEWEST_BEYOND = 5
+# The share of a target's pf that events outside the box may add without a warning. That many more failures lower an
+# index of 2 by about the default tolerance.
+_UNSEEN_SHARE = 0.1
 _EQUALITY = "state an equality, along which the search cannot move"
 
 
 def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -> Iterator[str]:
-    """A percentage as `cov`, a SciPy family for a law, a tail that stops, and a positive input that goes below zero."""
+    """Warnings about laws that are probably misstated.
+
+    The cases are a percentage given as `cov`, a SciPy family without parameters, a tail that stops, and a positive
+    input that goes below zero.
+    """
     for column, marginal in law.laws.items():
         name, lowest = law.names[column], float(box.bounds[0, column])
         stated: Any = marginal.law if isinstance(marginal, Truncated) else marginal
@@ -54,10 +61,11 @@ def doubted_laws(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -
 
 
 def never_varied(law: InputLaw, box: AugmentedSpace, targets: Sequence[Target]) -> Iterator[str]:
-    """Events so rare that the box leaves out each, though together they could miss a target."""
+    """A warning about events so rare that the box leaves out each, though together they could break a target."""
     chances = {}
     for column, values in law.supports.items():
-        if (usual := box.bounds[0, column]) == box.bounds[1, column]:
+        usual = box.bounds[0, column]
+        if usual == box.bounds[1, column]:
             scores_of, smaller = law.laws[column].scores_of, values[values < usual]
             chances[law.names[column]] = float(
                 normal_cdf(-scores_of(usual[None])) + normal_cdf(scores_of(smaller[-1:])).sum()
@@ -73,7 +81,7 @@ def never_varied(law: InputLaw, box: AugmentedSpace, targets: Sequence[Target]) 
 
 
 def doubted_targets(targets: Sequence[Target]) -> Iterator[str]:
-    """A reliability given as a probability of failure."""
+    """Warnings about targets where a reliability seems to have been given as the probability of failure."""
     for target in targets:
         if target.beta < 0 and not target.index_wanted:
             yield (
@@ -83,11 +91,15 @@ def doubted_targets(targets: Sequence[Target]) -> Iterator[str]:
 
 
 def beyond_the_data(law: InputLaw, indices: Mapping[str, float]) -> Iterator[str]:
-    """A probability so small that measured values cannot show it."""
+    """Warnings about measured laws with too few values to show the smallest target probability."""
     name, index = max(indices.items(), key=lambda item: item[1], default=("", -math.inf))
     for column, marginal in law.laws.items():
-        n = 0 if (data := marginal.measured) is None else len(data)
-        if n and index > 0 and n * (pf := float(scipy.stats.norm.sf(index))) < _FEWEST_BEYOND:
+        data = marginal.measured
+        n = 0 if data is None else len(data)
+        if not (n and index > 0):
+            continue
+        pf = float(scipy.stats.norm.sf(index))
+        if n * pf < _FEWEST_BEYOND:
             yield (
                 f"The law of {law.names[column]!r} is {n} measured values, which show probabilities down to about "
                 f"{_FEWEST_BEYOND / n:.2g}. At pf={pf:.2g}, {name!r} rests on a tail extrapolated beyond the data: "
@@ -101,7 +113,10 @@ def states_an_equality(doubts: tuple[str, ...]) -> bool:
 
 
 def doubted_soft_constraints(space: DesignSpace) -> Iterator[str]:
-    """A comparison, whose True is one and so above zero; and two that leave no room between them."""
+    """Warnings about a soft constraint that returns booleans, and about two that leave no room between them.
+
+    True counts as one, which is above zero and so means violated.
+    """
     for soft in space.soft_constraints:
         if soft.boolean:
             yield (

@@ -1,4 +1,4 @@
-"""A problem at one design, whose reliability is the question."""
+"""A problem held at one design, for a reliability analysis."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from botorch_qrbdo._problem.specification import FIRST_LEVEL, Specification, box
 def at_design(spec: Specification, design: Tensor) -> Specification:
     """`spec` with the index of every constraint and system to be found at `design` (`n_d`).
 
-    Its box still holds all designs, so that the runs of an optimization can serve.
+    The augmented space still holds all designs, so that the runs of an optimization can be reused.
     """
     if not spec.constraints:
         raise ValueError("the problem has no constraint, so a design has no reliability to assess; use minimize")
@@ -35,7 +35,7 @@ def at_design(spec: Specification, design: Tensor) -> Specification:
 
 
 def check_listed(spec: Specification, design: Tensor) -> None:
-    """Refuse to assess by runs a `design` (`n_d`) at which the simulator is never run."""
+    """Refuse a `design` (`n_d`) with a size that is not in its catalogue, since the simulator is never run there."""
     for column, sizes in spec.exact_catalogues.items():
         if not sizes.isclose(design[column], atol=0).any():
             raise ValueError(
@@ -51,11 +51,12 @@ def is_optimization(spec: Specification) -> bool:
 
 
 def check_optimization(spec: Specification) -> None:
-    """Refuse a problem that leaves nothing to optimize, or a constraint with no say in it."""
+    """Refuse a problem that leaves nothing to optimize, or a constraint with neither a target nor a failure cost."""
     if not is_optimization(spec):
         missing = "cost" if spec.stated.design else "design variable"
         raise ValueError(
             f"the problem has no {missing}, so there is nothing to minimize; for its index, use reliability"
         )
-    for target in (target for target in spec.targets if target.index_wanted and not target.price):
+    target = next((target for target in spec.targets if target.index_wanted and not target.price), None)
+    if target is not None:
         raise ValueError(f"constraint {target.name!r}: give pf= or beta=, or failure_cost=")

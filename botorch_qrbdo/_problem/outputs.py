@@ -16,7 +16,9 @@ from botorch_qrbdo._problem.reading.entries import best_labelling, entry_names, 
 from botorch_qrbdo._problem.reading.labels import brief
 from botorch_qrbdo._problem.reading.layout import LimitOrder, Slot
 
-MAX_COLUMNS = 100_000  # each run then takes 2 MB in the study file, and a few hundred runs a gigabyte of memory
+# The most output columns in a problem. Each run then takes 2 MB in the study file, and a few hundred runs take a
+# gigabyte of memory.
+MAX_COLUMNS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,14 +27,14 @@ class Output:
 
     Attributes:
         columns: `E` places in the simulator's output.
-        lower: `E` limits, `-inf` where there is none.
-        upper: The same, with `inf`.
-        is_field: Whether it is stated as a field, even of one entry.
-        is_cost: Whether it is the cost, which has an upper limit of zero only to give it a direction.
-        hides: If it is the margin of a collapse or the like, the outputs that have no values beyond it. Its column
-            is then one after the simulator's.
+        lower: `E` lower limits, `-inf` where there is none.
+        upper: `E` upper limits, `inf` where there is none.
+        is_field: Whether the output is stated as a field, even of one entry.
+        is_cost: Whether the output is the cost, which has an upper limit of zero only to give it a direction.
+        hides: For the margin of a collapse or a similar limit state, the outputs that have no values beyond it. Such
+            a margin's column comes after the simulator's columns.
         has_values: False if its runs have only passed or failed.
-        missing: What a NaN in it means, `"fails"` or `"unknown"`; `None` if it spoils the run.
+        missing: What a NaN in the output means, `"fails"` or `"unknown"`; `None` if a NaN makes the run a failed one.
         entries, numbered, mesh, limit_order: As for its `Slot`.
     """
 
@@ -52,28 +54,31 @@ class Output:
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each of its `L` limits: the entry, the sign (1 if it fails above), and the value."""
+        """For each of the output's `L` finite limits: the entry, the sign (1 if it fails above), and the value."""
         limits = torch.cat([self.upper, self.lower])
         (places,) = limits.isfinite().nonzero().T
         return places % len(self.columns), 1.0 - 2.0 * (places >= len(self.columns)).double(), limits[places]
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is one number with one limit."""
+        """Whether the output is one number with one limit."""
         return not self.is_field and len(self.sides[0]) == 1
 
     @cached_property
     def slot(self) -> Slot:
-        """What a simulator has to return for it."""
+        """The description of what a simulator has to return for this output."""
         size = len(self.columns) if self.is_field else None
         return Slot(self.name, size, self.missing is not None, self.entries, self.numbered, self.mesh, self.limit_order)
 
     def margins(self, y: Tensor) -> Tensor:
-        """How far its entries `y` (`... x E`) are past their limits."""
+        """The amounts by which the output's entries `y` (`... x E`) are past their limits."""
         return (y - self.upper.to(y)).maximum(self.lower.to(y) - y)
 
     def excess(self, y: Tensor, limit: float, entries: Tensor | slice = slice(None)) -> Tensor:
-        """The same for some `entries`. Where limits differ, as the same share of `limit`, so that they compare."""
+        """The amounts by which the values `y` of some `entries` are past their limits.
+
+        Where limits differ by entry, each amount is scaled to the same share of `limit`, so that they can be compared.
+        """
         excess = []
         for sign, limits in ((1, self.upper), (-1, self.lower)):
             stated, own = limits[limits.isfinite()], limits[entries]
@@ -82,7 +87,7 @@ class Output:
         return excess[0].maximum(excess[1])
 
     def sign_of(self, limit: float) -> float:
-        """1 if `limit` is one of its upper limits, and -1 if not."""
+        """1 if `limit` is one of the output's upper limits, and -1 if not."""
         return 1.0 if (self.upper == limit).any() else -1.0
 
 
@@ -90,7 +95,8 @@ def outputs_of_constraints(constraints: Mapping[str, Constraint], with_cost: boo
     """The outputs in declared order, checked."""
     outputs: list[Output] = []
     first = 0
-    for name, constraint in (*constraints.items(), *[("cost", Constraint(upper=0))] * with_cost):
+    cost = [("cost", Constraint(upper=0))] if with_cost else []
+    for name, constraint in (*constraints.items(), *cost):
         with naming(f"constraint {name!r}"):
             outputs.append(_output(name, constraint, first, is_cost=len(outputs) == len(constraints)))
         first += len(outputs[-1].columns)
@@ -98,7 +104,7 @@ def outputs_of_constraints(constraints: Mapping[str, Constraint], with_cost: boo
 
 
 def _output(name: str, constraint: Constraint, first: int, *, is_cost: bool) -> Output:
-    """That of a `constraint` whose columns begin at `first`."""
+    """The output of a `constraint` whose columns begin at `first`."""
     if not isinstance(constraint.missing, str | None) or constraint.missing not in (None, "fails", "unknown"):
         raise ValueError(f"missing must be 'fails', 'unknown' or None, got {constraint.missing!r}")
     entries = _entries(constraint)
@@ -116,8 +122,10 @@ def _output(name: str, constraint: Constraint, first: int, *, is_cost: bool) -> 
     if not (lower.isfinite() | upper.isfinite()).any():
         raise ValueError("give upper=, lower= or both")
     mesh = _mesh(constraint)
-    for entry in (lower >= upper).nonzero()[:1, 0].tolist():
-        where = f" at {_entry(entry, entries)}" * (size > 1)
+    crossed = lower >= upper
+    if crossed.any():
+        entry = int(crossed.nonzero()[0, 0])
+        where = f" at {_entry(entry, entries)}" if size > 1 else ""
         raise ValueError(f"lower={lower[entry]:g} must be below upper={upper[entry]:g}{where}")
     return Output(
         name=name,
@@ -144,14 +152,15 @@ def _entries(constraint: Constraint) -> tuple[str, ...]:
         several = len(labels) > 1 or not readings[0].ordered
         if several and len(set(labels)) == len(labels):
             return tuple(labels)
-    for limits in sides if constraint.size is None else ():  # Nor do nodes need a size that come in order from 0.
+    # Limits that are labelled 0, 1, ... in order, as by node number, also make a field without `size`.
+    for limits in sides if constraint.size is None else ():
         if has_labels(limits) and not labellings(limits) and 1 < n_values(limits) == len(limits):
             return tuple(map(str, range(len(limits))))
     return ()
 
 
 def _limit_order(sides: Sequence[tuple[Any, Tensor]]) -> LimitOrder:
-    """What the limits say of the entries' order, from each side's as given and as read."""
+    """What the limits say of the entries' order. `sides` holds the lower and upper limits, as given and as read."""
     if any(has_labels(given) and n_values(given) > 1 for given, _ in sides):
         return "labelled"
     return "plain" if any((limits != limits[0]).any() for _, limits in sides) else "any"
@@ -159,7 +168,8 @@ def _limit_order(sides: Sequence[tuple[Any, Tensor]]) -> LimitOrder:
 
 def _in_order(side: str, given: Any, entries: Sequence[str], numbered: bool) -> Any:
     """Limits in the order of the `entries`, if both have labels."""
-    if not entries or (best := best_labelling(given, entries)) is None:
+    best = best_labelling(given, entries) if entries else None
+    if best is None:
         return given
     columns, found = best
     if numbered and columns.ordered and not found:
@@ -170,7 +180,8 @@ def _in_order(side: str, given: Any, entries: Sequence[str], numbered: bool) -> 
     if unknown := [label for place, label in enumerate(columns.labels) if place not in places]:
         raise ValueError(f"{side} names {brief(unknown)}, which are not among the entries {brief(entries)}")
     if left_out := [entry for entry in entries if entry not in found]:
-        raise ValueError(f"{side} leaves out {brief(left_out)}; for no limit there, write {'-' * (side == 'lower')}inf")
+        unlimited = "-inf" if side == "lower" else "inf"
+        raise ValueError(f"{side} leaves out {brief(left_out)}; for no limit there, write {unlimited}")
     return [columns.values[found[entry]] for entry in entries]
 
 
@@ -199,9 +210,11 @@ def _limits(side: str, given: Any, size: int, entries: Sequence[str], unlimited:
         return torch.full((size,), unlimited if given is None else finite(side, given), dtype=torch.float64)
     limits = as_double(given).detach().cpu().reshape(-1).clone()
     if len(limits) not in (1, size):
-        remedy = "give one for each" + f", and size={len(limits)}" * (not entries)
+        remedy = "give one for each" if entries else f"give one for each, and size={len(limits)}"
         raise ValueError(f"{side} has {len(limits):,} values for {size:,} entries; {remedy}")
-    for entry in (~limits.isfinite() & (limits != unlimited)).nonzero()[:1, 0].tolist():
+    invalid = ~limits.isfinite() & (limits != unlimited)
+    if invalid.any():
+        entry = int(invalid.nonzero()[0, 0])
         where = _entry(entry, entries)
         raise ValueError(f"{side} is {limits[entry]} at {where}; for no limit there, write {unlimited}")
     return limits.expand(size)

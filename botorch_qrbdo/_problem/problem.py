@@ -62,7 +62,7 @@ class Problem:
         constraints: The limit and target of each output, by name. With a simulated cost there may be none.
         environment: The inputs that cannot be chosen: laws of this package, SciPy (discrete ones too) or torch,
             arrays of measured values, `Conditional` laws, or numbers for constants.
-        soft_constraints: Such functions, each met where it is at most zero.
+        soft_constraints: Cheap functions of the design, each met where it is at most zero.
         systems: Targets that several constraints share, by name.
         correlation: Correlations between pairs of random inputs, as in `{("P", "M"): 0.5}`, or a matrix
             over the random inputs, labelled or in declared order. They are those of the
@@ -199,7 +199,7 @@ class Problem:
 
 
 def spec_of(problem: Problem) -> Specification:
-    """What the package needs of `problem`."""
+    """The checked specification of `problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     return problem._spec  # noqa: SLF001
@@ -217,7 +217,7 @@ def with_spec(problem: Problem, spec: Specification) -> Problem:
 
 
 def to_optimize(problem: Problem) -> Problem:
-    """`problem`, if it has an optimum. That of a result of `reliability` is freed from its design."""
+    """`problem`, checked to be an optimization. The problem of a `reliability` result is freed from its one design."""
     problem = problem if spec_of(problem).design is None else problem.replace()
     check_optimization(spec_of(problem))
     return problem

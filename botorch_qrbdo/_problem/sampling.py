@@ -8,9 +8,11 @@ from scipy.stats import qmc
 from torch import Tensor
 
 Seed = int | np.random.Generator | None
-# Optimizing a hypercube takes time as the cube of its inputs, some 20 s for this many, and gains ever less.
+# The most inputs for which a Latin hypercube is optimized. The time grows as the cube of the inputs, to some 20 s for
+# this many, and the gain shrinks.
 _MOST_OPTIMIZED = 400
-_FEWEST_OPTIMIZED = 4  # points: of fewer, all orders are about as good, and the search among them goes on for long
+# The fewest points for which it is optimized. With fewer, all orders are about as good, and the search takes long.
+_FEWEST_OPTIMIZED = 4
 
 
 def sobol(n: int, dimension: int, seed: Seed) -> Tensor:
@@ -34,5 +36,5 @@ def latin_hypercube(n: int, dimension: int, seed: Seed) -> Tensor:
 
 
 def usual_initial_size(s: int) -> int:
-    """Runs for a first surrogate of `s` inputs: a plane, and two to spare for its scale."""
+    """The size of the initial design for `s` inputs: the runs for a plane, and two more for the surrogate's scale."""
     return s + 3

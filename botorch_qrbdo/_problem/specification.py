@@ -35,11 +35,14 @@ from botorch_qrbdo._problem.reading.cheap import Cheap
 from botorch_qrbdo._problem.reading.layout import Layout
 from botorch_qrbdo._problem.sampling import Seed, latin_hypercube, sobol_scores
 
-# In normal score: the paper's box, and where the index is not known beforehand, that of all runs and of the first.
-_SMALLEST_RADIUS, _WANTED_INDEX_RADIUS, _WANTED_INDEX_START = 3.0, 6.5, 4.0
-# The initial design takes a run for each input that varies, and a study holds no more runs than this. Constants take
-# no runs, but a place in every sample.
-MAX_INPUTS, MAX_CONSTANTS = 2000, 10_000
+# A radius is the half-width of a box of inputs, in normal score.
+_SMALLEST_RADIUS = 3.0  # the radius of the paper's box
+_WANTED_INDEX_RADIUS = 6.5  # the radius of the augmented space where the index is not known beforehand
+_WANTED_INDEX_START = 4.0  # the radius of the initial design in that case
+# The most inputs that may vary. The initial design takes a run for each, and a study holds no more runs than this.
+MAX_INPUTS = 2000
+# The most constant inputs. They take no runs, but each takes a column in every sample.
+MAX_CONSTANTS = 10_000
 FIRST_LEVEL = 3.0  # the index at which the search for an unknown one begins
 
 
@@ -64,16 +67,16 @@ class Specification:
     """A problem with `n_d` design variables, `s` inputs and `m` output columns.
 
     Attributes:
-        stated: As the user gave it.
-        output_names: Of the `m` columns.
+        stated: The problem as the user gave it.
+        output_names: The names of the `m` columns.
         outputs: The `K` constraints, each with its columns, then the cost if it is simulated.
-        targets: Those of the constraints, then of the systems.
+        targets: The targets of the constraints, then of the systems.
         law: The inputs' joint law.
         space: The designs that may be chosen.
         box: The augmented space.
-        start_bounds: `2 x s`: the part of it that space-filling runs cover.
+        start_bounds: `2 x s`: the part of the augmented space that space-filling runs cover.
         design: The one design to assess, if the study is no optimization.
-        cost: Of the design, or of the inputs if it is random; `None` if it is simulated.
+        cost: The cost as a function of the design, or of the inputs if it is random; `None` if it is simulated.
         doubts: Warnings about what is stated, but may mean something else.
     """
 
@@ -121,16 +124,16 @@ class Specification:
 
     @property
     def simulated(self) -> tuple[Output, ...]:
-        """The first outputs: all but the margins of collapses and the like."""
+        """The outputs that the simulator returns. They come first, before the margins of collapses and the like."""
         return tuple(output for output in self.outputs if not output.hides)
 
     @property
     def constraints(self) -> tuple[Output, ...]:
-        """Those of them that have limits: all but a simulated cost."""
+        """The simulated outputs that have limits: all but a simulated cost."""
         return tuple(output for output in self.simulated if not output.is_cost)
 
     def columns_where_missing(self, meaning: str) -> Tensor:
-        """Whether each column (`m`) has a limit, and a missing value in it that `meaning`."""
+        """Whether each column (`m`) has a limit, and belongs to a constraint whose `missing` is `meaning`."""
         chosen = torch.zeros(len(self.output_names), dtype=torch.bool)
         for output in self.constraints:
             chosen[output.columns] = output.missing == meaning
@@ -144,8 +147,8 @@ class Specification:
     def spoils(self, Y: Tensor) -> Tensor:
         """Which of the outputs `Y` (`... x m`) make their run a failed one.
 
-        All that are not finite do, but for a NaN where `missing` is set, and for an entry with no limit. A run with
-        no value at all says nothing, unless every constraint then fails.
+        Any value that is not finite does so, except a NaN where `missing` is set, and an entry with no limit. A run
+        with no value at all is a failed one, unless every constraint has `missing="fails"`.
         """
         optional = self.columns_where_missing("fails") | self.columns_where_missing("unknown")
         limited = self.limits.isfinite().any(0)
@@ -212,7 +215,7 @@ class Specification:
     def runnable(self, X: Tensor) -> Tensor:
         """The nearest inputs (`... x s`) within the augmented space, the laws' supports and exact catalogues.
 
-        Those that depend on each other are then moved to where they can occur together.
+        Inputs that depend on each other are then moved to where they can occur together.
         """
         X = self._in_box(X)
         if self.law.blocks or self.law.links:
@@ -236,19 +239,24 @@ def _unit_of(part: Any) -> str | None:
         return part.unit or _unit_of(part.scatter)
     if isinstance(part, Truncated):
         return _unit_of(part.law)
-    return unit if isinstance(unit := getattr(part, "unit", None), str) else None
+    unit = getattr(part, "unit", None)
+    return unit if isinstance(unit, str) else None
 
 
 def start_radius(targets: Sequence[Target]) -> float:
-    """One index past the targets leaves outside the box only a small share of the allowed failures."""
+    """The half-width, in normal score, of the box that space-filling runs cover.
+
+    One index past the targets leaves only a small share of the allowed failures outside the box.
+    """
     return max(
         [_SMALLEST_RADIUS, *(_WANTED_INDEX_START if target.index_wanted else target.beta + 1 for target in targets)]
     )
 
 
 def box_radius(targets: Sequence[Target]) -> float:
-    """The same, with room for an index that is not known beforehand."""
-    return max(start_radius(targets), _WANTED_INDEX_RADIUS * any(target.index_wanted for target in targets))
+    """The half-width of the augmented space in normal score: `start_radius`, or more if an index is to be found."""
+    any_wanted = any(target.index_wanted for target in targets)
+    return max(start_radius(targets), _WANTED_INDEX_RADIUS if any_wanted else 0.0)
 
 
 def _is_simulated(cost: Any) -> bool:
@@ -303,7 +311,8 @@ def _cheap_cost(stated: Statement, law: InputLaw, space: DesignSpace) -> Cheap |
 
 def _check_size(stated: Statement) -> None:
     constants = sum(map(is_constant_input, stated.environment.values()))
-    if (inputs := len(stated.design) + len(stated.environment) - constants) > MAX_INPUTS:
+    inputs = len(stated.design) + len(stated.environment) - constants
+    if inputs > MAX_INPUTS:
         raise ValueError(
             f"{inputs:,} design variables and random inputs are over the limit of {MAX_INPUTS:,}, as each takes a run; "
             "describe a random field by its leading modes, and hold what matters little constant"
@@ -331,14 +340,20 @@ def _check_parts(stated: Statement, names: Sequence[str]) -> None:
         with naming(f"environment variable {name!r}"):
             if not is_constant_input(law):
                 as_distribution(law).check(None)
-    for name in stated.units.keys() - {*names, "cost"}:
+    unknown = stated.units.keys() - {*names, "cost"}
+    if unknown:
+        name = next(iter(unknown))
         raise ValueError(f"units: {name!r} is no input, constraint or system, and not the cost")
     with naming("cost"):
         check_cost(stated.cost)
 
 
 def _targets(stated: Statement) -> list[Target]:
-    """What has a target and a failure cost gets one of each. In a problem with no cost, neither is needed."""
+    """The targets of the constraints and systems: one for a required index, and another for a failure cost.
+
+    A constraint or system with neither has its index sought, unless it is a member of a system. That is allowed only in
+    a problem with no cost or no design variable.
+    """
     places = {name: k for k, name in enumerate(stated.constraints)}
     parts: dict[str, Constraint | System] = {**stated.constraints, **stated.systems}
     for name, system in stated.systems.items():
@@ -359,8 +374,7 @@ def _targets(stated: Statement) -> list[Target]:
                 targets.append(Target(name, groups, FIRST_LEVEL, index_wanted=True, price=price))
             elif beta is None and name not in members:
                 if stated.cost is not None and stated.design:
-                    raise ValueError(
-                        "give pf= or beta=, or failure_cost=" + ", or make it a member of a System" * (not is_system)
-                    )
+                    alternative = "" if is_system else ", or make it a member of a System"
+                    raise ValueError("give pf= or beta=, or failure_cost=" + alternative)
                 targets.append(Target(name, groups, FIRST_LEVEL, index_wanted=True))
     return targets

@@ -15,10 +15,11 @@ from botorch_qrbdo._problem.reading.labels import by_name
 from botorch_qrbdo._problem.reading.values import as_design, as_outputs
 from botorch_qrbdo._problem.sampling import sobol
 
-_SEED = 907_151  # unlike any seed a study is likely to use, so that the judge's sample is its own
-_BLOCK = 2**13
-_INDEX_SHORTFALL = 0.1
-_COST_EXCESS = 0.01
+# The seed of the sample that judges designs. It is unlike any that a study is likely to use, so that sample is its own.
+_SEED = 907_151
+_BLOCK = 2**13  # samples evaluated at a time, few enough to stay in the processor's cache
+_INDEX_SHORTFALL = 0.1  # the most by which a good design's index may fall short of its target
+_COST_EXCESS = 0.01  # the share by which a good design may cost more than the optimum
 
 
 def target_margin(target: Target, margins: Tensor) -> Tensor:
@@ -44,12 +45,12 @@ class Benchmark:
     simulator: Callable[[Tensor], Tensor]
     best_design: Tensor
     best_cost: float
-    # From a design to one index for each target, where failures are too rare to count.
+    # A formula from a design to one index for each target, for use where failures are too rare to count.
     _exact_indices: Callable[[Tensor], list[float]] | None = field(default=None, repr=False)
     _n_samples: int = field(default=2**19, repr=False)
 
     def _inputs(self, design: Tensor) -> Iterator[Tensor]:
-        """The judge's sample at `design`, in blocks that stay in the processor's cache."""
+        """The fixed sample of inputs that judges `design`, in blocks that stay in the processor's cache."""
         law = spec_of(self.problem).law
         for levels in sobol(self._n_samples, len(law.laws), _SEED).split(_BLOCK):
             yield BaseSample(law, torch.special.ndtri(levels)).at(design)

@@ -20,8 +20,8 @@ _DOUBLING_CRUSH = (0.16, 0.2, 0.2, 0.2)  # folds pile up, until at this crush th
 _OFFSET_LOSS = (0.002, 0.004, 0.008, 0.008)  # share of strength lost to bending, for each mm of offset
 _STIFFNESS = 1e4
 _DAMPING = 1.5
-_TIME_STEP = 7e-4  # about a third of the stability limit
-_STEPS = 220  # past the rebound of the softest design
+_TIME_STEP = 7e-4  # in seconds, about a third of the stability limit
+_STEPS = 220  # enough time steps to pass the rebound of the softest design
 
 
 def _crush_strengths(thickness: Tensor, offset: Tensor) -> Tensor:

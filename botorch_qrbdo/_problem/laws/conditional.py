@@ -16,7 +16,8 @@ from botorch_qrbdo._problem.laws.law_by_row import LawByRow, Parents
 from botorch_qrbdo._problem.reading.labels import brief
 from botorch_qrbdo._problem.reading.signatures import NamedCall
 
-_STEP = 1e-6  # of an input's scale, either way, for a derivative
+# The step of a central difference, to each side, as a share of the input's scale.
+_STEP = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,13 +56,13 @@ class Link:
     """A conditional law in its place among the `s` inputs.
 
     Attributes:
-        name: Its input's name.
-        column: That input's place.
-        position: Its place among the random inputs.
-        law: Its function, and the quantiles of what that returns.
+        name: The conditional input's name.
+        column: The input's place among all inputs.
+        position: The input's place among the random inputs.
+        law: The user's function, and the quantiles of the law that it returns.
         parents: The columns of the inputs that the function takes, by name.
-        moving: The columns of those that change with the design.
-        ancestors: The columns of all that it depends on, also through other conditional laws.
+        moving: The columns of the parents that change with the design.
+        ancestors: The columns of all inputs that the law depends on, also through other conditional laws.
     """
 
     name: str
@@ -80,15 +81,17 @@ class Link:
         """The input (`...`) at its normal `scores`, which broadcast against the other inputs in `X` (`... x s`).
 
         Args:
-            X: Only the parents' columns are read.
-            scores: Of the conditional law.
+            X: The inputs, of which only the parents' columns are read.
+            scores: Normal scores of the conditional law.
             checked: The box (`2 x s`) in which the law is known to be valid. Samples reach beyond it, and where
-                the law is invalid there, that at the box's edge stands in. With `None`, nothing does.
+                the law is invalid there, the law at the box's edge is used. With `None`, there is no such fallback.
         """
         shape = np.broadcast_shapes(X.shape[:-1], scores.shape)
         given = {name: _flat(X[..., column], shape) for name, column in self.parents.items()}
-        values = self.law.quantiles(given, flat := _flat(scores, shape))
-        if checked is not None and (lost := ~np.isfinite(values)).any():
+        flat = _flat(scores, shape)
+        values = self.law.quantiles(given, flat)
+        lost = ~np.isfinite(values)
+        if checked is not None and lost.any():
             at_edge = {name: given[name][lost].clip(*checked[:, k].tolist()) for name, k in self.parents.items()}
             values[lost] = self.law.quantiles(at_edge, flat[lost])
         if not np.isfinite(values).all():
@@ -121,7 +124,7 @@ def _flat(values: Tensor, shape: Sequence[int]) -> np.ndarray:
 
 
 def links_of(names: Sequence[str], laws: Mapping[int, Distribution], n_d: int) -> list[Link]:
-    """The conditional ones among the random inputs' `laws` (by column), each after those that it depends on.
+    """The links of the conditional laws among `laws` (by column), each after the links that it depends on.
 
     The first `n_d` of the inputs' `names` are those of design variables.
     """

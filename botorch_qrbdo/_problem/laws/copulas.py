@@ -20,16 +20,25 @@ from botorch_qrbdo._problem.reading.labels import brief
 from botorch_qrbdo._problem.sampling import sobol, sobol_scores
 
 _TRIALS = 1024  # Sobol points on which a copula is checked
-_UNEVEN = 0.06  # in probability: so many plain random points stray this far from uniform one time in a thousand
-_ROUND_TRIP = 1e-3  # in probability: numerical inverses are good to about 1e-4
+# The largest departure from uniform that a copula's column may show, in probability. A plain random sample of `_TRIALS`
+# points strays this far one time in a thousand.
+_UNEVEN = 0.06
+# The error allowed, in probability, after a transform and its inverse. Numerical inverses are good to about 1e-4.
+_ROUND_TRIP = 1e-3
 _LAST_SCORE = float(-ndtri(SMALLEST_COMPLEMENT))
-_RETURNED = 0.01  # in score: a point that the forward transform takes back this near to its start was inverted well
-_ROOM = 1.5  # in score: nearly all the probability of a tail comes from independent scores at most so much larger
-_TAIL_ERROR = 0.1  # in score: a tail that is off by so much is refused
-# A tail's probability is estimated from a wide normal sample, which resolves it in few dimensions only.
-_WIDE_SAMPLES, _WIDE_STD, _MOST_ESTIMATED = 2**15, 3.0, 3
-_STANDARD_ERRORS = 4  # by which that estimate may be off
-_ESTIMATED_LEVELS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.4, 5.8)  # in score, up to the largest index that a study can test
+# A point was inverted well if the forward transform takes it back to within this normal score of its start.
+_RETURNED = 0.01
+# Nearly all the probability of a tail comes from independent normal scores that are at most this much larger.
+_ROOM = 1.5
+# A copula is refused if a tail is off by this much, in normal score.
+_TAIL_ERROR = 0.1
+# A tail's probability is estimated from a wide normal sample.
+_WIDE_SAMPLES = 2**15  # the points in that sample
+_WIDE_STD = 3.0  # the sample's standard deviation, in normal score
+_MOST_ESTIMATED = 3  # the most inputs of a copula whose tails are estimated: the sample resolves few dimensions only
+_STANDARD_ERRORS = 4  # the number of standard errors by which the estimate may be off
+# The normal scores at which the tails are estimated, up to the largest index that a study can test.
+_ESTIMATED_LEVELS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.4, 5.8)
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,7 @@ class _Inverted:
         return ~(np.abs(_scores(self.rosenblatt(joined)) - _scores(u)) < _RETURNED)
 
     def _solved(self, joined: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """`joined`, solved a column at a time. Each sweep settles one more, whatever the copula's order is."""
+        """`joined`, solved a column at a time. Each sweep settles one more column, whatever the copula's order is."""
         for _ in range(u.shape[1]):
             before = joined.copy()
             for column in range(u.shape[1]):
@@ -93,8 +102,8 @@ class Block:
     """The `k` inputs that one copula joins.
 
     Attributes:
-        names: In the copula's order.
-        positions: Their places among the random inputs.
+        names: The inputs' names, in the copula's order.
+        positions: The inputs' places among the random inputs.
         copula: An object with `rosenblatt` and `inverse_rosenblatt`, whose tails are mended.
         given: The user's own object.
     """
@@ -185,7 +194,10 @@ def _transformed(transform: Callable[[np.ndarray], Any], u: np.ndarray) -> np.nd
 
 
 def blocks_of(copulas: Mapping[Any, Any], random: Sequence[str], correlated: Collection[str]) -> list[Block]:
-    """The `copulas` on the `random` inputs, of which some are `correlated`. All but their tails is checked."""
+    """A block for each of the `copulas` on the `random` inputs, of which some are already `correlated`.
+
+    Everything is checked here except the copulas' tails.
+    """
     blocks: list[Block] = []
     for names, copula in copulas.items():
         with naming(f"copula of {names!r}"):
@@ -216,7 +228,8 @@ def _adapted(copula: Any, k: int) -> Any:
             "expected an object with rosenblatt and inverse_rosenblatt, such as pyvinecopulib's Vinecop, or its "
             f"Bicop; got {copula!r}. For a Gaussian copula's coefficient, use correlation="
         )
-    if isinstance(size := 2 if is_pair else getattr(copula, "dim", k), int) and size != k:
+    size = 2 if is_pair else getattr(copula, "dim", k)
+    if isinstance(size, int) and size != k:
         raise ValueError(f"it joins {size} variables, but has {k} names")
     if "d" in getattr(copula, "var_types", ()):
         raise ValueError("its var_types must all be 'c'; an input is discrete by its own law")
@@ -227,7 +240,8 @@ def _check(copula: Any, k: int) -> None:
     u = sobol(_TRIALS, k, seed=0).numpy()
     try:
         joined = _transformed(copula.inverse_rosenblatt, u)
-        if fits := joined.shape == u.shape and bool(((joined >= 0) & (joined <= 1)).all()):
+        fits = joined.shape == u.shape and bool(((joined >= 0) & (joined <= 1)).all())
+        if fits:
             back = _transformed(copula.rosenblatt, joined)
     except Exception as error:
         raise ValueError(f"it fails on an array of {len(u)} x {k} uniform scores: {error!r}") from error

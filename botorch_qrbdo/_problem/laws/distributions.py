@@ -23,12 +23,17 @@ from botorch_qrbdo._problem.laws.foreign import LAW_ERRORS, GivenLaw, mended
 from botorch_qrbdo._problem.laws.inversion import levels_to, saturation_message
 from botorch_qrbdo._problem.laws.scores import FARTHEST, SMALLEST_TAIL, normal_cdf, scores_from_tails
 
-_THIN_SLICE = 1e-3  # A cut that keeps less probability takes its law to scores at which a tail of 1e-15 counts.
-_LARGEST_COUNT = 1e6  # larger floats are whole by their unit, as a modulus in pascals is, and count nothing
-_FEWEST_MEASURED = 8  # values that a tail's slope is fitted to
-_END_PART = 5  # of more data, the last fifth is used
+# A truncation that keeps less than this probability uses its law so far out that a tail of 1e-15 matters.
+_THIN_SLICE = 1e-3
+# Floats from this size on are not taken for counts: their unit makes them whole, as with a modulus in pascals.
+_LARGEST_COUNT = 1e6
+# The fewest measured values that make a law, and that the slope of a tail is fitted to.
+_FEWEST_MEASURED = 8
+# With more data, each tail's slope is fitted to one part in this many: the outer fifth of the values.
+_END_PART = 5
 _BEYOND = np.linspace(0.05, 40, 800)  # normal scores past the data at which a tail is tabulated; float64 ends at 38
-_NEWTON_STEPS = 8  # for a Weibull shape: a fixed number, so that it is a smooth function of the cov
+# Newton steps for a Weibull shape. The number is fixed, so that the shape is a smooth function of the cov.
+_NEWTON_STEPS = 8
 _Law = TypeVar("_Law", bound=type[Any])
 _ONE_EACH = (
     "an input is one number, so give each its own name and law, as in "
@@ -81,16 +86,16 @@ class Distribution(ABC):
 
     @property
     def measured(self) -> Tensor | None:
-        """The `n` measured values that it rests on, if any."""
+        """The `n` measured values that the law rests on, if any."""
         return None
 
     @property
     def n_measured(self) -> int | None:
-        """How many measured values it rests on, if any."""
+        """The number of measured values that the law rests on, if any."""
         return None if self.measured is None else len(self.measured)
 
     def unrounded(self) -> "Distribution":
-        """The law before any rounding to whole numbers, which is how a stored study knows it."""
+        """The law before any rounding to whole numbers, which is the form that a stored study recognizes."""
         return self
 
     def is_affine(self, means: tuple[float, float]) -> bool:
@@ -341,7 +346,7 @@ class _Measured(Distribution):
     """Measured values, joined by straight lines on normal probability paper and continued beyond both ends.
 
     Attributes:
-        whole: Whether they are counts, so that what lies between and beyond them is rounded.
+        whole: Whether the values are counts, so that interpolated and extrapolated values are rounded.
     """
 
     data: Tensor
@@ -359,7 +364,7 @@ class _Measured(Distribution):
 
     @cached_property
     def _curve(self) -> tuple[np.ndarray, np.ndarray]:
-        """Scores, and the values there."""
+        """The nodes of the quantile curve: normal scores, and the values at those scores."""
         values, n = self.data.sort().values.numpy(), len(self.data)
         scores = ndtri((torch.arange(n).double() + 0.625) / (n + 0.25)).numpy()  # Blom's positions
         end = max(n // _END_PART, _FEWEST_MEASURED)
@@ -408,7 +413,7 @@ class _Foreign(Distribution):
 
     Attributes:
         mend: Whether quantiles that are slow or saturate are replaced.
-        far_out: Whether it is cut down to a far tail.
+        far_out: Whether the law is truncated to a far tail.
     """
 
     law: Any
@@ -422,7 +427,7 @@ class _Foreign(Distribution):
 
     @cached_property
     def source(self) -> GivenLaw:
-        """What gives its values."""
+        """The evaluator of the law's quantiles, mended if `mend` is set."""
         return mended(self.law, far_out=self.far_out) if self.mend else GivenLaw(self.law)
 
     def values_at(self, scores: Tensor, mean: Tensor | None = None) -> Tensor:
@@ -432,12 +437,13 @@ class _Foreign(Distribution):
         return self.source.scores_of(values)
 
     def check(self, means: tuple[float, float] | None) -> None:
-        """Refuse a bad body. The tails may yet be mended, so they wait for `check_tails`."""
+        """Refuse invalid central quantiles. The tails may yet be mended, so they are left to `check_tails`."""
         if means is not None:
             raise TypeError("scatter must be a law of this package, whose mean can follow the design")
         given = GivenLaw(self.law)
         with _giving_quantiles(self.law):
-            if (size := given.size) == 1:
+            size = given.size
+            if size == 1:
                 values = given.values_at(as_double([-2.0, -1.0, 0.0, 1.0, 2.0]))
         if size != 1:
             raise ValueError(f"this law has {size} variables, but {_ONE_EACH}")
@@ -460,14 +466,14 @@ def _giving_quantiles(law: Any) -> Iterator[None]:
 
 
 def _foreign_part(law: Distribution, scores: Tensor) -> tuple[GivenLaw | None, np.ndarray]:
-    """The law of another library that `law` is or truncates, if any, and its own scores where `law` has `scores`."""
+    """The other library's law that `law` is or truncates, if any, and `scores` converted to that law's scores."""
     if isinstance(law, Truncated) and _foreign_part(law._parent, scores)[0] is not None:  # noqa: SLF001
         return _foreign_part(law._parent, law._parent_scores(scores, None))  # noqa: SLF001
     return law.source if isinstance(law, _Foreign) else None, scores.detach().numpy()
 
 
 def check_tails(law: Distribution, radius: float) -> None:
-    """Refuse a law that is not right out to the scores of a box of `radius`. This package's own always are."""
+    """Refuse a law whose quantiles are wrong within normal scores of `radius`. This package's own laws always pass."""
     levels = levels_to(radius)
     source, scores = _foreign_part(law, as_double(levels))
     if source is None:
@@ -502,7 +508,7 @@ def as_given(law: Distribution) -> Distribution:
 
 
 def as_distribution(law: Any) -> Distribution:
-    """One of this package's laws as it is; a SciPy or torch law, or measured values, wrapped."""
+    """`law` as a `Distribution`. SciPy laws, torch laws and measured values are wrapped."""
     if isinstance(law, Distribution):
         return law
     if hasattr(law, "ppf") or hasattr(law, "icdf"):
@@ -529,5 +535,5 @@ def _from_data(given: Any) -> _Measured:
 
 
 def is_constant_input(law: Any) -> bool:
-    """Whether an entry of the environment is one number, and no law."""
+    """Whether an entry of the environment is a single number rather than a law."""
     return isinstance(law, numbers.Real) or (isinstance(law, Tensor | np.ndarray) and law.ndim == 0)

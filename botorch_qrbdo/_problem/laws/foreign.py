@@ -34,10 +34,14 @@ from botorch_qrbdo._problem.laws.scores import (
 # What a law raises for a method that it lacks, or for an argument that it cannot take.
 LAW_ERRORS = (ArithmeticError, AttributeError, RuntimeError, StopIteration, TypeError, ValueError)
 
-_LAST_RESOLVED = 7.9  # in score: one minus a CDF tells no smaller tails apart
-_AT_END = 1e-6  # of a law's spread: a value this near to the end of the support has little farther to go
-_LAST_COUNT_SCORE = 7.0  # A discrete law is tabulated as far as any box reaches.
-_MOST_COUNTS = 2000  # in its table: SciPy sums the probabilities afresh for each, so the time grows as the square
+# The normal score beyond which one minus a CDF can no longer tell tail probabilities apart.
+_LAST_RESOLVED = 7.9
+# A value counts as at the end of the support if it is this near, as a share of the width of the law's body.
+_AT_END = 1e-6
+# The normal score out to which a discrete law is tabulated, which is as far as any box reaches.
+_LAST_COUNT_SCORE = 7.0
+# The most counts in that table. SciPy sums the probabilities afresh for each, so the time grows as the square.
+_MOST_COUNTS = 2000
 _FORMULAS = [f"_{name}_formula" for name in ("cdf", "ccdf", "logcdf", "logccdf", "icdf", "iccdf")]
 
 
@@ -103,14 +107,14 @@ class GivenLaw:
 
     @property
     def size(self) -> int:
-        """How many variables it is the law of."""
+        """The number of variables that the law describes."""
         if self._is_torch:
             return (self.law.batch_shape + self.law.event_shape).numel()
         return n_values(_method(self.law, "ppf", "icdf")(np.array([0.5])))
 
     @cached_property
     def is_discrete(self) -> bool:
-        """Whether its median has a probability of its own."""
+        """Whether the law's median has a probability of its own."""
         # SciPy's newer continuous laws have a pmf too, which recurses without end once they are transformed.
         if _is_newer(self.law, "ContinuousDistribution"):
             return False
@@ -118,7 +122,7 @@ class GivenLaw:
 
     @property
     def has_cdf(self) -> bool:
-        """Whether it has a CDF against which its quantiles can be checked."""
+        """Whether the law has a CDF against which its quantiles can be checked."""
         try:
             self.tail(-1, np.array(self.body))
         except LAW_ERRORS:
@@ -168,7 +172,8 @@ class GivenLaw:
             tail = tail.clip(SMALLEST_COMPLEMENT)
         low = (scores < 0).cpu().numpy()
         values = self._quantiles(tail, low)
-        if (lost := ~np.isfinite(values)).any():  # Some continuous laws do the same, and give infinity.
+        lost = ~np.isfinite(values)
+        if lost.any():  # Some continuous laws also subtract the tail from one, and give infinity.
             values[lost] = self._quantiles(tail[lost].clip(SMALLEST_COMPLEMENT), low[lost])
         return as_double(values).to(scores)
 
@@ -211,7 +216,10 @@ class GivenLaw:
         return has_stalled(scores, self._values(scores), self._values(scores - STALL * np.sign(scores)))
 
     def saturates_at(self, scores: np.ndarray) -> np.ndarray:
-        """Whether (`N`) they have stopped short of any bound or atom. If they go on, it is the CDF that is crude."""
+        """Whether (`N`) the quantiles at `scores` (`N`) have stopped short of any bound or atom.
+
+        Quantiles that disagree with the CDF but keep moving outwards pass, since it is then the CDF that is crude.
+        """
         stalled = self.stalls_at(scores)
         if not stalled.any():
             return stalled
@@ -238,7 +246,7 @@ class _InvertedLaw(GivenLaw):
             values = mended_values(
                 self.tail, flat_scores, flat_values, self.body[1], self.spread, discrete=self.is_discrete
             )
-        except LAW_ERRORS:  # The CDF refuses values out there, so `saturates_at` has the last word.
+        except LAW_ERRORS:  # The CDF refuses values out there, so `saturates_at` judges the law.
             return own
         return as_double(values).reshape(scores.shape).to(scores)
 
@@ -283,7 +291,7 @@ def _has_no_atoms(law: Any) -> bool:
 
 
 def mended(law: Any, *, far_out: bool = False) -> GivenLaw:
-    """`law` in a form that is quick, and right in both tails if it can be. One that is both keeps its values.
+    """`law` in a form that is quick, and right in both tails if possible. A law that is both keeps its own values.
 
     The choice rests on the law's class and values, never on a clock, so that studies repeat exactly. With `far_out`,
     the law is used beyond the scores at which it is tried here, so every quantile is checked against the CDF.
@@ -332,7 +340,7 @@ def _counted(given: GivenLaw) -> GivenLaw:
 
 
 def _unclipped(law: Any) -> Any:
-    """`law`, with a float64 copy of any torch Gumbel law in it. That one cuts its tails off at its type's precision."""
+    """`law`, with a float64 copy of any torch Gumbel law in it, which cuts its tails off at its dtype's precision."""
     if type(law) is torch.distributions.Gumbel and law.loc.dtype != torch.float64:
         return torch.distributions.Gumbel(law.loc.double(), law.scale.double(), validate_args=False)
     if isinstance(law, torch.distributions.TransformedDistribution):

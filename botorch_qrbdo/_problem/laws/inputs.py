@@ -28,12 +28,18 @@ from botorch_qrbdo._problem.reading.labels import columns_of, match
 from botorch_qrbdo._problem.reading.signatures import ALWAYS_WHOLE
 from botorch_qrbdo._problem.sampling import sobol, sobol_scores
 
-_SUPPORT_SCORES = torch.linspace(-7, 7, 28_001).double()  # at which possible values are listed, as far as any box
-_ATOM_SCORES = torch.linspace(-3, 3, 601).double()  # at which a law is searched for repeated values
-_ROUNDING = 1e-6  # of a correlation matrix computed in float32
-_SCATTER_SAMPLES = 256  # enough to show an output's scatter and slope
-_BOX_TRIALS = 1024  # corners of the box at which a conditional law is tried, and as many other points
-_TAIL_TRIALS = 16  # of each, at which its tails are tried too
+# The normal scores at which a discrete law's possible values are listed. They reach as far as any box.
+_SUPPORT_SCORES = torch.linspace(-7, 7, 28_001).double()
+# The normal scores at which a law is searched for repeated values.
+_ATOM_SCORES = torch.linspace(-3, 3, 601).double()
+# The rounding error allowed in a correlation matrix, which may have been computed in float32.
+_ROUNDING = 1e-6
+# The default size of a plain sample, which is enough to show an output's scatter and slope.
+_SCATTER_SAMPLES = 256
+# A conditional law is tried at this many corners of the box, and at as many other points.
+_BOX_TRIALS = 1024
+# The law's tails are tried too at this many of the corners, and at as many of the other points.
+_TAIL_TRIALS = 16
 
 Limits = Mapping[str, tuple[float | None, float | None]]
 
@@ -63,12 +69,12 @@ class AugmentedSpace:
 
 
 def is_by_pairs(correlation: Any) -> bool:
-    """Whether `correlation` lists pairs of names, and is no matrix."""
+    """Whether `correlation` is given by pairs of names rather than as a matrix."""
     return isinstance(correlation, Mapping) and not any(hasattr(row, "__len__") for row in correlation.values())
 
 
 def _as_pairs(correlation: Any, inputs: Sequence[str], random: Sequence[str]) -> dict[tuple[str, str], float]:
-    """Coefficients by pair of names, from those or from a matrix."""
+    """The correlation coefficients by pair of names, whether `correlation` gives pairs or a matrix."""
     if is_by_pairs(correlation):
         return dict(correlation)
     with naming("correlation"):
@@ -127,14 +133,14 @@ class InputLaw:
     """Marginal and conditional laws, joined by copulas. Scores have one column for each random input.
 
     Attributes:
-        laws: Of the random inputs, by column.
-        marginals: Those of them that are not conditional.
-        links: The conditional ones, each after those that it depends on.
+        laws: The laws of the random inputs, by column.
+        marginals: The laws that are not conditional.
+        links: The conditional laws, each after the ones that it depends on.
         blocks: The inputs that `copulas` join. The Gaussian copula of `correlation` joins the rest.
         checked: The box (`2 x s`) out to scores of `radius`, cut at `limits`. All laws are valid in it.
         counts: The columns of the conditional inputs that are discrete.
-        constants: The environment's, by column.
-        supports: The possible values, in order, of inputs that have some with a probability of their own.
+        constants: The environment's constant values, by column.
+        supports: By column, the sorted possible values of each input that has atoms: values of positive probability.
         whole_numbers: The names of the inputs that are always integers.
     """
 
@@ -196,11 +202,11 @@ class InputLaw:
 
     @property
     def is_discrete(self) -> bool:
-        """Whether every random input is."""
+        """Whether every random input is discrete."""
         return len(self.supports) + len(self.counts) == len(self.laws)
 
     def as_given(self) -> "InputLaw":
-        """The joint law with the values that its parts themselves give, by which a stored study knows them."""
+        """The joint law with its laws and copulas unmended, which is the form that a stored study recognizes."""
         given = copy.copy(self)
         given.marginals = {column: as_given(law) for column, law in self.marginals.items()}
         given.laws = self.laws | given.marginals
@@ -218,7 +224,8 @@ class InputLaw:
         joined = [*(block.names for block in self.blocks), *(pair for pair, rho in self.pairs.items() if rho)]
         for link in self.links:
             for names in (names for names in joined if link.name in names):
-                for name in (name for name in names if self.names.index(name) in link.ancestors):
+                name = next((name for name in names if self.names.index(name) in link.ancestors), None)
+                if name is not None:
                     raise ValueError(
                         f"the conditional law of {link.name!r} already says how it depends on {name!r}; "
                         "leave that pair out of correlation= and copulas="
@@ -272,7 +279,7 @@ class InputLaw:
             bounds[:, column].clamp_(lower, upper)
 
     def _add_conditional(self, bounds: Tensor, radius: float, limits: Limits, *, check: bool, fit: bool) -> None:
-        """Fill in the conditional inputs' `bounds`, from their laws at corners, on faces and inside the others'.
+        """Fill in the conditional inputs' `bounds`, trying their laws at corners, on faces and inside the others' box.
 
         With `fit`, each link first learns there whether it needs mending. That happens once, so that its values do not
         depend on the boxes that are asked for later.
@@ -328,7 +335,7 @@ def snapped(X: Tensor, bounds: Tensor, possible: Mapping[int, Tensor]) -> Tensor
 
 
 class BaseSample:
-    """Fixed scores, from which the inputs at any design follow.
+    """A fixed sample of normal scores, from which the inputs at any design follow.
 
     Most inputs are affine in the design, so their laws are evaluated once, here. So are copulas, and conditional
     laws that do not depend on the design.
@@ -343,7 +350,7 @@ class BaseSample:
         # One row for each input: both the laws here and the kernels later work on an input at a time.
         self.correlated = (law.mixing.to(scores) @ scores.T if law.pairs else scores.T).contiguous()
         if law.blocks:
-            self.correlated = self.correlated.clone()  # It may share its memory with the scores.
+            self.correlated = self.correlated.clone()  # The tensor may share its memory with the scores.
         for block in law.blocks:
             self.correlated[block.positions] = block.dependent(scores[:, block.positions]).T
         self.offset = scores.new_zeros(len(law.names), len(scores))

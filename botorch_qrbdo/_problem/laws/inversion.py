@@ -18,13 +18,20 @@ from botorch_qrbdo._problem.laws.scores import FARTHEST, SMALLEST_TAIL
 Tail = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 TRIAL_SCORES = np.array([side * score for side in (-1, 1) for score in (2, 3, 4, 5, 6, 6.5, 7)])
-STALL = 0.05  # in score: a quantile function has stalled if so long a step moves it no farther out
-_NOTICEABLE = 0.01  # in score, a fifth of the default tolerance: a law that falls shorter anywhere needs mending
-_NEGLIGIBLE = 1e-4  # in score: such a law keeps the values that are this close, so it has no larger jump
-_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-6, 1e-14  # relative errors that a value may have by rounding alone
-_BRACKET_STEPS = 2.0 ** np.arange(17).cumsum()  # in spreads: short at first, but soon 1e40, for the heaviest tails
-_EXACT_SCORE = 1e-11  # a root is found to this, so that central differences of it are accurate
-_LEVEL_STEP = 0.25  # in score, between the levels at which a law is checked
+# A step in normal score: a quantile function has stalled if a step this long moves it no farther out.
+STALL = 0.05
+# A law needs mending if any quantile falls short by more than this normal score, a fifth of the default tolerance.
+_NOTICEABLE = 0.01
+# A mended law keeps its own quantiles where they are within this normal score, so mending makes no larger jump.
+_NEGLIGIBLE = 1e-4
+_SINGLE_ROUNDING = 1e-6  # the relative error that rounding alone may cause in float32
+_DOUBLE_ROUNDING = 1e-14  # the relative error that rounding alone may cause in float64
+# The steps of the search for a bracket around a root, in widths of the law's body. They are short at first, but soon
+# reach 1e40, for the heaviest tails.
+_BRACKET_STEPS = 2.0 ** np.arange(17).cumsum()
+# The accuracy of a root in normal score, fine enough for central differences of the root to be accurate.
+_EXACT_SCORE = 1e-11
+_LEVEL_STEP = 0.25  # the step in normal score between the levels at which a law is checked
 
 
 def levels_to(radius: float) -> np.ndarray:
@@ -34,7 +41,7 @@ def levels_to(radius: float) -> np.ndarray:
 
 
 def saturation_message(subject: str, score: float, radius: float) -> str:
-    """Why a law is refused whose quantiles have stopped short at `score`, in a box of `radius`."""
+    """The error message for a law whose quantiles stop short at `score`, in a box of `radius`."""
     return (
         f"{subject} saturates: its quantiles stop short of a normal score of {score:.3g}, and its CDF does not give "
         f"them either. The study needs both tails out to {min(radius, FARTHEST):.3g}, or it would miss failures. Take "
@@ -54,7 +61,7 @@ def falls_short(
         scores: `N` normal scores.
         values: The quantiles that the law gives for them.
         spread: The width of the law's body, one number or `N`.
-        tolerance: In score.
+        tolerance: The shortfall that is allowed, in normal score.
     """
     short = ~np.isfinite(values)
     size = np.abs(values)
@@ -66,7 +73,7 @@ def falls_short(
 
 
 def has_stalled(scores: np.ndarray, values: np.ndarray, inner_values: np.ndarray) -> np.ndarray:
-    """Whether (`N`) the `values` at `scores` lie no farther out than `inner_values`, those at `STALL` less."""
+    """Whether (`N`) the `values` at `scores` lie no farther out than `inner_values`, taken `STALL` nearer to zero."""
     return ~(np.sign(scores) * (values - inner_values) > 0)
 
 
@@ -119,7 +126,7 @@ def _outward_scores(tail: Tail, side: int, values: np.ndarray, rows: np.ndarray)
 
 
 def _excess(tail: Tail, side: int, scores: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """By how much, in score, `values` lie too far out."""
+    """The distance, in normal score, by which `values` lie too far out."""
     rows = rows.astype(int)  # SciPy may hand them back as floats.
     return _outward_scores(tail, side, values, rows) - np.abs(scores[rows])
 
@@ -131,7 +138,7 @@ def _bracket(
     start: np.ndarray,
     spread: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ends around each root. SciPy's own search also goes the wrong way, to where a CDF by quadrature is false."""
+    """An interval around each root. SciPy's search also goes the wrong way, to where a CDF by quadrature is false."""
     first = excess(start, rows)
     near, far, step = start.copy(), start.copy(), np.where(first < 0, side, -side) * spread
     seeking = np.flatnonzero(np.isfinite(first))

@@ -41,11 +41,11 @@ Parents = Mapping[str, np.ndarray]  # the inputs that a law depends on, by name,
 
 @dataclass(frozen=True, eq=False)
 class LawByRow:
-    """What the function of a `Conditional` returns, for `N` rows of its parents at a time.
+    """The law that the function of a `Conditional` returns, evaluated for `N` rows of its parents at a time.
 
     Attributes:
-        name: Its input's name.
-        call: The function.
+        name: The conditional input's name.
+        call: The user's function.
         mend: Whether quantiles that are slow or saturate are replaced.
         inverts: Whether its quantiles were seen to fall short, so that each is checked against the CDF.
     """
@@ -64,7 +64,7 @@ class LawByRow:
         """The law, set to invert its CDF if that mends a quantile at any row of `parents`."""
         given, scores = _trials(parents, TRIAL_SCORES)
         inverting = replace(self, inverts=True)
-        with suppress(*LAW_ERRORS):  # Its first use says what is wrong with it.
+        with suppress(*LAW_ERRORS):  # A faulty law raises a clear error when it is first used.
             if self._standard_law(self._law(given)) is None and self._falls_short(given, scores).any():
                 changed = inverting.quantiles(given, scores) != self.quantiles(given, scores)
                 return inverting if changed.any() else self
@@ -81,7 +81,7 @@ class LawByRow:
         if standard is not None:
             saturated = standard.saturates_at(scores)
         elif stalled.any():
-            with suppress(*LAW_ERRORS):  # It may have no CDF.
+            with suppress(*LAW_ERRORS):  # The law may have no CDF.
                 saturated = stalled & self._falls_short(given, scores)
         if saturated.any():
             raise ValueError(saturation_message(f"the conditional law of {self.name!r}", scores[saturated][0], radius))
@@ -108,13 +108,13 @@ class LawByRow:
         return law
 
     def quantiles(self, given: Parents, scores: np.ndarray) -> np.ndarray:
-        """`N` values, with NaN where the parameters are invalid."""
+        """The `N` quantiles at normal `scores`, with NaN where the parameters are invalid."""
         if not len(scores):
             return scores.copy()
         values = self._unchecked_quantiles(given, scores)
         if self.inverts:
             tail, discrete = self._tail_at(given), self.is_discrete(given)
-            with suppress(*LAW_ERRORS):  # The CDF refuses values out there, so `check_tails` has the last word.
+            with suppress(*LAW_ERRORS):  # The CDF refuses values out there, so `check_tails` judges the law.
                 values = mended_values(tail, scores, values, *self._body(given), discrete=discrete)
         return values
 
@@ -130,7 +130,7 @@ class LawByRow:
             ) from error
 
     def _quantiles_of(self, law: Any, scores: np.ndarray) -> np.ndarray:
-        """Each value from its own tail, where it is accurate."""
+        """The quantiles of `law` at `scores`, each computed from its nearer tail, where it is accurate."""
         if not hasattr(law, "dist"):
             below = law.ppf if hasattr(law, "isf") else law.icdf
             return np.where(scores < 0, below(_nearer_tail(scores)), upper_quantiles(law, _nearer_tail(scores)))

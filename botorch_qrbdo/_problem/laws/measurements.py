@@ -12,14 +12,16 @@ from botorch_qrbdo._problem.laws.distributions import IF_CASES, Truncated
 from botorch_qrbdo._problem.laws.inputs import AugmentedSpace, InputLaw, is_by_pairs
 from botorch_qrbdo._problem.reading.labels import brief
 
-_MOST_CASES = 20  # people list about this many by hand; longer lists are cases only if they are evenly spaced
+# The most load cases that people list by hand. A longer list is taken for cases only if it is evenly spaced.
+_MOST_CASES = 20
 _FALSE_ALARMS = 1e-4  # the chance that independent columns get a warning
 _WEAKEST = 0.1  # a weaker correlation changes the scatter of a sum by under 5 %
-_STRONGEST = 0.99  # that is suggested, since a correlation of one is refused
+# The strongest correlation that a warning suggests, since a correlation of one is refused.
+_STRONGEST = 0.99
 
 
 def listed_cases(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -> Iterator[str]:
-    """A short list or a grid, which is likelier a set of load cases than a sample."""
+    """Warnings about each short list or grid of values, which is likelier a set of load cases than a sample."""
     for column, marginal in law.laws.items():
         name, data = law.names[column], marginal.measured
         if data is None or name in limited or isinstance(marginal, Truncated):
@@ -34,7 +36,7 @@ def listed_cases(law: InputLaw, box: AugmentedSpace, limited: Collection[str]) -
 
 
 def measured_together(law: InputLaw, correlation: Any) -> Iterator[str]:
-    """Measurements of one length that are plainly dependent, though no correlation is stated for them."""
+    """Warnings about measurements of equal length that are plainly dependent, though no correlation is stated."""
     if not is_by_pairs(correlation):  # a matrix states every pair
         return
     by_length: dict[int, dict[str, np.ndarray]] = {}
@@ -64,7 +66,10 @@ def measured_together(law: InputLaw, correlation: Any) -> Iterator[str]:
 
 
 def _dependent_pairs(columns: dict[str, np.ndarray]) -> Iterator[tuple[tuple[str, str], float | None]]:
-    """Each with the correlation of its normal scores, or `None` if only the sizes of those show the dependence."""
+    """The dependent pairs of `columns`, each with the correlation of its normal scores.
+
+    The correlation is `None` if the dependence shows only through the absolute values of the scores.
+    """
     names, data = list(columns), np.array(list(columns.values()))
     k, n = data.shape
     scores = ndtri(rankdata(data, axis=1) / (n + 1))

@@ -13,13 +13,20 @@ from scipy.special import expit, ndtri
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-_ACCURACY = 1e-6  # in score, of the curve through every second node
-_NOISE = 1e-14  # in probability: the rounding of a CDF near one, which no more nodes can remove
-_WIDEST_GAP, _LAST_SCORE = 0.1, 12.0  # in score: below that noise, nodes still lie this close, out to there
+# The error allowed, in normal score, in the curve through every second node.
+_ACCURACY = 1e-6
+# The rounding error of a CDF near one, in probability, which more nodes cannot remove.
+_NOISE = 1e-14
+_WIDEST_GAP = 0.1  # the widest gap between nodes, in normal score, even where probabilities are below that noise
+_LAST_SCORE = 12.0  # the normal score out to which the nodes are kept that close
 _LAST_TAIL = 1e-33  # the probability beyond that score
-_LAST_PLACE = 230.0  # on the axis, where values are 1e100 or 1e-100 times the law's scale
-_FIRST_STEPS = np.sinh(np.arange(1, 240) / 8)  # in spreads from the median: even in the body, and then geometric
-_MOST_HALVINGS = 64  # of a cell, which then holds no other float
+# The farthest place on an `Axis`, where values are 1e100 or 1e-100 times the law's scale.
+_LAST_PLACE = 230.0
+# The first nodes' distances from the median, in half-widths of the law's body on its `Axis`. They are evenly spaced in
+# the body, and then geometrically.
+_FIRST_STEPS = np.sinh(np.arange(1, 240) / 8)
+# The most times that a cell is halved, after which no float lies between its ends.
+_MOST_HALVINGS = 64
 _MOST_NODES = 8000  # A smooth law takes a quarter of this, so one that needs more is noisy.
 _TOTAL_ERROR = 1e-6  # A table whose probabilities miss one by more has lost a part of the law.
 _ABSCISSAS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -27,11 +34,13 @@ _ABSCISSAS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 @dataclass(frozen=True)
 class Axis:
-    """A map of a law's support onto all real places, on which its quantiles are close to a polynomial of the score.
+    """A map of a law's support onto the real line, on which its quantiles are close to a polynomial of the score.
+
+    A coordinate on that line is called a place.
 
     Attributes:
         lower: The support's lower end, which may be infinite.
-        upper: Its upper end.
+        upper: The support's upper end.
         body: The quantiles at scores of -1, 0 and 1.
     """
 
@@ -132,7 +141,7 @@ def table_of_cdf(axis: Axis, cdf: Function, complement: Function) -> QuantileTab
 
 
 def _to_the_end(axis: Axis, nodes: np.ndarray, tail: Function) -> np.ndarray | None:
-    """The first `nodes`, up to where nothing is left of `tail`. Farther out, a CDF may be slow or false."""
+    """The first `nodes`, up to where `tail` has no probability left. Farther out, a CDF may be slow or false."""
     left = 1.0
     for count, value in enumerate(axis.values(nodes), start=1):
         before, left = left, float(tail(np.array([value]))[0])

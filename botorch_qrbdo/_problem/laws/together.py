@@ -1,4 +1,4 @@
-"""The part of the box in which dependent inputs can occur together. A solver may not survive the rest.
+"""The part of the box in which dependent inputs can occur together. A solver may fail outside that part.
 
 An independent input spans the normal scores out to a radius. A dependent one spans the same scores of its law
 given the others.
@@ -11,25 +11,26 @@ from botorch_qrbdo._problem.laws.copulas import Block
 from botorch_qrbdo._problem.laws.inputs import InputLaw
 from botorch_qrbdo._problem.laws.scores import FARTHEST
 
-_SLACK = 0.01  # in normal score: a point that was moved to the edge stays there, whatever the rounding
+# The allowance for rounding, in normal score, so that a point that was moved to the edge is not moved again.
+_SLACK = 0.01
 
 
 def spread(law: InputLaw, X: Tensor, unit: Tensor, bounds: Tensor, radius: float, design: Tensor | None) -> Tensor:
-    """Space-filling inputs `X` (`n x s`), changed in place so that they fill only that part.
+    """Space-filling inputs `X` (`n x s`), changed in place to fill only the region where they can occur together.
 
     Args:
         law: The inputs' joint law.
         X: Points that fill the box.
-        unit: Their places in the unit cube, `n x s`.
+        unit: The same points in the unit cube, `n x s`.
         bounds: The box, `2 x s`.
-        radius: In normal score.
+        radius: The half-width of the region, in normal score.
         design: The one design (`n_d`) that the runs are for, if there is only one.
     """
     columns, n_d = list(law.laws), len(law.ranges)
     scores: dict[int, Tensor] = {}
     for block in law.blocks:
         own = [columns[position] for position in block.positions]
-        # A design variable's own number places its mean, so its scatter takes that of another row.
+        # A design variable's own coordinate places its mean, so its scatter takes the coordinate of another row.
         places = torch.stack([unit[:, k].roll(int(k < n_d)) for k in own], -1)
         independent = min(radius, FARTHEST) * (2 * places - 1)
         # Two extremes in one direction lead far out of the box, and would pile up on its faces.
@@ -49,7 +50,10 @@ def spread(law: InputLaw, X: Tensor, unit: Tensor, bounds: Tensor, radius: float
 
 
 def pulled_in(law: InputLaw, X: Tensor, bounds: Tensor, radius: float) -> Tensor:
-    """Inputs `X` (`... x s`) of the box `bounds` (`2 x s`), with those outside that part moved to its edge."""
+    """Inputs `X` (`... x s`) of the box `bounds` (`2 x s`), moved into the region where they can occur together.
+
+    A point outside that region goes to its edge.
+    """
     rows = X.reshape(-1, X.shape[-1]).clone()
     for block in law.blocks:
         _pull_block(law, block, rows, bounds, min(radius, FARTHEST))

@@ -1,7 +1,7 @@
-"""pyvinecopulib's copulas, with right tails. The library itself is never imported.
+"""pyvinecopulib's copulas, with their tails corrected. The library itself is never imported.
 
-Its numerical inverses stop early in a tail, and some of its conditional laws cancel or overflow there, so that a BB7
-copula may take an input no farther than a score of 3. Its values are kept wherever they are right.
+The library's numerical inverses stop early in a tail, and some of its conditional laws cancel or overflow there, so
+that a BB7 copula may take an input no farther than a score of 3. Its values are kept wherever they are right.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,10 @@ from scipy.special import ndtr, ndtri
 
 _CUT = 1e-10  # the library's smallest probability, and the complement of its largest
 _LAST_SCORE = float(-ndtri(_CUT))
-_HALVINGS = 40  # of a range of scores, which leave 1e-11
-NEGLIGIBLE = 1e-3  # in score: a copula keeps a value of its own that is this close
+# Bisection steps on the range of normal scores, which leave an interval of about 1e-11.
+_HALVINGS = 40
+# A copula's own value is kept if it is within this normal score of the exact one.
+NEGLIGIBLE = 1e-3
 
 
 def bisected(rising: Callable[[np.ndarray], np.ndarray], levels: np.ndarray, last_score: float) -> np.ndarray:
@@ -172,7 +174,7 @@ class _Vine:
 
 
 def is_from_library(copula: Any) -> bool:
-    """Whether `copula` is pyvinecopulib's own `Bicop` or `Vinecop`, and of no subclass."""
+    """Whether `copula` is pyvinecopulib's own `Bicop` or `Vinecop`, and not a subclass."""
     return type(copula).__module__.startswith("pyvinecopulib") and type(copula).__name__ in ("Bicop", "Vinecop")
 
 

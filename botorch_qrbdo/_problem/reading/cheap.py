@@ -11,12 +11,14 @@ from torch import Tensor
 from botorch_qrbdo._base.arguments import NotReal, as_double
 from botorch_qrbdo._problem.reading.signatures import NamedCall, named_call
 
-_HUGE = 1e100  # in place of NaN and infinity: its square is still finite
+# The value used in place of NaN and infinity. Its square is still finite.
+_HUGE = 1e100
 # What torch and NumPy say when a column is used as one number.
 _NOT_ELEMENTWISE = ("is ambiguous", "converted to Python scalars", "converted to Scalar")
 _NOT_A_TENSOR = "must be Tensor"  # what torch says of a Python number
 _MISTAKES = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
-_SAME = 1e-6  # a table of prices may be a tensor in single precision
+# The relative difference within which two results agree, since a table of prices may be a tensor in float32.
+_SAME = 1e-6
 
 
 class _Unlisted(ValueError):
@@ -34,12 +36,12 @@ def _is_boolean(returned: Any) -> bool:
 class Cheap:
     """A function of the variables `names`, by name or as one tensor. It is tried at once on `trial` (`N x d`).
 
-    One that looks sizes up, as in a dict, gets the columns that are `listed` in a catalogue as Python numbers. It is
-    then called once for each choice of sizes, with tensors for the other variables.
+    A function that looks sizes up, as in a dict, gets the columns that are `listed` in a catalogue as Python numbers.
+    It is then called once for each choice of sizes, with tensors for the other variables.
 
     Attributes:
-        label: What to call it in messages.
-        boolean: Whether it returns True and False.
+        label: The function's name in messages.
+        boolean: Whether the function returns True and False.
     """
 
     def __init__(
@@ -56,7 +58,7 @@ class Cheap:
         try:
             self._try(trial)
         except _MISTAKES as error:
-            # One parameter is the tensor, unless that fails and it has a variable's name.
+            # A single parameter is taken for the tensor, unless that fails and the parameter has a variable's name.
             if (self._named or not self._works_by_name(trial)) and not self._works_size_by_size(trial, listed):
                 raise self._with_remedy(error) from error
         else:
@@ -83,7 +85,7 @@ class Cheap:
         return self._named is not None
 
     def _works_size_by_size(self, trial: Tensor, listed: Mapping[int, Sequence[float]]) -> bool:
-        """Whether it takes the `listed` sizes as numbers; if so, it gets them so from now on."""
+        """Whether the function works with the `listed` sizes as Python numbers. If so, it gets numbers from now on."""
         try:
             named = named_call(self._function, self._names, self.label, fewest=1) if listed else None
         except TypeError:
@@ -106,11 +108,14 @@ class Cheap:
         return bool(self._sizes)
 
     def _check_lookups(self, trial: Tensor, listed: Mapping[int, Sequence[float]]) -> None:
-        """Go size by size if tensors give other values: `prices.get(area, 0)` finds no tensor, and does not say so."""
+        """Switch to calls size by size if those give other values than calls with tensors.
+
+        A lookup such as `prices.get(area, 0)` finds no entry for a tensor, and raises no error.
+        """
         if not listed:
             return
         named, boolean, values = self._named, self.boolean, self(trial)
-        with suppress(Exception):  # it works on tensors, so it need not take numbers
+        with suppress(Exception):  # the function works on tensors, so it need not take numbers
             if self._works_size_by_size(trial, listed) and not self(trial).allclose(values, _SAME, 0):
                 return
         self._named, self.boolean, self._sizes = named, boolean, {}

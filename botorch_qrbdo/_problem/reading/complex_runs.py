@@ -28,6 +28,6 @@ def with_stand_in(data: Any, stand_in: float) -> Any:
     try:
         return real(data)
     except NotReal:
-        # Rounding is judged against a whole array, so a run is tried whole before its entries are.
+        # Rounding is judged against a whole array, so a whole run is tried before its entries are.
         array = np.asarray(data.tolist() if isinstance(data, Tensor) else data)
         return np.array([with_stand_in(part, stand_in) for part in array]) if array.ndim else stand_in

@@ -18,7 +18,7 @@ def copy_of(returned: Any) -> Any:
     """`returned` with its values and labels, sharing no memory with it.
 
     Tensors become lists, since a tensor would travel between processes as a handle, which dies with the worker.
-    What holds no data, such as a solver that is returned beside the outputs, is left as it is.
+    An object that holds no data, such as a solver that is returned beside the outputs, is left as it is.
     """
     copies: dict[int, tuple[Any, Any]] = {}  # Each original is kept, so that its id is not used again.
 
@@ -26,7 +26,7 @@ def copy_of(returned: Any) -> Any:
         if isinstance(data, _IMMUTABLE):
             return data
         if id(data) not in copies:
-            copies[id(data)] = data, data  # It may contain itself.
+            copies[id(data)] = data, data  # The object may contain itself.
             try:
                 copies[id(data)] = data, new_copy(data)
             except Exception as error:  # An extra output that cannot be copied must not cost the run.

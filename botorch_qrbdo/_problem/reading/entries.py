@@ -38,7 +38,7 @@ def labellings(data: Any) -> list[Columns]:
 
 
 def has_labels(data: Any) -> bool:
-    """Whether `data` has labels, if only positions."""
+    """Whether `data` has labels, even if they are only the default positions."""
     return hasattr(data, "columns") or bool(_readings(data, ()))
 
 
@@ -68,7 +68,7 @@ def _readings(data: Any, entries: Sequence[str]) -> list[tuple[Columns, bool]]:
 
 
 def _lines(frame: Any) -> list[Columns]:
-    """A frame by column and by row. Of a single line, the reading with the most labels comes first."""
+    """A frame read by column and by row. If it is a single row or column, the reading with most labels comes first."""
     lines = [Columns([*map(label_text, side.columns)], list(side.to_numpy().T)) for side in (frame, frame.T)]
     return sorted(lines, key=lambda line: -len(line.labels)) if 1 in frame.shape else lines
 
@@ -115,7 +115,7 @@ def best_labelling(data: Any, entries: Sequence[str], rows: int | None = 1) -> t
 
 
 def _are_run_numbers(columns: Columns, rows: int | None) -> bool:
-    """Whether numbers label the other axis than the entries': an entry has one value for each of `rows` runs."""
+    """Whether the labels are numbers of runs, not of entries: an entry would have one value for each of `rows` runs."""
     if rows is None or not columns.ordered or not columns.labels or not all(map(str.isdecimal, columns.labels)):
         return False
     return n_values(columns.values[0]) != rows
@@ -160,18 +160,19 @@ def _by_entry(data: Any, rows: int | None) -> Columns | None:
 
 
 def sorted_mesh(slot: Slot, data: Any) -> Any:
-    """One run's `data`; but a frame with an entry in each cell is sorted along each axis whose numbers are mixed."""
+    """One run's `data`. A frame with an entry in each cell is sorted along each axis whose numbers are out of order."""
     if not (hasattr(data, "iloc") and data.ndim == 2 and data.size == slot.size):
         return data
     for axis, labels in enumerate(data.axes):
-        if not are_positions(labels) and (order := row_order(labels, range(len(labels)))) is not None:
+        order = None if are_positions(labels) else row_order(labels, range(len(labels)))
+        if order is not None:
             data = data.take(order, axis=axis)
             _doubt_plain_limits(slot)
     return data
 
 
 def _doubt_plain_limits(slot: Slot) -> None:
-    """Warn, as values are sorted, of limits that may have been copied from a table in the values' own order."""
+    """Warn that values are being sorted, while unlabelled limits may have been copied in the values' original order."""
     if slot.limit_order == "plain":
         warn(
             f"The values of field {slot.name!r} are labelled with its entries' numbers in another order. They are "
@@ -180,7 +181,10 @@ def _doubt_plain_limits(slot: Slot) -> None:
 
 
 def _entry_numbers(slot: Slot, labels: Sequence[str]) -> list[int] | None:
-    """`labels` as numbers, if each is that of another entry. Floats count only if all are there: they may be times."""
+    """`labels` as entry numbers, if each is the number of a different entry.
+
+    Floats count only if there is one for every entry, since they may be times.
+    """
     labels = [*map(whole_number, labels)] if len(labels) == slot.width else labels
     if not all(map(str.isdecimal, labels)):
         return None

@@ -19,7 +19,7 @@ _IF_SHORT = "; if it can end early, give its Constraint missing='fails' or missi
 
 
 class WrongLength(ValueError):
-    """Outputs do not fit in number, shape, labels or kind. The run took its time, so its values are in `returned`."""
+    """Outputs do not fit in number, shape, labels or kind. The run was costly, so `returned` keeps its values."""
 
     returned: Any = None
 
@@ -29,7 +29,7 @@ class ComplexOutput(WrongLength):
 
 
 def wrong_length(message: str, returned: Any, kind: type[WrongLength] = WrongLength) -> WrongLength:
-    """The error, with the values as plain data."""
+    """An error of this `kind`, which holds the `returned` values as plain data."""
     error = kind(message)
     error.returned = _plain(returned)
     return error
@@ -53,17 +53,17 @@ def check_width(layout: Layout, outputs: Tensor) -> None:
         sizes = ", ".join(f"field {slot.name!r} has size={slot.size}" for slot in fields)
         remedy = "; return the outputs by name" if any(slot.optional for slot in layout) else _IF_SHORT
         message = f"{sizes}, so a run needs {expected} values, but it has {width}"
-        raise wrong_length(message + remedy * (width < expected), outputs)
+        raise wrong_length(message + remedy if width < expected else message, outputs)
 
 
 def side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> Tensor:
     """The outputs in `data` as a tensor, with NaN for what is missing. Its shape is still to be checked.
 
     Args:
-        layout: What to look for.
+        layout: The outputs to look for.
         data: What a simulator returned, or a user told.
-        subject: What to call it in messages.
-        rows: The number of runs that it holds, if that is known.
+        subject: What to call `data` in messages.
+        rows: The number of runs that `data` holds, if that is known.
 
     Returns:
         `... x m`, if `data` has labels or comes output by output. Bare numbers keep their shape.
@@ -75,7 +75,7 @@ def side_by_side(layout: Layout, data: Any, subject: str, rows: int | None) -> T
 
 
 def _which_is_complex(layout: Layout, data: Any) -> str:
-    """The name of the complex output in `data` as the end of a subject, if it can be told."""
+    """The name of the complex output in `data`, to append to a message's subject; empty if it cannot be told."""
     names = [slot.name for slot in layout]
     columns = columns_of(data, names)
     if len(layout) == 1:
@@ -98,7 +98,8 @@ def _which_is_complex(layout: Layout, data: Any) -> str:
 
 def check_names(layout: Layout, columns: Columns, names: Sequence[str], subject: str) -> None:
     """Refuse `columns` if one of them is an optional output among `names`, misspelt."""
-    if columns.names_any(names) and (message := misspelling(layout, columns, names, subject)):
+    message = misspelling(layout, columns, names, subject) if columns.names_any(names) else None
+    if message:
         raise wrong_length(message, dict(zip(columns.labels, columns.values, strict=True)))
 
 
@@ -147,7 +148,7 @@ def _is_run_by_run(layout: Layout, names: list[str], data: Any, rows: int | None
 
 
 def _items(layout: Layout, data: Any, subject: str, rows: int | None) -> list[Any] | None:
-    """One item for each output, if `data` comes so, by name or in order."""
+    """One item for each output, if `data` is grouped by output, either by name or in order."""
     names, fields = [slot.name for slot in layout], [slot for slot in layout if slot.size is not None]
     if not fields:
         return None
@@ -207,7 +208,8 @@ def block_of(slot: Slot, item: Any, subject: str, rows: int | None) -> Tensor:
         return block
     stated = f"field {slot.name!r} has size={slot.size}" if slot.size else f"{slot.name!r} is one number a run"
     short = not slot.optional and part.numel() < slot.width * (rows or 1)
-    raise wrong_length(f"{stated}, but {subject} has shape {tuple(part.shape)} for it{_IF_SHORT * short}", part)
+    remedy = _IF_SHORT if short else ""
+    raise wrong_length(f"{stated}, but {subject} has shape {tuple(part.shape)} for it{remedy}", part)
 
 
 def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
@@ -239,7 +241,7 @@ def _by_entry(slot: Slot, item: Any, subject: str, rows: int | None) -> Any:
             warn(f"The values are read by position: {has}.")
         return item
     if len(found) < len(slot.entries) and not (slot.optional and len(found) == len(columns.labels)):
-        raise wrong_length(has + _IF_SHORT * (len(found) == len(columns.labels)), item)
+        raise wrong_length(has + _IF_SHORT if len(found) == len(columns.labels) else has, item)
     values = [columns.values[found[name]] if name in found else math.nan for name in slot.entries]
     return stacked(values, f"field {slot.name!r} in {subject}")
 
@@ -286,7 +288,7 @@ def _check_mesh(slot: Slot, part: Tensor, block: Tensor, subject: str) -> None:
 
 
 def _shape(item: Any) -> tuple[int, ...]:
-    """That of an array, or of nested lists as their first items have it."""
+    """The shape of an array, or of nested lists as judged by their first items."""
     if isinstance(item, list | tuple):
         return (len(item), *(_shape(item[0]) if item else ()))
     return tuple(getattr(item, "shape", ()))

@@ -56,14 +56,14 @@ def _nested(layout: Layout, data: Any) -> Any:
 
 
 def _by_output(layout: Layout, inputs: Sequence[str], labelled: Columns, rows: int) -> np.ndarray:
-    """From labels that name outputs, or single entries as in `stress[3]`."""
+    """The gradients (`rows x m x s`) from labels that name outputs, or single entries as in `stress[3]`."""
     parts, first = {}, 0
     for slot in layout:
         parts[slot.name] = first, slot
         if slot.is_among(labelled.labels):
             parts |= {name: (column, Slot(name)) for column, name in enumerate(slot.column_names, first)}
         first += slot.width
-    unmentioned = len(layout) == 1 and not match(labelled.labels, list(parts))[0]  # as the only output may be
+    unmentioned = len(layout) == 1 and not match(labelled.labels, list(parts))[0]  # A sole output need not be named.
     if unmentioned and (match(labelled.labels, inputs)[0] or _entry_places(layout[0], labelled.labels)):
         return _from_labels(layout[0], inputs, labelled, rows)
     gradients = np.full((rows, first, len(inputs)), np.nan)
@@ -75,10 +75,11 @@ def _by_output(layout: Layout, inputs: Sequence[str], labelled: Columns, rows: i
 
 
 def _of_output(slot: Slot, inputs: Sequence[str], data: Any, rows: int) -> np.ndarray:
-    """Those of one output, `rows x width x s`."""
+    """The gradients of one output, `rows x width x s`."""
     if (labelled := _labelled(data, inputs)) is not None:
         return _from_labels(slot, inputs, labelled, rows)
-    if rows == 1 and (labelled := _rows_by_entry(slot, len(inputs), data)) is not None:
+    labelled = _rows_by_entry(slot, len(inputs), data) if rows == 1 else None
+    if labelled is not None:
         return _from_labels(slot, inputs, labelled, rows)
     if _is_uneven(data):
         if len(data) == rows:
@@ -96,15 +97,16 @@ def _rows_by_entry(slot: Slot, s: int, data: Any) -> Columns | None:
     rows = Columns([*map(label_text, data.index)], list(data.to_numpy()))
     if _entry_places(slot, rows.labels) is not None:
         return rows if len(rows.labels) == slot.size or slot.optional or not are_positions(rows.labels) else None
-    # Labels that name only some entries go on to be refused.
+    # Labels that name only some entries are returned too, so that `_from_labels` refuses them.
     return rows if match(rows.labels, slot.entries)[0] and not are_positions(rows.labels) else None
 
 
 def _from_labels(slot: Slot, inputs: Sequence[str], labelled: Columns, rows: int) -> np.ndarray:
-    """The same, from labels that name inputs, or else entries."""
+    """The gradients of one output (`rows x width x s`), from labels that name inputs, or else entries."""
     gradients = np.full((rows, slot.width, len(inputs)), np.nan)
     by_input = len(match(labelled.labels, inputs)[0]) == len(labelled.labels)
-    if not by_input and (entries := _entry_places(slot, labelled.labels)) is not None:
+    entries = None if by_input else _entry_places(slot, labelled.labels)
+    if entries is not None:
         for entry, label, value in zip(entries, labelled.labels, labelled.values, strict=True):
             with naming(f"at entry {label}"):
                 gradients[:, entry] = _of_output(_ONE_NUMBER, inputs, value, rows)[:, 0]
@@ -123,7 +125,8 @@ def _against_input(slot: Slot, data: Any, rows: int) -> np.ndarray:
     """One output's derivatives against one input, `rows x width`."""
     if slot.size and _is_labelled_run_by_run(data, rows):
         return np.concatenate([_against_input(slot, run, 1) for run in data])
-    if not slot.size or (labelled := _by_entry(slot, data, rows)) is None:
+    labelled = _by_entry(slot, data, rows) if slot.size else None
+    if labelled is None:
         array = _array(data)
         array = array if slot.size or array.ndim else np.full(rows, array)  # A constant holds for every run.
         return _over_entries(slot, array, rows, (), "runs and entries" if slot.size else "runs and one output")
@@ -190,7 +193,8 @@ def _labelled(data: Any, names: Sequence[str] = ()) -> Columns | None:
     """`data` by label, unless it has none, or only the positions that a frame has by default."""
     if isinstance(data, Mapping):  # An entry's number may come straight from `argmax`.
         data = {operator.index(key) if hasattr(key, "__index__") else key: value for key, value in data.items()}
-    if type(data) in (list, tuple) or (columns := columns_of(data, names)) is None:
+    columns = None if type(data) in (list, tuple) else columns_of(data, names)
+    if columns is None:
         return None
     return None if columns.ordered and are_positions(columns.labels) else columns
 
@@ -224,7 +228,8 @@ def _over_entries(slot: Slot, array: np.ndarray, rows: int, last: tuple[int, ...
     if slot.size and sizes == (*before, *own, *after) and array.ndim:
         if len(own) > 1 and math.prod(own) == slot.size and slot.mesh in ((), own):
             return array.reshape(rows, slot.size, *last)
-        if slot.optional and len(own) < 2 and array.ndim > len(last) and (given := math.prod(own)) < slot.size:
+        given = math.prod(own)
+        if slot.optional and len(own) < 2 and array.ndim > len(last) and given < slot.size:
             padded = np.full((rows, slot.size, *last), np.nan)
             padded[:, :given] = array.reshape(rows, given, *last)
             return padded

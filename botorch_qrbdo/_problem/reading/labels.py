@@ -14,7 +14,8 @@ from torch import Tensor
 from botorch_qrbdo._base.arguments import as_double
 
 _UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
-_MADE_UP_BY_OPENTURNS = re.compile(r"([vxXy]\d+)?")  # for a sample, a function's inputs, a law, outputs, or a point
+# The default labels that OpenTURNS gives to a sample, a function's inputs, a law, outputs, or a point.
+_MADE_UP_BY_OPENTURNS = re.compile(r"([vxXy]\d+)?")
 
 
 def tidy(text: str) -> str:
@@ -61,7 +62,7 @@ _SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
 
 
 def match(labels: Sequence[str], names: Sequence[str]) -> tuple[dict[str, int], str | None]:
-    """The place among `labels` of each name that has one, and the first reason to doubt them."""
+    """The place among `labels` of each name that has a label, and a message about the first ambiguity, if any."""
     found: dict[str, int] = {}
     taken: set[int] = set()
     clash = None
@@ -73,7 +74,8 @@ def match(labels: Sequence[str], names: Sequence[str]) -> tuple[dict[str, int], 
             if place not in taken:
                 free.setdefault(of_label(label), []).append(place)
         for name in names if free else ():
-            if name in found or not (hits := free.get(of_name(name))):
+            hits = None if name in found else free.get(of_name(name))
+            if not hits:
                 continue
             if len(hits) > 1:
                 numbers = " and ".join(str(hit + 1) for hit in hits)
@@ -86,7 +88,7 @@ def match(labels: Sequence[str], names: Sequence[str]) -> tuple[dict[str, int], 
 
 
 def label_text(label: Any) -> str:
-    """A label as text. One of several levels reads "hot, low supply"."""
+    """A label as text. A label with several levels reads "hot, low supply"."""
     return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)
 
 
@@ -126,13 +128,14 @@ class Columns:
         return not self.ordered or bool(match(self.labels, names)[0])
 
     def pick(self, names: Sequence[str], subject: str, optional: Collection[str] = ()) -> list[Any]:
-        """The values at those places, and NaN for a name that has none."""
+        """The value for each of `names`, as `places` finds it, and NaN for an `optional` name that is left out."""
         return [math.nan if place is None else self.values[place] for place in self.places(names, subject, optional)]
 
 
 def by_name(data: Any, names: Sequence[str], subject: str, optional: Collection[str] = ()) -> Tensor:
     """`data` as a tensor. If it has labels, its last axis follows `names`, with NaN for `optional` ones left out."""
-    if (columns := columns_of(data, names)) is None or not columns.names_any(names):
+    columns = columns_of(data, names)
+    if columns is None or not columns.names_any(names):
         return as_double(data if columns is None else stacked(columns.values, subject))
     return stacked(columns.pick(names, subject, optional), subject)
 
@@ -141,7 +144,8 @@ def stacked(columns: Sequence[Any], subject: str) -> Tensor:
     """`columns`, each a number or `k` of them, side by side. Those with the same row labels are paired by them."""
     values = [as_double(value) for value in with_rows_paired(columns)]
     values = [value.squeeze(-1) if value.ndim == 2 else value for value in values]
-    if len(shapes := {tuple(value.shape) for value in values if value.ndim}) > 1:
+    shapes = {tuple(value.shape) for value in values if value.ndim}
+    if len(shapes) > 1:
         raise ValueError(f"{subject}: the columns differ in shape, {sorted(shapes)}")
     return torch.stack(torch.broadcast_tensors(*values), -1)
 
@@ -155,7 +159,7 @@ def row_order(labels: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
 
 
 def common_rows(indexes: Sequence[Sequence[Any]]) -> Sequence[Any]:
-    """The row labels that columns with these `indexes` are to follow: positions if any has those, or the first's."""
+    """The row labels for columns with these `indexes`: default positions if any column has them, or the first index."""
     return next(filter(are_positions, indexes), indexes[0])
 
 
@@ -173,7 +177,7 @@ def with_rows_paired(columns: Sequence[Any]) -> list[Any]:
 
 
 def columns_of(data: Any, names: Sequence[str] = (), optional: Collection[str] = ()) -> Columns | None:
-    """`data` by label, or `None` if it has no labels. A frame with `names` down its side is turned.
+    """`data` by label, or `None` if it has no labels. A frame with `names` as row labels is transposed.
 
     In a list of labelled rows, some may lack the `optional` names.
     """
@@ -207,7 +211,10 @@ def columns_of(data: Any, names: Sequence[str] = (), optional: Collection[str] =
 
 
 def _described(data: Any, names: Sequence[str]) -> Columns | None:
-    """An OpenTURNS sample or point by its description. Each has one, so it counts only if it shows itself meant."""
+    """An OpenTURNS sample or point, labelled by its description.
+
+    Every such object has a description, so the labels count only if they appear to be intended.
+    """
     labels, array = list(data.getDescription()), np.asarray(data)
     found = match(labels, names)[0]
     if all(map(_MADE_UP_BY_OPENTURNS.fullmatch, labels)):
@@ -221,7 +228,8 @@ def _described(data: Any, names: Sequence[str]) -> Columns | None:
 
 def _rows(rows: Sequence[Any], names: Sequence[str], optional: Collection[str]) -> Columns | None:
     """A list of labelled rows, whose labels may come in different orders."""
-    if not rows or (first := columns_of(rows[0], names)) is None:
+    first = columns_of(rows[0], names) if rows else None
+    if first is None:
         return None
     labelled = [first]
     for number, row in enumerate(rows[1:], start=1):

@@ -16,14 +16,14 @@ class Slot:
     """One output's place in what a simulator returns.
 
     Attributes:
-        size: The number of entries, if it is a field.
-        optional: Whether a run may lack it, or some of its entries.
-        entries: Their names, if they have any.
+        size: The number of entries, if the output is a field.
+        optional: Whether a run may lack the output, or some of its entries.
+        entries: The entries' names, if they have any.
         numbered: Whether its columns are numbered. They are for a field stated by its size, even if its limits
             name the entries, since stored studies and tables have them so.
         mesh: The shape of its limits, if they have several axes.
         limit_order: What its limits say of the entries' order. They fit `"any"` if they are all equal. Otherwise they
-            are a `"plain"` array, or `"labelled"`, if only with positions.
+            are a `"plain"` array, or `"labelled"`, even if the labels are only positions.
     """
 
     name: str
@@ -59,7 +59,7 @@ def optional_columns(layout: Layout) -> set[str]:
 
 
 def doubt_further_entries(layout: Layout, labels: Sequence[str], subject: str) -> None:
-    """Warn of `labels` that are written as entries of a field, which has no such entries."""
+    """Warn of `labels` that are written as entries of a field, but are not among that field's entries."""
     if not (fields := [slot for slot in layout if slot.is_among(labels)]):
         return
     taken = set(match(labels, [name for slot in layout for name in slot.column_names])[0].values())

@@ -20,22 +20,22 @@ _UNREADABLE = (TypeError, ValueError, RuntimeError)
 
 
 class UnusableGradients(ValueError):
-    """The gradients do not fit, or do not come as announced. The runs took their time, so it holds their `outputs`."""
+    """The gradients do not fit, or do not come as announced. The runs were costly, so `outputs` keeps their values."""
 
     outputs: Any = None
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What was read of `k` runs.
+    """The outputs and gradients that were read from `k` runs.
 
     Attributes:
         outputs: `k x m`.
         gradients: `k x m x s`, with NaN where not known; `None` if there are none.
         fault: What is wrong with the gradients. The outputs are good all the same.
-        warnings: Those about how it was read. They are given only once the runs are recorded.
+        warnings: Warnings about how the data were read. They are given only once the runs are recorded.
         complex_runs: By row, the error of each run whose outputs were complex. It is a failed run.
-        rows: The labels of told runs, by which whatever else is told of them is put in their order.
+        rows: The row labels of runs that a user told. Other data about those runs are put in order by these labels.
     """
 
     outputs: Tensor
@@ -58,7 +58,7 @@ class Reading:
 
 
 def with_gradients(outputs: Tensor, layout: Layout, inputs: Sequence[str], gradients: Any) -> Reading:
-    """`outputs` (`k x m`) with their `gradients` as given. Those of runs that have no value can be anything."""
+    """`outputs` (`k x m`) with their `gradients`. Unreadable gradients are no fault if no run has a value."""
     if gradients is None:
         return Reading(outputs)
     try:
@@ -79,7 +79,7 @@ def read_pair(
         layout: The outputs.
         inputs: The inputs' names.
         returned: The outputs, or the pair.
-        expected: Whether it has to be a pair; `None` if it may be either.
+        expected: Whether `returned` has to be a pair; `None` if it may be either.
     """
     is_two = isinstance(returned, list | tuple) and len(returned) == 2
 
@@ -88,7 +88,8 @@ def read_pair(
 
     if expected and is_two:
         with suppress(*_UNREADABLE):
-            if (pair := as_pair()).of_run(0) is not None:
+            pair = as_pair()
+            if pair.of_run(0) is not None:
                 return pair
     try:
         outputs = read(returned)
@@ -117,7 +118,7 @@ def read_pair(
 
 
 def _is_plausible(pair: Reading, second: Any, expected: bool | None) -> bool:
-    """Whether a `pair` that was not announced is one, and not just an output too many."""
+    """Whether an unannounced `pair` really holds outputs and gradients, and not just one output too many."""
     if pair.gradients is None:
         return expected is None and (hasattr(second, "keys") or _is_several(second))
     return expected is None or (pair.gradients[0].size > 1 and pair.of_run(0) is not None)

@@ -13,7 +13,7 @@ class Rows:
     Args:
         X, Y: Each a frame, a Series, a dict or pair of them, or anything without row labels.
         count: The number of runs.
-        names: Those of inputs, outputs and entries. An axis with such labels is not that of the runs.
+        names: The names of inputs, outputs and entries. An axis with such labels is not the axis of the runs.
     """
 
     def __init__(self, X: Any, Y: Any, count: int, names: Sequence[str]) -> None:
@@ -49,7 +49,10 @@ class Rows:
         if isinstance(data, tuple):
             parts = [self.in_order(part, subject) for part in data]
             return data._make(parts) if hasattr(data, "_make") else tuple(parts)
-        if self._labels is None or (axis := self._axis_of_runs(data)) is None:
+        if self._labels is None:
+            return data
+        axis = self._axis_of_runs(data)
+        if axis is None:
             return data
         own, wanted = list(data.axes[axis]), list(self._labels)
         if own == wanted:

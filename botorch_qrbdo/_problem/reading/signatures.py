@@ -7,7 +7,8 @@ from typing import Any
 
 from botorch_qrbdo._problem.reading.labels import brief
 
-ALWAYS_WHOLE = 2.0**52  # from here on no float has a fraction, so being whole says nothing
+# From this size on no float has a fraction, so a whole value is no sign of an integer.
+ALWAYS_WHOLE = 2.0**52
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def named_call(function: Callable[..., Any], names: Sequence[str], subject: str,
 def _parameters(function: Callable[..., Any], follow_wrapped: bool) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(function, follow_wrapped=follow_wrapped).parameters.values())
-    except (TypeError, ValueError):  # Some compiled functions do not tell.
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
         return []
 
 

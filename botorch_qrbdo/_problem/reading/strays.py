@@ -7,8 +7,12 @@ from botorch_qrbdo._base.warnings import warn
 from botorch_qrbdo._problem.reading.labels import Columns, brief, match, without_unit, words
 from botorch_qrbdo._problem.reading.layout import Layout, Slot
 
-_ALIKE = 0.75  # a share of common letters: "sagg" has 0.86 with "sag", and "strain" 0.5 with "stress"
-_SHORTEST_WORD = 3  # shorter words are symbols, as in "sag_x" and "sag_y", where one letter makes another quantity
+# The share of common letters from which one word is taken for a misspelling of another: "sagg" has 0.86 with "sag", and
+# "strain" 0.5 with "stress".
+_ALIKE = 0.75
+# The fewest letters in a word that can be misspelt. Shorter words are symbols, as in "sag_x" and "sag_y", where one
+# letter makes another quantity.
+_SHORTEST_WORD = 3
 
 
 def misspelling(layout: Layout, columns: Columns, names: Sequence[str], subject: str) -> str | None:
@@ -19,7 +23,7 @@ def misspelling(layout: Layout, columns: Columns, names: Sequence[str], subject:
     Args:
         layout: The outputs.
         columns: What a simulator returned.
-        names: Those that are looked for: the outputs', or their columns'.
+        names: The names that are looked for, of the outputs or of their columns.
         subject: What to call `columns` in messages.
     """
     if not any(slot.optional for slot in layout):

@@ -13,9 +13,9 @@ from botorch_qrbdo._problem.reading.fields import WrongLength, check_width, side
 from botorch_qrbdo._problem.reading.labels import brief, by_name, columns_of
 from botorch_qrbdo._problem.specification import Specification
 
-# Imported inputs are suspect this many widths outside the box, or this many times too large or small for it.
-_FAR_WIDTHS, _FAR_FACTOR = 0.5, 10
-_ROUNDED = 0.005  # three significant digits
+_FAR_WIDTHS = 0.5  # An imported input is suspect if it lies this many of the box's widths outside the box.
+_FAR_FACTOR = 10  # An imported input is also suspect if it is this many times too small for the box.
+_ROUNDED = 0.005  # the relative error of a value that was rounded to three significant digits
 
 
 def as_design(spec: Specification, argument: str, values: Any) -> Tensor:
@@ -28,7 +28,8 @@ def as_design(spec: Specification, argument: str, values: Any) -> Tensor:
         values = {n: low for n, (low, high) in zip(names, spec.law.ranges, strict=True) if low == high} | values
     if not names and not len(values):
         return torch.zeros(0, dtype=torch.float64)
-    if isinstance(values, dict) and (unknown := [name for name in values if name not in names]):
+    unknown = [name for name in values if name not in names] if isinstance(values, dict) else []
+    if unknown:
         raise ValueError(f"{argument} must name exactly {names}, but names {unknown}")
     design = by_name(values, names, argument).detach().cpu()
     if design.shape not in ((len(names),), (1, len(names))):
@@ -41,11 +42,13 @@ def as_design(spec: Specification, argument: str, values: Any) -> Tensor:
 
 
 def as_inputs(spec: Specification, X: Any) -> Tensor:
-    """Finite inputs `k x s`, from those or from one row."""
+    """`X` as finite inputs `k x s`. A single row is accepted too."""
     inputs = torch.atleast_2d(by_name(X, spec.input_names, "X").detach().cpu())
     if inputs.ndim != 2 or inputs.shape[1] != len(spec.input_names):
         raise ValueError(f"X needs the columns {brief(spec.input_names)}, got shape {tuple(inputs.shape)}")
-    for row, column in (~inputs.isfinite()).nonzero()[:1].tolist():
+    not_finite = ~inputs.isfinite()
+    if not_finite.any():
+        row, column = not_finite.nonzero()[0].tolist()
         raise ValueError(f"input {spec.input_names[column]!r} is not finite in row {row}")
     return inputs
 
@@ -93,7 +96,9 @@ def _holds_a_collapse(data: Any) -> bool:
 def check_constants(spec: Specification, X: Tensor) -> None:
     """Refuse runs `X` (`k x s`) that were made at other values of what the problem holds fixed."""
     lower, upper = spec.box.bounds
-    for row, column in ((lower == upper) & ((X - lower).abs() > _ROUNDED * lower.abs())).nonzero()[:1].tolist():
+    differs = (lower == upper) & ((X - lower).abs() > _ROUNDED * lower.abs())
+    if differs.any():
+        row, column = differs.nonzero()[0].tolist()
         raise ValueError(
             f"{spec.input_names[column]!r} is {X[row, column]:g} in a run, but the problem holds it at "
             f"{lower[column]:g}; drop such runs, or let it vary in the problem"
