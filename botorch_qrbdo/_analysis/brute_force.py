@@ -1,4 +1,4 @@
-"""The same quantile-based search on the true model, for simulators that are cheap."""
+"""The study's quantile-based search, run on the true model, for simulators that are cheap."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,14 +24,17 @@ from botorch_qrbdo._strategy.checks.cheapest import of_cost
 from botorch_qrbdo._study.conclusion import completed, without_surrogate
 from botorch_qrbdo._study.result import Result
 
-_STARTS = 4  # of local searches, from the scan
-_TAIL_CALLS = 32  # at each target's limit, to see whether runs there give only a side
-_MOST_TAIL_CALLS = 4 * _TAIL_CALLS  # as a surrogate may be fitted to them
-_EDGE_PASSES = 4  # each adds runs at the edge of a collapse, which places it several times better
-_MOST_OUTSIDE = 0.05  # of a limit state beyond input_limits: outputs stop changing there, which hides failures
-_AT_THE_EDGE = 1e-5  # of an input's range: one that is no further outside is there by rounding
-_GAP_SAMPLES = 1024  # for each target, to measure how often values are missing at the final design
-_NOTABLE_GAPS = 0.05  # of a target's pf: if all those runs failed, its index would fall by about 0.02
+_STARTS = 4  # designs of the scan from which a local search starts
+_TAIL_CALLS = 32  # calls at each target's limit state, to see whether runs there give only censored values
+_MOST_TAIL_CALLS = 4 * _TAIL_CALLS  # the most such calls in a pass, since a surrogate may be fitted to them
+_EDGE_PASSES = 4  # the most passes that add runs at the edge of a collapse; each places it several times better
+# The share of a limit state that may lie beyond input_limits. Outputs stop changing there, which hides failures.
+_MOST_OUTSIDE = 0.05
+_AT_THE_EDGE = 1e-5  # share of an input's range: a value that is no further outside is there by rounding
+_GAP_SAMPLES = 1024  # samples for each target, to measure how often values are missing at the final design
+# The probability of an unknown value, as a share of a target's pf, above which the verdict rests on guesses.
+# If all those runs failed, the index would fall by about 0.02.
+_NOTABLE_GAPS = 0.05
 
 
 @serial_blas()
@@ -62,7 +65,8 @@ def brute_force(
         progress: Whether to show a progress bar if it takes long.
     """
     tolerance, seed = checked_tolerance(tolerance), count("seed", seed, minimum=0)
-    spec = spec_of(problem := to_optimize(problem))
+    problem = to_optimize(problem)
+    spec = spec_of(problem)
     start = None if start is None else as_design(spec, "start", start)
     if (nearest := nearest_if_impossible(spec.space)) is not None:
         findings, n_calls = without_surrogate(spec, nearest, "infeasible"), 0
@@ -120,8 +124,9 @@ def _search(truth: TrueModel, start: Tensor | None, tolerance: float, seed: int)
 
 
 def _gaps(best: Assessment, truth: TrueModel) -> tuple[list[str], bool]:
-    """What to say of the calls that lacked values, and whether the verdict on the design rests on guesses for them."""
-    n_guessed, unknown, failed, notable = truth.n_guessed, 0.0, 0.0, False
+    """Warnings about the calls that lacked values, and whether the design's verdict rests on guesses for them."""
+    n_guessed = truth.n_guessed  # read first, since the calls below add to it
+    unknown, failed, notable = 0.0, 0.0, False
     for statistic in best.statistics:
         draw = statistic.proposal.draw(_GAP_SAMPLES)
         chances = [float(draw.weights[kind].sum()) for kind in truth.gaps(draw.sample.at(best.design))]
@@ -145,7 +150,7 @@ def _gaps(best: Assessment, truth: TrueModel) -> tuple[list[str], bool]:
 
 
 def _beyond_limits(best: Assessment, reach: Tensor) -> Iterator[str]:
-    """Targets whose quantiles lie where the simulator may not run. An inactive one may only look so."""
+    """A warning for each target whose quantile lies beyond `input_limits`, even if it looks inactive."""
     spec = best.assessor.spec
     limited = [spec.input_names.index(name) for name in spec.stated.input_limits]
     for statistic, estimate in zip(best.statistics, best.estimates, strict=True):

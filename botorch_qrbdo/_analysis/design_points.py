@@ -17,11 +17,14 @@ from botorch_qrbdo._reliability.assessor import Assessment
 from botorch_qrbdo._reliability.quantiles.reliability import Reliability
 from botorch_qrbdo._study.result import Result, assessment_of
 
-_SAMPLES, _STARTS = 4096, 8  # in the tail, and the most of them that a search starts from
+_SAMPLES = 4096  # samples drawn in the tail
+_STARTS = 8  # the most of those samples that a search starts from
 _APART = 1.0  # in normal score: nearer points belong to one failure region
 _FARTHER = 1.0  # in index: a point this much beyond the nearest adds a few per cent at most
-_STEP = 1e-4  # in normal score, for a gradient
-_SAME_REGION = 0.9  # of the way to a point's tangent plane: short of it, as a limit state may curve inward
+_STEP = 1e-4  # in normal score: the step of a finite-difference gradient
+# A sample that lies this share of the way to a design point's tangent plane, or further, is in that point's region.
+# The share is under one, since a limit state may curve inward.
+_SAME_REGION = 0.9
 _ZERO_MEAN = 1e-3  # in standard deviations: a smaller mean is sampling error
 _SHORT = 0.01  # in index: how far short of the limit state a search may end
 _AT_THE_LIMIT = 0.1  # in standard deviations of an entry: one that is further from its limit is not what fails
@@ -61,7 +64,7 @@ def design_points(result: Result) -> dict[str, list[DesignPoint]]:
 def failing_entry(result: Result, name: str, point: DesignPoint) -> str | None:
     """The entry of the field `name` that reaches its limit at `point`, by its label or else its place.
 
-    There is none for a scalar or a system, or where the point is on the edge of a collapse.
+    The entry is `None` for a scalar or a system, or where the point is on the edge of a collapse.
     """
     design = assessment_of(result)
     for k, output in enumerate(design.assessor.spec.constraints):
@@ -92,7 +95,7 @@ def _points(design: Assessment, statistic: Reliability) -> list[DesignPoint]:
         point = _nearest(lambda scores: side * statistic.responses(inputs(scores)), crossed[0])
         if all((point - other).norm() > _APART for other in found):
             found.append(point)
-        # What lies beyond its tangent plane belongs to the same region.
+        # The samples beyond this point's tangent plane belong to its failure region, so they start no search.
         crossed = crossed[1:][crossed[1:] @ point < _SAME_REGION * point @ point]
     found.sort(key=lambda point: float(point.norm()))
     near = [point for point in found if point.norm() < found[0].norm() + _FARTHER]
@@ -101,7 +104,7 @@ def _points(design: Assessment, statistic: Reliability) -> list[DesignPoint]:
 
 
 def _described(spec: Specification, design: Tensor, X: Iterable[Tensor], indices: list[float]) -> list[DesignPoint]:
-    """The points of a `design` (`n_d`) at the inputs `X` (`k x s`)."""
+    """A `DesignPoint` of `design` (`n_d`) for each row of the inputs `X` (`k x s`), with its index from `indices`."""
     sample = spec.sampler(4 * _SAMPLES, 0)(design)
     means = sample.mean(0).where(sample.mean(0).abs() > _ZERO_MEAN * sample.std(0), torch.nan)
     return [

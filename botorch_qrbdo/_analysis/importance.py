@@ -12,9 +12,10 @@ from botorch_qrbdo._problem.problem import spec_of
 from botorch_qrbdo._reliability.quantiles.reliability import Reliability
 from botorch_qrbdo._study.result import Result, assessment_of
 
-_STEP = 0.01  # in normal score, either way, for a derivative
-_COUNT_STEP = 0.5  # the same where a conditional count follows, which a small step would seldom change
-_LEAST_INDEX = 1.0  # an index near zero hardly responds to any scatter, so its shares are taken a little way out
+_STEP = 0.01  # in normal score: the step to either side in a central difference
+_COUNT_STEP = 0.5  # in normal score: the step where it moves a conditional count, which a small one seldom changes
+# The least size of the index at which shares are taken, since an index near zero hardly responds to any scatter.
+_LEAST_INDEX = 1.0
 
 
 @serial_blas()
@@ -31,7 +32,8 @@ def input_importance(result: Result) -> dict[str, dict[str, float]]:
     negative share says that less scatter in that input would lower the index, as when it offsets a correlated one.
     If the index is negative, so that the median inputs fail, all of this is reversed.
     """
-    assessment, law, importance = assessment_of(result), spec_of(result.problem).law, {}
+    assessment, law = assessment_of(result), spec_of(result.problem).law
+    importance = {}
     for position in assessment.active:
         statistic, band = assessment.statistics[position], assessment.estimates[position].band
         index = math.copysign(max(abs(statistic.target.beta), _LEAST_INDEX), statistic.target.beta)
@@ -58,7 +60,8 @@ def _slopes(statistic: Reliability, law: InputLaw, sample: BaseSample, design: T
     """The margin's derivatives (`r x N`) by each input's own normal score, with the others' scores held."""
     X, slopes = sample.at(design), []
     for place, (column, marginal) in enumerate(law.laws.items()):
-        moved, links = X.repeat(2, 1, 1), [k for k in law.links if column in (k.column, *k.ancestors)]
+        moved = X.repeat(2, 1, 1)
+        links = [k for k in law.links if column in (k.column, *k.ancestors)]
         step = _COUNT_STEP if any(link.column in law.counts for link in links) else _STEP
         steps, width = X.new_tensor([[-step], [step]]), X.new_tensor(2 * step)
         if column in law.supports:

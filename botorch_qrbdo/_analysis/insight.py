@@ -18,9 +18,9 @@ from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._surrogate.kriging.model import Kriging
 
 USUAL_SHIFTS = (-0.5, -0.25, 0.0, 0.25, 0.5)  # in index: farther from its target, a study has few runs
-_MEAN_SAMPLES = 1024
+_MEAN_SAMPLES = 1024  # samples from which the inputs' means are estimated
 _AT_THE_LIMIT = 0.01  # in index: a search ends this near to a limit that holds it back
-_SAME_RUN = 1e-6  # of the augmented space: a run that is so near to a point of the model gave its values
+_SAME_RUN = 1e-6  # share of the augmented space: a run this near to a training point is the one that gave its values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +118,7 @@ def cost_of_index(result: Result, shifts: Sequence[float] = USUAL_SHIFTS) -> dic
 
 
 def _has_true_values(result: Result, X: Tensor) -> Tensor:
-    """Which outputs (`n x m`) the runs at the model's inputs `X` (`n x s`) gave. It holds guesses for the rest."""
+    """Which outputs (`n x m`) have true values at the model's inputs `X` (`n x s`). The model guesses the rest."""
     exact = assessment_of(result).assessor.margins.censoring.exact(result.Y).isfinite()
     same = unit_distances(X, result.X, spec_of(result.problem).frame) < _SAME_RUN
     return same.double() @ exact.double() > 0

@@ -65,11 +65,12 @@ def write_html(result: Result, path: str | os.PathLike[str], *, title: str | Non
         The file's path.
     """
     path, heading = Path(path), escape("Reliability-based design" if title is None else title)
+    points = _design_points(result)
     sections = [
         _verdict(result),
         _section("Failed runs", as_html([_failures(result)])) if result.failures else "",
         _section("Result", as_html(tables(result))),
-        _section("Design points", as_html(points)) if (points := _design_points(result)) else "",
+        _section("Design points", as_html(points)) if points else "",
         _section("Coarse model", as_html([_COARSE_NOTE, differences(result)])) if _has_two_models(result) else "",
         _section("Problem", as_html(describe(spec_of(result.problem)))),
         _section("Plots", _gallery(result)) if plots else "",
@@ -97,18 +98,20 @@ def _verdict(result: Result) -> str:
     for verdict, words in (("violated", "Target not met"), ("uncertain", "Not shown to meet the target")):
         if names := [name for name, c in result.constraints.items() if c.verdict == verdict]:
             doubts.append(f"{words}: {', '.join(names)}.")
-    met = ": all targets are met" + ", within the tolerance" * (not result.settings.get("conservative"))
+    within = "" if result.settings.get("conservative") else ", within the tolerance"
+    any_met = any(c.verdict == "met" for c in result.constraints.values())
+    met = f": all targets are met{within}" if any_met else ""
     if not result.converged:
         heading, kind = "NOT converged: do not rely on this design", "unconverged"
     elif doubts or result.failures:
         heading, kind = "Converged, with reservations", "doubtful"
     else:
-        heading, kind = "Converged" + met * any(c.verdict == "met" for c in result.constraints.values()), "sound"
+        heading, kind = "Converged" + met, "sound"
     return _section(heading, as_html([headline(result), *doubts, *_tolerance(result)]), f"verdict {kind}")
 
 
 def _tolerance(result: Result) -> list[str]:
-    """Why a target can be met although its quantile is a little past the limit."""
+    """The note that explains when a target counts as met, which may be with its quantile a little past the limit."""
     if not any(c.verdict == "met" for c in result.constraints.values()):
         return []
     if result.settings.get("conservative"):
@@ -125,17 +128,19 @@ def _tolerance(result: Result) -> list[str]:
 def _design_points(result: Result) -> list[str | Table]:
     def heading(name: str, point: DesignPoint) -> str:
         entry = failing_entry(result, name, point)
-        return name + f"[{entry}]" * (entry is not None) + f", index {point.index:.2f}"
+        place = "" if entry is None else f"[{entry}]"
+        return f"{name}{place}, index {point.index:.2f}"
+
+    def cell(name: str, point: DesignPoint) -> str:
+        ratio = f" ({point.ratios[name]:.3f})" if math.isfinite(point.ratios[name]) else ""
+        return f"{point.inputs[name]:.5g}{ratio}"
 
     found = {} if result.model is None else design_points(result)
     columns = [(heading(name, point), point) for name, points in found.items() for point in points]
     if not columns:
         return []
     rows = [
-        (
-            spec_of(result.problem).label(name),
-            *(f"{p.inputs[name]:.5g}" + f" ({p.ratios[name]:.3f})" * math.isfinite(p.ratios[name]) for _, p in columns),
-        )
+        (spec_of(result.problem).label(name), *(cell(name, point) for _, point in columns))
         for name in result.problem.input_names
     ]
     note = "The most probable inputs at which each active constraint just fails, with their ratios to the means."
@@ -189,7 +194,7 @@ def _advice_on_scatter(result: Result) -> str:
 
 
 def _captioned_plots(result: Result) -> Iterator[tuple[Callable[..., Any], str]]:
-    """The design first, then what it would take to change it, then the evidence behind it."""
+    """Each plot with its caption: first the design, then what would change it, then the evidence behind it."""
     for name in governing(result):
         yield (
             partial(output_distribution, constraint=name),

@@ -29,8 +29,8 @@ from botorch_qrbdo._surrogate.margins import margins_of
 from botorch_qrbdo._surrogate.refit import Fits
 
 _TYPICAL = 32  # calls that show the outputs' sizes
-_JUST_PAST = 1e-6  # typical sizes past the limit, for an output that is not finite
-_ELEMENTS = 2**22  # of rows times outputs in one call
+_JUST_PAST = 1e-6  # in typical sizes: how far past its limit an output that is not finite is placed
+_ELEMENTS = 2**22  # the most rows times outputs in one call of the simulator
 _REACH = 3  # in index beyond the target: samples farther out have no weight, and the simulator may not be defined there
 
 
@@ -68,19 +68,23 @@ class TrueModel(_Certain):
     A NaN with `missing="unknown"` says nothing, and nor does a cost that is not finite. A surrogate guesses those.
 
     A quantile is an average over neighbouring ranks, so it needs values on both sides of the limit. Where the
-    simulator gives only a side, a surrogate supplies the value, and the simulator still decides the side.
+    simulator gives only a censored value, a surrogate supplies a value, and the simulator still decides its side.
 
     Attributes:
         spec: The problem, with the margins of any collapses and the like among its outputs.
         reach: `2 x s`. Inputs beyond it are run at its edge.
-        n_guessed: The calls in which a surrogate had to guess such a value.
+        n_guessed: The calls in which a surrogate had to guess an unknown value.
     """
 
     def __init__(self, spec: Specification, simulator: Simulator, bar: tqdm) -> None:
         self._bar, self.spec = bar, spec
-        self._spec, self._caller, self._vectorized, self.n_calls = spec, caller_for(spec, simulator), True, 0
+        self._spec = spec
+        self._caller = caller_for(spec, simulator)
+        self._vectorized = True
+        self.n_calls = 0
         self.reach = spec.law.box(max([3.0, *(t.beta for t in spec.targets)]) + _REACH, spec.stated.input_limits).bounds
-        self._unknown, self.n_guessed = spec.columns_where_missing("unknown"), 0
+        self._unknown = spec.columns_where_missing("unknown")
+        self.n_guessed = 0
         self._costs = torch.tensor([output.is_cost for output in spec.outputs for _ in output.columns])
         self._limited = spec.limits.isfinite().any(0) & ~self._costs
         self._X = spec.initial_design(_TYPICAL, seed=0)
@@ -108,7 +112,10 @@ class TrueModel(_Certain):
             self._signs[sides.columns] = sides.gains.sign()
 
     def _fitted(self, fits: Fits) -> Surrogate:
-        """A surrogate of the runs that are kept. One whose limited values are all unknown would pass for a collapse."""
+        """A surrogate of the runs that are kept.
+
+        A run whose constraint values are all unknown is left out, since it would be taken for a collapse.
+        """
         informative = ~(self._Y.isnan() & self._unknown).any(-1) | self._Y[:, self._limited].isfinite().any(-1)
         if not informative.any():
             raise ValueError(
@@ -125,7 +132,7 @@ class TrueModel(_Certain):
         return self._fitted(Fits())
 
     def _are_guessed(self, Y: Tensor) -> Tensor:
-        """Which of the outputs `Y` (`N x m`) say nothing. A collapse's are infinite, and only its cost says nothing."""
+        """Which outputs `Y` (`N x m`) must be guessed. A collapse's are all infinite, and only its cost is guessed."""
         return (Y.isnan() & self._unknown) | (~Y.isfinite() & self._costs)
 
     def _say_nothing(self, Y: Tensor) -> Tensor:
@@ -143,7 +150,7 @@ class TrueModel(_Certain):
         return unknown, failed
 
     def learn_censoring(self, X: Tensor) -> bool:
-        """Look at `X` (`k x s`) too. Returns whether any run so far gave only a side."""
+        """Run `X` (`k x s`), keep the runs, and learn from them. Returns whether any kept run is censored."""
         self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, self._outputs(X.clamp(*self.reach))])
         Y, limited = _finite(self._Y), self._signs != 0
         if not (Y[:, limited].isnan().any() or find_censoring(self._spec, self._X, Y).sentinels.isfinite().any()):
@@ -200,13 +207,13 @@ class TrueModel(_Certain):
             return torch.full((1, len(spec.output_names)), torch.inf, dtype=torch.float64)
 
     def _many(self, rows: Tensor, returned: Any, read: Callable[[Any], Tensor]) -> Tensor:
-        """The same for what the simulator `returned` for all `rows` at once."""
+        """The outputs (`N x m`) in what the simulator `returned` for all `rows` at once, without any gradients."""
         try:
             return read(returned)
         except (TypeError, ValueError):
             if isinstance(returned, list | tuple) and len(returned) == 2:
                 with suppress(TypeError, ValueError):
-                    self._one(rows[0].tolist())  # It refuses a second item that is only an output too many.
+                    self._one(rows[0].tolist())  # This raises if the second item is a surplus output, not gradients.
                     return read(returned[0])
             raise
 
@@ -222,12 +229,15 @@ class TrueModel(_Certain):
                 if (outputs := self._by_columns(rows)) is not None:
                     return outputs
                 self._vectorized = False
-        except Collapse:  # It does not say which row.
+        except Collapse:  # The error does not say which row collapsed, so the rows are run one by one.
             pass
         return torch.cat([rows.new_zeros(0, len(spec.output_names)), *map(self._one, rows.tolist())])
 
     def _by_columns(self, rows: Tensor) -> Tensor | None:
-        """Most functions of floats take whole columns too, a hundred times faster."""
+        """The outputs (`N x m`) from one call with a NumPy column for each input, or `None` if that does not work.
+
+        Most functions of floats take whole columns too, and are then a hundred times faster.
+        """
         assert self._caller.named is not None
 
         def read(data: Any) -> Tensor:
@@ -239,7 +249,7 @@ class TrueModel(_Certain):
             outputs = self._many(rows, returned, read)
         except Collapse:
             raise
-        except Exception:  # It was written for floats. A fault of its own shows again row by row.
+        except Exception:  # The simulator was written for floats. A real fault in it shows again row by row.
             return None
         # A sum or a norm over all rows would give the right shape and wrong values.
         return outputs if outputs[:1].allclose(self._one(rows[0].tolist()), 1e-9, 0, equal_nan=True) else None
@@ -256,7 +266,7 @@ class TrueModel(_Certain):
         censoring, guesses = self._filler.censoring, predictor_for(self._filler.model).mean(rows, columns)
         bounds, sides = censoring.read(Y, columns.tolist())
         safe = (signs * (signs * guesses).minimum(signs * bounds)).where((sides == ABOVE) | (sides == BELOW), Y)
-        # Where the edge of a loss fails in its place, the output goes on smoothly.
+        # Where the edge of a loss already counts the failure, the output takes the surrogate's smooth guess.
         finite, covered = self._as_seen(outputs), torch.zeros_like(Y).bool()
         lost = censoring.lost(finite)
         for loss in self._filler.losses:
@@ -270,7 +280,7 @@ class TrueModel(_Certain):
 
 
 class _Edge(_Certain):
-    """The margin of a `loss`: as its fitted `boundary` has it, but on the side that the `truth` shows."""
+    """The margin of a `loss`: that of its fitted `boundary`, clamped to the sign that the true model shows."""
 
     def __init__(self, truth: TrueModel, loss: Loss, boundary: Boundary) -> None:
         self._truth, self._loss, self._boundary = truth, loss, boundary

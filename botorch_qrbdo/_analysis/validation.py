@@ -24,7 +24,7 @@ from botorch_qrbdo._study.result import Result, assessment_of
 from botorch_qrbdo._study.study import Study, engine_of
 from botorch_qrbdo._surrogate.collapses import members
 
-_ROUNDING = 1e-6  # of a pf times a number of runs, so that 0.05 of 100 is 5
+_ROUNDING = 1e-6  # allowance for rounding in a pf times a number of runs, so that 0.05 of 100 is 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +88,7 @@ class Validation:
             for name, c in self.constraints.items()
         ]
         header = ("constraint", "quantile at pf", "simulator [95 % bootstrap]", "surrogate", "error", "past the limit")
-        collapsed = f" and {len(self.collapses)} collapsed" * bool(self.collapses)
+        collapsed = f" and {len(self.collapses)} collapsed" if self.collapses else ""
         blocks: list[str | Table] = [
             f"{len(self.X)} fresh runs, {self._n_failed} of them failed{collapsed}.",
             Table(header, rows),
@@ -134,9 +134,10 @@ def _run(engine: Engine, X: Tensor, caller: Caller, executor: Executor | None, p
 
 
 def _bootstrapped(excess: Tensor, replicates: np.ndarray, pf: float, limit: float, sign: float) -> QuantileCheck:
-    """The check of `n` runs, from `replicates` (`B x n`) of their places.
+    """The quantile check of `n` runs, from bootstrap `replicates` (`B x n`) of their row numbers.
 
-    The `excess` (`2 x n`) over the `limit` is the simulator's, then the surrogate's. With a `sign` of -1 it lies below.
+    `excess` (`2 x n`) is how far each run is past the `limit`: on the simulator, then on the surrogate. A `sign` of -1
+    means that the limit is a lower one.
     """
     n = excess.shape[1]
     if not n:
@@ -200,7 +201,8 @@ def validate(
     collapsed = torch.tensor([run.collapsed for run in runs])
     unknown = (Y.isnan() & spec.columns_where_missing("unknown") & ~collapsed[:, None])[good]
     both = torch.stack([Y[good], margins.columns_at(X[good], torch.arange(m))])
-    draws, checks, unresolved = rng.integers(len(unknown), size=(n_bootstrap, len(unknown))), {}, []
+    draws = rng.integers(len(unknown), size=(n_bootstrap, len(unknown)))
+    checks, unresolved = {}, []
     for k, output in enumerate(spec.constraints):
         name, limit = output.name, result.constraints[output.name].limit or 0.0
         pf = next(s.target.pf for s in final.statistics if k in members(spec, s.target))

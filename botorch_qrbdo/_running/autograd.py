@@ -14,10 +14,12 @@ from torch.autograd.graph import Node
 from botorch_qrbdo._problem.reading.fields import one_run
 from botorch_qrbdo._problem.reading.layout import Layout
 
-_AT_ONCE = 16  # directions in one pass: each holds its own copy of a stiffness matrix's gradient
-_COLUMN_COST = 2  # a pass for one input goes through the graph and its derivative, and one for an output only once
-# Two ways to one derivative differ by rounding alone: this share of its terms, or of the outputs where they cancel.
-_OF_TERMS, _OF_OUTPUTS = 1e-5, 1e-9
+_AT_ONCE = 16  # directions in one backward pass: each holds its own copy of a stiffness matrix's gradient
+# The cost of a pass for one input, in passes for one output: it goes through both the graph and its derivative.
+_COLUMN_COST = 2
+# Two ways of computing one derivative should differ by rounding alone. These are the allowances for that.
+_OF_TERMS = 1e-5  # as a share of the terms that are summed
+_OF_OUTPUTS = 1e-9  # as a share of the outputs, for where the terms cancel
 # The nodes of operations that work entry by entry, and whose derivative can be infinite or NaN.
 _SINGULAR = (
     "Sqrt",
@@ -37,11 +39,11 @@ _SINGULAR = (
 
 
 def gradients_of(returned: Any, x: Tensor, layout: Layout) -> np.ndarray | None:
-    """Those (`m x s`) of the outputs that were `returned` for `x` (`s`), or `None` if no output depends on it."""
+    """The gradients (`m x s`) of the outputs `returned` for `x` (`s`), or `None` if no output depends on `x`."""
     y = one_run(layout, returned, "the simulator's output")
     if not y.requires_grad:
         return None
-    # An output that was computed outside torch has no gradient, which is not one of zero.
+    # An output that was computed outside torch has an unknown gradient, and not a gradient of zero.
     outside = one_run(layout, _without_traced(returned), "the simulator's output").isfinite()
     weights = _weights(y.detach(), layout)
     (weighted,) = torch.autograd.grad(y, x, weights, retain_graph=True, allow_unused=True)
@@ -52,7 +54,7 @@ def gradients_of(returned: Any, x: Tensor, layout: Layout) -> np.ndarray | None:
 
 
 def _jacobian(y: Tensor, x: Tensor, weights: Tensor, weighted: Tensor) -> Tensor:
-    """The Jacobian (`m x s`) by the cheaper way. A plain pass gave the `weighted` sum of its rows."""
+    """The Jacobian (`m x s`) by rows or by columns, whichever is cheaper. `weighted` is `weights` times it."""
     if len(y) > _COLUMN_COST * len(x):
         with suppress(RuntimeError):  # Not every operation can be differentiated twice.
             jacobian = _by_columns(y, x)
@@ -62,13 +64,13 @@ def _jacobian(y: Tensor, x: Tensor, weights: Tensor, weighted: Tensor) -> Tensor
 
 
 def _around_singularities(y: Tensor, x: Tensor) -> Tensor:
-    """The Jacobian (`m x s`) where some entry has no slope, as the root of zero has none.
+    """The Jacobian (`m x s`) where some entry has no slope, as the square root has none at zero.
 
     A pass for another output gives that entry the weight zero, and zero times infinity would spoil its slopes too.
     """
     nodes = list(_nodes(y))
-    # A pass for an input keeps each NaN in its own entry. But a hand-written backward can drop out of such a pass, and
-    # no finite sum is there to show it.
+    # A pass for an input keeps each NaN in its own entry. But such a pass can silently omit a hand-written backward,
+    # and here there is no finite weighted sum to check it against.
     if not any(isinstance(node, BackwardCFunction) for node in nodes):
         with suppress(RuntimeError):
             by_columns = _by_columns(y, x)
@@ -120,7 +122,10 @@ def _products(y: Tensor, x: Tensor) -> Tensor:
 
 
 def _by_columns(y: Tensor, x: Tensor) -> Tensor:
-    """The same with a pass for each input, on the graph that is there: a backward pass is linear in its weights."""
+    """The Jacobian (`m x s`) with one pass for each input.
+
+    The existing graph is reused: a backward pass is linear in its weights, so its derivative by them is the Jacobian.
+    """
     weights = torch.zeros_like(y, requires_grad=True)
     (weighted,) = torch.autograd.grad(y, x, weights, create_graph=True)
     return _products(weighted, weights).T
@@ -134,7 +139,10 @@ def _weights(y: Tensor, layout: Layout) -> Tensor:
 
 
 def _bears_out(jacobian: Tensor, weights: Tensor, weighted: Tensor, x: Tensor) -> bool:
-    """Whether `jacobian` gives the `weighted` sum of a plain pass. A hand-written backward can drop out of it."""
+    """Whether `jacobian` reproduces the `weighted` sum of rows from a plain backward pass.
+
+    A Jacobian that was computed by columns can silently omit a hand-written backward.
+    """
     known = jacobian.nan_to_num(0.0, 0.0, 0.0)
     slack = _OF_TERMS * (weights @ known.abs()) + _OF_OUTPUTS * len(weights) / x.abs().where(x != 0, 1.0)
     return not ((weights @ known - weighted).abs() > slack).any()

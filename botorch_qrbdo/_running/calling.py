@@ -49,7 +49,7 @@ _ROWS_FOR_INPUTS = ("for dimension 0 with size 1", "values to unpack", "too many
 class Outcome:
     """What a run `returned`, or the `error` that it raised and the `reason` in words; unless it was `skipped`.
 
-    An adapter reads the outputs within the run. Its `warnings` come along, to be given once the run is recorded.
+    A simulator adapter reads the outputs during the run. Its `warnings` are held here until the run is recorded.
     """
 
     returned: Any = math.nan
@@ -69,7 +69,10 @@ class _Apart:
 
 
 def outcome_of(run: Callable[[], Any], *, portable: bool) -> Outcome:
-    """That of calling `run`. A `portable` error can go to another process, and carries its traceback as a note."""
+    """The outcome of calling `run`.
+
+    With `portable`, an error is copied so that it can go to another process, and carries its traceback as a note.
+    """
     with holding_warnings() as messages:
         outcome = _call(run, portable)
     return replace(outcome, warnings=tuple(messages))
@@ -106,18 +109,21 @@ class Caller:
     coarse: bool = False
 
     def attempt(self, x: list[float], stop: str | None = None, driver: int | None = None, token: str = "") -> Outcome:
-        """One run, whose own errors come back as data. So whatever this raises is a fault of set-up or transport.
+        """Make one run, and return its errors as data. Anything raised here is a fault of set-up or transport.
 
         Args:
             x: The inputs.
-            stop: The file that says not to start it, or to end its program.
+            stop: The file whose existence says not to start the run, or to end its program.
             driver: The id of the driver's process, if the run goes through an executor.
             token: Keeps Dask from reusing the outcome of an equal, earlier call.
         """
-        if elsewhere := driver not in (None, os.getpid()):
+        elsewhere = driver not in (None, os.getpid())
+        if elsewhere:
             outlive_one_interrupt()
             end_with(driver)
-        context, study, model = stop_file.set(stop), asked_by.set(self.study), as_coarse.set(self.coarse)
+        stop_token = stop_file.set(stop)
+        study_token = asked_by.set(self.study)
+        coarse_token = as_coarse.set(self.coarse)
         try:
             return Outcome(skipped=True) if stop_is_wanted() else outcome_of(partial(self, x), portable=elsewhere)
         except (KeyboardInterrupt, SystemExit) as error:
@@ -125,14 +131,17 @@ class Caller:
                 raise
             return Outcome(skipped=True)  # Raising it would take the worker down.
         finally:
-            stop_file.reset(context)
-            asked_by.reset(study)
-            as_coarse.reset(model)
+            stop_file.reset(stop_token)
+            asked_by.reset(study_token)
+            as_coarse.reset(coarse_token)
 
     def collect(self, x: list[float]) -> Outcome | None:
         """The outcome of a run at `x` that ended while no driver was there to record it, if the simulator has one."""
         finder = getattr(self.simulator, "finished_run", None)
-        if finder is None or (read := finder(x, self.study, self.coarse)) is None:
+        if finder is None:
+            return None
+        read = finder(x, self.study, self.coarse)
+        if read is None:
             return None
         return outcome_of(partial(self._keeping_values, read), portable=False)
 
@@ -145,7 +154,7 @@ class Caller:
         return self._keeping_values(partial(self._call, self.named, named_inputs(self.names, x, self.whole_numbers)))
 
     def _keeping_values(self, run: Callable[[], Any]) -> Any:
-        """What `run` returns. An adapter reads the gradients itself, and its error then holds the values."""
+        """A copy of what `run` returns. If an adapter cannot read the gradients, the values come from its error."""
         try:
             return copy_of(run())
         except UnusableGradients as error:
@@ -156,7 +165,7 @@ class Caller:
     def _differentiated(self, x: list[float]) -> _Apart:
         with torch.inference_mode(False), torch.enable_grad():
             inputs = torch.tensor(x, dtype=torch.float64, requires_grad=True)
-            # Copies, which the simulator may change in place.
+            # The simulator gets copies of the inputs, since it may change them in place.
             if self.named is None:
                 returned = self._call(self.simulator, inputs[None].clone())
             else:
@@ -178,8 +187,10 @@ class Caller:
                 raise
             raise RuntimeError(f"the simulator called exit({error.code!r})") from error
         except (IndexError, TypeError, ValueError, RuntimeError) as error:
-            if type(error).__module__ == "builtins" and (remedy := self._remedy(str(error))):
-                error.args = (f"{error}. {remedy}",)
+            if type(error).__module__ == "builtins":
+                remedy = self._remedy(str(error))
+                if remedy:
+                    error.args = (f"{error}. {remedy}",)
             raise
 
     def _remedy(self, message: str) -> str | None:
@@ -201,7 +212,7 @@ class Caller:
 
 
 def read_outcome(spec: Specification, caller: Caller, x: list[float], outcome: Outcome) -> Reading:
-    """The reading of the `outcome` at `x`, with its warnings held back, and with a complex run as a failed one."""
+    """Read the `outcome` at `x`, and hold back its warnings. A run with complex outputs counts as failed."""
     try:
         if isinstance(outcome.error, WrongLength):
             raise outcome.error
@@ -230,16 +241,19 @@ def read_run(spec: Specification, caller: Caller, returned: Any) -> Reading:
 def caller_for(
     spec: Specification, simulator: Simulator, gradients: Gradients = False, *, coarse: bool = False
 ) -> Caller:
-    """How to call `simulator`. It refuses one that cannot be called with the inputs of `spec`."""
+    """The `Caller` for `simulator`. A simulator that cannot be called with the inputs of `spec` is refused."""
     subject = "the coarse model" if coarse else "the simulator"
     if not callable(simulator):
         raise TypeError(f"{'coarse' if coarse else 'simulator'} must be callable, got {simulator!r}")
     if not (isinstance(gradients, bool | np.bool_) or (isinstance(gradients, str) and gradients == "autograd")):
-        advice = ". For a function of its own, let the simulator return (outputs, gradients)" * callable(gradients)
+        advice = (
+            ". For a function of its own, let the simulator return (outputs, gradients)" if callable(gradients) else ""
+        )
         kind = ValueError if isinstance(gradients, str) else TypeError
         raise kind(f'gradients must be True, False or "autograd", got {gradients!r}{advice}')
     named = named_call(simulator, spec.input_names, subject)
-    if traced := gradients == "autograd":
+    traced = gradients == "autograd"
+    if traced:
         if hasattr(simulator, "finished_run"):
             raise ValueError(
                 'gradients="autograd" cannot see into a program; let read_outputs return (outputs, gradients), and '

@@ -18,7 +18,7 @@ from botorch_qrbdo._base.threads import serial_if_forked
 
 _POOL_SETTINGS = ("max_workers", "mp_context", "initializer", "initargs", "max_tasks_per_child")
 _STARTS = "botorch_qrbdo_starts"  # the key of our entry in a Dask task's metadata
-_DEATHS_TO_BLAME = 2  # One death of a worker may have another cause than its run.
+_DEATHS_TO_BLAME = 2  # workers that must die under a run before it is blamed: one death may have another cause
 _SCHEDULER_PATIENCE = 30.0  # seconds for Dask's scheduler to answer, which is Dask's own default for a connection
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ class Submission(Future[T]):
             self.set_exception(error)
 
     def withdraw(self) -> bool:
-        """Take the call back, if it is sure not to have started. Returns whether it was."""
+        """Cancel the call, if it is sure not to have started. Returns whether it was cancelled."""
         return self._cancellable is not None and self._cancellable.cancel()
 
 
@@ -132,7 +132,7 @@ def lost_its_worker(error: BaseException | None) -> bool:
 
 
 def most_at_once(executor: Executor) -> int | None:
-    """How many runs a pool does at a time. Those that it was given later have not started."""
+    """The number of runs that a pool does at a time, if known. Any further runs wait in its queue."""
     return vars(executor).get("_max_workers")
 
 

@@ -6,7 +6,7 @@ from botorch_qrbdo._base.runs import FIRST_RUNS, KEEP_THE_REST, Run
 
 
 class FirstRuns:
-    """The first runs to start. The first to end would mislead, since in parallel crashes end before sound runs do.
+    """The first runs to start. The first to end would mislead, since parallel runs that crash end soonest.
 
     Attributes:
         error: The first error that any run raised.
@@ -23,7 +23,7 @@ class FirstRuns:
             self._runs.append(run)
 
     def raise_if_all_failed(self, fewest: int) -> None:
-        """Raise the first error if they are `fewest` at least, and have all failed."""
+        """Raise the first error if at least `fewest` of the first runs have started, and all have failed."""
         if len(self._runs) < fewest or not all(run.failure for run in self._runs):
             return
         if self.error is None:
@@ -31,5 +31,6 @@ class FirstRuns:
             self.error = RuntimeError(f"{name} gives no finite outputs: {self._runs[0].failure}")
             if any(map(math.isfinite, self._runs[0].y or ())):
                 self.error.add_note(KEEP_THE_REST)
-        self.error.add_note(f"The first runs{' of the coarse model' * self._coarse} all failed, so the study stopped.")
+        of_model = " of the coarse model" if self._coarse else ""
+        self.error.add_note(f"The first runs{of_model} all failed, so the study stopped.")
         raise self.error

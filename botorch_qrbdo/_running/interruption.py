@@ -19,16 +19,20 @@ as_coarse: ContextVar[bool] = ContextVar("as_coarse", default=False)
 # How often a run that was ended from outside starts again. If that keeps happening, the user has to know.
 MOST_RESTARTS = 3
 _SET_UP = "botorch_qrbdo_set_up"
-_LOOK_EVERY = 0.25  # seconds: a worker with no driver ends about as soon as a stopped program does
+_LOOK_EVERY = 0.25  # seconds between checks for the driver, so a worker ends about as soon as a stopped program does
 
 
 def stop_is_wanted() -> bool:
     """Whether the driver of the run in this thread wants it stopped."""
-    return (path := stop_file.get()) is not None and os.path.exists(path)
+    path = stop_file.get()
+    return path is not None and os.path.exists(path)
 
 
 def outlive_one_interrupt() -> None:
-    """In a pool's worker, ignore the next Ctrl-C: a terminal sends it to all, and the driver waits for their runs."""
+    """In a pool's worker, ignore the next Ctrl-C.
+
+    A terminal sends Ctrl-C to all the processes, and the driver then waits for the workers' runs.
+    """
 
     def once(*_: Any) -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -42,13 +46,13 @@ def outlive_one_interrupt() -> None:
 
 @cache
 def end_with(driver: int | None) -> None:
-    """In a worker that the process `driver` started, exit once that is gone. A pool's would run on, for nobody."""
+    """Make a worker that the process `driver` started exit once the driver is gone. A pool's worker would run on."""
     parent = multiprocessing.parent_process()
     if driver is None or parent is None or parent.pid != driver:
         return
 
     def watch() -> None:
-        # Forked workers hold each other's pipes to the parent open, so that alone would not show its end.
+        # Forked workers hold each other's pipes to the parent open, so the pipe alone would not show its end.
         first = os.getppid()
         with suppress(ProcessLookupError, PermissionError):  # The driver's id is free, or has gone to another user.
             # A worker of loky has no such pipe, except on Windows.
@@ -67,5 +71,5 @@ def mark_as_set_up(error: Exception) -> None:
 
 
 def is_of_set_up(error: BaseException) -> bool:
-    """Whether `error` has that mark."""
+    """Whether `mark_as_set_up` has marked `error` as a fault of the set-up."""
     return getattr(error, _SET_UP, False)

@@ -157,8 +157,9 @@ class _Sources:
     earlier_coarse_runs: Any
 
     def callers(self, problem: Problem) -> tuple[Caller, Caller | None]:
-        """Those of the simulator and of the coarse model, checked."""
-        caller = caller_for(spec := spec_of(problem), self.simulator, self.gradients)
+        """The callers of the simulator and of any coarse model, after their arguments are checked."""
+        spec = spec_of(problem)
+        caller = caller_for(spec, self.simulator, self.gradients)
         if self.coarse is None:
             if self.coarse_cost is not None:
                 raise ValueError("coarse_cost needs coarse=, the cheaper model that it is the cost of")
@@ -193,7 +194,8 @@ def _run(
         warn(f"After the initial design, only one run at a time will use the executor. {advice}")
     with ExitStack() as stack:
         if workers is not None and executor is None:
-            stack.callback((executor := ThreadPoolExecutor(workers)).shutdown, wait=False)
+            executor = ThreadPoolExecutor(workers)
+            stack.callback(executor.shutdown, wait=False)
         runner = stack.enter_context(running(engine, caller, executor, progress, coarse))
         try:
             if sources.earlier_runs is not None:
@@ -218,12 +220,12 @@ def _run(
 
 @contextmanager
 def _computing(engine: Engine, runner: Runner) -> Iterator[None]:
-    """Show that the package is at work, and then what it has found."""
+    """Show on the progress bar that a round is being planned, and afterwards the best design's figures."""
     runner.progress.computing = True
     yield
     runner.progress.computing = False
     if best := next((step for step in reversed(engine.ledger.history) if step.best), None):
-        cost = f"cost={best.cost:.5g}, " * (engine.spec.design is None)
+        cost = f"cost={best.cost:.5g}, " if engine.spec.design is None else ""
         runner.progress.findings = f"{cost}spread={best.spread:.2g}"
 
 
@@ -231,11 +233,12 @@ def _in_rounds(study: Study, runner: Runner, callback: Callback, check: ThreadCh
     """Ask and run until the study or the callback stops; returns the reason."""
     engine = engine_of(study)
     if engine.ledger.stop is None and engine.budget() >= 0:
-        runner.run_pending()  # those of an interrupted round come first
+        runner.run_pending()  # The runs of an interrupted round come first.
     while True:
         check()
         with _computing(engine, runner):
-            asked = (reason := engine.stop_reason()) is None and engine.ask()
+            reason = engine.stop_reason()
+            asked = reason is None and engine.ask()
         if not asked:
             if check():
                 continue
@@ -248,13 +251,14 @@ def _in_rounds(study: Study, runner: Runner, callback: Callback, check: ThreadCh
 
 
 def _as_runs_end(study: Study, runner: Runner, callback: Callback, check: ThreadCheck, workers: int) -> str:
-    """The same, with a new run for each that ends."""
+    """Keep `workers` runs under way until the study or the callback stops; returns the reason."""
     engine = engine_of(study)
     waiting = engine.pending_runs() if engine.budget() >= 0 and engine.stop_reason() is None else []
     while True:
         check()
         runs: list[Run] = []
-        if (free := workers - len(runner.under_way)) and (waiting or not engine.keeps_failing()):
+        free = workers - len(runner.under_way)
+        if free and (waiting or not engine.keeps_failing()):
             with _computing(engine, runner):
                 runs, waiting = waiting[:free] or engine.ask(free), waiting[free:]
             runner.start(runs)
@@ -273,7 +277,7 @@ def _as_runs_end(study: Study, runner: Runner, callback: Callback, check: Thread
 
 def _is_over(engine: Engine, runner: Runner) -> bool:
     """Whether there is nothing more to start, and no run worth waiting for."""
-    # Only with no run under way is it worth a round's computation to find out.
+    # `stop_reason` takes a round's computation, which is worth it only when no run is under way.
     stop = engine.ledger.stop if runner.under_way else engine.stop_reason()
     overdue = map(engine.evidence().is_overdue, runner.under_way.values())
     return stop is not None or (engine.budget() <= 0 and all(overdue))

@@ -9,12 +9,12 @@ from typing import Any
 
 from tqdm import tqdm
 
-_TICK = 1.0  # seconds: the clock shows that a long run or a long fit is still alive
-patient_bar = partial(tqdm, delay=10, leave=False)  # for what is usually done within that many seconds
+_TICK = 1.0  # seconds between refreshes: the clock shows that a long run or a long fit is still alive
+patient_bar = partial(tqdm, delay=10, leave=False)  # for short tasks: the bar shows only after `delay` seconds
 
 
 class _SafeStderr:
-    """Standard error, without its errors. A closed pipe or a full log must not keep a run from its record."""
+    """Standard error that ignores write errors. A closed pipe or a full log must not keep a run from its record."""
 
     def __init__(self) -> None:
         self._stream = sys.stderr
@@ -39,15 +39,18 @@ class Progress:
         self._bar = tqdm(
             initial=calls, unit=" calls", desc="botorch_qrbdo", disable=not shown, file=self._stderr, dynamic_ncols=True
         )
-        self._executor, self._closed = executor, threading.Event()
-        self.under_way, self.computing, self.findings = 0, False, ""
+        self._executor = executor
+        self._closed = threading.Event()
+        self.under_way = 0
+        self.computing = False
+        self.findings = ""
         self._coarse_calls = coarse_calls
         if shown:
             threading.Thread(target=self._tick, daemon=True).start()
 
     def _tick(self) -> None:
         while not self._closed.wait(_TICK):
-            idle = "; the executor has no workers" * bool(self.under_way and self._has_no_workers())
+            idle = "; the executor has no workers" if self.under_way and self._has_no_workers() else ""
             self.refresh(idle)
 
     def _has_no_workers(self) -> bool:
@@ -57,12 +60,16 @@ class Progress:
 
     def refresh(self, remark: str = "") -> None:
         """Show the present state."""
-        parts = [self.findings, f"{self.under_way} under way" * bool(self.under_way), "computing" * self.computing]
-        coarse = f"{self._coarse_calls} coarse calls" * bool(self._coarse_calls)
-        self._bar.set_postfix_str(", ".join(filter(None, [coarse, *parts])) + remark)
+        parts = [
+            f"{self._coarse_calls} coarse calls" if self._coarse_calls else "",
+            self.findings,
+            f"{self.under_way} under way" if self.under_way else "",
+            "computing" if self.computing else "",
+        ]
+        self._bar.set_postfix_str(", ".join(filter(None, parts)) + remark)
 
     def count(self, coarse: bool) -> None:
-        """One more call has ended. One of the coarse model shows with the next tick."""
+        """Count a call that has ended. A call of the coarse model shows only at the next refresh."""
         self._coarse_calls += coarse
         self._bar.update(int(not coarse))
 

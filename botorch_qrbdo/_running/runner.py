@@ -49,17 +49,19 @@ class Runner:
     ) -> None:
         journal = engine.ledger.journal
         self._engine, self._executor, self.progress = engine, executor, progress
-        # The keys of these three say whether a run is coarse.
+        # The next three dicts are keyed by whether a run is of the coarse model.
         self._callers = {c.coarse: replace(c, study=str(journal.path) if journal else "") for c in callers}
         self._first = {coarse: FirstRuns(coarse) for coarse in self._callers}
         self._stops = {c.coarse: _stop_file(c, journal.path.parent if journal else None) for c in callers}
         self._has_coarse_model = any(caller.coarse for caller in callers)
         self.under_way: dict[Submission[Outcome], Run] = {}
         self._has_had_gradients = False
-        self._late, self._began = threading.Lock(), time.monotonic()
+        self._late = threading.Lock()  # guards the recording of runs that end after the study
+        self._began = time.monotonic()
         self._lost: list[tuple[Run, Exception]] = []
         self._restarts = Counter[int]()
-        self._witness, self._resources = Witness(), ExitStack()
+        self._witness = Witness()
+        self._resources = ExitStack()
         self._signals_before: dict[int, int] = {}
         self._resources.callback(self._witness.close)
         engine.ledger.failures_in_a_row = 0  # whatever broke the simulator may have been mended since
@@ -68,7 +70,10 @@ class Runner:
         """Record the pending runs that ended while no driver was there."""
         for run in self._engine.pending_runs():
             # A repeat would find the folder of the run that it repeats.
-            if run.retry_of is None and (outcome := self._callers[run.coarse].collect(run.x)) is not None:
+            if run.retry_of is not None:
+                continue
+            outcome = self._callers[run.coarse].collect(run.x)
+            if outcome is not None:
                 self._record(run, outcome)
 
     def start(self, runs: Iterable[Run]) -> None:
@@ -103,10 +108,12 @@ class Runner:
         future.add_done_callback(partial(self._write_ahead, run))
 
     def _write_ahead(self, run: Run, future: Future[Outcome]) -> None:
-        """Put a run on disk from the thread that sees it end, since the driver's may be planning for long."""
+        """Put a run on disk from the thread that sees it end, since the driver's thread may be busy planning."""
         with suppress(Exception):  # Whatever is wrong shows again when the run is recorded.
-            if future.exception() is None and not self._says_nothing(run, outcome := future.result()):
-                self._engine.ledger.write_ahead(self._read(run, outcome)[0])
+            if future.exception() is None:
+                outcome = future.result()
+                if not self._says_nothing(run, outcome):
+                    self._engine.ledger.write_ahead(self._read(run, outcome)[0])
 
     def _was_signalled(self, run: Run) -> bool:
         return self._witness.count() > self._signals_before[run.id]
@@ -122,7 +129,7 @@ class Runner:
         return True
 
     def await_some(self, timeout: float | None = None) -> int:
-        """Record the runs that have ended, once there is one. Returns their number."""
+        """Wait until a run ends or the `timeout` passes, and record the runs that have ended. Returns their number."""
         ended = self._take_ended(timeout)
         if self._lost:
             self._sort_out_losses()
@@ -139,7 +146,7 @@ class Runner:
         done = self._ended(timeout)
         for future in done:
             self._take(future, self.under_way[future])
-            del self.under_way[future]  # After an interrupt, it may still have to be recorded.
+            del self.under_way[future]  # This comes last: after an interrupt, the run may still need recording.
         self.progress.under_way = len(self.under_way)
         return len(done)
 
@@ -180,7 +187,7 @@ class Runner:
             ) from error
 
     def drain(self) -> None:
-        """Wait for the runs under way. One may hang, so it waits no longer than the study has run so far."""
+        """Wait for the runs under way. One may hang, so no wait is longer than the study has run so far."""
         patience = max(time.monotonic() - self._began, _LEAST_PATIENCE)
         while not all(map(self._engine.evidence().is_overdue, self.under_way.values())):
             if not self._take_ended(patience):
@@ -264,9 +271,10 @@ class Runner:
         except (TypeError, ValueError) as error:
             if not (run.coarse and self._engine.has_worked(coarse=True)):
                 raise
-            # Its outputs have matched before, so this is a crash of that model, which must not stop the study.
+            # The coarse model's outputs have matched before, so this is a crash, which must not stop the study.
             return self._read(run, Outcome(reason=f"{type(error).__name__}: {error}"))
-        if isinstance(unread := reading.complex_runs.get(0), WrongLength):
+        unread = reading.complex_runs.get(0)
+        if isinstance(unread, WrongLength):
             record = self._read(run, Outcome(reason=str(unread)))[0]
             return record | {"returned": unread.returned}, reading
         failure = outcome.error if isinstance(outcome.error, Collapse) else outcome.reason
@@ -311,9 +319,10 @@ class Runner:
 
     def _start_no_more(self, end_programs: bool) -> None:
         self.under_way = {future: run for future, run in self.under_way.items() if not future.withdraw()}
-        for stop in self._stops.values() if self.under_way and end_programs else ():
-            with suppress(OSError):
-                stop.touch()
+        if self.under_way and end_programs:
+            for stop in self._stops.values():
+                with suppress(OSError):
+                    stop.touch()
 
     def _remove_stop_files(self) -> None:
         for stop in self._stops.values():
@@ -322,8 +331,10 @@ class Runner:
     def _keep(self, future: Future[Outcome], run: Run) -> None:
         """Record a run that ended after the study did. If the file cannot take it, it stays in memory."""
         with suppress(Exception):
-            if run.pending and future.exception() is None and not self._says_nothing(run, outcome := future.result()):
-                self._record(run, outcome)
+            if run.pending and future.exception() is None:
+                outcome = future.result()
+                if not self._says_nothing(run, outcome):
+                    self._record(run, outcome)
 
     def keep_ended(self, timeout: float | None = 0) -> None:
         """Record the runs that have ended, and start none again. By default it waits for none."""
@@ -344,7 +355,7 @@ class Runner:
 
     def interrupted(self, interrupt: KeyboardInterrupt) -> str:
         """Keep the runs under way, and give the stop reason of the result so far. A stored study raises instead."""
-        # A handler that raises nothing wants its program to go on.
+        # `Signalled` is not passed on: a signal handler that raises nothing wants its program to go on.
         if self._engine.ledger.path is not None and not isinstance(interrupt, Signalled):
             raise interrupt
         with suppress(KeyboardInterrupt):
@@ -380,7 +391,7 @@ class Runner:
 
 
 def _stop_file(caller: Caller, study_folder: Path | None) -> Path:
-    """Where the workers are likeliest to see it."""
+    """A new path for the file that stops runs, in the folder where the workers are likeliest to see it."""
     folder = getattr(caller.simulator, "directory", None) if hasattr(caller.simulator, "finished_run") else None
     return Path(folder or study_folder or tempfile.gettempdir()) / f".botorch_qrbdo-stop-{uuid.uuid4().hex}"
 
@@ -414,8 +425,9 @@ def running(
                 engine.evidence().successes or engine.evidence().coarse.successes or isinstance(error, WrongLength)
             )
             if only_in_memory or engine.ledger.unwritten_runs:
-                error.add_note(note := rescue(engine))
-                if isinstance(error, SystemExit):  # whose notes are never shown
+                note = rescue(engine)
+                error.add_note(note)
+                if isinstance(error, SystemExit):  # Python never shows the notes of a SystemExit.
                     runner.progress.say(note)
         raise
     finally:

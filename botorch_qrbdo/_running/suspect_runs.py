@@ -13,8 +13,12 @@ from botorch_qrbdo._strategy.loop import planning
 from botorch_qrbdo._strategy.round import Round
 from botorch_qrbdo._surrogate.kriging.fitting import build_process, fit_hyperparameters
 
-_MOST_TWINS = 2  # of two mixed runs with the same outputs, one may be right, but not both
-_MOST_SUSPECTS = 3  # in a study: a rough output must not cost many runs, and a false run is seldom missed so often
+# Twins are runs at different inputs with the same outputs. They are sought until this many runs have been repeated:
+# of two mixed runs, one may be right, but not both.
+_MOST_TWINS = 2
+# The most runs that a study repeats on suspicion. A rough output must not cost many runs, and so many tries seldom
+# all miss a false run.
+_MOST_SUSPECTS = 3
 
 
 def run_to_repeat(round_: Round, follow_up: bool) -> Run | None:
@@ -30,8 +34,10 @@ def run_to_repeat(round_: Round, follow_up: bool) -> Run | None:
         return None
     tried = {run.id for run in evidence.successes} & {run.retry_of for run in evidence.runs}
     cleared = {run.id for run in evidence.runs if run.id in tried or run.retry_of in tried}
-    if len(tried) < _MOST_TWINS and (twin := _with_anothers_outputs(evidence, cleared)) is not None:
-        return twin
+    if len(tried) < _MOST_TWINS:
+        twin = _with_anothers_outputs(evidence, cleared)
+        if twin is not None:
+            return twin
     if follow_up or len(tried) >= _MOST_SUSPECTS or round_.design is None:
         return None
     with planning(round_):
@@ -39,25 +45,27 @@ def run_to_repeat(round_: Round, follow_up: bool) -> Run | None:
 
 
 def _with_anothers_outputs(evidence: Evidence, cleared: Collection[int]) -> Run | None:
-    """A run with the very outputs of one at other inputs, as when that has overwritten its model."""
+    """A run with exactly the outputs of a run at other inputs, as when one has overwritten the other's model."""
     alike = defaultdict(list)
     for run in evidence.successes:
         if run.asked and run.retry_of is None and not run.collapsed:
             alike[str(run.y)].append(run)
     groups = [runs for runs in alike.values() if runs[0].x != runs[-1].x]
-    # The twin of a cleared run settles it. Otherwise the closest ids are best, since only runs side by side can mix.
+    # The twin of a cleared run comes first, since repeating it settles the pair. Otherwise the closest ids are best,
+    # since only runs that were under way together can mix.
     groups.sort(key=lambda runs: (not any(run.id in cleared for run in runs), runs[-1].id - runs[0].id))
     return next((run for runs in groups for run in runs if run.id not in cleared), None)
 
 
 def _least_in_line(round_: Round, design: Tensor, cleared: Collection[int]) -> Run | None:
-    """If the study's own runs look noisy, the one that the others predict worst."""
+    """The run that the other runs predict worst, if the study's own runs look noisy."""
     surrogate, bounds = round_.surrogate, round_.spec.frame
     noises = undeclared_noise(round_.assessor.assess(design), surrogate, {}, ())
     noise = max(noises, key=lambda noise: noise.share, default=None)
     if noise is None or is_from_imported_runs(surrogate, noise):
         return None
-    runs = with_values(surrogate, column := round_.spec.output_names.index(noise.output))
+    column = round_.spec.output_names.index(noise.output)
+    runs = with_values(surrogate, column)
     X, y = data_of(runs, column)
     mean, sigma = build_process(X, y, bounds, NOISY, fit_hyperparameters(X, y, bounds, NOISY)[0]).leave_one_out()
     order = ((y - mean) / sigma)[:, 0].abs().argsort(descending=True).tolist()

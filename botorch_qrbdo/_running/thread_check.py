@@ -1,4 +1,4 @@
-"""When to find out whether runs in threads disturb each other."""
+"""The check of whether runs in threads disturb each other, and when it is due."""
 
 from concurrent.futures import Executor
 
@@ -7,25 +7,32 @@ from botorch_qrbdo._running.runner import Runner
 from botorch_qrbdo._running.suspect_runs import run_to_repeat
 from botorch_qrbdo._study.engine import Engine
 
-# The first repeat may hit a sound run. The second then finds a false one, and the third rules out random noise.
+# The most repeats in one check. The first may hit a sound run, the second then finds a false one, and the third
+# rules out random noise.
 _REPEATS = 3
-_FIRST_LOOK = 12  # runs beyond the number of inputs: by then noise shows, and little has been spent
+_FIRST_LOOK = (
+    12  # runs beyond the number of inputs before the first check: by then noise shows, and little has been spent
+)
 
 
 class ThreadCheck:
-    """Repeats a run alone if the runs look noisy. Looking takes fits, so it is done as their number doubles."""
+    """Repeats a run alone if the runs look noisy. The check takes fits, so it is made when the runs have doubled."""
 
     def __init__(self, engine: Engine, runner: Runner, executor: Executor | None, workers: int | None) -> None:
-        self._engine, self._runner, self._at_once = engine, runner, workers or engine.batch_size
+        self._engine, self._runner = engine, runner
+        self._at_once = workers or engine.batch_size
         self._wanted = may_use_threads(executor) and workers != 1 and not engine.strategy.noisy
         # Opening a study that is done must make no run.
         self._looked_at = 0 if engine.ledger.stop is None else len(engine.evidence().successes)
         self._near_the_end = False
 
     def __call__(self) -> bool:
-        """Look if that is due, as it is at a stop and before the budget runs out. Returns whether runs were made."""
+        """Make the check if it is due, as at a stop or before the budget runs out. Returns whether runs were made."""
         engine = self._engine
-        if not self._wanted or (n := len(engine.evidence().successes)) == self._looked_at:
+        if not self._wanted:
+            return False
+        n = len(engine.evidence().successes)
+        if n == self._looked_at:
             return False
         last_chance = not self._near_the_end and engine.budget() < _REPEATS + self._at_once
         doubled = n >= max(2 * self._looked_at, engine.spec.n_varying + _FIRST_LOOK)
@@ -38,5 +45,6 @@ class ThreadCheck:
             self._runner.drain()
             self._runner.run_alone(engine.ask_again(run))
             made += 1
-        self._looked_at, self._near_the_end = len(engine.evidence().successes), self._near_the_end or last_chance
+        self._looked_at = len(engine.evidence().successes)
+        self._near_the_end = self._near_the_end or last_chance
         return made > 0

@@ -1,1 +1,1 @@
-"""Ask and tell, and the result."""
+"""The ask/tell study, its storage and its result."""

@@ -1,4 +1,4 @@
-"""Whether a study has a coarse model, what does not go with one, and whether its user heeds it."""
+"""A study's coarse model: its cost, the options that exclude it, and warnings for a user who overlooks it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,8 @@ NO_COARSE_MODEL: Any = object()
 class CoarseWatch:
     """Warns a user who may be giving the coarse model's points to the simulator, and paying for them in full.
 
-    A sound loop calls `is_coarse` only after its `ask`. So an `ask` warns only once something speaks against the user.
+    A correct loop calls `is_coarse` only after its `ask`. So an `ask` warns only if there is already a sign that the
+    user is unaware of the coarse model.
 
     Attributes:
         may_be_unaware: Whether the coarse model comes only from the study's file, or a coarse run was told unmarked.
@@ -47,7 +48,7 @@ class CoarseWatch:
 
 
 def check_coarse(subject: str, strategy: Strategy | None, gradients: bool) -> None:
-    """Refuse what a coarse model, which `subject` stands for, cannot be used with."""
+    """Refuse the options that cannot be used with a coarse model. `subject` names that model in the message."""
     if gradients:
         raise ValueError(f"{subject} cannot be combined with gradients=; give one of the two")
     if strategy is not None and strategy.paper is not None:
@@ -57,7 +58,7 @@ def check_coarse(subject: str, strategy: Strategy | None, gradients: bool) -> No
 
 
 def checked_cost(given: Any, strategy: Strategy | None, gradients: bool) -> Any:
-    """A `coarse_cost` as it was given, checked before any file is opened."""
+    """The `given` value of `coarse_cost`, checked before any file is opened."""
     if given is None or given is NO_COARSE_MODEL:
         return given
     cost = probability("coarse_cost, the cost of a coarse run as a share of a fine one,", given)
@@ -67,7 +68,10 @@ def checked_cost(given: Any, strategy: Strategy | None, gradients: bool) -> Any:
 
 def open_coarse_cost(ledger: Ledger, given: Any, strategy: Strategy, gradients: bool) -> float | None:
     """The cost of a coarse run, if one can be made: as `given`, or else as stored."""
-    if given is NO_COARSE_MODEL or (cost := given or ledger.coarse_cost) is None:
+    if given is NO_COARSE_MODEL:
+        return None
+    cost = given or ledger.coarse_cost
+    if cost is None:
         return None
     check_coarse("a coarse model" if given else f"the coarse model of {ledger.path}", strategy, gradients)
     if cost != ledger.coarse_cost:

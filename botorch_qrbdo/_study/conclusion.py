@@ -1,4 +1,4 @@
-"""From the last round of a study to its result."""
+"""Building a study's result from its last round."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -92,10 +92,12 @@ def without_surrogate(spec: Specification, design: Tensor | None, reason: str) -
 
 
 def completed(spec: Specification, findings: Mapping[str, Any], messages: Mapping[str, str]) -> dict[str, Any]:
-    """`findings` with what follows from the statement and the design alone, and the stop's message."""
+    """`findings` plus the stop's message, and what follows from the problem statement and the design alone."""
     design, reason = findings["design"], findings["stop_reason"]
-    soft, bounded = judge_soft_constraints(spec, design), on_bounds(spec, design) if spec.design is None else {}
-    message, doubts = (_MESSAGES | dict(messages))[reason], [*dict.fromkeys([*spec.doubts, *findings["warnings"]])]
+    soft = judge_soft_constraints(spec, design)
+    bounded = on_bounds(spec, design) if spec.design is None else {}
+    message = (_MESSAGES | dict(messages))[reason]
+    doubts = [*dict.fromkeys([*spec.doubts, *findings["warnings"]])]
     violated = ", ".join(name for name, result in soft.items() if result.verdict == "violated")
     if reason == "infeasible" and spec.design is None and nearest_if_impossible(spec.space) is not None:
         message = (
@@ -132,10 +134,10 @@ def _final_design(round_: Round, final: bool) -> Assessment:
 
 
 def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
-    """The design and its verdict, after a last look."""
+    """The fields of a result that hold the final design and its verdict, after a last assessment."""
     design = _final_design(round_, final)
     whole, constraints = judge_all(design, round_.whole, round_.margins_for)
-    # The round's own map numbers the constraints as they are pooled, and the verdict is on each by itself.
+    # The round's map of failed runs numbers the constraints as pooled, but each constraint gets its own verdict.
     failures = round_.failures if round_.spec is round_.whole else FailureMap(round_.evidence, round_.whole)
     constraints = with_failed_runs(whole, failures, constraints)
     doubts = [doubt for check in CHECKS for doubt in check.doubts(Answer(round_, design, constraints, reason))]
@@ -156,7 +158,7 @@ def _findings(round_: Round, reason: str, final: bool) -> dict[str, Any]:
 
 
 def _messages(round_: Round, reason: str, final: bool, saving: float | None) -> dict[str, str]:
-    """What each reason to stop means for this study."""
+    """The message for each stop reason, worded for this study."""
     own = _PAPER_MESSAGES if round_.by_paper else {} if round_.spec.design is None else _ONE_DESIGN_MESSAGES
     messages = _MESSAGES | own
     if reason == "failed_runs" and not final:  # An outage is not stored as a stop.
@@ -175,7 +177,7 @@ def _messages(round_: Round, reason: str, final: bool, saving: float | None) -> 
 
 
 def _gradients_of(runs: Sequence[Run], m: int, s: int) -> Tensor | None:
-    """Those of finished `runs`, `n x m x s`, if any has some."""
+    """The gradients (`n x m x s`) of finished `runs`, with NaN where unknown; `None` if no run has any."""
     if all(run.gradients is None for run in runs):
         return None
     unknown = np.full((m, s), np.nan)

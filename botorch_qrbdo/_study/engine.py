@@ -1,4 +1,4 @@
-"""A study's rounds and records, behind `Study` and the runner."""
+"""The engine that plans a study's rounds and records its runs, for both `Study` and the runner."""
 
 import copy
 import itertools
@@ -30,10 +30,10 @@ from botorch_qrbdo._study.storage.ledger import Ledger, run_record
 from botorch_qrbdo._study.storage.old_stops import follows_an_unchecked_outage, was_under_another_law
 from botorch_qrbdo._study.storage.opening import open_records
 
-MAX_RUNS = 2000  # a fit takes time as the cube of the runs
-# The budget is several times what smooth problems need. It grows with the inputs, as the initial design does.
-_DEFAULT_BUDGET, _BUDGET_AN_INPUT = 400, 4
-_BUDGET_AN_INITIAL_RUN = 2  # leaves as many runs for the search as a large initial design takes
+MAX_RUNS = 2000  # in a study, since the time of a fit grows as the cube of their number
+_DEFAULT_BUDGET = 400  # runs: several times what smooth problems need
+_BUDGET_AN_INPUT = 4  # runs for each varying input, if that is more: the budget grows as the initial design does
+_BUDGET_AN_INITIAL_RUN = 2  # runs for each run of a large initial design, which leaves as many for the search
 _FAILED_CHECKS = 3  # If this many runs in a row fail at points that have worked before, the simulator is down.
 PathLike = str | os.PathLike[str]
 
@@ -54,7 +54,7 @@ class Engine:
     """Plans rounds and records runs. The arguments are those of `Study`.
 
     Attributes:
-        coarse_watch: Whether the user is known to tell the coarse rounds from the fine ones.
+        coarse_watch: Tracks whether the user is known to distinguish the coarse rounds from the fine ones.
     """
 
     def __init__(
@@ -78,7 +78,8 @@ class Engine:
         if design is not None or not self.spec.stated.design:
             if start is not None:
                 raise ValueError("start is for an optimization; to assess one design, give only design")
-            check_listed(self.spec, design := as_design(self.spec, "design", design))
+            design = as_design(self.spec, "design", design)
+            check_listed(self.spec, design)
             self.spec = at_design(self.spec, design)
             self.problem = with_spec(problem, self.spec)
         elif not is_optimization(self.spec):
@@ -90,7 +91,8 @@ class Engine:
         if strategy is not None:
             check_suitable(strategy, self.spec)
         self._start = None if start is None else as_design(self.spec, "start", start)
-        self.batch_size, self._retries = count("batch_size", batch_size), count("retries", retries, minimum=0)
+        self.batch_size = count("batch_size", batch_size)
+        self._retries = count("retries", retries, minimum=0)
         self._max_calls = None if max_calls is None else count("max_calls", max_calls)
         for name, size in (("max_calls", self._max_calls), ("n_initial", strategy and strategy.n_initial)):
             if (size or 0) > MAX_RUNS:
@@ -116,7 +118,7 @@ class Engine:
         self.coarse_watch = CoarseWatch(may_be_unaware=coarse_cost is None)
 
     def _review_old_stop(self) -> None:
-        """Lift a stop that an earlier version recorded, if it does not stand."""
+        """Lift a stop that an earlier version recorded, if it is no longer justified."""
         ledger = self.ledger
         if ledger.stop_version == 1 and follows_an_unchecked_outage(self.evidence()):
             ledger.stop = None
@@ -176,7 +178,7 @@ class Engine:
         return self.ledger.stop
 
     def next_round(self, requested: int | None = None) -> Round:
-        """What the stages would be given now, with a copy of the memory."""
+        """The `Round` that the strategy's stages would be given now, with a copy of the memory."""
         return Round(
             whole=self.spec,
             strategy=self.strategy,
@@ -192,24 +194,30 @@ class Engine:
         )
 
     def _next(self, requested: int | None) -> Record:
-        """The record of the next round. A stop is committed at once; points are, only when asked for."""
+        """The record of the next round. A stop is committed at once, but points only when they are asked for."""
         key = (len(self.ledger.lines), requested)
         if self._plan is None or self._plan[0] != key:
-            self._plan = key, (record := plan(self.next_round(requested), self._retries))
+            record = plan(self.next_round(requested), self._retries)
+            self._plan = key, record
             if record["type"] == "stop":
                 self.ledger.commit(record)
         return self._plan[1]
 
     def ask(self, n: int | None = None) -> list[Run]:
         """Make the next round's runs pending: `n` of them, or the round's own number."""
-        if self.ledger.stop is not None or self.budget() <= 0 or not (record := self._next(n)).get("runs"):
+        if self.ledger.stop is not None or self.budget() <= 0:
+            return []
+        record = self._next(n)
+        if not record.get("runs"):
             return []
         if coarse := record["runs"][0].get("coarse", False):
             record = record | {"runs": record["runs"][: MAX_RUNS - len(self.ledger.coarse_runs)]}
         first = not coarse and not any(run.asked for run in self.ledger.runs.values())
-        if first and (size := initial_runs(self.next_round())) >= self.budget() + len(self.ledger.runs):
-            advice = "none is left to search with; raise max_calls, or lower Strategy(n_initial=)"
-            warn(f"The initial design takes {size} runs, so {advice}.")
+        if first:
+            size = initial_runs(self.next_round())
+            if size >= self.budget() + len(self.ledger.runs):
+                advice = "none is left to search with; raise max_calls, or lower Strategy(n_initial=)"
+                warn(f"The initial design takes {size} runs, so {advice}.")
         self.ledger.commit(record)
         return [(self.ledger.coarse_runs if coarse else self.ledger.runs)[entry["id"]] for entry in record["runs"]]
 
@@ -219,7 +227,7 @@ class Engine:
         return self.pending_runs()[-1]
 
     def match(self, X: Tensor, coarse: Sequence[bool]) -> list[int | None]:
-        """For each row of `X` (`k x s`), the id of the pending run of its own model that it is, if any."""
+        """For each row of `X` (`k x s`), the id of the matching pending run of the same model, or `None`."""
         ids: dict[int, int | None] = {}
         for source in (False, True):
             rows = [row for row, own in enumerate(coarse) if own == source]
@@ -234,10 +242,11 @@ class Engine:
             self._doubt_unused()
 
     def records_of(self, runs: Sequence[Told]) -> list[Record]:
-        """What `finish` commits."""
+        """The records of `runs`, which `finish` commits. Runs beyond the study's limit are refused."""
         for coarse, held in ((False, self.ledger.runs), (True, self.ledger.coarse_runs)):
-            if (total := len(held) + sum(run.id is None and run.coarse == coarse for run in runs)) > MAX_RUNS:
-                many = f"{total}{' coarse' * coarse} runs"
+            total = len(held) + sum(run.id is None and run.coarse == coarse for run in runs)
+            if total > MAX_RUNS:
+                many = f"{total} coarse runs" if coarse else f"{total} runs"
                 raise ValueError(f"{many} are over the limit of {MAX_RUNS} in a study; none of these was added")
         fresh = itertools.count(self.ledger.next_id)
         return [self._record_of(next(fresh) if run.id is None else run.id, run) for run in runs]
@@ -259,13 +268,13 @@ class Engine:
         return record
 
     def _why_spoilt(self, y: list[float]) -> str | None:
-        """Why the outputs `y` make their run a failed one, if they do."""
+        """The reason why the outputs `y` make their run a failed one, or `None` if they do not."""
         spoilt = self.spec.spoils(as_double(y)).nonzero()[:MOST_CAUSES, 0].tolist()
         named = [f"{self.spec.output_names[k]!r} is {y[k]}" for k in spoilt]
         return f"output {', '.join(named)}" if named else None
 
     def keep_unread(self, run: Run, x: list[float], failure: str, returned: Any) -> None:
-        """Record a run as failed, with what it `returned` that does not fit the outputs."""
+        """Record a run as failed, and keep the values that it `returned`, which do not fit the problem's outputs."""
         missing = [math.nan] * len(self.spec.output_names)
         self.ledger.commit(run_record(run.id, x, missing, failure, run.coarse) | {"returned": returned}, hold=True)
 
@@ -301,7 +310,7 @@ class Engine:
 
 
 def _in_words(failure: Any) -> str | None:
-    """A told `failure` as text. In a frame's column of reasons, NaN stands for none."""
+    """A told `failure` as text. In a data frame's column of reasons, NaN stands for none."""
     if is_gap(failure) or not failure:
         return None
     return str(failure) or repr(failure)

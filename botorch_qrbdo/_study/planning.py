@@ -1,4 +1,4 @@
-"""A round's outcome as a record."""
+"""Planning a round, and writing its outcome as a record for the study's file."""
 
 from collections import Counter
 from dataclasses import asdict
@@ -27,7 +27,7 @@ def plan_repeat(round_: Round, run: Run) -> Record:
 
 
 def _with_memory(round_: Round, record: Record) -> Record:
-    # The runs say whether they are coarse, so the steps need not.
+    # Each run's record says whether it is coarse, so the steps are stored without that field.
     steps = [{key: value for key, value in asdict(step).items() if key != "coarse"} for step in round_.steps]
     return record | {"memory": dump_memory(round_.memory), "steps": steps}
 
@@ -37,7 +37,10 @@ def _again(run: Run, run_id: int) -> Record:
 
 
 def _check_outage(round_: Round) -> Record | None:
-    """After a streak of failures, a point that is known to work; once one has, a point of the streak again."""
+    """The `ask` record that tests whether a streak of failed runs is an outage of the simulator, if a test is due.
+
+    A point that is known to work is repeated first. Once a run has worked again, a point of the streak is repeated.
+    """
     evidence = round_.evidence
     if not evidence.successes or round_.budget <= 0:
         return None

@@ -22,7 +22,7 @@ from botorch_qrbdo._strategy.memory import Step
 from botorch_qrbdo._study.importing.tables.derivatives import derivative_columns
 from botorch_qrbdo._study.importing.tables.format import COLLAPSED, DONE, FAILED, status_headers
 
-_WORST_PLACES = 5  # of a field, in print
+_WORST_PLACES = 5  # the most places of a field's failures that a printed result lists
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -95,7 +95,7 @@ class Result:
     design_points: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     _assessment: Assessment | None = None
     _coarse_runs: tuple[Run, ...] = ()
-    _table_gaps: Mapping[int, list[float]] = field(default_factory=dict)  # the outputs of such runs, by row
+    _table_gaps: Mapping[int, list[float]] = field(default_factory=dict)  # outputs of imported runs with gaps, by row
 
     @property
     def converged(self) -> bool:
@@ -175,7 +175,7 @@ class Result:
 
 
 def assessment_of(result: Result) -> Assessment:
-    """The final design on the final surrogate."""
+    """The assessment of the final design on the final surrogate."""
     if (assessment := result._assessment) is None:  # noqa: SLF001
         why = (
             "FORM fits none" if result.settings["method"] == "form" else "the study needs at least two successful runs"
@@ -209,20 +209,21 @@ def _columns(problem: Problem, X: Tensor, Y: Tensor, states: Sequence[str] | Non
 
 
 def headline(result: Result) -> str:
-    """Whether it converged, after how many calls, and why."""
+    """The opening line of a summary: whether the study converged, after how many calls, and why it stopped."""
     state = "Converged" if result.converged else f"NOT converged ({result.stop_reason})"
     failed = f", {len(result.failures)} of them failed" if result.failures else ""
     failed += f", {len(result.collapses)} of them collapses" if result.collapses else ""
-    paper = f" ({result.n_calls_at_paper_stop} at the paper's own stop)" * bool(result.n_calls_at_paper_stop)
-    coarse = f"{',' * bool(failed)} and {result.n_coarse_calls} of the coarse model" * bool(result.n_coarse_calls)
+    paper = f" ({result.n_calls_at_paper_stop} at the paper's own stop)" if result.n_calls_at_paper_stop else ""
+    comma = "," if failed else ""
+    coarse = f"{comma} and {result.n_coarse_calls} of the coarse model" if result.n_coarse_calls else ""
     if empty := int(result.coarse_Y.isnan().all(-1).sum()):
         coarse += f", {empty} of them without values"
-    gradients = " with gradients" * (result.gradients is not None)
+    gradients = " with gradients" if result.gradients is not None else ""
     return f"{state} after {result.n_calls} simulator calls{gradients}{paper}{failed}{coarse}. {result.message}"
 
 
 def tables(result: Result) -> list[Table]:
-    """The design with its cost, the quantiles, the probabilities, where fields fail, and soft constraints."""
+    """A result's tables: the design and its cost, quantiles, probabilities, where fields fail, soft constraints."""
     spec = spec_of(result.problem)
     label = spec.label
     design = [(label(name), _design_value(result, name, value)) for name, value in result.design_by_name.items()]
@@ -241,23 +242,31 @@ def tables(result: Result) -> list[Table]:
         if c.shares is not None:
             places.append((name, _worst_places(c.shares, outputs[name].entries)))
         target = "-" if c.target_beta is None else f"{c.target_beta:.2f} (pf {c.target_pf:.3g})"
-        verdict = c.verdict + ", active" * (c.active and spec.design is None)
+        verdict = c.verdict + (", active" if c.active and spec.design is None else "")
         indices.append(
             (name, target, _interval(c.beta, c.beta_bounds, ".2f"), _interval(c.pf, c.pf_bounds, ".3g"), verdict)
         )
-    soft = [(name, f"{c.value:.6g}", c.verdict + ", active" * c.active) for name, c in result.soft_constraints.items()]
-    lost = [(name, f"{100 * s:.0f} %") for name, c in result.constraints.items() if (s := c.collapse_share) is not None]
+    soft = [
+        (name, f"{c.value:.6g}", c.verdict + (", active" if c.active else ""))
+        for name, c in result.soft_constraints.items()
+    ]
+    lost = [
+        (name, f"{100 * c.collapse_share:.0f} %")
+        for name, c in result.constraints.items()
+        if c.collapse_share is not None
+    ]
     noise = [(label(name), f"{size:.2g}") for name, size in result.noise.items()]
     points = result.design_points
     inputs = [(label(name), *(f"{x[name]:.6g}" for x in points.values())) for name in result.problem.input_names]
+    cost_rows = [(label("cost"), f"{cost}{saving}")] if priced else []
     found = [
-        Table(("design", "value"), [*design, *[(label("cost"), f"{cost}{saving}")] * priced]),
+        Table(("design", "value"), [*design, *cost_rows]),
         Table(("constraint", "limit", "quantile [95 % bounds]"), quantiles),
         Table(("constraint", "target index", "index [95 % bounds]", "pf [95 % bounds]", "verdict"), indices),
         Table(("constraint", f"failures that {'are collapses' if result.collapses else 'give no value'}"), lost),
         Table(("output", "noise filtered out (standard deviation)"), noise),
         Table(("field", "entries with most of its failures"), places),
-        Table(("design point of", *points), inputs * bool(points)),
+        Table(("design point of", *points), inputs if points else []),
         Table(("soft constraint", "value, at most 0", "verdict"), soft),
     ]
     return [table for table in found if table.rows]

@@ -27,7 +27,9 @@ from botorch_qrbdo._study.importing.telling import read_told, tell_runs
 from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.storage.reordering import input_places
 
-BATCH_SIZE, RETRIES = 1, 0  # the defaults that take the fewest calls
+# These defaults take the fewest simulator calls.
+BATCH_SIZE = 1  # points in a round
+RETRIES = 0  # further tries of a failed point
 
 
 class Study:
@@ -99,7 +101,8 @@ class Study:
     @property
     def done(self) -> bool:
         """Whether there is nothing more to ask for or to wait for. Finding out takes a round's computation."""
-        if finished := self._engine.stop_reason() is not None:
+        finished = self._engine.stop_reason() is not None
+        if finished:
             self._engine.ledger.release()
         return finished
 
@@ -174,7 +177,8 @@ class Study:
             raise TypeError(f"coarse must be True or False, got {coarse!r}")
         inputs = self._inputs_of(self._engine.pending_runs(coarse)) if X is None else as_inputs(self._engine.spec, X)
         sources = asked_sources(self._engine, inputs) if coarse is None else [coarse] * len(inputs)
-        if None in (ids := self._engine.match(inputs, sources)):
+        ids = self._engine.match(inputs, sources)
+        if None in ids:
             raise ValueError(f"{inputs[ids.index(None)].tolist()} is not a pending point")
         if ids:
             self._engine.ledger.commit({"type": "abandon", "ids": ids})
@@ -232,7 +236,8 @@ class Study:
 
     def __repr__(self) -> str:
         coarse = self._engine.evidence().coarse.n_calls
-        return f"Study({self.n_calls} calls, {f'{coarse} coarse, ' * bool(coarse)}{len(self.pending)} pending)"
+        coarse_calls = f"{coarse} coarse, " if coarse else ""
+        return f"Study({self.n_calls} calls, {coarse_calls}{len(self.pending)} pending)"
 
 
 def _check_order(engine: Engine, X: Tensor) -> None:
@@ -249,5 +254,5 @@ def _check_order(engine: Engine, X: Tensor) -> None:
 
 
 def engine_of(study: Study) -> Engine:
-    """What `study` runs on."""
+    """The engine behind `study`."""
     return study._engine  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""`form`: it checks its arguments, and runs a loop so that no run is lost."""
+"""The function `form`, which checks its arguments and runs a FORM loop so that no run is lost."""
 
 from concurrent.futures import Executor
 from typing import Any, Literal
@@ -21,8 +21,10 @@ from botorch_qrbdo._study.result import Result
 from botorch_qrbdo._study.study import Study, engine_of
 
 _METHODS = {"ria": Loop.ria, "pma": Loop.pma, "sora": Loop.sora, "single_loop": Loop.single_loop}
-_STEP = 0.01  # in standard deviations: outputs of six digits still change in their last three or so
-_LONGEST_STEP = 1.0  # a difference over more is no derivative
+_STEP = (
+    0.01  # of a finite difference, in standard deviations: outputs of six digits still change in their last three or so
+)
+_LONGEST_STEP = 1.0  # in standard deviations: a difference over a longer step is no derivative
 
 
 def form(
@@ -68,7 +70,8 @@ def form(
     spec = spec_of(problem)
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"method must be one of {list(_METHODS)}, got {method!r}")
-    if (step := positive("step", step)) > _LONGEST_STEP:
+    step = positive("step", step)
+    if step > _LONGEST_STEP:
         raise ValueError(f"step is in standard deviations, and must be at most {_LONGEST_STEP:g}; got {step:g}")
     optimizing = bool(spec.stated.design) and design is None and spec.design is None
     check_scope(spec, optimizing)
@@ -90,7 +93,7 @@ def form(
             while reason is None:
                 try:
                     reason = search(loop)
-                except WrongSlopes:  # They may have led anywhere, so the search begins again.
+                except WrongSlopes:  # Wrong slopes may have led anywhere, so the search begins again.
                     loop = Loop(spec, LimitStates(spec, runs, step), place.numpy())
         except BudgetSpent:
             reason = "budget"

@@ -1,4 +1,4 @@
-"""From the end of a loop to its result."""
+"""Building a result from the final state of a FORM loop."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -35,7 +35,7 @@ _MESSAGES = {
 
 
 def _judged(spec: Specification, k: int, plane: Plane | None, design: np.ndarray) -> ConstraintResult:
-    """Constraint `k`, as its `plane` has it at `design`."""
+    """The result for constraint `k` at `design`, from its tangent `plane`."""
     target, (_, sign, limit) = spec.targets[k].required, map(float, spec.outputs[k].sides)
     found = replace(unknown_constraint(limit, target), verdict="no target" if target is None else "uncertain")
     if plane is None:

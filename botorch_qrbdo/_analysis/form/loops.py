@@ -1,4 +1,4 @@
-"""The four loops. They share the steps of the design, and differ in how they seek each constraint's point."""
+"""The four FORM loops. They share the steps of the design, and differ in how they seek each design point."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -15,15 +15,19 @@ from botorch_qrbdo._analysis.form.steps import Move, Stepper
 from botorch_qrbdo._problem.specification import Specification, box_radius
 
 _STILL = 0.1  # in normal score: a point that is this far off changes the index by a few thousandths
-_STILL_AT_ONE_DESIGN = 0.01  # the same where the point itself is the answer
-_LOOSE = 0.5  # of its index's distance from the target: a point need be no more exact while the design is far off
+_STILL_AT_ONE_DESIGN = 0.01  # in normal score: replaces `_STILL` at one design, where the point itself is the answer
+# While the design is far off, a point need only be exact to this share of its index's distance from the target.
+_LOOSE = 0.5
 _SLACK = 2.0  # in index: a constraint with more to spare gets no run of its own
-# A constraint with so much index to spare keeps its plane while the design moves by less than this share of each range.
-_INACTIVE, _SMALL_MOVE = 0.5, 0.02
+# An inactive constraint keeps its plane while the design makes only small moves.
+_INACTIVE = 0.5  # in index: a constraint with more to spare is inactive
+_SMALL_MOVE = 0.02  # share of each design variable's range
 _FIRST_CYCLE = 100  # how much less exact SORA's design at the medians may be: the next cycle moves far from it
-# Iterations of a search for a point, steps of a design, and cycles of SORA: several times what smooth problems need.
-_MOST_ITERATIONS, _MOST_STEPS, _MOST_CYCLES = 40, 60, 15
-_MOST_SADDLES = 5  # for a constraint: each that is left breaks a symmetry, and outputs have few
+# Each of these limits is several times what smooth problems need.
+_MOST_ITERATIONS = 40  # iterations of the search for a point
+_MOST_STEPS = 60  # steps of the design
+_MOST_CYCLES = 15  # cycles of SORA
+_MOST_SADDLES = 5  # saddles for each constraint: leaving one breaks a symmetry, and outputs have few
 SETTLED, INFEASIBLE, STALLED, FAILED = "unverified", "infeasible", "stalled", "failed_runs"
 Aim = Callable[[int], np.ndarray]  # from a constraint's place to the scores at which its plane wants the next run
 
@@ -33,7 +37,7 @@ class Loop:
 
     Attributes:
         design: The present design in the unit cube, `n_d`.
-        planes: The latest of each constraint; none before the first runs.
+        planes: The latest tangent plane of each constraint; none before the first runs.
         unprobed: The places of the constraints at whose points the probes gave no values.
     """
 
@@ -53,7 +57,7 @@ class Loop:
         return [self._worst_point(k) for k in range(len(self.planes))]
 
     def _nearest_failure(self, k: int) -> np.ndarray:
-        """That plane's nearest failure, by the HL-RF rule, but no farther out than the augmented space."""
+        """The nearest failure on the plane of constraint `k`, by the HL-RF rule, but within the augmented space."""
         return np.clip(self.planes[k].index(self.design), -self._radius, self._radius) * self.planes[k].normal
 
     def _spare(self, k: int, plane: Plane) -> float:
@@ -91,7 +95,8 @@ class Loop:
                 scores = scores + self._states.nudge(self.planes[k])
             plane = self._states.planes(self.design, scores, by_design=False, by_scores=True)[k]
             self.planes[k], self._movers[k].point = plane, plane.scores
-            if resting := self._rests(k, aim(k)):
+            resting = self._rests(k, aim(k))
+            if resting:
                 break
         planes = self._states.planes(plane.design, plane.scores, by_design=True, by_scores=True)
         self.planes[k] = planes[k]
@@ -174,7 +179,8 @@ class Loop:
             self._step(stepper)
         for _ in range(_MOST_STEPS):
             resting = self._sweep(aim, iterations, keep_inactive=True)
-            if (move := self._step(stepper)).last and resting:
+            move = self._step(stepper)
+            if move.last and resting:
                 return SETTLED if move.feasible else INFEASIBLE
         return STALLED
 
@@ -210,7 +216,8 @@ class Loop:
             # A plane that has followed the design has the slopes of an earlier one, so none can be kept.
             resting = self._sweep(self._worst_point, _MOST_ITERATIONS, keep_inactive=False)
             stepper, frozen = fine, self._worst_points()
-            if (move := self._step(stepper, frozen)).last and resting:
+            move = self._step(stepper, frozen)
+            if move.last and resting:
                 return SETTLED if move.feasible else INFEASIBLE
         return STALLED
 
@@ -222,7 +229,8 @@ class Loop:
             return [replace(new, by_scores=old.by_scores) for new, old in zip(planes, self.planes, strict=True)]
 
         first, *others = self._by_urgency()
-        self.planes[first] = (shared := at(frozen[first]))[first]
+        shared = at(frozen[first])
+        self.planes[first] = shared[first]
         for k in others:
             self.planes[k] = shared[k] if self._is_slack(k, shared[k]) else at(frozen[k])[k]
 

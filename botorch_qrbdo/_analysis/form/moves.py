@@ -5,11 +5,13 @@ import numpy as np
 from botorch_qrbdo._analysis.form.planes import Plane
 
 # A point's moves are halved when it swings back, but never stop, and recover more slowly than they shrink.
-_SHRINK, _LEAST_DAMPING, _RECOVERY = 0.5, 1 / 16, 1.5
-_MOST_SWINGS = 3  # in one search: damping has stopped a mild oscillation by then
+_SHRINK = 0.5  # factor on the moves after a swing back
+_LEAST_DAMPING = 1 / 16  # the smallest share of a move that is taken
+_RECOVERY = 1.5  # factor on the moves when there is no swing
+_MOST_SWINGS = 3  # swings in one search before quasi-Newton moves take over: damping stops a mild oscillation by then
 _LONGEST_MOVE = 1.0  # in normal score, of a quasi-Newton move: the curvature that was learnt holds no further
 _SHORTEST_LESSON = 1e-4  # in normal score: over a shorter move, the normal turns by rounding or with the design
-# The range of the Hessian's eigenvalues. Lessons from different places conflict, and would drive them to no end.
+# The range of the Hessian's eigenvalues. Updates from different places conflict, and would drive them to extremes.
 _SOFTEST, _STIFFEST = 0.2, 300.0
 
 

@@ -15,14 +15,15 @@ from botorch_qrbdo._problem.laws.inputs import BaseSample
 from botorch_qrbdo._problem.specification import Specification
 
 _CHAIN_STEP = 1e-6  # for the derivatives of the inputs, which are exact to rounding and cost no run
-_MEASURED_STEP = 0.4  # the same for measured values, either way: their law's slope is noise from one value to the next
+_MEASURED_STEP = 0.4  # in normal score, either way, for measured values: their law's slope is noisy at a small step
 _DESIGN_SCALE = 0.1  # of its range: a design variable's counterpart of a standard deviation, for a difference
-_RETREATS = 3  # after a run with no values, each halfway back: by then an eighth of the move is left
+_RETREATS = 3  # steps halfway back after a run with no values: by then an eighth of the move is left
 _LEAST_SCATTER = 1e-4  # of a margin's change over the design range: the unit of one that nothing random moves
 PROBE_LENGTH = 0.3  # in normal score: long enough to show curvature in rounded outputs, and short enough to be local
-# A probe that also tests given slopes moves this far along the normal, in index, and at most so far in each design
-# variable, as a share of its range. Much more would spoil the curvature that it measures across the normal.
-_PROBE_DEPTH, _PROBE_SHARE = 0.06, 0.005
+# A probe that also tests given slopes makes two further moves. Much longer ones would spoil the curvature that it
+# measures across the normal.
+_PROBE_DEPTH = 0.06  # in index: the move along the normal
+_PROBE_SHARE = 0.005  # the longest move in a design variable, as a share of its range
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, and never repeat
 
 
@@ -52,11 +53,11 @@ class Plane:
         return max(self.slope, _LEAST_SCATTER * float(np.linalg.norm(self.by_design)), 1e-12 * abs(self.value)) or 1.0
 
     def margin(self, designs: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Its values (`...`) at `designs` (`... x n_d`) and `scores` (`r`)."""
+        """The margin's values (`...`) at `designs` (`... x n_d`) and `scores` (`r`)."""
         return self.value + (designs - self.design) @ self.by_design + (scores - self.scores) @ self.by_scores
 
     def index(self, design: np.ndarray) -> float:
-        """The signed distance from the median inputs to where it is zero."""
+        """The signed distance from the median inputs to where the margin is zero at `design`."""
         margin = float(self.margin(design, 0 * self.scores))
         return -margin / self.slope if self.slope else -np.inf if margin > 0 else np.inf
 
@@ -66,7 +67,7 @@ class Probe:
     """A run beside a plane's point, at a `design` (`n_d`) and `scores` (`r`).
 
     Attributes:
-        direction: That of its move within the plane, `r`.
+        direction: The direction of its move within the plane, `r`.
         values: The margins of all constraints, `m`.
     """
 

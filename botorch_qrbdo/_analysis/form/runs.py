@@ -90,13 +90,14 @@ class Runs:
     def differences(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Forward differences (`m x s`) at `x` (`s`), and the slopes given at their far ends (`m x s`).
 
-        A difference goes backward if it cannot be run. It is NaN if neither can, or its one of `steps` (`s`) is zero.
+        A difference goes backward if it cannot be run. It is NaN if neither can, or if its step in `steps` (`s`) is 0.
         """
         base, inside = self._nearest_run(x), x.clip(self._lower, self._upper)
         differences, ends = np.full((2, *self.wrong.shape), np.nan)
         for side in (1, -1):
             unknown = np.flatnonzero(np.isnan(differences).any(0)).tolist()
-            points = {k: point for k in unknown if (point := self._beside(inside, k, side * steps[k])) is not None}
+            beside = {k: self._beside(inside, k, side * steps[k]) for k in unknown}
+            points = {k: point for k, point in beside.items() if point is not None}
             for k, run in zip(points, self._run(list(points.values())), strict=True):
                 if run.succeeded:
                     differences[:, k] = (np.array(run.y) - np.array(base.y)) / (run.x[k] - base.x[k])
@@ -113,7 +114,9 @@ class Runs:
         slopes[:, steps == 0] = 0.0
         differences, _ = self.differences(x, steps * np.isnan(slopes).any(0))
         slopes = np.where(np.isnan(slopes), differences, slopes)
-        for k in np.isnan(slopes).any(0).nonzero()[0].tolist():
+        lacking = np.isnan(slopes).any(0).nonzero()[0].tolist()
+        if lacking:
+            k = lacking[0]
             if any(self._beside(inside, k, side * steps[k]) is not None for side in (1, -1)):
                 raise NoValues
             raise ValueError(

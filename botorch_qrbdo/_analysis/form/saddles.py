@@ -12,9 +12,9 @@ from botorch_qrbdo._analysis.form.planes import PROBE_LENGTH, LimitStates, Plane
 from botorch_qrbdo._analysis.form.runs import NoValues
 
 _WORTH_LEAVING = 0.01  # in index: a point that is worse by less would change no result
-# The overlap of a probe with a saddle's direction that is reckoned with, times the root of the number of directions.
-# Nine in ten have more than the first, and half have more than the second.
-_LEAST_OVERLAP, _USUAL_OVERLAP = 0.15, 0.7
+# The assumed overlap of a probe with a saddle's direction, times the square root of the number of directions.
+_LEAST_OVERLAP = 0.15  # nine probes in ten have more
+_USUAL_OVERLAP = 0.7  # half of all probes have more
 _AMPLE = 2.0  # in index: with more to spare, a constraint gets further runs only for a plain sign of a saddle
 _MOST_PROBES = 6  # steps of Lanczos's method, which finds the largest curvature first
 _ANGLE_SHARES = (1.0, 0.5, 0.25)  # of the turn that would be best on a parabola, in the order in which they are tried
@@ -26,7 +26,7 @@ def worse_plane(states: LimitStates, k: int, plane: Plane, probe: Probe, reach: 
     Args:
         states: Makes the runs.
         k: The constraint's place.
-        plane: Its plane.
+        plane: The constraint's tangent plane.
         probe: A run beside the point of that plane.
         reach: The distance from the medians at which points are compared; negative if the medians fail.
         spare: The index that the constraint can lose at no harm.

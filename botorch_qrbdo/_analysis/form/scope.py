@@ -13,7 +13,7 @@ def check_scope(spec: Specification, optimizing: bool) -> None:
     names, outputs = spec.input_names, spec.constraints
     discrete = [names[k] for k in sorted({*spec.law.supports, *spec.law.counts})]
     refusals = [
-        ("a RandomCost", ["cost"] * bool(spec.random_cost), _PLAIN_COST),
+        ("a RandomCost", ["cost"] if spec.random_cost else [], _PLAIN_COST),
         ("failure_cost", [target.name for target in spec.targets if target.price], _PLAIN_COST),
         ("systems", list(spec.stated.systems), _ONE_MODE),
         ("fields", [output.name for output in outputs if output.is_field], _SPLIT),
@@ -22,7 +22,7 @@ def check_scope(spec: Specification, optimizing: bool) -> None:
         ("discrete inputs", discrete, "a law with repeated or whole values has no gradient"),
         (
             "catalogues",
-            [names[k] for k in spec.space.catalogues] * optimizing,
+            [names[k] for k in spec.space.catalogues] if optimizing else [],
             "its steps are continuous. Give bounds, and then assess the nearest sizes with design=",
         ),
     ]

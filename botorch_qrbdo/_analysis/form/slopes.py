@@ -1,4 +1,4 @@
-"""Holding the slopes that a simulator gives against its values."""
+"""Checking the slopes that a simulator gives against its values."""
 
 import numpy as np
 

@@ -12,14 +12,16 @@ from botorch_qrbdo._problem.specification import Specification
 from botorch_qrbdo._reliability.assessor import soft_excess
 from botorch_qrbdo._search.refinement import refine
 
-# Move limits, as shares of a variable's range: the first and largest, and the factors after it turns back or goes on.
-_WIDEST, _SHRINK, _GROW = 0.3, 0.5, 1.5
-_SHRINK_WIDEST = 0.7  # at each turn the largest falls too, so that shrinking and growing cannot go round in a cycle
+_WIDEST = 0.3  # the first and largest move limit, as a share of a variable's range
+_SHRINK = 0.5  # factor on a variable's move limit after it turns back
+_GROW = 1.5  # factor on the limit after the variable runs into it in the same direction
+_SHRINK_WIDEST = 0.7  # factor on the largest limit at each turn, so that shrinking and growing cannot cycle
 _NOTABLE = 0.1  # of a move limit: a smaller step back is a correction, and no oscillation
 _MET = 0.005  # in index: a shortfall that is far below FORM's own error
-# In index, and as a share of a range: over such a step a plane's error is negligible, so no run need confirm it.
-_SHORT, _SHORT_SHARE = 0.05, 0.01
-_NO_SAVING = 1e-4  # of the cost's scale
+# Over a short step a plane's error is negligible, so no run need confirm it.
+_SHORT = 0.05  # in index: the most that a short step changes a constraint
+_SHORT_SHARE = 0.01  # the most that it moves a variable, as a share of its range
+_NO_SAVING = 1e-4  # share of the cost's scale: a smaller saving counts as none
 _NEARBY = 0.01  # of a range: the move that shows how fast the cost changes at a design
 _REACH = 0.1  # of the ranges: what the cost changes over so much of them, at that rate, is its local scale
 _NEAR = 1.0  # in index: a constraint with more to spare has no say in whether the design has settled
@@ -41,7 +43,8 @@ class Stepper:
     """
 
     def __init__(self, spec: Specification, coarseness: float = 1.0) -> None:
-        self._spec, self._coarseness, (lower, upper) = spec, coarseness, spec.space.bounds.numpy()
+        self._spec, self._coarseness = spec, coarseness
+        lower, upper = spec.space.bounds.numpy()
         self._limits = self._widest = _WIDEST * (upper > lower)
         self._previous = np.zeros(len(lower))
         self._spread = float(typical_spread(spec.exact_cost(spec.space.trial_designs, strict=False)[:, None]))
@@ -65,7 +68,7 @@ class Stepper:
         return min(float(changes.sum()) * _REACH / (2 * _NEARBY), self._spread) or self._spread
 
     def step(self, design: np.ndarray, planes: Sequence[Plane], points: Sequence[np.ndarray]) -> Move:
-        """The cheapest design near `design` at which each of `planes` is safe at its one of `points` (`r`)."""
+        """The cheapest design near `design` at which each of `planes` is safe at its own point in `points` (`r`)."""
         lower, upper = (design - self._limits).clip(0, 1), (design + self._limits).clip(0, 1)
         before = self._values(design[None], planes, points)[0]
         scale = self._cost_scale(design)

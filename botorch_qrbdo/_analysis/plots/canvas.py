@@ -31,7 +31,7 @@ LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--"}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _FIGURE = {"figsize": (7.2, 5.4), "layout": "constrained"}
-_LEGEND_CHARACTERS = 100  # that fit across the figure
+_LEGEND_CHARACTERS = 100  # characters of a legend that fit across the figure
 _WIDE_RATIO = 30  # of the largest value to the smallest, which a linear axis then draws as zero
 
 

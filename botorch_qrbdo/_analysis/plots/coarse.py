@@ -39,7 +39,7 @@ def coarse_against_fine(result: Result, output: str, *, ax: Axes | None = None) 
 
 
 def differences(result: Result) -> Table:
-    """The same in figures, for every output."""
+    """A table of how the coarse runs differ from the predicted fine values, for every output."""
     rows = []
     for name, (coarse, fine) in data.coarse_and_fine(result).items():
         figures = [f"{(coarse - fine).mean():+.3g}", f"{(coarse - fine).std():.3g}"] if len(coarse) else ["-", "-"]

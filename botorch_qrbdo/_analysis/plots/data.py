@@ -26,16 +26,20 @@ from botorch_qrbdo._surrogate.collapses import in_series, members
 from botorch_qrbdo._surrogate.kriging.model import Kriging
 
 _SIDES = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64)
-_SAMPLES, _BINS = 32768, 56  # of a histogram: hundreds to a bin, so that it looks smooth
-_LEAST_REACH, _PAST_QUANTILE = 3.3, 1.2  # in index: a histogram spans 99.9 % at least, and goes on past the quantile
-_WINDOW = 2.5  # in index, either way
+_SAMPLES = 32768  # samples of a histogram: hundreds to a bin, so that it looks smooth
+_BINS = 56  # bins of a histogram
+_LEAST_REACH = 3.3  # in index, either way: a histogram spans 99.9 % at least
+_PAST_QUANTILE = 1.2  # in index: how far a histogram goes on past the quantile
+_WINDOW = 2.5  # the change of index that a zoomed plot spans on either side of the design
 _SLIGHT = 0.05  # of the largest effect: a variable with less is no better to plot than one on its bound
-_FEW_SIZES = 12  # a catalogue that a profile shows whole
+_FEW_SIZES = 12  # the most sizes of a catalogue that a profile shows whole
 _STEP = 1e-4  # of a design variable's range, for a slope
 _INPUT_STEP = 0.05  # of an input's range, either way: wide enough to see past a ripple
-_NEARBY_SAMPLES, _FAR_SAMPLES = 512, 64  # for each design of a grid; few where no contour will be drawn
-_SCOUTED_DESIGNS, _SCOUTS = 7, 32  # along each axis of a grid, and samples at each, which show the entries that govern
-_DESIGNS_AT_ONCE = 32  # which bounds the memory
+_NEARBY_SAMPLES = 512  # samples for each design of a grid
+_FAR_SAMPLES = 64  # fewer for a constraint that is far from its limit, where no contour will be drawn
+_SCOUTED_DESIGNS = 7  # designs along each axis of a grid at which the governing entries of a field are sought
+_SCOUTS = 32  # samples at each of those designs
+_DESIGNS_AT_ONCE = 32  # designs in one scan, which bounds the memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +151,7 @@ def _failure_point(statistic: Reliability, design: Tensor) -> Tensor:
 
 
 def requirement(result: Result, name: str) -> Requirement:
-    """That of the constraint or system `name`."""
+    """The requirement on the constraint or system `name`."""
     spec, target = spec_of(result.problem), _target(result, name)
     if _as_margin(result, name):
         return Requirement(label=f"{name}: scaled margin", limit=0.0, sign=1.0, pf=target.pf)
@@ -190,7 +194,8 @@ def variables_by_effect(result: Result, names: Sequence[str]) -> list[int]:
     The strongest for each of `names` goes ahead of the rest, since a slice along others might not show its limit.
     """
     slopes, (lower, upper) = _index_slopes(result, names), result.problem.design_bounds
-    if not (columns := (upper > lower).nonzero()[:, 0].tolist()):
+    columns = (upper > lower).nonzero()[:, 0].tolist()
+    if not columns:
         raise NothingToPlot("plots across designs need a design variable that is not frozen")
     effects = slopes.amax(0)
     matters = (effects > _SLIGHT * effects.max()).tolist()
@@ -233,10 +238,11 @@ def profile(result: Result, name: str, column: int, n: int, zoom: bool) -> tuple
 def _across(result: Result, statistic: Reliability, designs: Tensor) -> Reliability:
     """The final design's `statistic`, with the entries of fields that govern anywhere among `designs` (`... x n_d`).
 
-    Of a large field it has only those that can govern at the final design, and others may fail next to it.
+    For a large field, `statistic` has only the entries that can govern at the final design. Others may fail nearby.
     """
     assessor, margins, target = _final(result).assessor, _final(result).margins, statistic.target
-    if not (screened := [k for k in target.outputs if len(margins.kept[k]) < len(margins.sides[k])]):
+    screened = [k for k in target.outputs if len(margins.kept[k]) < len(margins.sides[k])]
+    if not screened:
         return statistic
     places = [torch.linspace(0, n - 1, _SCOUTED_DESIGNS).round().long().unique() for n in designs.shape[:-1]]
     scouted = designs[torch.meshgrid(*places, indexing="ij")].flatten(0, -2)

@@ -28,7 +28,7 @@ _STEP = "step of the search"
 
 
 def _series(result: Result, field: str) -> dict[int, tuple[int, float]]:
-    """By the number of each step that has a value for `field`, the point of that number and value."""
+    """The point `(number, value)` of each step that has a value for `field`, by the step's number."""
     values = enumerate(getattr(step, field) for step in result.history)
     series = {number: (number, value) for number, value in values if value is not None}
     if not series:
@@ -80,12 +80,13 @@ def cost_history(result: Result, *, ax: Axes | None = None) -> Axes:
     calls = canvas.ax.twinx()
     spent = [*(step.n_calls for step in result.history), result.n_calls]
     (line,) = calls.plot(spent, color=GREY, linewidth=1, drawstyle="steps-post")
-    coarse = f", besides {result.n_coarse_calls} coarse" * bool(result.n_coarse_calls)
+    coarse = f", besides {result.n_coarse_calls} coarse" if result.n_coarse_calls else ""
     canvas.explain(line, "simulator calls (right)" + coarse)
     calls.set_ylabel("simulator calls", color=GREY)
     calls.set_ylim(0, 1.05 * result.n_calls)
     calls.locator_params(axis="y", integer=True)
-    if result.n_coarse_calls and (idle := spent.count(0)) > 2:  # With workers, each initial coarse run is a step.
+    idle = spent.count(0)
+    if result.n_coarse_calls and idle > 2:  # With workers, each initial coarse run is a step.
         canvas.ax.set_xlim(left=min(idle - 1, min(points)) - 1)
     _count_steps(canvas.ax)
     return canvas.finish("Cost and calls over the search", _STEP, "cost")

@@ -29,10 +29,11 @@ from botorch_qrbdo._study.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SMALLEST_SHARE = 0.01  # of an input that is named
-_LABELLED_SHARE = 0.06  # of a bar that is wide enough for its number
-_NAMED_ENTRIES, _LABEL_HEIGHT = 5, 0.07  # the height as a share of the axis
-_MOST_BARS = 25  # whose names fit down the axis
+_SMALLEST_SHARE = 0.01  # the least share for which an input is named
+_LABELLED_SHARE = 0.06  # share of the axis from which a bar is wide enough for its number
+_NAMED_ENTRIES = 5  # the most entries of a field that are named
+_LABEL_HEIGHT = 0.07  # the height of an entry's name, as a share of the axis
+_MOST_BARS = 25  # the most bars whose names fit down the axis
 
 
 def _left_out(known: np.ndarray) -> str:
@@ -140,7 +141,8 @@ def failure_shares(result: Result, constraint: str | None = None, *, ax: Axes | 
         return canvas.finish(f"Where {name} fails", "share of the failures (%)", f"entry of {name}")
     (entries,), top = shares.nonzero(), shares.max()
     places = shares_by_place(found)
-    if (size := len(next(iter(places)))) > 1:
+    size = len(next(iter(places)))
+    if size > 1:
         sums, edges = 100 * np.array([*places.values()]), np.array([0, *(place.stop for place in places)]) - 0.5
         canvas.explain(canvas.ax.stairs(sums, edges, fill=True, color=SKY, alpha=0.6), f"{size} entries together")
         top = sums.max()

@@ -147,7 +147,7 @@ def design_slice(
     # Optima often lie on a bound, where the frame would cut their marks. A white margin would read as feasible.
     for line in canvas.ax.lines:
         line.set(clip_on=line.get_linestyle() != "None", in_layout=False)
-    title = "Design space" + " (slice through the final design; points are projected)" * (len(ranked) > 2)
+    title = "Design space" + (" (slice through the final design; points are projected)" if len(ranked) > 2 else "")
     return canvas.finish(title, *[*(names[column] for column in columns), "cost"][:2])
 
 
@@ -212,5 +212,5 @@ def augmented_slice(
     elif (column := min(columns)) < len(result.design):
         draw = canvas.ax.axvline if column == columns[0] else canvas.ax.axhline
         canvas.explain(draw(float(result.design[column]), color="black", linestyle=":"), "final design")
-    title = f"Augmented space for {name}" + " (slice; runs are projected)" * (len(ranked) > 2)
+    title = f"Augmented space for {name}" + (" (slice; runs are projected)" if len(ranked) > 2 else "")
     return canvas.finish(title, *(names[column] for column in columns))

@@ -141,7 +141,7 @@ class ExternalSimulator:
         raise error
 
     def _try(self, inputs: dict[str, float]) -> tuple[Path, str, Any]:
-        """Run the program in a new folder. Returns that folder, and the supervisor's report."""
+        """Run the program in a new folder. Returns the folder, and the supervisor's report."""
         folder = self.directory / f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:8]}"
         try:
             files = self._files(inputs)

@@ -24,7 +24,7 @@ _PARTS = {
 
 
 def identity_of(program: Program, files: Files, study: str | None, coarse: bool) -> dict[str, Any]:
-    """What decides the outcome of a run, as far as it can be seen. `env` may hold secrets, so it is a digest."""
+    """The visible settings that decide a run's outcome. `env` may hold secrets, so only its digest is kept."""
     return {
         "command": program.command,
         "env": _digest(json.dumps(program.env, sort_keys=True).encode()),
@@ -50,7 +50,7 @@ def _contents(argument: str) -> str | None:
 
 @lru_cache
 def _file_digest(path: str, size: int, changed: int) -> str:
-    """A solver or a mesh can be large, so it is read again only if its `size` or the time it `changed` differ."""
+    """The digest of a file. A solver or mesh can be large, so it is read again only if `size` or `changed` differ."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -92,7 +92,7 @@ def _difference(report: Mapping[str, Any], identity: Mapping[str, Any]) -> str |
 
 
 def _old_doubt(folder: Path, report: Mapping[str, Any], program: Program, files: Files) -> str | None:
-    """Why not to take a `folder` of an earlier release, whose `report` holds only the command and the code."""
+    """A reason to reject a `folder` of an earlier release, whose `report` holds only the command and the code."""
     if report["command"] != program.command:
         return f"with {_PARTS['command']}"
     if any((folder / name).read_bytes() != content for name, content in files.items()):
@@ -107,7 +107,8 @@ def _is_shared(directory: Path) -> bool:
     worked = set()
     for file in sorted(directory.glob(f"*/{INPUTS}")):
         with suppress(OSError, ValueError, KeyError):
-            if (inputs := file.read_bytes()) in worked:
+            inputs = file.read_bytes()
+            if inputs in worked:
                 return True
             if json.loads(file.with_name(EXIT).read_text())["code"] == 0:
                 worked.add(inputs)

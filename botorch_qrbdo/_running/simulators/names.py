@@ -39,7 +39,7 @@ class Names:
         return torch.tensor(rows, dtype=torch.float64, device=X.device).reshape(len(X), width)
 
     def simulate(self, run: Callable[[dict[str, float]], Returned], X: Any) -> Any:
-        """The same for outputs: `k x m`, or the pair of those and `k x m x s` gradients if any run gives a pair."""
+        """The outputs (`k x m`) of `run` at the rows of `X`, paired with gradients (`k x m x s`) if there are any."""
         gradients: list[np.ndarray | None] = []
 
         def outputs_at(inputs: dict[str, float]) -> list[float]:
@@ -97,8 +97,10 @@ def _number(value: Any, name: str, source: str) -> float:
     if hasattr(value, "__array__") and not isinstance(value, Tensor | np.ndarray):  # a frame's column
         value = np.asarray(value)
     # `item` would turn a masked value into 0.
-    if hasattr(value, "reshape") and len(items := value.reshape(-1).tolist()) == 1:
-        value = items[0]
+    if hasattr(value, "reshape"):
+        items = value.reshape(-1).tolist()
+        if len(items) == 1:
+            value = items[0]
     with naming(f"{name!r} from {source}"):
         value = real(value)
     if isinstance(value, bool) or hasattr(value, "__len__") or not hasattr(value, "__float__"):

@@ -1,7 +1,7 @@
 """Numbers for fields of fixed width."""
 
 DEFAULT_WIDTH = 20  # CalculiX reads this many characters of a number, and drops the rest without a word
-NARROWEST = 7  # holds -1.e-99
+NARROWEST = 7  # the fewest characters of a field: enough for -1.e-99
 
 
 def within_default_width(value: float) -> str:
@@ -19,10 +19,12 @@ def fitted(value: float, width: int) -> str:
         mantissa, _, power = f"{value:#.{digits}e}".partition("e")
         spellings += [f"{mantissa}e{int(power)}", f"{value:#.{digits}f}"]
         # Moving the point can shorten the exponent by a digit.
-        figures, sign = mantissa.lstrip("-").replace(".", ""), "-" * (value < 0)
+        figures = mantissa.lstrip("-").replace(".", "")
+        sign = "-" if value < 0 else ""
         spellings += [f"{sign}{figures[:k]}.{figures[k:]}e{int(power) + 1 - k}" for k in range(len(figures) + 1)]
     spellings += [text.replace("0.", ".", 1) for text in spellings if text.lstrip("-").startswith("0.") and float(text)]
-    if not (fitting := [text for text in spellings if len(text) <= width]):
+    fitting = [text for text in spellings if len(text) <= width]
+    if not fitting:
         raise ValueError(f"{value!r} does not fit in {width} characters")
     # Among equally good ones the first is the most usual.
     return min(fitting, key=lambda text: abs(float(text) - value)).rjust(width)

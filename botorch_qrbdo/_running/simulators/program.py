@@ -16,12 +16,16 @@ from botorch_qrbdo._base.arguments import positive
 from botorch_qrbdo._base.signals import ENDING, Signalled
 from botorch_qrbdo._running.interruption import mark_as_set_up, stop_is_wanted
 
-LOGS, EXIT = ("stdout.log", "stderr.log"), ".exit.json"
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25  # seconds between looks at a program, and at a folder that may be remote
-_PAUSE_GROWTH = 1.1  # so the last pause adds about a tenth to a short run
+LOGS = ("stdout.log", "stderr.log")
+EXIT = ".exit.json"
+_FIRST_PAUSE = 0.005  # seconds before the first check on a running program
+_LONGEST_PAUSE = 0.25  # the most seconds between checks on the program, and on a folder that may be remote
+_PAUSE_GROWTH = 1.1  # factor from one pause to the next, so the last pause adds about a tenth to a short run
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
-_TAIL_BYTES, _TAIL_LINES = 1000, 10  # of a log, in a failed run's reason, which the study file keeps
-_SEARCHED_BYTES = 2**20  # of a log's end, for a scheduler's message: the tracebacks of many ranks may follow it
+# A failed run's reason, which the study file keeps, quotes the end of each log.
+_TAIL_BYTES = 1000  # the most bytes quoted
+_TAIL_LINES = 10  # the most lines quoted
+_SEARCHED_BYTES = 2**20  # of a log's end, searched for a scheduler's message: many ranks' tracebacks may follow it
 
 
 class Program:
@@ -54,13 +58,14 @@ class Program:
         """Raise unless the supervisor's report is of a success."""
         name = Path(self.command[0]).name
         if kind == "stopped":
-            # No Exception: an interrupted run says nothing about its inputs, and must not count as failed.
+            # This is not an `Exception`: an interrupted run says nothing of its inputs, and has not failed.
             interrupt = KeyboardInterrupt if detail in (None, signal.SIGINT) else Signalled
             raise interrupt(f"{name} was interrupted in {folder}")
         if kind == "timeout":
             raise TimeoutError(f"{name} timed out after {self._timeout:g} s in {folder}{tails(folder)}")
         if kind == "error":
-            mark_as_set_up(error := RuntimeError(f"{name} could not be run in {folder}: {detail}"))
+            error = RuntimeError(f"{name} could not be run in {folder}: {detail}")
+            mark_as_set_up(error)
             raise error
         if detail < 0:
             cause = f"signal {-detail} ({signal.strsignal(-detail)})"
@@ -97,7 +102,8 @@ class Program:
                 supervisor.stdin.flush()
             pause = _FIRST_PAUSE
             while supervisor.poll() is None and not stop_is_wanted():
-                time.sleep(pause := min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE))
+                pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
+                time.sleep(pause)
         finally:
             # Closing the pipe would not do: a process forked meanwhile holds it open.
             report, errors = supervisor.communicate(b"\n" if supervisor.poll() is None else None)

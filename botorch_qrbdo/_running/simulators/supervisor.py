@@ -89,7 +89,8 @@ def _leave_group() -> int | None:
     if sys.platform == "win32":
         return None
     lifeline, held = os.pipe()
-    if not (stand_in := os.fork()):
+    stand_in = os.fork()
+    if not stand_in:
         try:
             for descriptor in (0, 1, 2, held):
                 os.close(descriptor)

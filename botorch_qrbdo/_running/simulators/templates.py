@@ -38,10 +38,10 @@ class Templates:
                 file = _inside(name, [*map(PurePosixPath, reserved), *self._files])
                 if callable(template):
                     self._files[file] = template
-                    fields = [(name, "") for name in names]  # There is no telling which it reads.
+                    fields = [(name, "") for name in names]  # A function may read any input.
                 else:
                     self._files[file] = text = _text(template)
-                    fields = [field for match in self._braces.finditer(text) if (field := self._field(match))]
+                    fields = list(filter(None, map(self._field, self._braces.finditer(text))))
             for variable, spec in fields:
                 self._formats[variable].add(spec)
                 if _ONLY_A_WIDTH.fullmatch(spec):
@@ -79,9 +79,8 @@ class Templates:
         for file, template in self._files.items():
             text = template(dict(short)) if callable(template) else self._braces.sub(fill, template)
             if not isinstance(text, str):
-                mark_as_set_up(
-                    error := TypeError(f"template {str(file)!r} must return a str, got {type(text).__name__}")
-                )
+                error = TypeError(f"template {str(file)!r} must return a str, got {type(text).__name__}")
+                mark_as_set_up(error)
                 raise error
             contents[file] = text.encode("utf-8", "surrogateescape")
         return contents

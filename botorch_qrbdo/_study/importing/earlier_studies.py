@@ -84,7 +84,7 @@ def _places(problem: Record, wanted: Wanted, source: str) -> tuple[list[int], li
     found = match(inputs, wanted.inputs)[0]
     columns = dict(zip(wanted.outputs, stored_columns(problem, wanted.layout), strict=True))
     found |= {name: place for name, place in columns.items() if place is not None}
-    # What has no exact match may be spelt in another way. A number is no match for an entry that had another label.
+    # A name with no exact match may be spelt differently. A number never matches an entry that had another label.
     relabelled = {
         name for slot in wanted.layout if slot.name in problem.get("entries", ()) for name in slot.column_names
     }

@@ -46,8 +46,9 @@ def _of_one_model(rows: list[TableRun], coarse: bool) -> list[TableRun]:
 
 
 def _with_sources(engine: Engine, rows: list[TableRun], coarse: bool | None) -> list[TableRun]:
-    """`rows`, each with its model: as marked, or else as stated, or else that of the study's run which it is."""
-    if coarse and (lines := [row.line for row in rows if row.coarse is False]):
+    """`rows`, each with its model: as marked, or else as stated, or else that of the study's matching run."""
+    lines = [row.line for row in rows if row.coarse is False]
+    if coarse and lines:
         raise ValueError(
             f"lines {brief(lines)} are fine runs, and cannot be taken as coarse ones. This source keeps the two apart "
             "itself: give it as earlier_runs=, or import it without coarse=True"
@@ -75,7 +76,7 @@ def _with_sources(engine: Engine, rows: list[TableRun], coarse: bool | None) -> 
 
 
 def _added(engine: Engine, rows: Sequence[TableRun], coarse: bool) -> list[Told]:
-    """What `rows` of one model add to its runs. It warns of those that are in doubt."""
+    """The runs that `rows` of one model add to the study. Doubtful rows give a warning."""
     found = compare(rows, engine.ledger.runs_of(coarse))
     X = stack([row.x for row in found.new], len(engine.spec.input_names))
     check_constants(engine.spec, X)

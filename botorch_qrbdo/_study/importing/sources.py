@@ -13,7 +13,7 @@ from botorch_qrbdo._problem.reading.labels import brief
 from botorch_qrbdo._study.engine import Engine
 from botorch_qrbdo._study.importing.tables.matching import distances
 
-_CLEARLY_NEARER = 10  # times: rounding can bring a row somewhat nearer to another point, but hardly so much
+_CLEARLY_NEARER = 10  # a ratio of distances: rounding can bring a row nearer to another point, but hardly so much
 
 
 def stated_sources(coarse: Any, rows: int) -> list[bool] | None:
@@ -34,10 +34,11 @@ def _nearest(engine: Engine, X: Tensor, runs: Sequence[Run]) -> Tensor:
 
 
 def pending_sources(engine: Engine, X: Tensor) -> list[bool | None]:
-    """For each row of `X` (`k x s`), whether the pending run that it is, if any, is a coarse one."""
+    """For each row of `X` (`k x s`), whether its matching pending run is coarse; `None` if it matches none."""
     fine, coarse = (_nearest(engine, X, engine.pending_runs(source)) for source in (False, True))
     both = fine.isfinite() & coarse.isfinite() & (fine.maximum(coarse) <= _CLEARLY_NEARER * fine.minimum(coarse))
-    for row in both.nonzero()[:1, 0].tolist():
+    if both.any():
+        row = int(both.nonzero()[0, 0])
         raise ValueError(
             f"{brief(X[row].tolist())} is pending both for the simulator and for the coarse model; "
             "say which is meant with coarse=True or coarse=False"
@@ -51,13 +52,17 @@ def asked_sources(engine: Engine, X: Tensor) -> list[bool]:
     for runs in (pending, [run for run in pending if run.id >= engine.ledger.last_asked_from]):
         if stack([run.x for run in runs], X.shape[1]).equal(X):
             return [run.coarse for run in runs]
-    if None in (sources := pending_sources(engine, X)):
+    sources = pending_sources(engine, X)
+    if None in sources:
         raise ValueError(f"{X[sources.index(None)].tolist()} is not a pending point")
     return [bool(source) for source in sources]
 
 
 def told_sources(engine: Engine, X: Tensor, Y: Sequence[list[float]]) -> list[bool]:
-    """Whether each run with outputs `Y` is coarse. One not pending is fine, or refused if it seems a coarse one."""
+    """Whether each run at `X`, with outputs `Y`, is coarse.
+
+    A run that is not pending counts as fine, but is refused if it matches a coarse run that was told or abandoned.
+    """
     ledger = engine.ledger
     if not ledger.has_had_coarse_runs:
         return [False] * len(X)

@@ -47,7 +47,10 @@ def _rows_of(spec: Specification, X: Any, Y: Any, count: int) -> Rows:
 
 
 def _with_complex_runs_failed(spec: Specification, Y: Any, gradients: Any, rows: int, error: Exception) -> Reading:
-    """The runs with NaN for all outputs of the complex ones. What is complex shows by depending on its stand-in."""
+    """The reading of the runs, with NaN for all outputs of each run that has a complex value.
+
+    The runs are read twice, with 0 and then 1 in place of complex values. An output that changes was complex.
+    """
     reading, other = (
         _read(spec, with_stand_in(Y, stand_in), with_stand_in(gradients, stand_in), rows) for stand_in in (0.0, 1.0)
     )
@@ -85,7 +88,8 @@ def tell_runs(engine: Engine, X: Tensor, reading: Reading, failures: Sequence[An
     runs = []
     for row, (run_id, x, y) in enumerate(zip(engine.match(X, sources), X.tolist(), Y, strict=True)):
         told = Told(run_id, x, y, failures[row], reading.of_run(row), sources[row])
-        if (same := bare.get(tuple(x))) is None or not _is_the_same(engine, told, same):
+        same = bare.get(tuple(x))
+        if same is None or not _is_the_same(engine, told, same):
             runs.append(told)
         elif told.gradients is not None and same.gave_values:
             runs.append(told._replace(id=same.id))
@@ -95,7 +99,7 @@ def tell_runs(engine: Engine, X: Tensor, reading: Reading, failures: Sequence[An
 
 
 def _complex_failure(engine: Engine, x: list[float], reading: Reading, error: Exception) -> str:
-    """Why the complex run at `x` failed. While no run has been real, the output may always be complex: an error."""
+    """Why the complex run at `x` failed. Raises if no run has been real, as the output may always be complex."""
     reason = f"{at_inputs(engine.spec.input_names, x)}, {error}. {LIKELY_CAUSE}"
     evidence = engine.evidence()
     if not (evidence.successes or evidence.coarse.successes or reading.outputs.isfinite().any()):

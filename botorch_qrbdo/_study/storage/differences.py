@@ -8,15 +8,18 @@ import numpy as np
 
 from botorch_qrbdo._study.storage.law_details import SCORES
 
-_RELATIVE, _NEAR_ZERO = 1e-9, 1e-12  # allow for another processor's or library's rounding
-# A law may be evaluated by a table or in another precision, which moves its quantiles. In normal score, these shifts
-# are allowed in its body and in its far tails, where libraries lose digits. Neither changes a verdict.
-_IN_THE_BODY, _IN_THE_TAILS, _BODY = 2e-4, 1e-2, 3.0
+# These two tolerances allow for another processor's or library's rounding.
+_RELATIVE = 1e-9  # as a share of the number itself
+_NEAR_ZERO = 1e-12  # for a number near zero, as a share of the scale of its list
+# A law may be evaluated by a table or in another precision, which moves its quantiles. Neither shift changes a verdict.
+_IN_THE_BODY = 2e-4  # in normal score: the shift allowed in the body of a law
+_IN_THE_TAILS = 1e-2  # in normal score: the shift allowed in its far tails, where libraries lose digits
+_BODY = 3.0  # the normal score at which the body ends
 # Earlier releases kept a torch law in float32, whose error grows far out in a tail, where a truncation may lie.
 _OF_A_TRUNCATED_TORCH_LAW = np.array([1, 0.01, 0.01, 0.01, 1])  # in normal score, at the five quantiles
-_OF_A_STEP = 3e-5  # in normal score: a little more than bisection leaves open
-_OF_THE_SPREAD = 2e-5  # for the values of a function of such quantiles
-_OF_A_CHANCE = 1e-6  # for a copula's transform
+_OF_A_STEP = 3e-5  # shift of a discrete law's step, in normal score: a little more than bisection leaves open
+_OF_THE_SPREAD = 2e-5  # change allowed in a function of a law's quantiles, as a share of its values' range
+_OF_A_CHANCE = 1e-6  # change allowed in a probability from a copula's transform
 
 
 def problem_differences(stored: dict[str, Any], given: dict[str, Any], inexact: Collection[str]) -> Iterator[str]:
@@ -110,7 +113,7 @@ def _same(stored: Any, given: Any, scale: float = 0.0) -> bool:
 
 def _brief(value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(_brief, value[:10]))}{', ...' * (len(value) > 10)}]"
+        return f"[{', '.join(map(_brief, value[:10]))}{', ...' if len(value) > 10 else ''}]"
     return f"{value:.8g}" if isinstance(value, float) else repr(value)
 
 

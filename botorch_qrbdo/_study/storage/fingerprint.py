@@ -17,8 +17,9 @@ from botorch_qrbdo._study.storage.columns import numbered_entries
 from botorch_qrbdo._study.storage.law_details import conditional_details, marginal_details
 
 # Where laws and functions are read. These are part of the file's format: with others, no stored study would open.
-_SCORES, _N_DESIGNS = (-3.0, -1.0, 0.0, 1.0, 3.0), 12
-_FAR_SCORES = (-5.0, 5.0)  # of the inputs that a conditional law is given, so that their rare outcomes are among them
+_SCORES = (-3.0, -1.0, 0.0, 1.0, 3.0)  # normal scores at which a law's quantiles are taken
+_N_DESIGNS = 12  # points at which a function is evaluated
+_FAR_SCORES = (-5.0, 5.0)  # normal scores of a conditional law's given inputs, so as to include their rare outcomes
 
 
 def detailed_fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict[str, Any]:
@@ -36,7 +37,7 @@ def detailed_fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict
 
 
 def fingerprint(spec: Specification, order: Sequence[str] = ()) -> dict[str, Any]:
-    """What defines `spec`. Laws and functions appear as their values at points that never change.
+    """The plain data that defines `spec`. Laws and functions appear as their values at points that never change.
 
     Those points depend on the order of the inputs. With the `order` of a stored study, they are that study's.
     """
@@ -139,5 +140,5 @@ def _limits(output: Output) -> dict[str, Any]:
 
 
 def _options(output: Output) -> dict[str, Any]:
-    """Only those that are set, so that a study from before an option existed still opens."""
+    """The options of `output` that are set. The rest are left out, so that older studies still open."""
     return {} if output.missing is None else {"missing": output.missing}

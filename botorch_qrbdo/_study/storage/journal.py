@@ -62,7 +62,7 @@ class Journal:
     """A locked study file. Opening it changes nothing.
 
     Attributes:
-        records: Those found on opening, with their line numbers.
+        records: The records found on opening, with their line numbers.
         read_only: Whether it was opened without the lock, by request or as its folder cannot be written.
         writing: Held by the thread that appends.
     """
@@ -151,7 +151,7 @@ class Journal:
             )
 
     def drop_torn_line(self) -> None:
-        """Remove a last line that a crash has cut short. It warns afterwards, so that the next opening need not."""
+        """Remove a last line that a crash has cut short. The warning comes afterwards, so it is given only once."""
         if self._sound < self._size and not self.read_only and os.access(self.path, os.W_OK):
             os.truncate(self.path, self._sound)
             self._size = self._sound

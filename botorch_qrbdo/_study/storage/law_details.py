@@ -12,12 +12,12 @@ from botorch_qrbdo._problem.laws.conditional import Link
 from botorch_qrbdo._problem.laws.distributions import Distribution
 from botorch_qrbdo._problem.laws.inputs import InputLaw
 
-# These are part of the file's format: with others, no stored study would open.
+# These constants are part of the file's format: with other values, no stored study would open.
 _REACH = 6.0  # in normal score: past the largest index that a study can find
 SCORES = torch.linspace(-_REACH, _REACH, 25, dtype=torch.float64)
 _OUTCOME_SCORES = torch.linspace(-_REACH, _REACH, 12_001, dtype=torch.float64)
-_MOST_OUTCOMES = 200  # of a law with more, every second or third is kept, and so on
-_HALVINGS = 20  # find the score of a step to 1e-5
+_MOST_OUTCOMES = 200  # the most outcomes stored: of a law with more, every second or third is kept, and so on
+_HALVINGS = 20  # bisection steps, which find the score of a discrete law's step to 1e-5
 
 
 def marginal_details(law: InputLaw, column: int) -> dict[str, Any]:

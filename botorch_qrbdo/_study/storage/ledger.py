@@ -24,16 +24,16 @@ class Ledger:
         problem: The latest fingerprint, whose order all runs, the memory and the history follow.
         earlier_input_orders: The orders that the inputs had under earlier fingerprints.
         settings: The latest settings.
-        runs: Those of the simulator, by id.
-        coarse_runs: Those of the coarse model, which share the ids.
-        abandoned_coarse_runs: Those given up while pending, so that one told later is not taken for a fine run.
+        runs: The runs of the simulator, by id.
+        coarse_runs: The runs of the coarse model, by id. Both models share one sequence of ids.
+        abandoned_coarse_runs: Coarse runs given up while pending, kept so that one told later is not taken as fine.
         coarse_cost: The latest cost of a coarse run, if the study has had a coarse model.
         last_asked_from: The first id of the latest round that asked for runs.
         version: The format of the latest records.
         stop_version: The format in which the latest round was written.
         stop: The reason of a stop that no later record has overtaken.
         failures_in_a_row: How many of the last runs that were asked for failed.
-        failed_checks: How many of those, since the study was opened, were at points that are known to work.
+        failed_checks: How many of those failures, since the study was opened, were at points that are known to work.
         lines: Every record since the study was opened, encoded.
     """
 
@@ -78,7 +78,7 @@ class Ledger:
 
     @property
     def has_had_coarse_runs(self) -> bool:
-        """Whether there are any, or were before they were abandoned."""
+        """Whether the study has any coarse runs, counting abandoned ones."""
         return bool(self.coarse_runs or self.abandoned_coarse_runs)
 
     def find(self, run_id: int) -> Run | None:
@@ -86,16 +86,17 @@ class Ledger:
         return self.runs.get(run_id) or self.coarse_runs.get(run_id)
 
     def _is_pending(self, run_id: int) -> bool:
-        return (run := self.find(run_id)) is not None and run.pending
+        run = self.find(run_id)
+        return run is not None and run.pending
 
     def runs_of(self, coarse: bool) -> list[Run]:
-        """Those of one model, in order of id."""
+        """The runs of one model, in order of id."""
         runs = self.coarse_runs if coarse else self.runs
         return [runs[run_id] for run_id in sorted(runs)]
 
     @property
     def memory(self) -> Memory:
-        """That of the last round. Earlier ones are never read."""
+        """The strategy's memory as of the last round. That of earlier rounds is never read."""
         if self._memory is None:
             self._memory = load_memory(*self._stored, self.problem, self.history)
         return self._memory
@@ -117,7 +118,8 @@ class Ledger:
 
     def defer(self, record: Record) -> None:
         """Take `record` in, but write it only with the next change to the runs: looking must not alter a study."""
-        self._deferred.append(line := encode(record))
+        line = encode(record)
+        self._deferred.append(line)
         self.lines.append(line)
         self._apply(decode(line))
 
@@ -139,7 +141,7 @@ class Ledger:
         """Make `records` durable, then take them in. With `hold`, they are taken in even if that fails."""
         with self.journal.writing if self.journal else nullcontext():
             self._ahead = {line: i for line, i in self._ahead.items() if self._is_pending(i)}
-            # A stop that follows a run in the file must have seen it.
+            # A stop is dropped while a run is on disk but not yet taken in, since it was decided without that run.
             if not (self._ahead and any(record["type"] == "stop" for record in records)):
                 self._commit(records, hold)
 
@@ -148,7 +150,8 @@ class Ledger:
         if looking and [record["type"] for record in records] == ["stop"]:
             return self.defer(records[0])
         lines = [encode(record) for record in records]
-        if self.journal is not None and (new := [line for line in lines if line not in self._ahead]):
+        new = [line for line in lines if line not in self._ahead]
+        if self.journal is not None and new:
             try:
                 self.journal.append(b"".join(self._deferred + new))
             except (OSError, RuntimeError) as error:
@@ -221,8 +224,10 @@ class Ledger:
         run = self.find(record["id"]) or self._add(Run(id=record["id"], x=record["x"], coarse=coarse))
         if run.coarse != coarse:
             raise ValueError(f"run {run.id} is both a fine and a coarse one")
-        run.x, run.failure = self._numbers(record["x"], "input order"), record["failure"]
-        run.y, run.collapsed = self._numbers(record["y"], "output order"), "collapse" in record
+        run.x = self._numbers(record["x"], "input order")
+        run.failure = record["failure"]
+        run.y = self._numbers(record["y"], "output order")
+        run.collapsed = "collapse" in record
         run.table_gap = bool(record.get("table_gap"))
         stored = record.get("gradients")
         run.gradients = None if stored is None else gradients_from(stored, len(run.y), len(run.x))

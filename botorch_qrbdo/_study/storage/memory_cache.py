@@ -36,7 +36,7 @@ def load_memory(data: Any, version: int, problem: Record, history: Sequence[Step
 
 
 def _typed(kind: Any, data: Any) -> Any:
-    """`data` as an instance of the annotation `kind`. Raises if it is none."""
+    """`data` as an instance of the annotation `kind`. Raises if `data` does not fit that type."""
     origin, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
     if kind is Any:
         return data

@@ -1,4 +1,4 @@
-"""Stops in the files of earlier versions that do not stand."""
+"""Recognizing a stop that an earlier version recorded, but that is no longer justified."""
 
 from botorch_qrbdo._base.arguments import as_double
 from botorch_qrbdo._base.runs import FIRST_RUNS, Evidence
@@ -6,7 +6,7 @@ from botorch_qrbdo._strategy.claims import place
 from botorch_qrbdo._strategy.loop import planning
 from botorch_qrbdo._strategy.round import Round
 
-_CLEARLY_MOVED = 3  # tolerances: another release's fit and samples move an index by less
+_CLEARLY_MOVED = 3  # a change of index, in tolerances: another release's fit and samples move an index by less
 
 
 def follows_an_unchecked_outage(evidence: Evidence) -> bool:

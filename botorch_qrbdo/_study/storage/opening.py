@@ -106,7 +106,7 @@ def _changes(stored: Record, given: Record, spec: Specification, columns: list[i
 
 
 def _truncated_torch_laws(spec: Specification) -> list[str]:
-    """The inputs that have one. Files before version 4 may hold quantiles of these that float32 has spoilt."""
+    """The inputs with a truncated torch law. Files before version 4 may hold their quantiles spoilt by float32."""
     truncated = {name: law.law for name, law in spec.stated.environment.items() if isinstance(law, Truncated)}
     return [name for name, law in truncated.items() if isinstance(law, torch.distributions.Distribution)]
 

@@ -9,11 +9,11 @@ from botorch_qrbdo._study.storage.journal import Record
 
 def purpose_record(purpose: Purpose) -> Record:
     """`purpose` as plain data, without the fields that have their defaults."""
-    return {f.name: value for f in fields(purpose) if (value := getattr(purpose, f.name)) != f.default}
+    return {f.name: getattr(purpose, f.name) for f in fields(purpose) if getattr(purpose, f.name) != f.default}
 
 
 def purpose_of(entry: Record, memory: Any) -> Purpose | None:
-    """That of a run's `entry` in an `ask` record with this `memory`."""
+    """The purpose of a run's `entry` in an `ask` record with this `memory`."""
     if "purpose" in entry:
         return Purpose(**entry["purpose"])
     try:
@@ -23,7 +23,7 @@ def purpose_of(entry: Record, memory: Any) -> Purpose | None:
 
 
 def _from_memory(run_id: int, notes: Record) -> Purpose | None:
-    """Versions 1 and 2 list the tests and the probes by their ids."""
+    """A run's purpose in a file of version 1 or 2, whose memory lists the tests and the probes by their ids."""
     for probe in notes.get("probes", ()):
         if probe["id"] == run_id:
             scores = [float(score) for score in probe["scores"]]

@@ -29,7 +29,7 @@ class Reordering:
 
     Attributes:
         inputs: For each input, the place that it had.
-        outputs: The same for each output column.
+        outputs: For each output column, the place that it had.
         moves_targets: Whether constraints or systems have changed places.
     """
 

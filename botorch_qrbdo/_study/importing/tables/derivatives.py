@@ -43,8 +43,11 @@ def find_derivatives(
     found: dict[tuple[int, int], int] = {}
     for column, label in labels.items():
         for above, below in _halves(label):
-            if (row := output_of(above)) is not None and (against := input_of(below)) is not None:
-                if (other := found.setdefault((row, against), column)) != column:
+            row = output_of(above)
+            against = None if row is None else input_of(below)
+            if row is not None and against is not None:
+                other = found.setdefault((row, against), column)
+                if other != column:
                     header = derivative_header(outputs[row], inputs[against])
                     raise ValueError(f"duplicate columns {other + 1} and {column + 1} match {header!r}; remove one")
                 break
@@ -54,8 +57,9 @@ def find_derivatives(
 def gradients_in(
     header: Record, row: Record, derivatives: Mapping[int, tuple[int, int]], number: NumberReader, m: int, s: int
 ) -> np.ndarray | None:
-    """Those (`m x s`) of a `row`, if it has any."""
-    cells = {k: cell for k in derivatives if (cell := row.cells[k]) and not (is_no_value(cell) or is_collapse(cell))}
+    """The gradients (`m x s`) in a `row`, if it has any."""
+    cells = {k: row.cells[k] for k in derivatives}
+    cells = {k: cell for k, cell in cells.items() if cell and not (is_no_value(cell) or is_collapse(cell))}
     if not cells:
         return None
     gradients = np.full((m, s), np.nan)
@@ -79,7 +83,8 @@ def doubted_derivatives(labels: Sequence[str]) -> Iterator[str]:
 def _halves(label: str) -> Iterator[tuple[str, str]]:
     """Each way to read `label` as d(one)/d(other). A name may hold a slash or a bracket itself."""
     for spelling in (str, tidy, lambda text: without_unit(tidy(text))):
-        if opening := _OPENING.match(text := spelling(label)):
+        text = spelling(label)
+        if opening := _OPENING.match(text):
             for divider in _DIVIDER.finditer(text, opening.end()):
                 yield text[opening.end() : divider.start()], text[divider.end() :]
 
@@ -98,7 +103,8 @@ def _finder(names: Sequence[str]) -> Callable[[str], int | None]:
     @cache
     def find(half: str) -> int | None:
         bare = half.strip(" _")
-        readings = [*[bare[1:-1], bare[1:-1].strip()] * (bare[:1] + bare[-1:] == "()"), half, bare]
+        unbracketed = [bare[1:-1], bare[1:-1].strip()] if bare[:1] + bare[-1:] == "()" else []
+        readings = [*unbracketed, half, bare]
         places = [exact.get(reading) for reading in readings] + [loose().get(words(reading)) for reading in readings]
         return next((place for place in places if place is not None), None)
 

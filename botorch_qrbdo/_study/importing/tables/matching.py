@@ -12,11 +12,11 @@ from botorch_qrbdo._base.scales import is_logarithmic, widths
 from botorch_qrbdo._study.importing.tables.numbers import COARSEST, rounding
 from botorch_qrbdo._study.importing.tables.reading import TableRun
 
-_MISPLACED = 0.01  # of the augmented space's width: a mesh or a test rig may not take the exact value
+_MISPLACED = 0.01  # error allowed, as a share of the augmented space's width: a mesh or a rig may miss the exact value
 
 
 def distances(X: Tensor, runs: Sequence[Run], bounds: Tensor) -> Tensor:
-    """From each row of `X` (`k x s`) to each of `p` runs, `k x p`; infinite if it cannot be that run.
+    """The distances (`k x p`) from rows of `X` (`k x s`) to `p` runs; infinite where a row cannot be that run.
 
     Rounding to three significant digits passes, and so does an error of 1 % of the augmented space's width.
     """
@@ -26,7 +26,7 @@ def distances(X: Tensor, runs: Sequence[Run], bounds: Tensor) -> Tensor:
 
 
 def match_pending(X: Tensor, pending: Sequence[Run], bounds: Tensor) -> list[int | None]:
-    """For each row of `X` (`k x s`), the id of the pending run that it is, allowing for rounding, or `None`."""
+    """For each row of `X` (`k x s`), the id of the matching pending run, allowing for rounding, or `None`."""
     matches: list[int | None] = [None] * len(X)
     if not pending or not len(X):
         return matches
@@ -77,7 +77,8 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
         if run.y is None or row.failure or (run.failure and not row.mended):
             return bool(row.failure and run.failure)
         y, stored = np.array(row.y), np.array(run.y)
-        if ((given := np.isfinite(y)) != np.isfinite(stored)).any():
+        given = np.isfinite(y)
+        if (given != np.isfinite(stored)).any():
             return False
         return row.y == run.y or bool((np.abs(y - stored)[given] <= rounding(y[given], y_ranges[given])).all())
 
@@ -95,7 +96,8 @@ def compare(rows: Sequence[TableRun], runs: Sequence[Run]) -> Comparison:
         if not near or any(run.pending for run in near):
             comparison.new.append(row)
             continue
-        paired.add((run := near[0]).id)
+        run = near[0]
+        paired.add(run.id)
         if run.failure:
             comparison.mended.append((row, run))
         elif not row.failure or np.isfinite(row.y).all():  # without outputs, a failed row is just older than the study

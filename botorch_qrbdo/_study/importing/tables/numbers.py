@@ -29,8 +29,8 @@ _NUMBERS = {
 }
 _PLAIN = re.compile(r"-?[0-9]+\.[0-9]{4,}(e[-+][0-9]+)?")  # most cells, which need none of the above
 COARSEST = 0.005  # the relative error of three significant digits
-_HALF_A_DIGIT = 0.51  # a little more, for a number that was rounded twice
-_FLOAT32 = 1.2e-7  # its relative precision: a value may have been stored so, and printed with more digits
+_HALF_A_DIGIT = 0.51  # in units of the last digit: a little over half, for a number that was rounded twice
+_FLOAT32 = 1.2e-7  # float32's relative precision: a value may have been stored so, and printed with more digits
 
 
 def _plain(cell: str) -> str:
@@ -60,7 +60,7 @@ def is_number(cell: str) -> bool:
 def rounding(values: np.ndarray, ranges: np.ndarray) -> np.ndarray:
     """How far each of the finite `values` may be from what it was before it was saved, judged by its digits.
 
-    `ranges` are those of their columns, which keep a round number from standing for anything near it.
+    The `ranges` of the values' columns keep a round number from standing for anything near it.
     """
     exponents = [int(Decimal(repr(value)).normalize().as_tuple().exponent) for value in values.tolist()]
     last_digit = np.minimum(
@@ -103,7 +103,8 @@ class NumberReader:
             if self._decimal not in readings:
                 raise ValueError(f"{cell!r} is not a number with decimal={self._decimal!r}; correct either")
             return readings[self._decimal]
-        if len(values := set(readings.values())) == 1:
+        values = set(readings.values())
+        if len(values) == 1:
             return values.pop()
         # Between commas, a point is a decimal point unless other cells say otherwise.
         marks = self._shown | ({"."} if self._separator == "," and "." in cell else set())

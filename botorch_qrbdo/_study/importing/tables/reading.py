@@ -115,7 +115,7 @@ def read_runs(
         path: The file.
         wanted: The columns to read.
         max_rows: The most runs to accept. Reading stops at the first one too many.
-        encoding: That of a file with no byte-order mark. By default UTF-8, UTF-16 or Windows-1252.
+        encoding: The encoding of a file with no byte-order mark. By default UTF-8, UTF-16 or Windows-1252.
         decimal: `"."` or `","`. By default the one that the file's numbers show.
 
     Raises:
@@ -186,7 +186,8 @@ def _places(table: Columns, names: Sequence[str], optional: Collection[str]) -> 
             "not a column that is not there; if the simulator gave no value in any of these runs, add an empty one"
         )
     named = match(table.labels, names)[0]
-    if named and (unnamed := [name for name in names if name not in named]):
+    unnamed = [name for name in names if name not in named]
+    if named and unnamed:
         others = [table.labels[names.index(name)] for name in unnamed]
         warn(f"The table has no {brief(unnamed)}, so its columns {brief(others)} are read as those, by position.")
     return [place for place in places if place is not None]
@@ -241,7 +242,8 @@ def _entries(slot: Slot, cell: Any, line: int) -> list[Any]:
 def _cell(value: Any) -> str:
     if is_collapse(value):
         return COLLAPSED
-    if isinstance(value := real(value), str) or not hasattr(value, "__float__"):
+    value = real(value)
+    if isinstance(value, str) or not hasattr(value, "__float__"):
         return "" if value is None else str(value)
     return "" if math.isnan(value) else repr(float(value))
 
@@ -268,10 +270,12 @@ def _read(
         warn(doubt)
     rows = _rows(header, body, [where[name] for name in names], len(inputs), max_rows, derivatives)
     foreign = {column: unread[column] for column in others}
-    if status not in where and (column := trial_status_column(foreign, rows)) is not None:
-        where[status], rows = column, ended_trials(foreign.pop(column), column, rows)
+    status_column = None if status in where else trial_status_column(foreign, rows)
+    if status_column is not None:
+        rows = ended_trials(foreign.pop(status_column), status_column, rows)
+        where[status] = status_column
     numeric = [*(where[name] for name in names), *derivatives]
-    number = NumberReader((cell for row in rows for k in numeric if (cell := row.cells[k])), separator, decimal)
+    number = NumberReader((row.cells[k] for row in rows for k in numeric if row.cells[k]), separator, decimal)
     runs: list[TableRun] = []
     taken: list[Record] = []
     with_outputs: list[Record] = []
@@ -297,7 +301,8 @@ def _read(
         state, why = state_of(cells.get(status, "")), unescape(cells.get(reason, ""))
         pending = state == PENDING and not any(cells[name].strip() for name in outputs)
         # An export gives a failed run a reason and leaves an output empty. A run marked by hand has no reason.
-        mended, failure = fold(cells.get(status, "")) == FAILED and bool(why) and not missing, None
+        mended = fold(cells.get(status, "")) == FAILED and bool(why) and not missing
+        failure = None
         collapsed = state == COLLAPSED or any(is_collapse(cells[name]) for name in missing)
         if not collapsed and ((state == FAILED and not mended) or (spoilt and not pending)):
             causes = ", ".join(f"output {name!r} is {_shown(cells[name])}" for name in spoilt[:MOST_CAUSES])

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
 BLANKS = " "  # as a separator: any run of spaces and tabs
-_MAX_LINE = 16_000_000  # holds the widest header, and still stops a file that is no table
+_MAX_LINE = 16_000_000  # characters in a line: holds the widest header, and still stops a file that is no table
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -15,10 +15,10 @@ def with_row_names(
     """The `header` and the `body`, with an empty first cell in the header if the rows have names.
 
     Args:
-        header: As it is in the file.
+        header: The header row, as it is in the file.
         body: The rows below it.
         wanted: The header's columns that must hold numbers.
-        separator: That of the file.
+        separator: The file's separator.
         most: How many rows to judge by.
     """
     seen: list[Record] = []

@@ -17,7 +17,7 @@ _MAX_REASON = 30_000
 
 
 def sync(descriptor: int) -> None:
-    """Put an open file on the disk. Where the file system has no such call, as some network ones, writing must do."""
+    """Put an open file on the disk. Some network file systems have no such call, and then the write must do."""
     try:
         os.fsync(descriptor)
     except OSError as error:
