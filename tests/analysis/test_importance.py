@@ -90,7 +90,8 @@ def test_a_copula_in_either_order(names):
 
 @pytest.mark.slow
 def test_a_field_with_two_failure_regions():
-    exact = by_differences(lambda a, b: stats.norm.ppf(stats.norm.cdf(2.5 / a) * stats.norm.cdf(2.8 / b)), "ab")
+    densities = stats.norm.pdf([2.5, 2.8]) * stats.norm.cdf([2.8, 2.5])  # of the limit state's two faces
+    exact = dict(zip("ab", densities / densities.sum(), strict=True))
     constraints = {"g": qr.Constraint(lower=0, size=2)}
     shares = shares_of(
         {"a": UNIT, "b": UNIT}, lambda a, b: torch.stack([2.5 - a, 28 - 10 * b], -1), constraints=constraints
