@@ -48,13 +48,13 @@ def given_gradients(spec: Specification, evidence: Evidence) -> Tensor | None:
 
 
 def _discrete_inputs(spec: Specification) -> list[int]:
-    """The columns of events, counts and catalogues, against which a slope is not the effect of a step.
+    """The columns of events and counts, against which a slope is not the effect of a step.
 
-    A simulator may branch on such an input or look it up in a table, which gives it a slope of zero.
+    A simulator may branch on such an input, which gives it a slope of zero.
     """
     law = spec.law
     steps = [k for k, values in law.supports.items() if len(values) <= _FEW_VALUES or law.names[k] in law.whole_numbers]
-    return [*steps, *law.counts, *spec.exact_catalogues]
+    return [*steps, *law.counts]
 
 
 def check_gradients(spec: Specification, evidence: Evidence, censoring: Censoring) -> Gradients | None:

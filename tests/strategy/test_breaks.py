@@ -130,3 +130,18 @@ def test_a_main_mode_is_found_though_a_quarter_of_few_runs_exceed_it(seed):
     exceeds = points @ other > np.sort(points @ other)[-8]
     values = points @ main + exceeds * (points @ other - np.sort(points @ other)[-8] + 0.5)
     assert (peeled(points, values) > 0).tolist() == exceeds.tolist()
+
+
+def test_a_run_beside_an_outlier_is_made_again_if_it_fails():
+    problem = tie(constraints={"ratio": qr.Constraint(upper=1, beta=2)})
+    study, X = qr.Study(problem, seed=0), problem.initial_design(20, seed=0)
+    Y = ratio(X)
+    Y[worst := Y.argmax()] = 999.0
+    study.tell(X, Y)
+    tries = 0
+    while tries < 2 and not study.done:
+        x = study.ask()
+        is_beside = x[0].tolist() == pytest.approx(X[worst], rel=0.05)
+        tries += is_beside
+        study.tell(x, [torch.nan if tries == 1 else 999.0] if is_beside else ratio(x))
+    assert any("penalty value" in warning for warning in study.result().warnings)

@@ -114,12 +114,14 @@ def noisy_reserve(size):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With noisy=True")
 def test_noise_is_filtered_and_not_counted_as_scatter():
     # Counted as scatter, this noise would raise the index by 0.2.
     result = solve(tie(), noisy_reserve(60), strategy=qr.Strategy(noisy=True, tolerance=0.1), batch_size=10)
     assert result.converged
     assert tie_index(result.design) == pytest.approx(2, abs=0.12)
-    assert not result.warnings
+    (warning,) = result.warnings
+    assert "the noise was filtered out" in warning and result.noise["reserve"] == pytest.approx(60, rel=0.3)
 
 
 @pytest.mark.slow

@@ -81,7 +81,7 @@ def test_the_surrogate_gets_no_slope_against_a_step():
     study.tell(X, X.sum(-1), gradients=np.ones((2, 1, 6)))
     engine = engine_of(study)
     known = given_gradients(engine.spec, engine.evidence()).isfinite().all(0)[0]
-    assert [name for name, has in zip(problem.input_names, known, strict=True) if has] == ["rolled", "measured"]
+    assert [name for name, has in zip(problem.input_names, known, strict=True) if has] == [*design, "measured"]
     assert np.isfinite(engine.evidence().runs[0].gradients).all()
 
 

@@ -21,16 +21,18 @@ from botorch_qrbdo._strategy.round import Ask, Round
 # The step from an outlier, in the unit cube. A run this near is almost surely in the same region, but gives another
 # true value.
 _STEP = 0.01
-# The most outliers that get a run: an output with more is rough, and further runs would show nothing new.
-_MOST_OUTLIERS = 3
+# The most runs beside outliers, with those that fail. An output with more outliers is rough, and has no penalty value.
+_MOST_TRIES = 4
 
 
 def _runs(candidate: Candidate) -> Ask | None:
     """A run beside an outlier. If that was a penalty value it now repeats, and is no longer fitted as a true one."""
     round_ = candidate.round_
-    earlier = stack([run.x for run, _ in round_.evidence.asked_for("outlier")], round_.evidence.s)
-    if round_.memory.default.claim or len(earlier) >= _MOST_OUTLIERS:
+    tries = [run for run, _ in round_.evidence.asked_for("outlier")]
+    last_failed = bool(tries) and tries[-1].failure is not None
+    if (round_.memory.default.claim and not last_failed) or len(tries) >= _MOST_TRIES:
         return None
+    earlier = stack([run.x for run in tries if run.failure is None], round_.evidence.s)
     for k in range(len(round_.spec.constraints)):
         x = outlier_of(round_.surrogate, round_.margins, k, noisy=round_.strategy.noisy)
         if x is None or (unit_distances(x[None], earlier, round_.spec.frame) < 2 * _STEP).any():
@@ -46,7 +48,8 @@ def _beside(round_: Round, x: Tensor) -> Tensor:
     """Two points (`2 x s`) a short step from `x` (`s`): away from the other runs, and else toward them."""
     bounds = round_.spec.frame
     unit = to_unit(x, bounds)
-    step = _STEP * torch.nn.functional.normalize(unit - to_unit(round_.evidence.X, bounds).mean(0), dim=0)
+    length = _STEP * round_.rng.uniform(0.5, 1)  # A run that has failed is not repeated exactly.
+    step = length * torch.nn.functional.normalize(unit - to_unit(round_.evidence.X, bounds).mean(0), dim=0)
     return from_unit(torch.stack([unit + step, unit - step]), bounds)
 
 
