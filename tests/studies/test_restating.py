@@ -10,6 +10,7 @@ from restated_problems import Restated
 from support import reserve, solve, tie
 
 import botorch_qrbdo as qr
+from botorch_qrbdo._study.study import engine_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -34,13 +35,22 @@ def seeds(quick, slow):
 
 
 @pytest.mark.parametrize("seed", seeds(2, 4))
-def test_constants_change_no_run(seed):
+def test_constants_change_neither_the_initial_design_nor_the_round_after_it(seed):
+    """In later rounds, the fits amplify differences of rounding."""
     case = RandomProblem(seed)
-    plain, restated = Restated(case), Restated(case, "constants")
-    calls = len(case.units) + 5
-    expected, found = plain.solve(max_calls=calls), restated.solve(max_calls=calls)
-    np.testing.assert_allclose(restated.inputs_of(found.X), expected.X, rtol=1e-4)
-    np.testing.assert_allclose(found.design, expected.design, rtol=0.01)  # with wide bounds, a search is coarse
+    X, searches = [], []
+    for stated in (Restated(case), Restated(case, "constants")):
+        study = qr.Study(stated.problem, seed=seed, batch_size=2)
+        asked = []
+        while not engine_of(study).ledger.memory.design:
+            asked.append(stated.inputs_of(study.ask()))
+            for inputs in stated.table_of(asked[-1]):
+                tell(study, stated.simulator, inputs)
+        X.append(np.concatenate(asked))
+        step = next(step for step in engine_of(study).ledger.history if step.best)
+        searches.append([*step.design, step.spread])
+    np.testing.assert_allclose(*X, rtol=1e-6)
+    np.testing.assert_allclose(*searches, rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", seeds(2, 4))
