@@ -30,7 +30,7 @@ def with_constants(unit: Tensor, bounds: Tensor) -> Tensor:
 
 def widths(bounds: Tensor) -> Tensor:
     """The widths (`s`) of the sides of `bounds`, with one for a constant."""
-    return (bounds[1] - bounds[0]).where(bounds[1] > bounds[0], 1.0)
+    return (bounds[1] - bounds[0]).where(varying(bounds), 1.0)
 
 
 def logged(X: Tensor, bounds: Tensor) -> Tensor:

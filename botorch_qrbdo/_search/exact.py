@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._base.scales import varying
 from botorch_qrbdo._problem.cubes import sobol_in_cube
 from botorch_qrbdo._problem.design_space import DesignSpace
 from botorch_qrbdo._problem.specification import Specification
@@ -52,7 +53,7 @@ def judge_soft_constraints(spec: Specification, design: Tensor) -> dict[str, Sof
 
 def on_bounds(spec: Specification, design: Tensor) -> dict[str, str]:
     """`"lower"` or `"upper"`, for each variable of `design` (`n_d`) that sits on a bound."""
-    units = spec.space.to_unit(design).where(spec.space.bounds[1] > spec.space.bounds[0], 0.5)
+    units = spec.space.to_unit(design).where(varying(spec.space.bounds), 0.5)
     places = zip(spec.stated.design, units.tolist(), strict=True)
     return {name: "lower" if unit < 0.5 else "upper" for name, unit in places if min(unit, 1 - unit) < _TOUCHING}
 

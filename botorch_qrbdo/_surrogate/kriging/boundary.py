@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qrbdo._base.scales import count_varying
+from botorch_qrbdo._base.scales import count_varying, varying
 from botorch_qrbdo._surrogate.kriging.covariance import Covariance
 from botorch_qrbdo._surrogate.kriging.expectation_propagation import propagate
 from botorch_qrbdo._surrogate.kriging.fitting import power_law_bends
@@ -104,7 +104,7 @@ class Boundary(Predictor):
                 X,
                 y[:, None],
                 bounds=bounds,
-                lengthscales=torch.full_like(bounds[0], length).where(bounds[1] > bounds[0], math.inf),
+                lengthscales=torch.full_like(bounds[0], length).where(varying(bounds), math.inf),
                 bends=bends,
                 covariance=Covariance(linear=(prior.slope * length) ** 2 / 5 / variance, logarithmic=True),
                 noise=noise / variance,

@@ -12,7 +12,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from botorch_qrbdo._base.scales import count_varying
+from botorch_qrbdo._base.scales import count_varying, varying
 from botorch_qrbdo._base.threads import serial_blas
 from botorch_qrbdo._surrogate.kriging.covariance import COARSE, Discrepancy
 from botorch_qrbdo._surrogate.kriging.cpu import Array
@@ -162,7 +162,7 @@ def _joined(
     spread = coarse.y[:, chosen].std(0).maximum(_FLAT * z[:, chosen].std(0)).clamp_min(1e-100)
     variance = max(float((coarse.variance[chosen] / spread.square()).mean()), _JITTER)
     # The discrepancy may follow the inputs that the coarse model does, or those that it leaves out.
-    own, varies = theta.log_lengthscales, (bounds[1] > bounds[0]).cpu().numpy()
+    own, varies = theta.log_lengthscales, varying(bounds).cpu().numpy()
     typical = typical_log_lengthscale(varies.sum()) - _SHORTER
     centres = typical + (own - own[varies].min()).clip(0, _RELEVANCE) / 2 - _RELEVANCE / 8
     parts = (

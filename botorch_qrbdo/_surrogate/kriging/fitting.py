@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import exprel
 from torch import Tensor
 
-from botorch_qrbdo._base.scales import count_varying, is_logarithmic, to_unit, unit_slopes, widths
+from botorch_qrbdo._base.scales import count_varying, is_logarithmic, to_unit, unit_slopes, varying, widths
 from botorch_qrbdo._base.threads import serial_blas
 from botorch_qrbdo._surrogate.kriging.covariance import Covariance
 from botorch_qrbdo._surrogate.kriging.cpu import Array
@@ -88,7 +88,7 @@ def fit_hyperparameters(
     if not y.numel():
         return (Hyperparameters.uniform(s) if previous is None else previous), FAILED
     gradients = None if gradients is None else gradients[:, changes]
-    varies = (bounds[1] > bounds[0]).cpu().numpy()
+    varies = varying(bounds).cpu().numpy()
     if not varies.all():
         kept = previous and previous.of_inputs(varies)
         gradients = None if gradients is None else gradients[..., varies]
@@ -165,15 +165,13 @@ def build_process(
     The process also observes those `gradients` (`n x E x s`) that are known for all entries.
     """
     linear = math.exp(theta.log_linear) if family.flexible else 0.0
-    extras = (
-        None if gradients is None else as_extras(X, y, gradients.where(bounds[1] > bounds[0], math.nan), output_map)
-    )
+    extras = None if gradients is None else as_extras(X, y, gradients.where(varying(bounds), math.nan), output_map)
     of_a_slope = 0.0 if extras is None else SLOPE_VARIANCE + linear
     return Process(
         X,
         y if output_map is None else output_map.forward(y),
         bounds=bounds,
-        lengthscales=X.new_tensor(np.exp(theta.log_lengthscales)).where(bounds[1] > bounds[0], math.inf),
+        lengthscales=X.new_tensor(np.exp(theta.log_lengthscales)).where(varying(bounds), math.inf),
         bends=X.new_tensor(away_from_zero(theta.input_bends)) if family.flexible else None,
         covariance=Covariance(
             kernel=family.kernel,
@@ -229,8 +227,8 @@ class Field:
             governing = [int(group[nearness[-1, group].nan_to_num().argmax()]) for group in self.groups] + governing
         self.chosen = torch.tensor(list(dict.fromkeys(governing))[:_MOST_CHOSEN], device=y.device)
         if gradients is not None and self.gradients is not None:
-            varying = (~self._constant).nonzero()[:, 0]
-            self.chosen = with_all_inputs(self.chosen, varying, self.gradients, gradients[0], _MOST_CHOSEN)
+            changing = (~self._constant).nonzero()[:, 0]
+            self.chosen = with_all_inputs(self.chosen, changing, self.gradients, gradients[0], _MOST_CHOSEN)
 
     @property
     def representatives(self) -> Tensor:

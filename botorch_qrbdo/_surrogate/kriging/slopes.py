@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_qrbdo._base.scales import varying
 from botorch_qrbdo._surrogate.kriging.process import Extras
 from botorch_qrbdo._surrogate.kriging.warps import OutputMap
 
@@ -18,7 +19,7 @@ _MOST_GROUPS = 12  # the most groups of entries that keep slopes, since each has
 
 def usable(gradients: Tensor, bounds: Tensor) -> Tensor:
     """`gradients` (`... x s`) with NaN against constant inputs, and for a solver's stand-in for infinity."""
-    return gradients.where((bounds[1] > bounds[0]) & (gradients.abs() * (bounds[1] - bounds[0]) < _HUGE), math.nan)
+    return gradients.where(varying(bounds) & (gradients.abs() * (bounds[1] - bounds[0]) < _HUGE), math.nan)
 
 
 def within_budget(gradients: Tensor, X: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
-from botorch_qrbdo._base.scales import to_unit
+from botorch_qrbdo._base.scales import to_unit, varying
 from botorch_qrbdo._surrogate.kriging.cpu import Array
 
 # The gain in log likelihood that shows an input's slopes to be wrong. The log of the number of candidate inputs is
@@ -130,7 +130,7 @@ def wrong_inputs(X: Tensor, y: Tensor, gradients: Tensor, leading: Tensor, bound
     if (found := _steps(X, y, gradients, leading, bounds)) is None:
         return {}
     steps, known = found
-    unknown = np.flatnonzero((known == 0) & (bounds[1] > bounds[0]).cpu().numpy()).tolist()
+    unknown = np.flatnonzero((known == 0) & varying(bounds).cpu().numpy()).tolist()
     candidates, spare = np.flatnonzero(known).tolist(), len(steps.changes) - len(unknown) - _SPARE_STEPS
     if not unknown and not steps.given.any():
         return dict.fromkeys(candidates, math.inf)
