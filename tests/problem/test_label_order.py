@@ -139,10 +139,12 @@ def test_told_rows_are_paired_by_their_labels(seed):
     np.testing.assert_array_equal(as_inputs(spec, by_column(X) | {"area": X.area}), X)
     for told in (mixed(Y), mixed(Y).T, by_column(Y)):
         gradients = {"sag": mixed(X), "stress": by_column(2 * X)}
-        for reading in (read_told(spec, told, gradients, 5, X), read_told(spec, (told, gradients), None, 5, X)):
+        with holding_warnings() as messages:
+            readings = read_told(spec, told, gradients, 5, X), read_told(spec, (told, gradients), None, 5, X)
+        assert not messages
+        for reading in readings:
             np.testing.assert_array_equal(reading.outputs, X[["area", "load"]])
             np.testing.assert_array_equal(reading.gradients, np.stack([2 * X, X], 1))
-            assert not reading.warnings
     columns = by_column(X)
     reading = read_told(spec, mixed(Y), None, 5, columns)
     np.testing.assert_array_equal(reading.outputs, as_inputs(spec, columns)[:, :2])
